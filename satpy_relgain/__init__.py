@@ -1,0 +1,50 @@
+"""Measure the relative response of detectors from Earth scenes, and remove the stripes that it causes.
+
+Satpy imports this package for every one of its users, so the public names load on first use.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from satpy_relgain.api.gains import destripe, fit_gains
+    from satpy_relgain.api.spectra import fit_srf, harmonize
+    from satpy_relgain.coefficients.store import Coefficients, load_coefficients
+    from satpy_relgain.errors import RelgainError
+    from satpy_relgain.srf.matrix import Covariances, first_guess, relative_srf
+
+_HOMES = {
+    "Coefficients": "coefficients.store",
+    "Covariances": "srf.matrix",
+    "RelgainError": "errors",
+    "destripe": "api.gains",
+    "first_guess": "srf.matrix",
+    "fit_gains": "api.gains",
+    "fit_srf": "api.spectra",
+    "harmonize": "api.spectra",
+    "load_coefficients": "coefficients.store",
+    "relative_srf": "srf.matrix",
+}
+
+__all__ = [
+    "Coefficients",
+    "Covariances",
+    "RelgainError",
+    "destripe",
+    "first_guess",
+    "fit_gains",
+    "fit_srf",
+    "harmonize",
+    "load_coefficients",
+    "relative_srf",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""The public functions: xarray and dask around the core."""

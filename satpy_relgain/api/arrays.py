@@ -1,0 +1,85 @@
+"""Small pieces of xarray and dask handling that gains and spectra share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+MARK = "relgain_corrected"
+DETAIL = "relgain_coefficients"
+_BLOCK = 2**22  # values per block, for arrays that are not lazy yet
+
+
+def lazy(array: Any, axis: int = 0) -> da.Array:
+    """Get the dask array of a DataArray or array. One in memory is cut into blocks along ``axis``."""
+    data = array.data if isinstance(array, xr.DataArray) else array
+    if isinstance(data, da.Array):
+        return data
+    if np.ma.isMaskedArray(data):
+        data = xr.DataArray(data).data
+    data = np.asarray(data)
+    chunks = [-1] * data.ndim
+    chunks[axis] = max(1, _BLOCK * data.shape[axis] // max(data.size, 1))
+    return da.from_array(_ReadOnly(data), chunks=tuple(chunks), name=False, meta=data[(slice(0),) * data.ndim])
+
+
+class _ReadOnly:
+    """Hands out read-only views of an array, which dask would otherwise copy whole."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array.view()
+        self._array.flags.writeable = False
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return self._array[key]
+
+
+def gather(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
+    """Call ``function`` in one task, on whole arrays. Its result, any object, becomes a lazy scalar.
+
+    Unlike ``dask.delayed``, this keeps the inputs' keys, so blocks that are needed again are read only once.
+    """
+    arguments: list[Any] = []
+    for number, array in enumerate(arrays):
+        arguments += [array, tuple(f"{number}.{axis}" for axis in range(array.ndim))]
+    return da.blockwise(function, (), *arguments, concatenate=True, align_arrays=False, meta=np.empty((), object))
+
+
+def compute(scalar: da.Array) -> Any:
+    """Compute what ``gather`` made."""
+    return scalar.to_delayed().item().compute()
+
+
+def map_image(function: Callable[..., np.ndarray], data: da.Array, shared: da.Array) -> da.Array:
+    """Call ``function(block, rows, columns, shared)`` on each block of an array whose last axes are y and x."""
+    rows, columns = (da.arange(data.shape[axis], chunks=(data.chunks[axis],)) for axis in (-2, -1))
+    axes = "byx"[-data.ndim :]
+    meta = np.empty((0,) * data.ndim, data.dtype)
+    return da.blockwise(function, axes, data, axes, rows, "y", columns, "x", shared, "", meta=meta, align_arrays=False)
+
+
+def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.DataArray:
+    """Copy ``image`` with new data, and attributes that say what was done."""
+    result = image.copy(deep=False, data=data)
+    result.attrs = {**image.attrs, MARK: correction, DETAIL: detail}
+    return result
+
+
+def unchanged(image: xr.DataArray) -> xr.DataArray:
+    """Copy ``image`` lazily."""
+    return image.copy(deep=False, data=lazy(image) if image.size else image.data)
+
+
+def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:
+    """Find the coordinate or ancillary variable of an image whose name ends in ``suffix``."""
+    for name, coordinate in image.coords.items():
+        if str(name).endswith(suffix):
+            return coordinate
+    ancillary = image.attrs.get("ancillary_variables")
+    for variable in ancillary if isinstance(ancillary, list | tuple) else ():
+        if isinstance(variable, xr.DataArray) and str(variable.attrs.get("name", variable.name)).endswith(suffix):
+            return variable
+    return None

@@ -1,0 +1,147 @@
+"""``destripe`` and ``fit_gains``."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.api.arrays import MARK, companion, compute, gather, map_image, marked, unchanged
+from satpy_relgain.api.scan import Scan, as_image
+from satpy_relgain.api.stored import check_layout, prepare_stored
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.select import MAX_AGE_DAYS, CoefficientsLike, select
+from satpy_relgain.coefficients.store import Coefficients
+from satpy_relgain.errors import LOG, RelgainError, check_choice
+from satpy_relgain.gain.apply import Correction, correct_block
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.detectors import Layout
+
+METHODS = ("neighbours", "published")
+
+
+def destripe(
+    image: xr.DataArray,
+    *,
+    detectors: Any = None,
+    swaths: Any = None,
+    method: str = "neighbours",
+    coefficients: CoefficientsLike | None = None,
+    offset: bool = False,
+    mirror_sides: int = 1,
+    max_age_days: float = MAX_AGE_DAYS,
+) -> xr.DataArray:
+    """Remove the stripes that the detectors' different gains cause.
+
+    Each pixel's radiance is divided by its detector's gain. Nothing is computed until the result is.
+
+    Args:
+        image: Radiance, reflectance, or kelvin with a ``wavelength`` attribute.
+        detectors: Who saw each pixel: N (row i is detector i mod N), "x" (each column is a detector), or ids per
+            row or per pixel. The default is the ``rows_per_scan`` attribute.
+        swaths: Instead of ``detectors``, the swath number of each pixel of a rectified image.
+        method: "neighbours", or "published" for equation IV.B2 as printed.
+        coefficients: Gains from ``fit_gains``, or their file, folder or pattern. The default fits the image itself.
+        offset: Whether to fit an offset per detector as well.
+        mirror_sides: 2 if alternate scans use the two sides of a mirror.
+        max_age_days: Warn of stored gains that are further than this from the image's time.
+
+    Returns:
+        A lazy image with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> truth = xr.DataArray(100 + rng.normal(0, 0.1, (400, 400)), dims=("y", "x"))
+        >>> striped = truth * np.tile([1.01, 0.99], 200)[:, None]
+        >>> round(float(abs(destripe(striped, detectors=2) - truth).max()), 1)
+        0.0
+    """
+    method = _check_method(method, offset)
+    view = as_image(image)
+    if MARK in image.attrs:
+        LOG.info("%s is already corrected, and is not corrected again.", image.attrs.get("name", "The image"))
+        return unchanged(image)
+    stored = None
+    if coefficients is not None:
+        stored = select(coefficients, Origin.of_scene(view.attrs, Layout(""), ""), (GainEntry.kind,), max_age_days)
+        layout = stored.entry.origin.layout
+        if detectors is None and swaths is None and companion(view, "swath_number") is None:
+            detectors = None if view.attrs.get("rows_per_scan") else {"rows": layout.size, "columns": "x"}.get(layout.kind)
+        mirror_sides = layout.sides
+    scan = Scan.of(view, detectors, swaths, mirror_sides)
+    if not image.size:
+        LOG.warning("%s is empty, and is left as it is.", scan.origin)
+        return unchanged(image)
+    if stored is None:
+        prepare = partial(_prepare_fitted, origin=scan.origin, method=method, offset=offset)
+        correction, detail = gather(prepare, scan.where, scan.sums(method)), f"{method}, fitted on the scene"
+    else:
+        check_layout(scan.origin, stored)
+        correction, detail = prepare_stored(scan, stored), f"{stored.entry.method}, from {stored.source}"
+    data = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, correction)
+    return marked(image, data.T if image.dims == ("x", "y") else data, "gains", detail)
+
+
+def _prepare_fitted(where: Any, sums: GainSums, origin: Origin, method: str, offset: bool) -> Correction | None:
+    if where is None:
+        return None
+    gains = GainEntry(origin, method, sums, offset).solution
+    if gains.reason:
+        clean = np.isfinite(gains.checks.dispersion)
+        (LOG.info if clean else LOG.warning)("%s is left as it is: %s.", origin, gains.reason)
+    elif gains.dead.any():
+        LOG.info("Dead detectors of %s are left as they are: %s.", origin, gains.detectors[gains.dead].tolist())
+    return Correction.prepare(gains, where)
+
+
+def fit_gains(
+    images: Iterable[xr.DataArray] | xr.DataArray,
+    *,
+    detectors: Any = None,
+    swaths: Any = None,
+    method: str = "neighbours",
+    offset: bool = False,
+    mirror_sides: int = 1,
+) -> Coefficients:
+    """Fit gains to any number of images, one at a time, in constant memory.
+
+    Images with different ``name`` or ``resolution`` attributes get gains of their own. To continue a fit, ``merge``
+    the result with the earlier one.
+
+    Args:
+        images: An iterable of images, or one.
+        detectors: As for ``destripe``.
+        swaths: One swath-number map for all images, or an iterable with one for each.
+        method: As for ``destripe``.
+        offset: As for ``destripe``.
+        mirror_sides: As for ``destripe``.
+    """
+    method = _check_method(method, offset)
+    maps = _each(swaths)
+    fitted = Coefficients()
+    for image in [images] if isinstance(images, xr.DataArray) else images:
+        scan = Scan.of(image, detectors, next(maps), mirror_sides)
+        sums = compute(scan.sums(method)) if image.size else GainSums.empty()
+        fitted = fitted.merge(Coefficients((GainEntry(scan.origin, method, sums, offset),)))
+    if not fitted.channels:
+        raise RelgainError("There are no images to fit. Pass at least one.")
+    return fitted
+
+
+def _each(swaths: Any) -> Iterator[Any]:
+    """Give one swath map for each image."""
+    if swaths is None or (isinstance(swaths, xr.DataArray | np.ndarray | da.Array) and swaths.ndim < 3):
+        yield from itertools.repeat(swaths)
+    yield from swaths
+    raise RelgainError("There are more images than swath maps. Pass one map for each image, or one for all.")
+
+
+def _check_method(method: str, offset: bool) -> str:
+    method = check_choice("method", method, METHODS)
+    if offset and method == "published":
+        raise RelgainError("The published method has no offsets. Use method='neighbours', or leave offset off.")
+    return method

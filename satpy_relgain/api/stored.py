@@ -1,0 +1,87 @@
+"""Lay stored gains over a scene, so that the same pixel gets the same gain however the scene was cut or flipped."""
+
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from satpy_relgain.api.arrays import gather
+from satpy_relgain.api.scan import Scan
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.select import Selected
+from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.gain.apply import Correction
+from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.detectors import known_ids
+from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+
+
+def check_layout(scene: Origin, stored: Selected) -> None:
+    """Refuse coefficients for another layout."""
+    layout = stored.entry.origin.layout
+    if not layout.accepts(scene.layout):
+        raise stored.refuse(f"the fit had the layout '{layout}', but this scene has '{scene.layout}'")
+
+
+def anchored_move(scene: Origin, stored: Selected) -> tuple[int, int] | None:
+    """Find from their coordinates how the scene's detector numbers turn into the stored ones."""
+    try:
+        return scene.layout.move_to(stored.entry.origin.layout)
+    except RelgainError as error:
+        raise RelgainError(f"Cannot use {stored.source} for {scene}. {error}") from None
+
+
+def check_known(ids: np.ndarray, detectors: np.ndarray, stored: Selected) -> None:
+    """Refuse a scene of which the coefficients know too few detectors, and log any that they lack."""
+    unknown = ~np.isin(known_ids(ids), detectors)
+    if unknown.size and unknown.mean() > 0.5:
+        raise stored.refuse(f"{unknown.sum()} of the scene's {unknown.size} detectors were not in the fit")
+    if unknown.any():
+        LOG.warning("%d detectors are not in %s, and are left as they are.", unknown.sum(), stored.source)
+
+
+def prepare_stored(scan: Scan, stored: Selected) -> da.Array:
+    """Make the lazy correction. Only a scene without coordinates is measured, to find where its detectors start."""
+    gains, layout = stored.entry.solution, scan.origin.layout
+    if gains.offset.any() and stored.entry.origin.units != scan.origin.units:
+        raise stored.refuse(
+            f"its offsets are in {stored.entry.origin.units!r}, and the scene is in {scan.origin.units!r}",
+            "Load the calibration that was fitted.",
+        )
+    if gains.reason:
+        LOG.warning("%s holds no correction for %s: %s.", stored.source, scan.origin, gains.reason)
+    move = anchored_move(scan.origin, stored)
+    if move is not None or layout.kind in ("ids", "swaths"):
+        if layout.kind != "swaths" and isinstance(scan.seen_by, np.ndarray) and not gains.reason:
+            ids = scan.seen_by[scan.seen_by >= 0]
+            check_known(layout.renumber(ids, *move) if move else ids, gains.detectors, stored)
+        return gather(partial(_prepare, origin=scan.origin, stored=stored, move=move), scan.where)
+    rows, rows_per_scan = scan.image.shape[0], scan.image.attrs.get("rows_per_scan")
+    if layout.kind == "rows" and rows_per_scan and rows % rows_per_scan:
+        raise stored.refuse(
+            f"{rows} rows are not whole scans of {rows_per_scan}, so the gains cannot be lined up",
+            "Correct before slicing, or pass the detector id of each row.",
+        )
+    return gather(partial(_prepare_lined_up, origin=scan.origin, stored=stored), scan.where, scan.sums("neighbours"))
+
+
+def _prepare(where: Any, origin: Origin, stored: Selected, move: tuple[int, int] | None) -> Correction | None:
+    gains = stored.entry.solution
+    if where is None or gains.reason:
+        return None
+    if isinstance(where, Seams):
+        fitted = np.ptp(gains.detectors) / BINS_PER_ROW
+        if not 0.75 < fitted / where.spacing < 1.6:
+            raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {where.spacing:.0f}")
+    return Correction.prepare(gains, origin.layout.renumber(where, *move) if move else where)
+
+
+def _prepare_lined_up(where: np.ndarray, sums: GainSums, origin: Origin, stored: Selected) -> Correction | None:
+    lineup = line_up(sums, stored.entry.solution, origin.layout)
+    if lineup.sign < 0 or lineup.shift % origin.layout.size:
+        LOG.info("%s is flipped or cut: its row or column 0 is detector %d of %s.", origin, lineup.shift, stored.source)
+    if lineup.left > 1.5:
+        LOG.warning("The gains in %s add stripes to %s. Fit again.", stored.source, origin)
+    return _prepare(where, origin, stored, lineup[:2])

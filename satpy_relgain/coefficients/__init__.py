@@ -1,0 +1,1 @@
+"""Stored coefficients, for gains and spectral matrices alike."""

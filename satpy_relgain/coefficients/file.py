@@ -1,0 +1,122 @@
+"""The coefficient file: CF NetCDF-4, with one group for each channel and resolution."""
+
+import io
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.atomic import write_atomically
+from satpy_relgain.coefficients.entry import Entry
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.spectra import SrfEntry, TransferEntry
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.limits import check_numbers
+
+FORMAT_VERSION = 1
+_VERSION = "relgain_format_version"
+_KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry, TransferEntry)}
+
+
+def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
+    """Write the file atomically."""
+    groups: dict[str, xr.Dataset] = {}
+    for entry in entries:
+        origin = entry.origin
+        name = re.sub(r"\W", "_", origin.channel or "image", flags=re.ASCII)
+        name += f"_{origin.resolution:.0f}m" if origin.resolution else ""
+        while name in groups:
+            name += "_"
+        groups[name] = entry.to_dataset()
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1, "fletcher32": True}
+            for key, values in dataset.variables.items()
+            if values.size and values.dtype.kind in "iuf"
+        }
+        for name, dataset in groups.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=_global_attrs(list(groups.values()))), **groups})
+    content = io.BytesIO()
+    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    write_atomically(path, content.getbuffer())
+
+
+def _global_attrs(groups: list[xr.Dataset]) -> dict[str, Any]:
+    attrs: dict[str, Any] = {
+        "Conventions": "CF-1.8",
+        "title": "Relative detector responses, measured on Earth scenes",
+        "source": "satpy-relgain",
+        "references": "Dussarrat and Deschamps, Relative Spectral Response Function Retrieval of Hyperspectral "
+        "Instruments in Atmospheric Spectrometry",
+        _VERSION: FORMAT_VERSION,
+    }
+    for name, choose in (("platform", min), ("time_coverage_start", min), ("time_coverage_end", max)):
+        values = [group.attrs[name] for group in groups if name in group.attrs]
+        attrs |= {name: choose(values)} if values else {}
+    return attrs
+
+
+def read_origins(path: Path) -> list[tuple[str, Origin]]:
+    """Read only the kind and origin of each entry. A sound file of another product has none."""
+    with _opened(path) as stream, h5py.File(stream) as file:
+        return [(_attrs(group)["kind"], Origin.from_attrs(_attrs(group))) for group in _groups(file, path)]
+
+
+def read_entries(path: Path, wanted: Callable[[Origin], bool] = lambda _: True) -> tuple[Entry, ...]:
+    """Read the ``wanted`` entries whole."""
+    with _opened(path) as stream, h5py.File(stream) as file:
+        if _VERSION not in file.attrs:
+            raise RelgainError(f"{path} is not a coefficient file. Make one with 'satpy-relgain fit'.")
+        names = [group.name for group in _groups(file, path) if wanted(Origin.from_attrs(_attrs(group)))]
+        for name in names:
+            size = sum(variable.size for variable in file[name].values())
+            check_numbers(size, f"Group {name} of {path}", "The file is damaged, or was not written by this package.")
+        # The open stream, unlike the name, stays the same file if a new fit replaces it meanwhile.
+        datasets = [xr.load_dataset(stream, group=name, engine="h5netcdf", decode_timedelta=False) for name in names]
+        return tuple(_KINDS[dataset.attrs["kind"]].from_dataset(dataset) for dataset in datasets)
+
+
+def _groups(file: h5py.File, path: Path) -> list[h5py.Group]:
+    if _VERSION not in file.attrs:
+        return []
+    version = int(file.attrs[_VERSION].item())
+    if version > FORMAT_VERSION:
+        raise RelgainError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
+            "Upgrade satpy-relgain."
+        )
+    return [group for group in file.values() if isinstance(group, h5py.Group)]
+
+
+def _attrs(group: h5py.Group) -> dict[str, Any]:
+    """Read attributes as NetCDF means them: text as str, and one number as a scalar."""
+    values = {name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value
+              for name, value in group.attrs.items()}
+    return {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    """Open the file, and word whatever goes wrong while it is read."""
+    try:
+        with path.open("rb") as stream:
+            yield stream
+    except RelgainError:
+        raise
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise RelgainError(
+            f"Cannot open the coefficient file {path}: {error.strerror}. "
+            "Check the path, or make the file with 'satpy-relgain fit'."
+        ) from error
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise RelgainError(
+            f"The coefficient file {path} is truncated, damaged or of another format ({error}). "
+            "Copy it again, or fit again."
+        ) from error

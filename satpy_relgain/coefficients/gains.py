@@ -1,0 +1,96 @@
+"""One channel's gains, with the sums behind them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.published import solve_published
+from satpy_relgain.gain.solve import Gains, solve_neighbours
+from satpy_relgain.gain.sums import MOMENTS, GainSums
+from satpy_relgain.layout.seams import BINS_PER_ROW
+
+_DETECTOR = Variable("detector", ("detector",), "detector number, or bin of the distance from the swath's centre line")
+_GAINS = {
+    "detectors": _DETECTOR,
+    "gain": Variable("gain", ("detector",), "relative gain: observed = gain * true + offset"),
+    "sigma": Variable("gain_uncertainty", ("detector",), "standard error of the gain"),
+    "offset": Variable("offset", ("detector",), "relative offset", None),
+    "offset_sigma": Variable("offset_uncertainty", ("detector",), "standard error of the offset", None),
+    "dead": Variable("dead", ("detector",), "detector gave no usable data"),
+    "noisy": Variable("noisy", ("detector",), "detector is far noisier than the others"),
+}
+_SUMS = {
+    "detectors": _DETECTOR,
+    "count": Variable("cell_count", ("detector",), "cells used"),
+    "pairs": Variable("pair_detectors", ("pair", "end"), "detectors of the cells a and b"),
+    "moments": Variable(
+        "pair_sums",
+        ("moment", "group", "pair"),
+        f"sums of {', '.join(MOMENTS)}, for the weight w, m = (a + b) / 2 and d = b - a",
+    ),
+    "power": Variable("power_sums", ("power", "group", "detector"), "pixel count and sum of squares, for IV.B2"),
+}
+
+
+@dataclass(frozen=True)
+class GainEntry(Entry):
+    """The gains of one channel at one resolution."""
+
+    kind = "gains"
+    sums: GainSums
+    offset: bool = False
+    stored: Gains | None = None
+
+    @cached_property
+    def solution(self) -> Gains:
+        """The gains."""
+        if self.stored is not None:
+            return self.stored
+        if self.method == "published":
+            return solve_published(self.sums)
+        return solve_neighbours(self.sums, smooth=self.origin.layout.kind == "swaths", offset=self.offset)
+
+    def merge(self, other: "GainEntry") -> Self:
+        """Add another fit, with its detectors numbered as they are here."""
+        self._check_same(other, "offset")
+        origin = self.origin.merge(other.origin)
+        if (self.offset or self.method == "published") and self.origin.units != other.origin.units:
+            raise RelgainError(
+                f"Cannot merge fits of {origin} in {self.origin.units!r} and in {other.origin.units!r}. "
+                "Load every scene with the same calibration."
+            )
+        layout, sums = origin.layout, other.sums
+        move = other.origin.layout.move_to(layout)
+        if move is None and layout.kind == "rows" and len(self.sums.pairs):
+            move = line_up(sums, self.solution, layout)[:2]
+        if move is not None:
+            sums = sums.renumbered(layout.renumber(sums.detectors, *move))
+        return replace(self, origin=origin, sums=self.sums + sums, stored=None)
+
+    def to_dataset(self) -> xr.Dataset:
+        """Give the entry as it stands in a file."""
+        dataset = self._dataset(
+            self.solution,
+            [(self.solution, _GAINS), (self.sums, _SUMS)],
+            with_offset=int(self.offset),
+            detectors_repeat=int(self.sums.repeats),
+        )
+        if self.origin.layout.kind != "swaths":
+            return dataset
+        described = {"long_name": "rows from the centre line, toward the next swath", "units": "1"}
+        return dataset.assign_coords(distance=("detector", self.sums.detectors / BINS_PER_ROW, described))
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> Self:
+        """Read what ``to_dataset`` gave."""
+        gains = Gains(**read_fields(dataset, _GAINS), **read_verdict(dataset))
+        if not (np.all(gains.gain > 0) and np.isfinite([gains.gain, gains.offset]).all()):
+            raise ValueError("its gains are not all finite and positive")
+        sums = GainSums(**read_fields(dataset, _SUMS), repeats=bool(dataset.attrs["detectors_repeat"]))
+        return cls(read_origin(dataset), str(dataset.attrs["method"]), sums, bool(dataset.attrs["with_offset"]), gains)

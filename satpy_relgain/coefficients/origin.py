@@ -1,0 +1,125 @@
+"""What a set of coefficients was fitted on, and so what it may be applied to."""
+
+import datetime as dt
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.layout.detectors import Anchor, Layout
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The data behind one channel's coefficients, or the scene at hand. Unknown values are empty, zero or None.
+
+    ``sources`` names the repeat cycles or granules that the command has counted, so that none counts twice.
+    """
+
+    layout: Layout
+    channel: str = ""
+    resolution: float = 0.0
+    platform: str = ""
+    units: str = ""
+    start_time: dt.datetime | None = None
+    end_time: dt.datetime | None = None
+    scenes: int = 1
+    sources: tuple[str, ...] = ()
+
+    @classmethod
+    def of_scene(cls, attrs: Mapping[str, Any], layout: Layout, units: str) -> "Origin":
+        """Describe a scene from its attributes."""
+        start = _as_utc(attrs.get("start_time"))
+        resolution = attrs.get("resolution")
+        return cls(
+            layout,
+            channel=str(attrs.get("name") or ""),
+            resolution=float(resolution) if isinstance(resolution, int | float | np.number) else 0.0,
+            platform=str(attrs.get("platform_name") or ""),
+            units=units,
+            start_time=start,
+            end_time=_as_utc(attrs.get("end_time")) or start,
+        )
+
+    def __str__(self) -> str:
+        return (self.channel or "the unnamed image") + (f" at {self.resolution:g} m" if self.resolution else "")
+
+    def same_platform(self, other: "Origin") -> bool:
+        """Tell whether nothing says that the platforms differ."""
+        return not (self.platform and other.platform) or self.platform.lower() == other.platform.lower()
+
+    def same_resolution(self, other: "Origin") -> bool:
+        """Tell whether nothing says that the resolutions differ."""
+        return not (self.resolution and other.resolution) or self.resolution == other.resolution
+
+    def days_from(self, scene: "Origin") -> float:
+        """Count the days from this time span to the scene's start: zero inside it, or if either is unknown."""
+        if self.start_time is None or self.end_time is None or scene.start_time is None:
+            return 0.0
+        return max(self.start_time - scene.start_time, scene.start_time - self.end_time, dt.timedelta()) / dt.timedelta(1)
+
+    def merge(self, other: "Origin") -> "Origin":
+        """Describe both sets of data together, or refuse if they must not be added."""
+        if not self.same_platform(other):
+            raise RelgainError(f"Cannot merge {self} from {self.platform} and {other.platform}. Fit each apart.")
+        if not (self.layout.accepts(other.layout) or other.layout.accepts(self.layout)):
+            raise RelgainError(f"Cannot merge {self} with {self.layout} and with {other.layout}. Fit each apart.")
+        twice = sorted(set(self.sources) & set(other.sources))
+        if twice:
+            raise RelgainError(f"Cannot merge {self}: both fits count {twice[0]}. Merge fits of different data.")
+        times = [time for origin in (self, other) for time in (origin.start_time, origin.end_time) if time]
+        return replace(
+            self,
+            platform=self.platform or other.platform,
+            start_time=min(times, default=None),
+            end_time=max(times, default=None),
+            scenes=self.scenes + other.scenes,
+            sources=tuple(sorted(self.sources + other.sources)),
+        )
+
+    def to_attrs(self) -> dict[str, Any]:
+        """Give everything but the sources as NetCDF attributes."""
+        attrs = {
+            "channel": self.channel,
+            "resolution": self.resolution,
+            "platform": self.platform,
+            "radiance_units": self.units,
+            "layout": self.layout.kind,
+            "layout_size": self.layout.size,
+            "mirror_sides": self.layout.sides,
+            "layout_anchor": self.layout.anchor and np.array(self.layout.anchor),
+            "time_coverage_start": self.start_time and self.start_time.isoformat() + "Z",
+            "time_coverage_end": self.end_time and self.end_time.isoformat() + "Z",
+            "scenes": self.scenes,
+        }
+        return {name: value for name, value in attrs.items() if value is not None and str(value)}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any], sources: tuple[str, ...] = ()) -> "Origin":
+        """Read what ``to_attrs`` wrote."""
+        anchor = Anchor(*map(float, attrs["layout_anchor"])) if "layout_anchor" in attrs else None
+        return cls(
+            Layout(str(attrs["layout"]), int(attrs["layout_size"]), int(attrs["mirror_sides"]), anchor),
+            channel=str(attrs.get("channel", "")),
+            resolution=float(attrs["resolution"]),
+            platform=str(attrs.get("platform", "")),
+            units=str(attrs.get("radiance_units", "")),
+            start_time=_as_utc(attrs.get("time_coverage_start")),
+            end_time=_as_utc(attrs.get("time_coverage_end")),
+            scenes=int(attrs["scenes"]),
+            sources=sources,
+        )
+
+
+def _as_utc(time: Any) -> dt.datetime | None:
+    """Make a naive UTC time, as Satpy has them, or None."""
+    if isinstance(time, str | np.datetime64):
+        try:
+            time = dt.datetime.fromisoformat(str(time))
+        except ValueError:
+            return None
+    if not isinstance(time, dt.datetime):
+        return None
+    return time.astimezone(dt.UTC).replace(tzinfo=None) if time.tzinfo else time

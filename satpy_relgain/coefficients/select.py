@@ -1,0 +1,113 @@
+"""Pick the stored coefficients that belong to a scene, and refuse those that do not."""
+
+import glob
+import os
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from satpy_relgain.coefficients.entry import Entry
+from satpy_relgain.coefficients.file import read_entries, read_origins
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.store import Coefficients
+from satpy_relgain.errors import RelgainError, warn
+
+MAX_AGE_DAYS = 30.0
+CoefficientsLike = Coefficients | str | os.PathLike[str]
+_GIVEN = "the given coefficients"
+
+
+class Selected(NamedTuple):
+    """An entry, and the file that it came from."""
+
+    entry: Any
+    source: str
+
+    def refuse(self, cause: str, cure: str = "Use coefficients that were fitted on this kind of data.") -> RelgainError:
+        """Make an error that names the file."""
+        return RelgainError(f"Cannot use {self.source} for {self.entry.origin}: {cause}. {cure}")
+
+
+class _Candidate(NamedTuple):
+    source: str
+    kind: str
+    origin: Origin
+    entry: Entry | None = None
+
+
+def select(coefficients: CoefficientsLike, scene: Origin, kinds: tuple[str, ...], max_age_days: float) -> Selected:
+    """Find the entry for the scene's channel, resolution and platform that is nearest in time.
+
+    ``coefficients`` is the object, a file, a folder of ``.nc`` files or a glob pattern.
+    """
+    candidates, where = _candidates(coefficients)
+    for fits, wanted in (
+        (lambda c: c.origin.same_platform(scene), f"platform {scene.platform}"),
+        (lambda c: c.kind in kinds, kinds[0]),
+        (lambda c: not (c.origin.channel and scene.channel) or c.origin.channel == scene.channel, scene.channel),
+        (lambda c: c.origin.same_resolution(scene), f"resolution {scene.resolution:g} m"),
+    ):
+        if not any(map(fits, candidates)):
+            held = sorted({f"{c.kind} of {c.origin} ({c.origin.platform or 'any platform'})" for c in candidates})
+            raise RelgainError(
+                f"Found nothing for {wanted} in {where}, only: {'; '.join(held[:20]) or 'no coefficients'}. "
+                f"Fit {scene} of this platform with 'satpy-relgain fit', or point 'coefficients' at another file."
+            )
+        candidates = list(filter(fits, candidates))
+    candidates = [c for c in candidates if c.origin.channel == scene.channel] or candidates
+    if len({(c.origin.channel, c.origin.resolution, c.origin.platform.lower()) for c in candidates}) > 1:
+        raise RelgainError(
+            f"Several entries in {where} could serve {scene}. "
+            "Set the image's 'name', 'resolution' and 'platform_name' attributes."
+        )
+    best = min(reversed(candidates), key=lambda c: (c.origin.days_from(scene), -c.origin.scenes))
+    if best.origin.days_from(scene) > max_age_days:
+        warn(
+            f"The coefficients for {scene} in {best.source} were fitted {best.origin.days_from(scene):.0f} days from "
+            f"this scene (max_age_days is {max_age_days:g}). Detectors drift, and a yaw flip reverses their order: "
+            "fit again."
+        )
+    return Selected(best.entry or _read_entry(best), best.source)
+
+
+def _read_entry(candidate: _Candidate) -> Entry:
+    key = candidate.origin.channel, candidate.origin.resolution
+    entries = read_entries(Path(candidate.source), lambda origin: (origin.channel, origin.resolution) == key)
+    if not entries:
+        raise RelgainError(f"{candidate.source} was replaced while it was read. Try again.")
+    return entries[0]
+
+
+def _candidates(coefficients: CoefficientsLike) -> tuple[list[_Candidate], str]:
+    if isinstance(coefficients, Coefficients):
+        return [_Candidate(_GIVEN, entry.kind, entry.origin, entry) for entry in coefficients._entries], _GIVEN
+    files = list_files(coefficients)
+    return [_Candidate(str(file), *held) for file in files for held in _origins(file)], os.fspath(coefficients)
+
+
+def list_files(location: Any) -> list[Path]:
+    """List the files that a path, folder or pattern stands for."""
+    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
+        raise RelgainError(f"coefficients={location!r} is neither fitted coefficients nor a file, folder or pattern.")
+    path = Path(location).expanduser()
+    if path.is_dir():
+        files = [file for file in path.iterdir() if file.suffix.lower() == ".nc" and not file.name.startswith(".")]
+    else:
+        files = [path] if path.exists() else [Path(match) for match in glob.glob(str(path), recursive=True)]
+    if not files:
+        raise RelgainError(f"Found no coefficient file at {path}. Check the path, or make one with 'satpy-relgain fit'.")
+    return sorted(files)
+
+
+def _origins(file: Path) -> list[tuple[str, Origin]]:
+    try:
+        status = file.stat()
+    except OSError:
+        return read_origins(file)  # which words the error
+    return _remembered_origins(file, (status.st_ino, status.st_size, status.st_mtime_ns))
+
+
+@lru_cache(maxsize=2048)
+def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> list[tuple[str, Origin]]:
+    """Spare each channel of each cycle from opening a year of daily files. A changed file is read again."""
+    return read_origins(file)

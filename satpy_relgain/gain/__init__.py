@@ -1,0 +1,1 @@
+"""Scalar gains: accumulate sums, solve, apply."""

@@ -1,0 +1,69 @@
+"""Average an image into cells of a few pixels along the scan. The fit sees nothing else of it."""
+
+import numpy as np
+
+from satpy_relgain.radiometry import Radiometry
+
+CELL = 8  # pixels; a tilted seam moves by under half a row over this length
+_MOST_CELLS = 352  # on each half of a row; wider images are sampled
+_STRIP = 2**17  # pixels that stay in the processor's cache
+
+
+def _halves(width: int, size: int) -> tuple[int, int]:
+    """Give the number of cells on each half of a row, and the distance from one cell to the next."""
+    count = (width + size) // (2 * size)
+    stride = max(1, -(-count // _MOST_CELLS))
+    return count // stride, size * stride
+
+
+def cell_starts(width: int, size: int = CELL) -> np.ndarray:
+    """Give each cell's first column. Cells are laid from both edges, so that a mirrored image has the same ones."""
+    count, pitch = _halves(width, size)
+    left = np.arange(count) * pitch
+    return np.concatenate([left, (width - size - left)[::-1]])
+
+
+def cell_means(
+    values: np.ndarray, excluded: np.ndarray | None = None, *, radiometry: Radiometry, size: int = CELL
+) -> np.ndarray:
+    """Average full rows into cells, linear in radiance. A cell with a missing or excluded pixel is NaN."""
+    width = values.shape[1]
+    count, pitch = _halves(width, size)
+    cells = np.empty((len(values), 2 * count), np.result_type(values.dtype, np.float32))
+    height = max(1, _STRIP // max(width, 1))
+    for top in range(0, len(values) if count else 0, height):
+        rows = slice(top, top + height)
+        linear = radiometry.linear(values[rows])
+        if excluded is not None and excluded[rows].any():
+            linear = np.where(excluded[rows], np.nan, linear)
+        cells[rows, :count] = _average(linear[:, : count * pitch].reshape(-1, count, pitch)[..., :size])
+        cells[rows, count:] = _average(linear[:, -count * pitch :].reshape(-1, count, pitch)[..., -size:])
+    cells[np.isinf(cells)] = np.nan
+    return cells
+
+
+def _average(pixels: np.ndarray) -> np.ndarray:
+    """Add the pixels in a fixed, symmetric order, so that equal cells get equal means, bit for bit."""
+    size = pixels.shape[-1]
+    if size == 1:
+        return pixels[..., 0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = pixels[..., 0] + pixels[..., -1]
+        for index in range(1, size // 2):
+            total += pixels[..., index] + pixels[..., -1 - index]
+    return total / size
+
+
+def without_flat_runs(cells: np.ndarray) -> np.ndarray:
+    """Blank runs of three or more equal cells: saturation, fill values and stuck detectors.
+
+    An image that has nothing else, such as a flat field, keeps them.
+    """
+    middle = (cells[:, 1:-1] == cells[:, :-2]) & (cells[:, 1:-1] == cells[:, 2:])
+    if not middle.any():
+        return cells
+    flat = np.zeros(cells.shape, bool)
+    for part in (flat[:, :-2], flat[:, 1:-1], flat[:, 2:]):
+        part |= middle
+    kept = np.where(flat, np.nan, cells)
+    return cells if np.isnan(kept).all() else kept

@@ -1,0 +1,61 @@
+"""Find dead and noisy detectors."""
+
+import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
+
+from satpy_relgain.gain.sums import GainSums
+
+_NEIGHBOURS = 9  # detectors against whose median one is judged
+_NOISY = 3.0  # times the median variance
+
+
+def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Find the detectors that do not follow the scene: far too dark, bright, even or wild beside their neighbours.
+
+    Args:
+        cells: Cell means, NaN where unusable.
+        place: Each cell's detector, from 0 to ``count``, which stands for none.
+        count: Number of detectors.
+        spread: Bins per row, if resampling has spread each detector over its neighbours.
+
+    Returns:
+        A flag and the number of usable cells for each detector.
+    """
+    usable = ~np.isnan(cells)
+    values = np.where(usable, cells, 0)
+    if place.shape[1] == 1:
+        parts = [usable.sum(axis=1), values.sum(axis=1), np.vecdot(values, values)]
+    else:
+        parts = [usable.ravel(), values.ravel(), (values * values).ravel()]
+    number, total, squares = (np.bincount(place.ravel(), part, count + 1)[:count] for part in parts)
+    dead = np.zeros(count, bool)
+    if not number.any():
+        return dead, number
+    judged = number > 0.2 * np.median(number[number > 0])
+    mean = total[judged] / number[judged]
+    # The relative floor keeps rounding from passing for contrast in a flat field.
+    deviation = np.sqrt(np.maximum(squares[judged] / number[judged] - mean**2, 1e-5 * mean**2))
+    size = _NEIGHBOURS * max(spread, 1)
+    usual_mean, usual_deviation = _usual(mean, size), _usual(deviation, size)
+    off_level = (usual_mean > usual_deviation / 2) & ((mean < usual_mean / 2) | (mean > 2 * usual_mean))
+    dead[judged] = off_level | (deviation < usual_deviation / 5) | (deviation > 5 * usual_deviation)
+    return binary_dilation(dead, iterations=2 * spread) if spread else dead, number
+
+
+def _usual(values: np.ndarray, size: int) -> np.ndarray:
+    if len(values) <= 5 * size:
+        return np.full(len(values), np.median(values))
+    return median_filter(values, size, mode="mirror")
+
+
+def find_noisy(sums: GainSums) -> np.ndarray:
+    """Flag the detectors whose every pair scatters far more than the usual pair."""
+    w, _, wmm, _, wmd, wdd = sums.moments.sum(axis=1)
+    scatter = (wdd - wmd**2 / wmm) / w
+    solid = np.count_nonzero(sums.moments[0], axis=0) > 1
+    least = np.full(len(sums.detectors), np.nan)
+    if not solid.any():
+        return np.zeros(len(least), bool)
+    for end in sums.places[solid].T:
+        np.fmin.at(least, end, scatter[solid])
+    return least > _NOISY * np.median(scatter[solid])

@@ -1,0 +1,171 @@
+"""Solve one value per detector from the steps between pairs, and keep only what the data support.
+
+The pattern is split into modes, from slow to fast. Each mode's noise comes from a jackknife over the groups, and
+each is damped by signal / (signal + noise). Slow modes look like weather and are far noisier than fast ones.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+from scipy.fft import idct
+from scipy.ndimage import uniform_filter1d
+
+from satpy_relgain.layout.seams import BINS_PER_ROW
+
+Shape = Literal["ring", "chain", "smooth"]
+
+_FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
+_LEAST_EXCESS = 1.4  # power over noise below which stripes are not worth the risk
+_BANDS = [0.3, 0.45, 0.6, 0.8, 1.3]  # cycles per row; a smooth pattern has one signal level between two of these
+_WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
+
+
+class Steps(NamedTuple):
+    """Measured steps from one detector to another. ``weight`` and ``weighted`` step are by (group, pair)."""
+
+    places: np.ndarray
+    weight: np.ndarray
+    weighted: np.ndarray
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A value per detector, with its standard error and with how much each group (first axis) pulls on it."""
+
+    value: np.ndarray
+    sigma: np.ndarray
+    influence: np.ndarray
+
+
+def freedom(weight: np.ndarray) -> float:
+    """Count the degrees of freedom that the groups give the noise estimate of a typical pair."""
+    total = weight.sum(axis=0)
+    return float(np.average(total**2 / np.sum(weight**2, axis=0), weights=total)) - 1
+
+
+def solve_pattern(steps: Steps, count: int, shape: Shape) -> Pattern:
+    """Solve for ``count`` detectors.
+
+    Args:
+        steps: What was measured.
+        count: Number of detectors.
+        shape: "ring" if the detectors come back scan after scan, "smooth" if they are also fine bins of a smooth
+            function, "chain" if each sees its own strip of the Earth.
+    """
+    if shape == "smooth" or count <= 2 * _WINDOW:
+        return _solve(steps, count, shape)
+    parts = []
+    for start in range(0, count, _WINDOW):
+        low, high = max(start - _OVERLAP, 0), min(start + _WINDOW + _OVERLAP, count)
+        inside = np.all((steps.places >= low) & (steps.places < high), axis=1)
+        part = Steps(steps.places[inside] - low, steps.weight[:, inside], steps.weighted[:, inside])
+        pattern, core = _solve(part, high - low, "chain"), slice(start - low, start - low + _WINDOW)
+        parts.append((pattern.value[core], pattern.sigma[core], pattern.influence[:, core]))
+    return Pattern(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
+    normal, right, scores = _least_squares(steps, count)
+    modes = _modes(normal, shape)
+    if not modes.size:
+        return Pattern(np.zeros(count), np.full(count, np.nan), np.zeros((len(steps.weight), count)))
+    normal, right, scores = modes.T @ normal @ modes, right @ modes, scores @ modes
+    strength = np.maximum(np.diag(normal), 1e-9 * normal.max())
+    noise, dof = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight))
+    noise = np.maximum(noise, 1e-18 * strength.max())
+    frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
+    telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
+    excess = right**2 / (noise * strength)
+    broad = _stands_out(excess[telling], freedom(steps.weight))
+    narrow = telling & (excess > special.fdtri(1, dof, 1 - _FALSE_ALARM / telling.sum())) & (shape != "chain")
+
+    signal = np.full(len(right), np.sum(right[telling] ** 2) / np.sum(strength[telling] ** 2) + 1e-24)
+    if shape == "chain":
+        noise = _with_scenery(noise, right, strength, signal)
+    if broad:
+        signal = _signal(normal, right, noise, signal, frequency, shape)
+    elif narrow.any():
+        signal = np.where(narrow, (right / strength) ** 2, 1e-6 * signal)
+    inverse = np.linalg.inv(normal + np.diag(noise / signal))
+    response = modes @ inverse
+    root = np.sqrt(noise)
+    covariance = root[:, None] * normal * root + np.diag(noise**2 / signal)
+    variance = np.maximum(np.einsum("dm,dm->d", response @ covariance, response), 0)
+    value = response @ right
+    if not (broad or narrow.any()):
+        return Pattern(np.zeros(count), np.sqrt(variance + value**2), scores @ response.T)
+    return Pattern(value, np.sqrt(variance), scores @ response.T)
+
+
+def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Build the normal matrix, its right-hand side, and each group's jackknife score.
+
+    A step that all pairs share is the scene's own gradient. It is solved for and dropped.
+    """
+    pairs = len(steps.places)
+    weight, weighted = steps.weight.sum(axis=0), steps.weighted.sum(axis=0)
+    difference = sparse.csr_array(
+        (np.tile([-1.0, 1.0], pairs), (np.repeat(np.arange(pairs), 2), steps.places.ravel())), shape=(pairs, count)
+    )
+    drift = weight @ difference / max(weight.sum(), 1e-300)
+    normal = (difference.T @ (difference * weight[:, None])).toarray() - weight.sum() * np.outer(drift, drift)
+    share = steps.weight / weight
+    residual = (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
+    scores = residual @ difference - np.outer(residual.sum(axis=1), drift)
+    return normal, weighted @ difference - weighted.sum() * drift, scores
+
+
+def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
+    """List the modes as columns, from slow to fast, without the mean level."""
+    if shape == "smooth":
+        return idct(np.eye(len(normal)), axis=0, norm="ortho")[:, 1:]
+    strength, modes = np.linalg.eigh(normal)
+    return modes[:, strength > 1e-9 * max(strength[-1], 1e-300)]
+
+
+def _noise(measured: np.ndarray, dof: float) -> tuple[np.ndarray, float]:
+    """Average the noise over enough neighbouring modes to trust it. Return it with its degrees of freedom."""
+    width = min(2 * int(15 / max(dof, 0.5)) + 1, 2 * (len(measured) // 2) + 1)
+    return uniform_filter1d(measured, width, mode="mirror"), max(dof * (width + 1) / 2, 0.5)
+
+
+def _stands_out(excess: np.ndarray, dof: float) -> bool:
+    """Test whether the modes together hold more power than their noise explains. Neighbours count as one."""
+    modes = max(len(excess) / 2, 1)
+    return bool(excess.mean() > max(special.fdtri(modes, max(modes * dof, 1), 1 - _FALSE_ALARM), _LEAST_EXCESS))
+
+
+def _with_scenery(noise: np.ndarray, right: np.ndarray, strength: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Count as noise the power that modes have beyond that of independent detectors.
+
+    Limb brightening and glint stay under the same columns of a pushbroom, so no jackknife sees them.
+    """
+    power = (right / strength) ** 2
+    power = np.maximum(uniform_filter1d(power, 9, mode="mirror"), power / 4)
+    return np.maximum(noise, strength * (power - 2 * signal))
+
+
+def _signal(
+    normal: np.ndarray, right: np.ndarray, noise: np.ndarray, signal: np.ndarray, frequency: np.ndarray, shape: Shape
+) -> np.ndarray:
+    """Find the likeliest signal variance of each mode, by MacKay's fixed point.
+
+    Modes share one level, or one per band of a smooth pattern. A mode that stands far above it, as an odd-even
+    pattern or a ramp does, gets its own.
+    """
+    band = np.searchsorted(_BANDS, frequency) if shape == "smooth" else np.zeros(len(right), int)
+    signal = signal / (1 + (2 * frequency) ** 6)
+    for _ in range(4):
+        inverse = np.linalg.inv(normal + np.diag(noise / signal))
+        value = inverse @ right
+        kept = np.clip(1 - np.diag(inverse) * noise / signal, 1e-9, 1)
+        apart = np.zeros(len(right), bool)
+        for _ in range(2):
+            level = np.bincount(band, value**2 * ~apart) / np.maximum(np.bincount(band, kept * ~apart), 1e-9)
+            level[2:] = np.minimum.accumulate(level[2:])  # resampling leaves ever less beyond half a cycle per row
+            alone = (value / kept) ** 2
+            apart = (alone > 16 * (level[band] + signal * (1 - kept) / kept)) & (frequency <= 0.6) & (shape != "chain")
+        signal = np.maximum(np.where(apart, alone, level[band]), 1e-8 * level.max() + 1e-24)
+    return signal

@@ -1,0 +1,96 @@
+"""What an image's coordinates and area say about where its rows lie."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pyresample.geometry import AreaDefinition, StackedAreaDefinition
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.layout.detectors import Anchor
+
+_RESAMPLED_CURE = (
+    "Correct them before resampling: read with reader='relgain', or generate the composite first "
+    "(Scene.load(generate=True); in trollflow2, 'delay_composites: False')."
+)
+
+
+def check_native(image: xr.DataArray, *, scanned: bool) -> None:
+    """Refuse data whose pixels are no longer those that the instrument delivered.
+
+    Args:
+        image: The data, with Satpy's attributes if it has any.
+        scanned: Whether the layout came from ``rows_per_scan``, which outlives resampling.
+    """
+    sign = _sign_of_resampling(image, scanned)
+    if sign:
+        raise RelgainError(
+            f"The data were already resampled ({sign}), so their rows no longer follow the detectors. "
+            + _RESAMPLED_CURE
+        )
+
+
+def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
+    area, resolution = image.attrs.get("area"), image.attrs.get("resolution")
+    native = getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
+    if resolution and _differ(native, resolution):
+        return f"read at {native:g} m, now at {resolution:g} m"
+    if isinstance(area, AreaDefinition):
+        return _sign_in_grid(area, native, image.attrs.get("orbital_parameters"), scanned)
+    geolocated = getattr(getattr(area, "lons", None), "attrs", {})
+    if scanned and geolocated.get("rows_per_scan") not in (None, image.attrs["rows_per_scan"]):
+        return f"their swath has {geolocated['rows_per_scan']} rows per scan, not {image.attrs['rows_per_scan']}"
+    return None
+
+
+def _sign_in_grid(area: Any, resolution: float | None, orbit: Any, scanned: bool) -> str | None:
+    projection = area.crs.to_cf()
+    if scanned or projection.get("grid_mapping_name") != "geostationary":
+        return f"they lie on the map grid {area.area_id!r}"
+    if resolution and _differ(abs(area.pixel_size_y), resolution):
+        return f"read at {resolution:g} m, now at {abs(area.pixel_size_y):.0f} m"
+    longitude = projection["longitude_of_projection_origin"]
+    if isinstance(orbit, dict) and abs((orbit.get("projection_longitude", longitude) - longitude + 1) % 360 - 1) > 0.01:
+        return f"they lie on the grid of a satellite at {longitude:g} degrees east"
+    return None
+
+
+def _differ(size: float, other: float) -> bool:
+    return abs(size / other - 1) > 0.02
+
+
+def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
+    """Get the position of each row ("y") or column ("x") on the image's grid, if it is known."""
+    if dim in image.coords and image[dim].dtype.kind in "iuf":
+        return image[dim].values.astype(float)
+    area = image.attrs.get("area")
+    if isinstance(area, StackedAreaDefinition) and dim == "y":
+        values = np.concatenate([part.projection_y_coords for part in area.defs])
+    elif isinstance(area, AreaDefinition):
+        values = area.projection_y_coords if dim == "y" else area.projection_x_coords
+    else:
+        return None
+    return values if len(values) == image.sizes[dim] else None
+
+
+def row_numbers(image: xr.DataArray) -> np.ndarray:
+    """Give each row its number on the grid, so that chunks dropped by ``pad_data=False`` leave their gap."""
+    y = coordinates(image, "y")
+    if y is not None and len(y) > 2:
+        steps = np.diff(y)
+        with np.errstate(all="ignore"):
+            rows = np.rint(steps / np.median(steps))
+        if np.all(rows >= 1):
+            return np.concatenate([[0], np.cumsum(rows)]).astype(int)
+    return np.arange(image.sizes["y"])
+
+
+def anchor(image: xr.DataArray, dim: str) -> Anchor | None:
+    """Tie the first row or column to the grid, if the image has evenly spaced coordinates."""
+    values = coordinates(image, dim)
+    if values is None or len(values) < 2:
+        return None
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    if step == 0 or not np.allclose(np.diff(values), step, rtol=0.05, atol=0):
+        return None
+    return Anchor(float(values[0]), float(step))

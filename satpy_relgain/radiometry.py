@@ -1,0 +1,120 @@
+"""To and from a quantity that is linear in radiance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from satpy_relgain.errors import RelgainError
+
+C1 = 1.191042972e-5  # mW m-2 sr-1 cm4
+C2 = 1.438776877  # K cm
+PLANCK_UNITS = "mW m-2 sr-1 (cm-1)-1"
+_PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
+
+
+@dataclass(frozen=True)
+class Radiometry:
+    """How an image's values relate to radiance.
+
+    Attributes:
+        units: Units of the linear quantity, and so of any offset.
+        wavenumber: Centre of the channel in cm-1 if the values are kelvin, else None.
+        fill: The value that marks a missing pixel, beside NaN.
+    """
+
+    units: str = ""
+    wavenumber: float | None = None
+    fill: float | None = None
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[str, Any], dtype: np.dtype) -> "Radiometry":
+        """Read the radiometry from an image's attributes, and refuse values on which no gain can act."""
+        units = str(attrs.get("units") or "")
+        calibration = attrs.get("calibration")
+        calibration = getattr(calibration, "name", calibration)
+        packed = dtype.kind in "iu" and "add_offset" in attrs
+        if calibration == "counts" or units.lower() in ("count", "counts") or packed:
+            raise RelgainError(
+                "The data are counts, which have an offset, so no gain can act on them. "
+                "Load them as radiance, reflectance or brightness_temperature."
+            )
+        if dtype.kind not in "iuf":
+            raise RelgainError(f"The data have dtype {dtype}. Pass real numbers.")
+        if units.lower() in ("degc", "celsius", "c", "°c", "degree_celsius", "degrees_celsius", "db"):
+            raise RelgainError(f"Data in {units} are not linear in radiance. Correct them before converting them.")
+        fill = attrs.get("_FillValue")
+        fill = None if fill is None or np.isnan(fill) else float(fill)
+        if units.lower() in ("k", "kelvin") or calibration == "brightness_temperature":
+            return cls(PLANCK_UNITS, 1e4 / _required_wavelength(attrs.get("wavelength")), fill)
+        return cls(units, None, fill)
+
+    def linear(self, values: np.ndarray) -> np.ndarray:
+        """Convert to floats that are linear in radiance, with NaN for the fill value. The result may be a view."""
+        floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+        if self.fill is not None:
+            floats = np.where(values == self.fill, np.nan, floats)
+        if self.wavenumber is None:
+            return floats
+        with np.errstate(all="ignore"):
+            return C1 * self.wavenumber**3 / (np.exp(C2 * self.wavenumber / floats) - 1)
+
+    def correct(self, values: np.ndarray, gain: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
+        """Compute ``(radiance - offset) / gain``, in the units and dtype of ``values``.
+
+        A gain of one without an offset returns every bit as it was.
+        """
+        floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
+        gain = gain.astype(floats.dtype, copy=False)
+        if self.wavenumber is not None:
+            result = self._correct_kelvin(floats, gain, offset, C2 * self.wavenumber)
+        else:
+            result = (floats if offset is None else floats - offset.astype(floats.dtype)) / gain
+        return self.restore(result, values)
+
+    def restore(self, result: np.ndarray, original: np.ndarray) -> np.ndarray:
+        """Give ``result`` the dtype and the missing pixels of ``original``."""
+        if original.dtype.kind in "iu":
+            limits = np.iinfo(original.dtype)
+            result = np.clip(np.rint(result), limits.min, limits.max)
+        if self.fill is not None:
+            result = np.where((original == self.fill) | (result == self.fill), original, result)
+        return result.astype(original.dtype, copy=False)
+
+    def _correct_kelvin(
+        self, kelvin: np.ndarray, gain: np.ndarray, offset: np.ndarray | None, scale: float
+    ) -> np.ndarray:
+        """Go through Planck's law and back as a change of its exponent, which float32 holds without loss."""
+        with np.errstate(all="ignore"):
+            if offset is not None:
+                gain = gain / (1 - offset.astype(kelvin.dtype) / self.linear(kelvin))
+            exponent = scale / kelvin
+            result = kelvin / (1 + np.log(1 + (gain - 1) * (1 - np.exp(-exponent))) / exponent)
+        # No temperature has a negative radiance: such a pixel stays as it was.
+        np.copyto(result, kelvin, where=~((result > 0) & (gain > 0)))
+        return result
+
+
+def central_wavelength(wavelength: Any) -> float | None:
+    """Get the centre in µm from Satpy's range, its CF text, a (minimum, centre, maximum) sequence or a number."""
+    try:
+        if isinstance(wavelength, str):
+            number, unit = wavelength.replace("\xa0", " ").split()[:2]
+        elif np.isscalar(wavelength):
+            number, unit = str(wavelength), "µm"
+        else:
+            number, unit = wavelength[1], wavelength[3] if len(wavelength) > 3 else "µm"
+        return float(number) / _PER_MICROMETRE.get(unit, 1.0)
+    except (TypeError, ValueError, IndexError):
+        return None
+
+
+def _required_wavelength(wavelength: Any) -> float:
+    centre = central_wavelength(wavelength)
+    if centre is None or not 1 <= centre <= 1e5:
+        raise RelgainError(
+            f"Data in kelvin go through Planck's law, but their 'wavelength' attribute is {wavelength!r}. "
+            "Set it to (minimum, centre, maximum) in µm, or pass radiances."
+        )
+    return centre

@@ -1,0 +1,34 @@
+"""Made-up scenes and gains, and the measure of what is left of an error."""
+
+import numpy as np
+from scipy import fft
+
+
+def random_field(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> np.ndarray:
+    """Make a field of unit variance whose amplitude falls as frequency to the power ``-slope``."""
+    frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])).astype(np.float32)
+    spectrum = fft.rfft2(rng.standard_normal(shape, np.float32)) * (frequency + 2 / max(shape)) ** -slope
+    field = fft.irfft2(spectrum, shape)
+    return (field - field.mean()) / field.std()
+
+
+def weather(shape: tuple[int, int], seed: int = 0, noise: float = 0.001) -> np.ndarray:
+    """Make an infrared radiance near one: smooth air masses, cold clouds with sharp edges, and relative noise."""
+    rng = np.random.default_rng(seed)
+    air = np.exp(0.08 * random_field(shape, 2.3, rng))
+    cloud = np.clip(random_field(shape, 1.7, rng) - 0.6, 0, 1.5) / 1.5
+    return (air * (1 - 0.6 * cloud) + noise * rng.standard_normal(shape, np.float32)).astype(np.float32)
+
+
+def random_gains(count: int, rms: float = 0.003, seed: int = 0) -> np.ndarray:
+    """Draw gains whose mean is exactly one and whose rms error is exactly ``rms``."""
+    errors = np.random.default_rng(seed).standard_normal(count)
+    return 1 + rms * (errors - errors.mean()) / errors.std()
+
+
+def gain_error(image: np.ndarray, truth: np.ndarray) -> float:
+    """Measure the rms of ``image / truth`` about its mean, which no relative method can know."""
+    with np.errstate(all="ignore"):
+        ratio = np.asarray(image) / np.asarray(truth)
+    ratio = ratio[np.isfinite(ratio)]
+    return float(np.std(ratio - 1, dtype=np.float64))
