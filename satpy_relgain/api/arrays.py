@@ -1,11 +1,14 @@
 """Small pieces of xarray and dask handling that gains and spectra share."""
 
+import uuid
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 
 MARK = "relgain_corrected"
 DETAIL = "relgain_coefficients"
@@ -41,11 +44,24 @@ def gather(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
     """Call ``function`` in one task, on whole arrays. Its result, any object, becomes a lazy scalar.
 
     Unlike ``dask.delayed``, this keeps the inputs' keys, so blocks that are needed again are read only once.
+    Unlike ``blockwise``, it is never fused into each of the blocks that use its result.
     """
-    arguments: list[Any] = []
-    for number, array in enumerate(arrays):
-        arguments += [array, tuple(f"{number}.{axis}" for axis in range(array.ndim))]
-    return da.blockwise(function, (), *arguments, concatenate=True, align_arrays=False, meta=np.empty((), object))
+    name = f"relgain-{uuid.uuid4().hex}"
+    task = (partial(_call_on_whole, function), *(array.__dask_keys__() for array in arrays))
+    graph = HighLevelGraph.from_collections(name, {(name,): task}, dependencies=arrays)
+    return da.Array(graph, name, (), meta=np.empty((), object))
+
+
+def _call_on_whole(function: Callable[..., Any], *arrays: list[Any]) -> Any:
+    return function(*map(_whole, arrays))
+
+
+def _whole(blocks: Any) -> Any:
+    """Join nested lists of blocks. A single block, which may be any object, is passed on as it is."""
+    single = blocks
+    while isinstance(single, list) and len(single) == 1:
+        single = single[0]
+    return np.block(blocks) if isinstance(single, list) else single
 
 
 def compute(scalar: da.Array) -> Any:

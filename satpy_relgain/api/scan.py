@@ -11,7 +11,7 @@ import xarray as xr
 from satpy_relgain.api.arrays import companion, gather, lazy
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import cell_means, cell_starts
+from satpy_relgain.gain.cells import CELL, cell_means, cell_size, cell_starts
 from satpy_relgain.gain.measure import measure_cells, measure_pixels
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.detectors import LAYOUT_CURE, Layout, as_ids, parse_detectors
@@ -150,11 +150,12 @@ class Scan:
         turn = self.origin.layout.kind != "swaths" and self.seen_by.shape[0] == 1 < self.seen_by.shape[1]
         data = (self.data.T if turn else self.data).rechunk({1: -1})
         excluded = [(flags.T if turn else flags).rechunk(data.chunks) for flags in self._excluded]
+        size = CELL if self.origin.layout.kind == "swaths" else cell_size(data.shape[1])
         return da.map_blocks(
-            partial(cell_means, radiometry=self.radiometry),
+            partial(cell_means, radiometry=self.radiometry, size=size),
             data,
             *excluded,
-            chunks=(data.chunks[0], len(cell_starts(data.shape[1]))),
+            chunks=(data.chunks[0], len(cell_starts(data.shape[1], size))),
             meta=np.empty((0, 0), np.result_type(data.dtype, np.float32)),
         )
 

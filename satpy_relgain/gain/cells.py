@@ -9,6 +9,11 @@ _MOST_CELLS = 352  # on each half of a row; wider images are sampled
 _STRIP = 2**17  # pixels that stay in the processor's cache
 
 
+def cell_size(width: int) -> int:
+    """Choose the cells of rows that each belong to one detector. Long rows afford longer cells, which are cheaper."""
+    return CELL * (1 if width < 1024 else 2 if width < 2048 else 3 if width < 4096 else 4)
+
+
 def _halves(width: int, size: int) -> tuple[int, int]:
     """Give the number of cells on each half of a row, and the distance from one cell to the next."""
     count = (width + size) // (2 * size)
@@ -43,15 +48,7 @@ def cell_means(
 
 
 def _average(pixels: np.ndarray) -> np.ndarray:
-    """Add the pixels in a fixed, symmetric order, so that equal cells get equal means, bit for bit."""
-    size = pixels.shape[-1]
-    if size == 1:
-        return pixels[..., 0]
-    with np.errstate(invalid="ignore", over="ignore"):
-        total = pixels[..., 0] + pixels[..., -1]
-        for index in range(1, size // 2):
-            total += pixels[..., index] + pixels[..., -1 - index]
-    return total / size
+    return np.einsum("rcp->rc", pixels) / pixels.shape[-1]
 
 
 def without_flat_runs(cells: np.ndarray) -> np.ndarray:

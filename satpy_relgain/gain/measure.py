@@ -3,7 +3,7 @@
 import numpy as np
 
 from satpy_relgain.gain.accumulate import sum_id_map, sum_rows, sum_swaths
-from satpy_relgain.gain.cells import cell_means
+from satpy_relgain.gain.cells import cell_means, cell_size
 from satpy_relgain.gain.published import add_row_power, add_swath_power
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import runs_down_columns
@@ -41,7 +41,7 @@ def measure_pixels(
         linear, where = linear.T, where.T
     if np.all(where == where[:, :1]):
         where = where[:, :1]
-        sums = measure_cells(where, cell_means(linear, radiometry=Radiometry()), kind)
+        sums = measure_cells(where, cell_means(linear, radiometry=Radiometry(), size=cell_size(linear.shape[1])), kind)
     else:
         sums = sum_id_map(linear, where)
     return add_row_power(sums, linear, where) if power else sums

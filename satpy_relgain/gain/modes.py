@@ -17,7 +17,10 @@ from satpy_relgain.layout.seams import BINS_PER_ROW
 Shape = Literal["ring", "chain", "smooth"]
 
 _FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
-_LEAST_EXCESS = 1.4  # power over noise below which stripes are not worth the risk
+_LEAST_EXCESS = {"ring": 1.2, "smooth": 1.2, "chain": 2.0}  # power over noise that is worth the risk
+# The second pass takes its weights from the first solution, which hides part of the scatter from the jackknife.
+# On real scenes with injected gains the true error is this much larger.
+_HIDDEN = 1.25
 _BANDS = [0.3, 0.45, 0.6, 0.8, 1.3]  # cycles per row; a smooth pattern has one signal level between two of these
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
@@ -78,7 +81,7 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
     frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
     telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
     excess = right**2 / (noise * strength)
-    broad = _stands_out(excess[telling], freedom(steps.weight))
+    broad = _stands_out(excess[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
     narrow = telling & (excess > special.fdtri(1, dof, 1 - _FALSE_ALARM / telling.sum())) & (shape != "chain")
 
     signal = np.full(len(right), np.sum(right[telling] ** 2) / np.sum(strength[telling] ** 2) + 1e-24)
@@ -112,7 +115,7 @@ def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np
     drift = weight @ difference / max(weight.sum(), 1e-300)
     normal = (difference.T @ (difference * weight[:, None])).toarray() - weight.sum() * np.outer(drift, drift)
     share = steps.weight / weight
-    residual = (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
+    residual = _HIDDEN * (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
     scores = residual @ difference - np.outer(residual.sum(axis=1), drift)
     return normal, weighted @ difference - weighted.sum() * drift, scores
 
@@ -131,10 +134,10 @@ def _noise(measured: np.ndarray, dof: float) -> tuple[np.ndarray, float]:
     return uniform_filter1d(measured, width, mode="mirror"), max(dof * (width + 1) / 2, 0.5)
 
 
-def _stands_out(excess: np.ndarray, dof: float) -> bool:
+def _stands_out(excess: np.ndarray, dof: float, least: float) -> bool:
     """Test whether the modes together hold more power than their noise explains. Neighbours count as one."""
     modes = max(len(excess) / 2, 1)
-    return bool(excess.mean() > max(special.fdtri(modes, max(modes * dof, 1), 1 - _FALSE_ALARM), _LEAST_EXCESS))
+    return bool(excess.mean() > max(special.fdtri(modes, max(modes * dof, 1), 1 - _FALSE_ALARM), least))
 
 
 def _with_scenery(noise: np.ndarray, right: np.ndarray, strength: np.ndarray, signal: np.ndarray) -> np.ndarray:

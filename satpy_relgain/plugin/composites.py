@@ -1,0 +1,76 @@
+"""The ``destriped`` modifier and the compositor, for stock readers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+from satpy.composites.core import CompositeBase
+from satpy.dataset import DataQuery
+from satpy.modifiers.base import ModifierBase
+
+from satpy_relgain.errors import RelgainError, check_choice
+from satpy_relgain.plugin.options import parse_options, split_options
+from satpy_relgain.plugin.sensors import fci_channel
+
+
+class DestripeModifier(ModifierBase):
+    """Destripe the channel that the modifier is applied to. Its YAML entry takes any of the options."""
+
+    def __init__(self, name: str, **kwargs: Any) -> None:
+        super().__init__(name, **kwargs)
+        _ask_for_swaths(self.attrs, name, kwargs.get("resolution"))
+
+    def __call__(
+        self, datasets: Sequence[xr.DataArray], optional_datasets: Sequence[xr.DataArray] | None = None, **info: Any
+    ) -> xr.DataArray:
+        """Correct the channel."""
+        result = _correct(datasets[0], optional_datasets, split_options(self.attrs)[0])
+        self.apply_modifier_info(datasets[0], result)
+        return result
+
+
+class DestripeCompositor(CompositeBase):
+    """Destripe the one prerequisite. Its YAML entry takes any of the options, and ``output: stripes``."""
+
+    def __init__(self, name: str, prerequisites: list[Any] | None = None, **kwargs: Any) -> None:
+        super().__init__(name, prerequisites, **kwargs)
+        for wanted in self.attrs["prerequisites"][:1]:
+            query = wanted.to_dict() if isinstance(wanted, DataQuery) else {"name": wanted}
+            _ask_for_swaths(self.attrs, query.get("name", query.get("wavelength")), query.get("resolution"))
+
+    def __call__(
+        self, datasets: Sequence[xr.DataArray], optional_datasets: Sequence[xr.DataArray] | None = None, **info: Any
+    ) -> xr.DataArray:
+        """Give the corrected channel, or what the correction removes from it."""
+        # Options are checked here and not on construction, where an error would take down every other composite.
+        given, metadata = split_options(self.attrs, "output")
+        output = check_choice("output", given.pop("output", "corrected"), ("corrected", "stripes"))
+        if len(datasets) != 1:
+            raise RelgainError(
+                f"{self.attrs['name']} has {len(datasets)} prerequisites, but the compositor corrects one. "
+                "Use it inline, once for each band of an RGB."
+            )
+        result = _correct(datasets[0], optional_datasets, given)
+        if output == "stripes":
+            result = result.copy(deep=False, data=datasets[0].data - result.data)
+            result.attrs = {**result.attrs, "standard_name": "relgain_stripes"}
+        # Without a wavelength in its id, the product never answers a query that is meant for the channel.
+        result.attrs = {**info, **result.attrs, **{key: value for key, value in metadata.items() if value is not None}}
+        result.attrs["resolution"] = datasets[0].attrs.get("resolution")
+        return result
+
+
+def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> None:
+    """Add an FCI channel's swath numbers to the optional prerequisites."""
+    name = fci_channel(channel)
+    if name is not None:
+        query = DataQuery(name=f"{name}_swath_number", resolution=resolution or "*", modifiers=())
+        attrs["optional_prerequisites"] = [*attrs["optional_prerequisites"], query]
+
+
+def _correct(image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]) -> xr.DataArray:
+    from satpy_relgain.plugin.correct import correct_image
+
+    wanted = f"{image.attrs.get('name')}_swath_number"
+    swaths = next((dataset for dataset in optional or () if dataset.attrs.get("name") == wanted), None)
+    return correct_image(image, parse_options(given), swaths)

@@ -1,0 +1,59 @@
+"""The enhancement, for use ahead of a stretch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.plugin.options import Options, parse_options
+
+_OTHER_ROUTES = "Use reader='relgain', the 'destriped' modifier or the compositor, which correct each channel."
+
+
+def destripe(img: Any, wavelengths: Sequence[float | None] | None = None, **given: Any) -> None:
+    """Destripe each band of a trollimage ``XRImage``. Like every enhancement, it replaces ``img.data``.
+
+    Args:
+        img: The image, not yet stretched.
+        wavelengths: For an RGB, the wavelength in µm of each band that is in kelvin, and None for the others.
+        **given: Any of the options. For an RGB with stored gains, ``channels`` names the channel of each band.
+    """
+    from satpy_relgain.plugin.correct import guarded
+
+    options = parse_options(given)
+    names = options.channels if given.get("channels") else None
+    img.data = guarded(lambda: _destripe_bands(img.data, options, names, wavelengths), img.data, options)
+
+
+def _destripe_bands(
+    data: xr.DataArray, options: Options, names: Sequence[str] | None, wavelengths: Sequence[float | None] | None
+) -> xr.DataArray:
+    from satpy_relgain.api.arrays import DETAIL, MARK, companion
+    from satpy_relgain.plugin.correct import correct_image
+
+    if MARK in data.attrs:
+        return data
+    if data.attrs.get("enhancement_history") or "P" in data["bands"].values:
+        raise RelgainError("The image is already stretched or paletted. Put the destripe operation first.")
+    has_layout = data.attrs.get("rows_per_scan") or companion(data, "swath_number") is not None
+    if not has_layout and options.detectors is None and options.coefficients is None:
+        raise RelgainError(
+            f"{data.attrs.get('name', 'The image')} has no 'rows_per_scan' and no swath map, so the enhancement "
+            f"cannot tell its detectors. {_OTHER_ROUTES} Or give the 'detectors' option."
+        )
+    bands = [data.isel(bands=index, drop=True) for index in range(data.sizes["bands"])]
+    colours = [index for index, band in enumerate(data["bands"].values) if band != "A"]
+    for key, values in (("channels", names), ("wavelengths", wavelengths)):
+        if values is not None and (not isinstance(values, list | tuple) or len(values) != len(colours)):
+            raise RelgainError(f"{key}={values!r} does not fit an image of {len(colours)} bands. List one for each.")
+    if len(colours) > 1 and options.coefficients is not None and names is None:
+        raise RelgainError(f"Stored gains need 'channels' to name the channel of each band. {_OTHER_ROUTES}")
+    for place, index in enumerate(colours):
+        described: dict[str, Any] = {"name": names[place]} if names else {}
+        if wavelengths and wavelengths[place]:
+            described |= {"units": "K", "wavelength": wavelengths[place]}
+        bands[index] = correct_image(bands[index].assign_attrs(described), options)
+    result = data.copy(deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data)
+    result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in (MARK, DETAIL) if key in band.attrs}
+    return result

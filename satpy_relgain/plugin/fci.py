@@ -1,0 +1,80 @@
+"""Make Satpy's FCI reader safe to leave on: thread-safe reads, checked look-ups, and one repeat cycle at a time."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
+
+from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
+
+
+class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
+    """Satpy's handler, with its calibration and metadata, on top of h5py."""
+
+    def __init__(self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **kwargs: Any) -> None:
+        super().__init__(filename, filename_info, filetype_info, **kwargs)
+        with opened(filename) as file:
+            if "data" not in file:
+                raise RelgainError(f"{filename} holds no FCI data. Fetch it again, or leave it out.")
+
+    def _get_dataset_aux_data(self, key: Any, info: dict[str, Any] | None = None) -> xr.DataArray:
+        """Look swath numbers up while the index map is read. An index outside its table gives NaN."""
+        if not key["name"].endswith("_swath_number"):
+            return super()._get_dataset_aux_data(key, info)
+        numbers = self._get_aux_data_lut_vector("swath_number").values
+        first = int(self["index"].min())
+        table = np.full(first + len(numbers) + 1, np.nan, numbers.dtype)
+        table[first:-1] = numbers
+        path = self.get_channel_measured_group_path(key["name"].removesuffix("_swath_number")) + "/index_map"
+        attrs = self._set_and_cleanup_attributes(dict(self[path].attrs), key=key, info=info)
+        return xr.DataArray(self.looked_up(path, table[:65536]), dims=("y", "x"), attrs=attrs, name="index_map")
+
+
+def use_safe_handlers(config: dict[str, Any]) -> None:
+    """Put the safe handler into a reader's own copy of its configuration, wherever the stock FCI handler stands."""
+    for file_type in config["file_types"].values():
+        if file_type.get("file_reader") is FCIL1cNCFileHandler:
+            file_type["file_reader"] = FCIFileHandler
+
+
+def is_trail(filename: Any) -> bool:
+    """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels."""
+    name = os.path.basename(str(filename))
+    return "+FCI-1C-" in name and "-TRAIL-" in name
+
+
+def cycle_of(info: dict[str, Any]) -> str | None:
+    """Name the repeat cycle of a file from the fields of its name, or return None if it is not FCI's."""
+    if "repeat_cycle_in_day" not in info or "spacecraft_id" not in info:
+        return None
+    return f"MTI{info['spacecraft_id']} {info['coverage']} {info['start_time']:%Y-%m-%d} cycle {info['repeat_cycle_in_day']:04d}"
+
+
+def one_cycle(reader: Any, filenames: Iterable[Any]) -> list[Any]:
+    """Refuse files of several repeat cycles, and keep the last made of any chunk that comes twice.
+
+    Satpy would stack them all into an image that is taller than the Earth.
+    """
+    filenames = list(filenames)
+    latest: dict[tuple[str, int], Any] = {}
+    cycles = set()
+    for file_type, described in reader.sorted_filetype_items():
+        items = reader.filter_filenames_by_info(reader.filename_items_for_filetype(set(filenames), described))
+        for filename, info in sorted(items, key=lambda item: (str(item[1].get("processing_time")), str(item[0]))):
+            if described.get("file_reader") is not FCIFileHandler:
+                continue
+            cycles.add(cycle_of(info))
+            chunk = file_type, info["count_in_repeat_cycle"]
+            if chunk in latest:
+                LOG.warning("%s is left out, because %s holds the same chunk.", latest[chunk], filename)
+            latest[chunk] = filename
+    if len(cycles) > 1:
+        raise RelgainError(
+            f"The files mix {len(cycles)} repeat cycles ({'; '.join(sorted(map(str, cycles))[:3])}). "
+            "Make one Scene for each."
+        )
+    return list(latest.values()) if cycles else filenames

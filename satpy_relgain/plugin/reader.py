@@ -1,0 +1,57 @@
+"""The ``relgain`` reader, which corrects what another reader loads."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from satpy.readers.core.yaml_reader import FileYAMLReader
+
+from satpy_relgain.errors import LOG
+from satpy_relgain.plugin.options import parse_options, split_options
+
+if TYPE_CHECKING:
+    from satpy_relgain.plugin.source import Source
+
+
+class RelgainReader:
+    """Build the reader that ``source`` names, and correct its channels.
+
+    Everything else is the source's own, so datasets keep its name in their ``reader`` attribute. Without a
+    ``source``, as when Satpy tries every reader, this one matches no file.
+    """
+
+    def __init__(self, config: dict[str, Any], **kwargs: Any) -> None:
+        self.name = config["reader"]["name"]
+        self._source: Source | None = None
+        given, others = split_options(kwargs, "source") if "source" in kwargs else ({}, {})
+        if given.get("source") is None:
+            self._reader = FileYAMLReader(config)
+        else:
+            from satpy_relgain.plugin.source import Source
+
+            self._source = Source(given.pop("source"), parse_options(given), others)
+            self._reader = self._source.reader
+        self.info = {**self._reader.info, "name": self.name}
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_reader":
+            raise AttributeError(name)
+        return getattr(self._reader, name)
+
+    def select_files_from_pathnames(self, filenames: Iterable[Any]) -> list[Any]:
+        """Select the files that the source reads."""
+        if self._source is None:
+            LOG.warning("The relgain reader matches no file without reader_kwargs={'source': <a reader's name>}.")
+            return []
+        return self._source.select(filenames)
+
+    def create_storage_items(self, files: Iterable[Any], fh_kwargs: dict[str, Any] | None = None) -> Any:
+        """Open the files, and keep this package's options from their handlers."""
+        if self._source is None:
+            return {}
+        return self._source.open(files, split_options(fh_kwargs or {}, "source")[1])
+
+    create_filehandlers = create_storage_items
+
+    def load(self, dataset_keys: Iterable[Any], **kwargs: Any) -> Any:
+        """Load datasets, with the chosen channels corrected."""
+        return (self._source or self._reader).load(dataset_keys, **kwargs)

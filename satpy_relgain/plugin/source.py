@@ -1,0 +1,111 @@
+"""A stock reader with the correction behind it."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+import yaml
+from satpy.dataset import DataQuery
+from satpy.readers.core.config import configs_for_reader
+from satpy.readers.core.loading import load_reader
+
+from satpy_relgain.coefficients.select import list_files
+from satpy_relgain.coefficients.store import Coefficients
+from satpy_relgain.errors import RelgainError, suggest
+from satpy_relgain.plugin import fci, sensors
+from satpy_relgain.plugin.correct import correct_image, fit_image, guarded
+from satpy_relgain.plugin.options import Options
+from satpy_relgain.plugin.spectrometers import Spectrometer, correct_cube, fit_cube, is_cube, spectrometer_for
+
+
+def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
+    """Build a stock reader, with errors that Satpy does not swallow."""
+    try:
+        if not isinstance(name, str) or name.strip().lower() == "relgain":
+            raise ValueError(name)
+        configs = next(configs_for_reader(name.strip()))
+    except ValueError:
+        names = {Path(configs[0]).stem for configs in configs_for_reader()} - {"relgain"}
+        raise RelgainError(f"Satpy has no source reader {name!r}. {suggest(name, names)}") from None
+    try:
+        reader = load_reader(configs, **reader_kwargs)
+    except (KeyError, OSError, yaml.YAMLError) as error:
+        raise RelgainError(f"Satpy cannot build the reader {name}: {error}. Install what it needs.") from error
+    fci.use_safe_handlers(reader.config)
+    return reader
+
+
+class Source:
+    """Loads datasets through a stock reader, and corrects or fits those that the options choose."""
+
+    def __init__(self, name: Any, options: Options, reader_kwargs: dict[str, Any]) -> None:
+        self.reader = build_reader(name, reader_kwargs)
+        self.options = options
+        self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
+        if options.on_error == "raise" and not isinstance(options.coefficients, Coefficients | None):
+            list_files(options.coefficients)
+
+    def select(self, filenames: Iterable[Any]) -> list[Any]:
+        """Select the source's files. FCI's TRAIL file is taken too, and then not read, so that it draws no warning."""
+        filenames = list(filenames)
+        selected = self.reader.select_files_from_pathnames(filenames)
+        return [*selected, *filter(fci.is_trail, filenames)] if selected else []
+
+    def open(self, filenames: Iterable[Any], handler_kwargs: dict[str, Any]) -> Any:
+        """Create the file handlers."""
+        if "fci" in self.reader.info["sensors"]:
+            filenames = fci.one_cycle(self.reader, filenames)
+        created = self.reader.create_storage_items(filenames, fh_kwargs=handler_kwargs)
+        self._check_channels()
+        return created
+
+    def load(self, dataset_keys: Iterable[Any], **kwargs: Any) -> Any:
+        """Load datasets, with the chosen ones corrected."""
+        datasets = self.reader.load(dataset_keys, **kwargs)
+        for key, data in list(datasets.items()):
+            if self.chooses(key, data):
+                datasets[key] = self._correct(key, data, kwargs)
+        return datasets
+
+    def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
+        """Tell whether a dataset is to be corrected."""
+        attrs = {"sensor": self.reader.info["sensors"], **({} if data is None else data.attrs), **key.to_dict()}
+        chosen = None if self.options.channels is None else {name.lower() for name in self.options.channels}
+        if chosen is not None and "all" not in chosen:
+            return key["name"].lower() in chosen
+        if data is not None and is_cube(data):
+            return True
+        return sensors.is_channel(attrs) and (chosen is not None or sensors.corrected_by_default(attrs))
+
+    def fit(self, keys: Iterable[Any]) -> Coefficients:
+        """Fit datasets. The bands of one focal plane are fitted once, together."""
+        keys = list(keys)
+        spectral = [key for key in keys if self._spectrometer and self._spectrometer.holds(key)]
+        fits = self._spectrometer.fit(spectral) if self._spectrometer else []
+        for key in keys:
+            if key not in spectral:
+                data = self.reader.load([key])[key]
+                fits.append(fit_cube(data, self.options) if is_cube(data) else fit_image(data, self.options, self._swaths(key, {})))
+        return Coefficients().merge(*fits)
+
+    def _check_channels(self) -> None:
+        """Refuse a channel that the reader does not have, which would otherwise go uncorrected without a word."""
+        known = self.reader.all_dataset_names | {"all"}
+        for name in self.options.channels or ():
+            if name.lower() not in map(str.lower, known):
+                raise RelgainError(f"{self.reader.name} has no channel {name!r}. {suggest(name, known)}")
+
+    def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
+        if self._spectrometer is not None and self._spectrometer.holds(key):
+            spectrometer = self._spectrometer
+            return guarded(lambda: spectrometer.correct(key, data), data, self.options)
+        if is_cube(data):
+            return guarded(lambda: correct_cube(data, self.options), data, self.options)
+        return correct_image(data, self.options, self._swaths(key, load_kwargs))
+
+    def _swaths(self, key: Any, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
+        query = DataQuery(name=f"{key['name']}_swath_number", resolution=key.get("resolution", "*"))
+        if query["name"] not in self.reader.all_dataset_names:
+            return None
+        return next(iter(self.reader.load([query], **load_kwargs).values()), None)

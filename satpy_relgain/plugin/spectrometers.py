@@ -1,0 +1,3 @@
+Spectrometer=correct_cube=fit_cube=object
+is_cube=lambda d:False
+spectrometer_for=lambda r,o:None
