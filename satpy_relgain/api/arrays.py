@@ -69,12 +69,13 @@ def compute(scalar: da.Array) -> Any:
     return scalar.to_delayed().item().compute()
 
 
-def map_image(function: Callable[..., np.ndarray], data: da.Array, shared: da.Array) -> da.Array:
-    """Call ``function(block, rows, columns, shared)`` on each block of an array whose last axes are y and x."""
+def map_image(function: Callable[..., np.ndarray], data: da.Array, shared: da.Array, bands: int = 0) -> da.Array:
+    """Call ``function(block, rows, columns, shared)`` on each block of an image, or of a cube that gives ``bands``."""
     rows, columns = (da.arange(data.shape[axis], chunks=(data.chunks[axis],)) for axis in (-2, -1))
     axes = "byx"[-data.ndim :]
     meta = np.empty((0,) * data.ndim, data.dtype)
-    return da.blockwise(function, axes, data, axes, rows, "y", columns, "x", shared, "", meta=meta, align_arrays=False)
+    arguments = data, axes, rows, "y", columns, "x", shared, ""
+    return da.blockwise(function, axes, *arguments, meta=meta, align_arrays=False, adjust_chunks={"b": bands})
 
 
 def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.DataArray:

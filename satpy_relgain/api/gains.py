@@ -67,10 +67,10 @@ def destripe(
         return unchanged(image)
     stored = None
     if coefficients is not None:
-        stored = select(coefficients, Origin.of_scene(view.attrs, Layout(""), ""), (GainEntry.kind,), max_age_days)
+        stored = select(coefficients, Origin.of_scene(view.attrs, Layout(""), ""), GainEntry.kind, max_age_days)
         layout = stored.entry.origin.layout
         if detectors is None and swaths is None and companion(view, "swath_number") is None:
-            detectors = None if view.attrs.get("rows_per_scan") else {"rows": layout.size, "columns": "x"}.get(layout.kind)
+            detectors = None if view.attrs.get("rows_per_scan") else layout.as_argument()
         mirror_sides = layout.sides
     scan = Scan.of(view, detectors, swaths, mirror_sides)
     if not image.size:

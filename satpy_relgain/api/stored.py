@@ -5,6 +5,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from satpy_relgain.api.arrays import gather
 from satpy_relgain.api.scan import Scan
@@ -14,7 +15,7 @@ from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.apply import Correction
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.detectors import known_ids
+from satpy_relgain.layout.detectors import Layout, as_ids, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 
 
@@ -33,9 +34,12 @@ def anchored_move(scene: Origin, stored: Selected) -> tuple[int, int] | None:
         raise RelgainError(f"Cannot use {stored.source} for {scene}. {error}") from None
 
 
-def check_known(ids: np.ndarray, detectors: np.ndarray, stored: Selected) -> None:
+def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: Selected) -> None:
     """Refuse a scene of which the coefficients know too few detectors, and log any that they lack."""
-    unknown = ~np.isin(known_ids(ids), detectors)
+    if layout.kind == "swaths" or not isinstance(ids, np.ndarray) or stored.entry.solution.reason:
+        return
+    ids = known_ids(as_ids(ids))
+    unknown = ~np.isin(layout.renumber(ids, *move) if move else ids, stored.entry.solution.detectors)
     if unknown.size and unknown.mean() > 0.5:
         raise stored.refuse(f"{unknown.sum()} of the scene's {unknown.size} detectors were not in the fit")
     if unknown.any():
@@ -43,7 +47,7 @@ def check_known(ids: np.ndarray, detectors: np.ndarray, stored: Selected) -> Non
 
 
 def prepare_stored(scan: Scan, stored: Selected) -> da.Array:
-    """Make the lazy correction. Only a scene without coordinates is measured, to find where its detectors start."""
+    """Make the lazy correction. Where rows or columns are detectors, the scene's own stripes confirm the line-up."""
     gains, layout = stored.entry.solution, scan.origin.layout
     if gains.offset.any() and stored.entry.origin.units != scan.origin.units:
         raise stored.refuse(
@@ -51,23 +55,28 @@ def prepare_stored(scan: Scan, stored: Selected) -> da.Array:
             "Load the calibration that was fitted.",
         )
     if gains.reason:
-        LOG.warning("%s holds no correction for %s: %s.", stored.source, scan.origin, gains.reason)
+        LOG.warning("There is no correction for %s in %s: %s.", scan.origin, stored.source, gains.reason)
     move = anchored_move(scan.origin, stored)
-    if move is not None or layout.kind in ("ids", "swaths"):
-        if layout.kind != "swaths" and isinstance(scan.seen_by, np.ndarray) and not gains.reason:
-            ids = scan.seen_by[scan.seen_by >= 0]
-            check_known(layout.renumber(ids, *move) if move else ids, gains.detectors, stored)
-        return gather(partial(_prepare, origin=scan.origin, stored=stored, move=move), scan.where)
-    rows, rows_per_scan = scan.image.shape[0], scan.image.attrs.get("rows_per_scan")
+    check_known(scan.seen_by, layout, move, stored)
+    if layout.kind in ("ids", "swaths"):
+        return gather(partial(_prepare, stored=stored), scan.where)
+    if move is None:
+        check_whole_scans(scan.image, layout, stored)
+    prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
+    return gather(prepare, scan.where, scan.sums("neighbours"))
+
+
+def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> None:
+    """Refuse a scanner's image that was plainly cut inside a scan."""
+    rows, rows_per_scan = image.sizes["y"], image.attrs.get("rows_per_scan")
     if layout.kind == "rows" and rows_per_scan and rows % rows_per_scan:
         raise stored.refuse(
-            f"{rows} rows are not whole scans of {rows_per_scan}, so the gains cannot be lined up",
+            f"{rows} rows are not whole scans of {rows_per_scan}, so the coefficients cannot be lined up",
             "Correct before slicing, or pass the detector id of each row.",
         )
-    return gather(partial(_prepare_lined_up, origin=scan.origin, stored=stored), scan.where, scan.sums("neighbours"))
 
 
-def _prepare(where: Any, origin: Origin, stored: Selected, move: tuple[int, int] | None) -> Correction | None:
+def _prepare(where: Any, stored: Selected) -> Correction | None:
     gains = stored.entry.solution
     if where is None or gains.reason:
         return None
@@ -75,13 +84,15 @@ def _prepare(where: Any, origin: Origin, stored: Selected, move: tuple[int, int]
         fitted = np.ptp(gains.detectors) / BINS_PER_ROW
         if not 0.75 < fitted / where.spacing < 1.6:
             raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {where.spacing:.0f}")
-    return Correction.prepare(gains, origin.layout.renumber(where, *move) if move else where)
+    return Correction.prepare(gains, where)
 
 
-def _prepare_lined_up(where: np.ndarray, sums: GainSums, origin: Origin, stored: Selected) -> Correction | None:
-    lineup = line_up(sums, stored.entry.solution, origin.layout)
-    if lineup.sign < 0 or lineup.shift % origin.layout.size:
-        LOG.info("%s is flipped or cut: its row or column 0 is detector %d of %s.", origin, lineup.shift, stored.source)
-    if lineup.left > 1.5:
+def _prepare_lined_up(
+    where: np.ndarray, sums: GainSums, origin: Origin, stored: Selected, move: tuple[int, int] | None
+) -> Correction | None:
+    sign, shift, left = line_up(sums, stored.entry.solution, origin.layout, move)
+    if (sign, shift) != move and (sign < 0 or shift % origin.layout.size):
+        LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
+    if left > 1.5:
         LOG.warning("The gains in %s add stripes to %s. Fit again.", stored.source, origin)
-    return _prepare(where, origin, stored, lineup[:2])
+    return _prepare(origin.layout.renumber(where, sign, shift), stored)

@@ -15,13 +15,13 @@ from satpy_relgain.atomic import write_atomically
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.spectra import SrfEntry, TransferEntry
+from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.limits import check_numbers
 
 FORMAT_VERSION = 1
 _VERSION = "relgain_format_version"
-_KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry, TransferEntry)}
+_KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry)}
 
 
 def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:

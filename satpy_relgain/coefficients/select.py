@@ -35,7 +35,7 @@ class _Candidate(NamedTuple):
     entry: Entry | None = None
 
 
-def select(coefficients: CoefficientsLike, scene: Origin, kinds: tuple[str, ...], max_age_days: float) -> Selected:
+def select(coefficients: CoefficientsLike, scene: Origin, kind: str, max_age_days: float) -> Selected:
     """Find the entry for the scene's channel, resolution and platform that is nearest in time.
 
     ``coefficients`` is the object, a file, a folder of ``.nc`` files or a glob pattern.
@@ -43,7 +43,7 @@ def select(coefficients: CoefficientsLike, scene: Origin, kinds: tuple[str, ...]
     candidates, where = _candidates(coefficients)
     for fits, wanted in (
         (lambda c: c.origin.same_platform(scene), f"platform {scene.platform}"),
-        (lambda c: c.kind in kinds, kinds[0]),
+        (lambda c: c.kind == kind, kind),
         (lambda c: not (c.origin.channel and scene.channel) or c.origin.channel == scene.channel, scene.channel),
         (lambda c: c.origin.same_resolution(scene), f"resolution {scene.resolution:g} m"),
     ):

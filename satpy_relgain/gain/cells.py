@@ -11,7 +11,7 @@ _STRIP = 2**17  # pixels that stay in the processor's cache
 
 def cell_size(width: int) -> int:
     """Choose the cells of rows that each belong to one detector. Long rows afford longer cells, which are cheaper."""
-    return CELL * (1 if width < 1024 else 2 if width < 2048 else 3 if width < 4096 else 4)
+    return CELL if width < 2048 else 2 * CELL
 
 
 def _halves(width: int, size: int) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""Line known gains up with a scene that does not say where its first detector is."""
+"""Check that known gains line up with the stripes of a scene, which may have been cut or flipped unseen."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from satpy_relgain.gain.solve import Gains
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import Layout, find
 
-_EXPLAINS = 0.3  # another alignment must leave less than this share of the squared steps
 
 
 class Lineup(NamedTuple):
@@ -22,13 +21,15 @@ class Lineup(NamedTuple):
     left: float
 
 
-def line_up(sums: GainSums, gains: Gains, layout: Layout) -> Lineup:
+def line_up(sums: GainSums, gains: Gains, layout: Layout, move: tuple[int, int] | None = None) -> Lineup:
     """Try every flip and shift against the steps that the scene shows.
 
-    The gains stay where they are unless another alignment fits clearly better. Either mirror side may come first.
+    The gains stay where ``move`` puts them, unless they add stripes there and another alignment removes more than
+    chance could. Without a ``move``, row 0 is expected to be detector 0 of either mirror side.
     """
+    moves = [move] if move else [(1, side * layout.size) for side in range(layout.sides)]
     if not len(sums.pairs) or gains.reason:
-        return Lineup(1, 0, 0.0)
+        return Lineup(*moves[0], 0.0)
     weight, measured = sums.moments[2].sum(axis=0), sums.log_ratios()
     log_gain = np.log(np.append(gains.gain, 1))
 
@@ -42,11 +43,12 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout) -> Lineup:
     def best(moves: list[tuple[int, int]]) -> Lineup:
         return min((trial(*move) for move in moves), key=lambda lineup: lineup.left)
 
-    expected = best([(1, side * layout.size) for side in range(layout.sides)])
-    if expected.left < _EXPLAINS / 3:
+    expected = best(moves)
+    if expected.left < (1.0 if move else 0.1):
         return expected
     if layout.kind == "rows":
         other = best([(sign, shift) for sign in (1, -1) for shift in range(layout.period)])
     else:
-        other = trial(-1, layout.size - 1)
-    return other if other.left < _EXPLAINS * min(1, expected.left) else expected
+        other = expected if move else trial(-1, layout.size - 1)
+    beyond_chance = np.clip(2 - 10 / np.sqrt(len(sums.pairs)), 0.2, 0.8)
+    return other if other.left < min(beyond_chance, expected.left / 2) else expected

@@ -76,28 +76,24 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
         return Pattern(np.zeros(count), np.full(count, np.nan), np.zeros((len(steps.weight), count)))
     normal, right, scores = modes.T @ normal @ modes, right @ modes, scores @ modes
     strength = np.maximum(np.diag(normal), 1e-9 * normal.max())
-    noise, dof = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight))
+    noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight))
     noise = np.maximum(noise, 1e-18 * strength.max())
     frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
     telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
-    excess = right**2 / (noise * strength)
-    broad = _stands_out(excess[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
-    narrow = telling & (excess > special.fdtri(1, dof, 1 - _FALSE_ALARM / telling.sum())) & (shape != "chain")
+    striped = _stands_out((right**2 / (noise * strength))[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
 
     signal = np.full(len(right), np.sum(right[telling] ** 2) / np.sum(strength[telling] ** 2) + 1e-24)
     if shape == "chain":
         noise = _with_scenery(noise, right, strength, signal)
-    if broad:
+    if striped:
         signal = _signal(normal, right, noise, signal, frequency, shape)
-    elif narrow.any():
-        signal = np.where(narrow, (right / strength) ** 2, 1e-6 * signal)
     inverse = np.linalg.inv(normal + np.diag(noise / signal))
     response = modes @ inverse
     root = np.sqrt(noise)
     covariance = root[:, None] * normal * root + np.diag(noise**2 / signal)
     variance = np.maximum(np.einsum("dm,dm->d", response @ covariance, response), 0)
     value = response @ right
-    if not (broad or narrow.any()):
+    if not striped:
         return Pattern(np.zeros(count), np.sqrt(variance + value**2), scores @ response.T)
     return Pattern(value, np.sqrt(variance), scores @ response.T)
 
@@ -128,10 +124,13 @@ def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
     return modes[:, strength > 1e-9 * max(strength[-1], 1e-300)]
 
 
-def _noise(measured: np.ndarray, dof: float) -> tuple[np.ndarray, float]:
-    """Average the noise over enough neighbouring modes to trust it. Return it with its degrees of freedom."""
+def _noise(measured: np.ndarray, dof: float) -> np.ndarray:
+    """Average the noise over enough neighbouring modes to trust it, without hiding its rise toward the slowest."""
     width = min(2 * int(15 / max(dof, 0.5)) + 1, 2 * (len(measured) // 2) + 1)
-    return uniform_filter1d(measured, width, mode="mirror"), max(dof * (width + 1) / 2, 0.5)
+    noise = uniform_filter1d(measured, width, mode="mirror")
+    slow = min(width, len(measured))
+    noise[:slow] = np.maximum(noise[:slow], np.cumsum(measured[:slow]) / np.arange(1, slow + 1))
+    return noise
 
 
 def _stands_out(excess: np.ndarray, dof: float, least: float) -> bool:

@@ -9,7 +9,7 @@ from satpy_relgain.gain.sums import GROUPS, MOMENTS
 
 _LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 _STRIP = 2**16  # cells
-_FLOOR = 0.1  # of a row's typical variance: no pair outweighs the typical one more than about ten times
+_FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
 
 
 @dataclass(frozen=True)

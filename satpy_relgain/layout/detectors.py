@@ -50,6 +50,10 @@ class Layout:
         names = {"columns": f"{self.size} columns", "ids": "detector ids", "reference": "a reference instrument"}
         return names.get(self.kind, self.kind)
 
+    def as_argument(self) -> int | str | None:
+        """Give the ``detectors`` argument that stands for this layout, if one does."""
+        return self.size if self.kind == "rows" else "x" if self.kind == "columns" else None
+
     def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
         """Turn each detector number i into ``sign * i + shift``, around the ring if the layout is periodic."""
         moved = sign * detectors + shift
@@ -133,6 +137,8 @@ def runs_down_columns(ids: np.ndarray) -> bool:
 
 def crop(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Take consecutive rows and columns from ids that may be broadcast along either axis."""
+    if not (len(rows) and len(columns)):
+        return np.empty((len(rows), len(columns)), ids.dtype)
     down = slice(rows[0], rows[-1] + 1) if ids.shape[0] > 1 else slice(None)
     across = slice(columns[0], columns[-1] + 1) if ids.shape[1] > 1 else slice(None)
     return ids[down, across]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import LOG, RelgainError
@@ -34,11 +35,21 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         return xr.DataArray(self.looked_up(path, table[:65536]), dims=("y", "x"), attrs=attrs, name="index_map")
 
 
-def use_safe_handlers(config: dict[str, Any]) -> None:
-    """Put the safe handler into a reader's own copy of its configuration, wherever the stock FCI handler stands."""
+class FCIReader(GEOVariableSegmentYAMLReader):
+    """Satpy's reader, with missing chunks of flags padded by zeros instead of NaN cast to an integer."""
+
+    def _get_empty_segment(self, **kwargs: Any) -> xr.DataArray:
+        segment = super()._get_empty_segment(**kwargs)
+        return xr.zeros_like(segment) if segment.dtype == np.uint8 else segment
+
+
+def make_safe(config: dict[str, Any]) -> None:
+    """Put these classes into a reader's own copy of its configuration, wherever the stock ones stand."""
     for file_type in config["file_types"].values():
         if file_type.get("file_reader") is FCIL1cNCFileHandler:
             file_type["file_reader"] = FCIFileHandler
+            if config["reader"]["reader"] is GEOVariableSegmentYAMLReader:
+                config["reader"]["reader"] = FCIReader
 
 
 def is_trail(filename: Any) -> bool:

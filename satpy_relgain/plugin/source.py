@@ -8,7 +8,7 @@ import xarray as xr
 import yaml
 from satpy.dataset import DataQuery
 from satpy.readers.core.config import configs_for_reader
-from satpy.readers.core.loading import load_reader
+from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.coefficients.store import Coefficients
@@ -29,11 +29,11 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
         names = {Path(configs[0]).stem for configs in configs_for_reader()} - {"relgain"}
         raise RelgainError(f"Satpy has no source reader {name!r}. {suggest(name, names)}") from None
     try:
-        reader = load_reader(configs, **reader_kwargs)
+        config = load_yaml_configs(*configs)
+        fci.make_safe(config)
+        return config["reader"]["reader"](config, **reader_kwargs)
     except (KeyError, OSError, yaml.YAMLError) as error:
         raise RelgainError(f"Satpy cannot build the reader {name}: {error}. Install what it needs.") from error
-    fci.use_safe_handlers(reader.config)
-    return reader
 
 
 class Source:

@@ -1,0 +1,1 @@
+"""Spectral response matrices: accumulate sums, solve, apply."""

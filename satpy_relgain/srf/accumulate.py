@@ -1,0 +1,133 @@
+"""Pair each spectrum with its neighbours from other spectrometers, weigh the pairs by flatness, and sum them."""
+
+import numpy as np
+from scipy import sparse
+
+from satpy_relgain.layout.detectors import NO_DETECTOR, known_ids
+from satpy_relgain.limits import check_numbers
+from satpy_relgain.srf.sums import GROUPS, SpectralSums, tap_major
+
+WIDEST_WINDOW = 11
+_FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have enough data
+_BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
+_FLOOR = 1e-3  # relative difference below which no pair counts as flatter
+_CHUNK = 2**17  # values that stay in the processor's cache
+
+
+def plan_sums(detectors: int, bands: int, window: int | None) -> tuple[int, bool]:
+    """Choose how far windows reach, and whether the full matrices are kept."""
+    reach = min((window or (WIDEST_WINDOW if detectors <= _MANY else 5)) // 2, bands - 1)
+    check_size(detectors, bands, reach)
+    return reach, window is None and detectors <= _FEW and bands <= 512
+
+
+def check_size(pairs: int, bands: int, reach: int) -> None:
+    """Refuse sums that would not fit the memory."""
+    check_numbers(GROUPS * pairs * bands * (4 * reach + 3), "The sums", "Use a smaller window, or fewer bands at a time.")
+
+
+def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, reach: int, whole: bool) -> SpectralSums:
+    """Sum a block (band, y, x), as one group. Rows from ``owned`` on only serve as partners for those above."""
+    bands = len(values)
+    spectra = np.ascontiguousarray(values.reshape(bands, -1).T)
+    ids = np.broadcast_to(ids, values.shape[1:])
+    missing = ~np.isfinite(spectra)
+    usable = missing.mean(axis=1) <= 0.5
+    if missing.any():
+        spectra = _filled(spectra, missing, usable)
+    first, second, weight = _pairs(_broad(spectra).reshape(*ids.shape, -1), ids, usable.reshape(ids.shape), owned)
+    keys, pair = np.unique(ids.ravel()[first].astype(np.int64) << 32 | ids.ravel()[second], return_inverse=True)
+    check_size(len(keys), bands, reach)
+    mm, dm = tap_major((2, len(keys), bands, 2 * reach + 1))
+    dd, valid, full = np.zeros((len(keys), bands, 1)), np.zeros(bands), np.zeros((len(keys), 2, *[bands * whole] * 2))
+    order, step = np.argsort(pair, kind="stable"), max(_CHUNK // bands, 64)
+    for chosen in (order[start : start + step] for start in range(0, len(order), step)):
+        a, b = spectra[first[chosen]].astype(float), spectra[second[chosen]].astype(float)
+        known = ~(missing[first[chosen]] | missing[second[chosen]])
+        mean, difference = (a + b) / 2, (b - a) * known
+        valid += known.sum(axis=0)
+        slots = slice(pair[chosen[0]], pair[chosen[-1]] + 1)
+        adder = sparse.csr_array((weight[chosen], (pair[chosen] - slots.start, np.arange(len(chosen)))))
+        dd[slots, :, 0] += adder @ difference**2
+        if whole:
+            for total, root in zip(full[slots], np.sqrt(adder.toarray())[..., None], strict=True):
+                scaled = mean * root
+                total[0] += scaled.T @ scaled
+                total[1] += (difference * root).astype(np.float32).T @ scaled.astype(np.float32)
+        else:
+            _add_diagonals(mm[slots], dm[slots], adder, mean, difference)
+    if whole:
+        _take_diagonals(mm, dm, full)
+    pairs = np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)
+    count = np.bincount(pair, minlength=len(keys)).astype(float)
+    return SpectralSums(known_ids(ids), pairs, count[None], valid, mm[None], dm[None], dd[None], full[None])
+
+
+def _lagged(bands: int, lag: int) -> tuple[slice, slice]:
+    """Give the bands b and b + lag for which both exist."""
+    count = max(bands - abs(lag), 0)
+    return slice(max(-lag, 0), max(-lag, 0) + count), slice(max(lag, 0), max(lag, 0) + count)
+
+
+def _add_diagonals(mm: np.ndarray, dm: np.ndarray, adder: sparse.csr_array, mean: np.ndarray, difference: np.ndarray) -> None:
+    bands, size = mm.shape[1:]
+    for diagonal in range(size):
+        for total, left, lag in ((mm, mean, diagonal), (dm, difference, diagonal - size // 2)):
+            own, other = _lagged(bands, lag)
+            total[:, own, diagonal] += adder @ (left[:, own] * mean[:, other])
+
+
+def _take_diagonals(mm: np.ndarray, dm: np.ndarray, full: np.ndarray) -> None:
+    bands, size = mm.shape[1:]
+    for diagonal in range(size):
+        for which, (total, lag) in enumerate(((mm, diagonal), (dm, diagonal - size // 2))):
+            total[:, _lagged(bands, lag)[0], diagonal] = np.diagonal(full[:, which], lag, 1, 2)
+
+
+def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Fill holes from the nearest bands, so that one missing value does not cost a whole spectrum."""
+    filled = np.where(missing, 0, spectra)
+    holed = np.flatnonzero(usable & missing.any(axis=1))
+    band = np.arange(spectra.shape[1], dtype=np.int16)
+    for rows in (holed[start : start + 4096] for start in range(0, len(holed), 4096)):
+        below = np.maximum.accumulate(np.where(missing[rows], -1, band), axis=1)
+        above = np.minimum.accumulate(np.where(missing[rows], len(band), band)[:, ::-1], axis=1)[:, ::-1]
+        below, above = np.where(below < 0, above, below), np.where(above == len(band), below, above)
+        filled[rows] = (filled[rows[:, None], below] + filled[rows[:, None], above]) / 2
+    return filled
+
+
+def _broad(spectra: np.ndarray) -> np.ndarray:
+    bands = spectra.shape[1]
+    count = min(max(bands // 4, 1), _BROAD_BANDS)
+    return np.add.reduceat(spectra, np.arange(count) * bands // count, axis=1).astype(float)
+
+
+def _pairs(broad: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -> tuple[np.ndarray, ...]:
+    """List the pixels of each pair, the lower id first, and its weight. Neighbours count along both axes."""
+    index = np.arange(ids.size).reshape(ids.shape)
+    usable = usable & (ids != NO_DETECTOR) & broad.any(axis=2)
+    broad = np.where(usable[..., None], broad, np.nan)
+    found = []
+    for axes, rows in (((0, 1), slice(None)), ((1, 0), slice(owned))):
+        pixel, who, good = (array[rows].transpose(axes) for array in (index, ids, usable))
+        paired = good[:-1] & good[1:] & (who[:-1] != who[1:])
+        if paired.any():
+            weight = _weights(broad[rows].transpose(*axes, 2))
+            paired &= np.isfinite(weight)
+            rising = who[:-1] < who[1:]
+            ends = np.where(rising, pixel[:-1], pixel[1:]), np.where(rising, pixel[1:], pixel[:-1])
+            found.append((ends[0][paired], ends[1][paired], weight[paired]))
+    return tuple(map(np.concatenate, zip(*found, strict=True))) if found else (index[:0, 0], index[:0, 0], np.zeros(0))
+
+
+def _weights(broad: np.ndarray) -> np.ndarray:
+    """Weigh pairs along the first axis by the flatness along the second, and by how alike their shapes are."""
+    steps = np.pad(np.sum(np.diff(broad, axis=1) ** 2, axis=2), ((0, 0), (1, 1)), constant_values=np.nan)
+    texture = np.nan_to_num(np.fmax(steps[:, :-1], steps[:, 1:]))
+    mean, difference = (broad[:-1] + broad[1:]) / 2, broad[1:] - broad[:-1]
+    power = np.sum(mean**2, axis=2)
+    with np.errstate(all="ignore"):
+        squares = np.sum(difference**2, axis=2)
+        unlike = squares - np.sum(difference * mean, axis=2) ** 2 / power
+        return 1 / (0.1 * (texture[:-1] + texture[1:]) + 10 * np.maximum(unlike, 0) + 0.3 * squares + _FLOOR**2 * power)

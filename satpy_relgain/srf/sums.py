@@ -1,0 +1,104 @@
+"""The sums from which the matrices of an instrument's spectrometers are solved."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.layout.detectors import find
+
+GROUPS = 8
+
+
+@dataclass(frozen=True)
+class SpectralSums:
+    """Weighted moments of pairs of neighbouring spectra a and b, as their mean m and difference d = b - a.
+
+    Only the diagonals that a window can reach are kept, by (group, pair, band, diagonal).
+
+    Attributes:
+        detectors: The spectrometers' numbers, sorted.
+        pairs: The numbers (pairs, 2) of a and b, the lower first.
+        count: Spectra summed, by (group, pair).
+        valid: Spectra in which each band had a value.
+        mm: m[band] * m[band + diagonal].
+        dm: d[band] * m[band + diagonal - reach].
+        dd: d[band]², with one diagonal.
+        whole: For a few spectrometers, the full matrices mm and dm, by (group, pair, 2, band, band). Else empty.
+    """
+
+    detectors: np.ndarray
+    pairs: np.ndarray
+    count: np.ndarray
+    valid: np.ndarray
+    mm: np.ndarray
+    dm: np.ndarray
+    dd: np.ndarray
+    whole: np.ndarray
+
+    BY_PAIR = ("count", "mm", "dm", "dd", "whole")
+
+    @property
+    def reach(self) -> int:
+        """The bands that a window reaches on each side."""
+        return self.dm.shape[3] // 2
+
+    @property
+    def places(self) -> np.ndarray:
+        """The places (pairs, 2) of each pair's spectrometers in ``detectors``."""
+        return find(self.detectors, self.pairs)
+
+    def __add__(self, other: "SpectralSums") -> "SpectralSums":
+        return combine([self, other], [slice(None)] * 2, len(self.count))
+
+    def groups(self, chosen: slice) -> "SpectralSums":
+        """Keep some of the groups."""
+        return replace(self, **{name: getattr(self, name)[chosen] for name in self.BY_PAIR})
+
+    def renumbered(self, numbers: np.ndarray) -> "SpectralSums":
+        """Give each spectrometer the new number that stands at its place in ``numbers``."""
+        pairs = numbers[self.places]
+        sign = np.where(pairs[:, 0] < pairs[:, 1], 1, -1)[:, None, None]
+        whole = self.whole * np.stack([np.ones_like(sign), sign], axis=1)
+        return replace(self, detectors=np.sort(numbers), pairs=np.sort(pairs), dm=self.dm * sign, whole=whole)
+
+    def times(self, taps: np.ndarray) -> np.ndarray:
+        """Multiply each band's window of mm by its ``taps`` (..., band, tap)."""
+        laid_out = tap_major(taps.shape)
+        laid_out[:] = taps
+        return np.einsum("...ts,...s->...t", self._windows, laid_out, out=tap_major(self.dm.shape))
+
+    @cached_property
+    def _windows(self) -> np.ndarray:
+        """A view of mm as one square matrix for each band, zero outside the spectrum."""
+        *leading, bands, size = self.dm.shape
+        rows = tap_major((*leading, bands + size - 1, 2 * size - 1))  # by band, and lag from 1 - size to size - 1
+        rows[:, :, self.reach : self.reach + bands, size - 1 :] = self.mm
+        for lag in range(1, size):
+            rows[:, :, lag:, size - 1 - lag] = rows[:, :, :-lag, size - 1 + lag]
+        *outer, down, across = rows.strides
+        return as_strided(rows[..., size - 1 :], (*leading, bands, size, size), (*outer, down, down - across, across), writeable=False)
+
+
+def tap_major(shape: tuple[int, ...]) -> np.ndarray:
+    """Make zeros whose short last axis is the slowest in memory, so that NumPy's inner loops are long."""
+    return np.moveaxis(np.zeros((shape[-1], *shape[:-1])), 0, -1)
+
+
+def combine(parts: list[SpectralSums], groups: list[slice], count: int) -> SpectralSums:
+    """Add each part into its ``groups``, out of ``count``."""
+    if len({part.dm.shape[2:] for part in parts}) > 1:
+        raise RelgainError("Cannot merge spectral fits with different bands or windows. Fit all with the same options.")
+    pairs, slots = np.unique(np.concatenate([part.pairs for part in parts]), axis=0, return_inverse=True)
+    places = np.split(slots.ravel(), np.cumsum([len(part.pairs) for part in parts])[:-1])
+    totals = {}
+    for name in SpectralSums.BY_PAIR:
+        shape = min(getattr(part, name).shape[2:] for part in parts)
+        totals[name] = (tap_major if name in ("mm", "dm") else np.zeros)((count, len(pairs), *shape))
+        for part, group, place in zip(parts, groups, places, strict=True):
+            if totals[name].size:
+                totals[name][group, place] += getattr(part, name)
+    detectors = np.unique(np.concatenate([part.detectors for part in parts]))
+    return SpectralSums(detectors, pairs, valid=np.sum([part.valid for part in parts], axis=0), **totals)
