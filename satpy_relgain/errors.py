@@ -1,4 +1,4 @@
-"""The package's one exception, and helpers that word its messages."""
+"""The package's exceptions, and helpers that word its messages."""
 
 import difflib
 import logging
@@ -13,6 +13,17 @@ class RelgainError(ValueError):
 
     It is neither a ``KeyError`` nor an ``OSError``, because Satpy hides those while it builds a reader.
     """
+
+
+class UnreadableFileError(RelgainError):
+    """An input file that is missing, empty, truncated or damaged."""
+
+    def __init__(self, filename: object, cause: object) -> None:
+        super().__init__(filename, str(cause))
+        self.filename = filename
+
+    def __str__(self) -> str:
+        return f"Cannot read {self.filename}: it is missing, empty, truncated or damaged ({self.args[1]}). Fetch it again, or leave it out."
 
 
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:

@@ -54,7 +54,6 @@ class DestripeCompositor(CompositeBase):
         if output == "stripes":
             result = result.copy(deep=False, data=datasets[0].data - result.data)
             result.attrs = {**result.attrs, "standard_name": "relgain_stripes"}
-        # Without a wavelength in its id, the product never answers a query that is meant for the channel.
         result.attrs = {**info, **result.attrs, **{key: value for key, value in metadata.items() if value is not None}}
         result.attrs["resolution"] = datasets[0].attrs.get("resolution")
         return result
@@ -69,8 +68,8 @@ def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> Non
 
 
 def _correct(image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]) -> xr.DataArray:
-    from satpy_relgain.plugin.correct import correct_image
+    from satpy_relgain.plugin.correct import correct
 
     wanted = f"{image.attrs.get('name')}_swath_number"
     swaths = next((dataset for dataset in optional or () if dataset.attrs.get("name") == wanted), None)
-    return correct_image(image, parse_options(given), swaths)
+    return correct(image, parse_options(given), swaths)

@@ -7,16 +7,17 @@ import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, companion
 from satpy_relgain.api.gains import destripe, fit_gains
+from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.plugin import sensors
 from satpy_relgain.plugin.options import Options
 
 
-def guarded(correct: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
+def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
     """Run a correction. With ``on_error: pass``, data that cannot be corrected go on as they are, with a warning."""
     try:
-        return correct()
+        return run()
     except RelgainError as error:
         if options.on_error == "raise":
             raise
@@ -24,25 +25,32 @@ def guarded(correct: Callable[[], xr.DataArray], data: xr.DataArray, options: Op
         return data.copy(deep=False)
 
 
-def correct_image(image: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> xr.DataArray:
-    """Destripe one channel."""
+def is_cube(data: xr.DataArray) -> bool:
+    """Tell a cube of spectra from an image, coloured or not."""
+    return data.ndim == 3 and "bands" in data.dims and not set(map(str, data["bands"].values)) <= set("RGBALP")
 
-    def correct() -> xr.DataArray:
-        if MARK in image.attrs:
-            return destripe(image)
+
+def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> xr.DataArray:
+    """Destripe one channel, or harmonize one cube."""
+
+    def run() -> xr.DataArray:
+        if MARK in data.attrs:
+            return harmonize(data) if is_cube(data) else destripe(data)
         stored = {"coefficients": options.coefficients, "max_age_days": options.max_age_days}
-        return destripe(image, **_arguments(image, options, swaths), **stored)
+        return (harmonize if is_cube(data) else destripe)(data, **_arguments(data, options, swaths), **stored)
 
-    return guarded(correct, image, options)
+    return guarded(run, data, options)
 
 
-def fit_image(image: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
-    """Fit one channel, with the layout that ``correct_image`` would use."""
-    return fit_gains(image, **_arguments(image, options, swaths))
+def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
+    """Fit one channel or cube, with the layout that ``correct`` would use."""
+    return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths))
 
 
 def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None) -> dict[str, Any]:
     """Choose the layout. A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike."""
+    if is_cube(image):
+        return {"detectors": options.detectors, "method": options.method, "window": options.window}
     swaths = companion(image, "swath_number") if swaths is None else swaths
     if swaths is None and sensors.sensor_of(image.attrs) == "fci":
         raise RelgainError(

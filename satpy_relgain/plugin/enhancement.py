@@ -30,7 +30,7 @@ def _destripe_bands(
     data: xr.DataArray, options: Options, names: Sequence[str] | None, wavelengths: Sequence[float | None] | None
 ) -> xr.DataArray:
     from satpy_relgain.api.arrays import DETAIL, MARK, companion
-    from satpy_relgain.plugin.correct import correct_image
+    from satpy_relgain.plugin.correct import correct
 
     if MARK in data.attrs:
         return data
@@ -53,7 +53,7 @@ def _destripe_bands(
         described: dict[str, Any] = {"name": names[place]} if names else {}
         if wavelengths and wavelengths[place]:
             described |= {"units": "K", "wavelength": wavelengths[place]}
-        bands[index] = correct_image(bands[index].assign_attrs(described), options)
+        bands[index] = correct(bands[index].assign_attrs(described), options)
     result = data.copy(deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data)
     result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in (MARK, DETAIL) if key in band.attrs}
     return result

@@ -9,7 +9,7 @@ import xarray as xr
 from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
 
 
@@ -20,7 +20,7 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         super().__init__(filename, filename_info, filetype_info, **kwargs)
         with opened(filename) as file:
             if "data" not in file:
-                raise RelgainError(f"{filename} holds no FCI data. Fetch it again, or leave it out.")
+                raise UnreadableFileError(filename, "it holds no FCI data")
 
     def _get_dataset_aux_data(self, key: Any, info: dict[str, Any] | None = None) -> xr.DataArray:
         """Look swath numbers up while the index map is read. An index outside its table gives NaN."""

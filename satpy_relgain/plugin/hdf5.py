@@ -20,7 +20,7 @@ from satpy.readers.core.file_handlers import BaseFileHandler
 from satpy.readers.core.netcdf import NetCDF4FsspecFileHandler
 from xarray.backends.locks import HDF5_LOCK
 
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.errors import UnreadableFileError
 
 _HIDDEN = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_NCProperties"}
 
@@ -34,10 +34,7 @@ def opened(filename: Any) -> Iterator[h5py.File]:
             stack.enter_context(HDF5_LOCK)
             yield stack.enter_context(h5py.File(source, "r", rdcc_nbytes=0))
     except OSError as error:
-        raise RelgainError(
-            f"Cannot read {filename}: it is missing, empty, truncated or damaged ({error}). "
-            "Fetch it again, or leave it out."
-        ) from error
+        raise UnreadableFileError(filename, error) from error
 
 
 @dataclass(frozen=True)

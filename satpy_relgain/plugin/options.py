@@ -30,6 +30,9 @@ class Options:
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check a route's own options, and fill in the rest from the ``relgain`` section of Satpy's configuration."""
+    for key in satpy.config.config:
+        if key != "relgain" and closest(key, ["relgain"], cutoff=0.8):
+            raise RelgainError(f"Satpy's configuration has a section {key!r}. Did you mean 'relgain'?")
     section = satpy.config.get("relgain", None) or {}
     if not isinstance(section, Mapping):
         raise RelgainError(f"The 'relgain' section of Satpy's configuration is {section!r}. Write it as key: value.")

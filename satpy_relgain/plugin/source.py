@@ -1,8 +1,10 @@
 """A stock reader with the correction behind it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 import yaml
@@ -14,9 +16,17 @@ from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, suggest
 from satpy_relgain.plugin import fci, sensors
-from satpy_relgain.plugin.correct import correct_image, fit_image, guarded
+from satpy_relgain.plugin.correct import correct, guarded, is_cube
 from satpy_relgain.plugin.options import Options
-from satpy_relgain.plugin.spectrometers import Spectrometer, correct_cube, fit_cube, is_cube, spectrometer_for
+from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
+
+
+class Subject(NamedTuple):
+    """The arguments of ``correct`` and of ``fit``."""
+
+    data: xr.DataArray
+    options: Options
+    swaths: xr.DataArray | None = None
 
 
 def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
@@ -37,7 +47,7 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
 
 
 class Source:
-    """Loads datasets through a stock reader, and corrects or fits those that the options choose."""
+    """Loads datasets through a stock reader, and corrects those that the options choose."""
 
     def __init__(self, name: Any, options: Options, reader_kwargs: dict[str, Any]) -> None:
         self.reader = build_reader(name, reader_kwargs)
@@ -78,16 +88,29 @@ class Source:
             return True
         return sensors.is_channel(attrs) and (chosen is not None or sensors.corrected_by_default(attrs))
 
-    def fit(self, keys: Iterable[Any]) -> Coefficients:
-        """Fit datasets. The bands of one focal plane are fitted once, together."""
-        keys = list(keys)
-        spectral = [key for key in keys if self._spectrometer and self._spectrometer.holds(key)]
-        fits = self._spectrometer.fit(spectral) if self._spectrometer else []
+    def candidates(self) -> list[Any]:
+        """List the available datasets that may be chosen. Whether one is a cube shows only once it is loaded."""
+        unsure = self.options.channels is None or "all" in self.options.channels
+        plain = [key for key in self.reader.available_dataset_ids if key.get("calibration") is None]
+        cubes = [key for key in plain if unsure and self.reader.name == "satpy_cf_nc" and self._holds_cube(key)]
+        return [*cubes, *filter(self.chooses, self.reader.available_dataset_ids)]
+
+    def _holds_cube(self, key: Any) -> bool:
+        return any(map(is_cube, self.reader.load([key]).values()))
+
+    def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
+        """Load what is fitted as one: a channel, a cube, or all bands of a focal plane; perhaps ``only`` some."""
+        planes = set()
         for key in keys:
-            if key not in spectral:
-                data = self.reader.load([key])[key]
-                fits.append(fit_cube(data, self.options) if is_cube(data) else fit_image(data, self.options, self._swaths(key, {})))
-        return Coefficients().merge(*fits)
+            plane = self._spectrometer and self._spectrometer.plane(key)
+            if only is not None and (plane or key["name"]) not in only:
+                continue
+            if self._spectrometer and plane and plane not in planes:
+                planes.add(plane)
+                yield Subject(self._spectrometer.cube(key), replace(self.options, detectors=self._spectrometer.detectors))
+            elif not plane:
+                for data in self.reader.load([key]).values():
+                    yield Subject(data, self.options, self._swaths(key, {}))
 
     def _check_channels(self) -> None:
         """Refuse a channel that the reader does not have, which would otherwise go uncorrected without a word."""
@@ -97,12 +120,9 @@ class Source:
                 raise RelgainError(f"{self.reader.name} has no channel {name!r}. {suggest(name, known)}")
 
     def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
-        if self._spectrometer is not None and self._spectrometer.holds(key):
-            spectrometer = self._spectrometer
-            return guarded(lambda: spectrometer.correct(key, data), data, self.options)
-        if is_cube(data):
-            return guarded(lambda: correct_cube(data, self.options), data, self.options)
-        return correct_image(data, self.options, self._swaths(key, load_kwargs))
+        if self._spectrometer is not None and self._spectrometer.plane(key):
+            return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
+        return correct(data, self.options, self._swaths(key, load_kwargs))
 
     def _swaths(self, key: Any, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
         query = DataQuery(name=f"{key['name']}_swath_number", resolution=key.get("resolution", "*"))

@@ -1,0 +1,1 @@
+"""The ``satpy-relgain`` command."""

@@ -1,0 +1,77 @@
+"""``satpy-relgain fit``."""
+
+import argparse
+import os
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from satpy_relgain.cli.checkpoint import Checkpoint
+from satpy_relgain.cli.cluster import fit_groups
+from satpy_relgain.cli.inputs import TABLE, Group, expand, group_files
+from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.merge import check_output, finish
+from satpy_relgain.coefficients.store import Coefficients, load_coefficients
+from satpy_relgain.errors import LOG, RelgainError
+
+
+def run(args: argparse.Namespace) -> None:
+    """Fit every group of files that the output does not count yet, and write the sum."""
+    job, files, output = Job.of(args), expand(args.files), Path(args.output).expanduser()
+    references = expand(args.reference or ())
+    check_output(output, files + references)
+    tasks = _tasks(job, files, references)
+    earlier = load_coefficients(output) if args.add and output.exists() else Coefficients()
+    counted = sorted({source for entry in earlier._entries for source in entry.origin.sources})
+    checkpoint = Checkpoint(output, (job, counted, references))
+    fitted = checkpoint.load({*counted, *(group.name for group, _ in tasks)}) or earlier
+    waiting = [task for task in tasks if not _counts(fitted, task[0], job)]
+    if len(waiting) < len(tasks):
+        _say(f"Resuming: {len(tasks) - len(waiting)} of {len(tasks)} scenes are counted already.")
+    skipped, found = 0, len(waiting) < len(tasks)
+    try:
+        with closing(fit_groups(job, waiting, args.scheduler)) as results:  # type: ignore[type-var]
+            for number, ((group, _), (result, notes)) in enumerate(zip(waiting, results, strict=True), 1):
+                for note in notes:
+                    LOG.warning("Skipped. %s", note)
+                skipped, found = skipped + len(notes), found or bool(result and result.channels)
+                fitted = fitted.merge(_new_part(result, fitted)) if result else fitted
+                checkpoint.save(fitted)
+                _say(f"[{number}/{len(waiting)}] {group.name}: {len(result.channels) if result else 0} channel(s)")
+    except KeyboardInterrupt:
+        checkpoint.save(fitted, now=True)
+        _say("Run the same command again to resume.")
+        raise
+    if not found:
+        raise RelgainError("Nothing could be fitted: no readable file holds such a channel. Check the files, --channel and --resolution.")
+    finish(fitted, output)
+    checkpoint.remove()
+    if skipped:
+        _say(f"{skipped} unreadable file(s) or scene(s) were skipped; see above.")
+
+
+def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[Group, str | None]]:
+    if not references:
+        if job.reader == TABLE:
+            raise RelgainError("A table holds one instrument's spectra. Name the other's table with --reference.")
+        return [(group, None) for group in group_files(job.reader, files)]
+    if len(references) != len(files):
+        raise RelgainError(f"There are {len(files)} files and {len(references)} references. Give one --reference for each.")
+    return [(Group(os.path.join(*Path(name).parts[-2:]), (name,)), other) for name, other in zip(files, references, strict=True)]
+
+
+def _counts(fitted: Coefficients, group: Group, job: Job) -> bool:
+    """Tell whether the fit so far holds all that a group would add. If in doubt, the group is read again."""
+    counting = {entry.origin.channel.lower() for entry in fitted._entries if group.name in entry.origin.sources}
+    held = {name.lower() for name, _ in fitted.channels}
+    return bool(counting) and counting >= ({name.lower() for name in job.options.channels or ()} - {"all"} or held)
+
+
+def _new_part(result: Coefficients, fitted: Coefficients) -> Coefficients:
+    """Leave out the channels for which the fit counts this scene already."""
+    counted = {(e.origin.channel, e.origin.resolution, source) for e in fitted._entries for source in e.origin.sources}
+    return Coefficients(tuple(e for e in result._entries if (e.origin.channel, e.origin.resolution, *e.origin.sources) not in counted))
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,118 @@
+"""From the command's arguments to repeat cycles or granules."""
+
+import argparse
+import glob
+import os
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+
+from satpy_relgain.cli.text import read_lines
+from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
+from satpy_relgain.plugin import fci
+from satpy_relgain.plugin.options import Options
+from satpy_relgain.plugin.source import build_reader
+
+TABLE = "table"
+_SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
+_HDF5 = b"\x89HDF"
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Group:
+    """The files of one repeat cycle or granule, under a name that is the same wherever the files lie."""
+
+    name: str
+    files: tuple[str, ...]
+
+
+def given_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Collect the options that were typed."""
+    return {field.name: value for field in fields(Options) if (value := getattr(args, field.name, None)) is not None}
+
+
+def expand(arguments: Iterable[str]) -> list[str]:
+    """Turn files, folders, patterns and ``@LIST`` files into absolute paths, each once."""
+    paths: list[Path] = []
+    for argument in arguments:
+        listed = argument.startswith("@") and not Path(argument).exists()
+        for name in _listed(argument[1:]) if listed else [argument]:
+            path = Path(name).expanduser()
+            if path.is_dir():
+                paths += sorted(file for file in path.rglob("*") if file.is_file() and not file.name.startswith("."))
+            else:
+                paths += [path] if path.exists() else [Path(match) for match in sorted(glob.glob(str(path)))] or [path]
+    return list(dict.fromkeys(os.path.abspath(path) for path in paths))
+
+
+def _listed(path: str) -> list[str]:
+    lines = [line.strip() for line in read_lines(path)]
+    return [line[1:-1] if line[0] == line[-1] in "\"'" else line for line in lines if line and line[0] != "#"]
+
+
+def group_files(reader_name: str, files: list[str]) -> list[Group]:
+    """Sort files into repeat cycles or granules, in the order of time, and report those that the reader does not know."""
+    reader = build_reader(reader_name, {})
+    found = {
+        filename: info
+        for _, file_type in reader.sorted_filetype_items()
+        for filename, info in reader.filename_items_for_filetype(set(files), file_type)
+    }
+    if not found:
+        example = f", such as {files[0]}" + ("" if os.path.exists(files[0]) else ", which does not exist") if files else ""
+        raise RelgainError(f"The reader {reader.name} knows none of the {len(files)} file names{example}. Check --reader and the paths.")
+    unknown = [name for name in files if name not in found and not fci.is_trail(name)]
+    if unknown:
+        LOG.warning("Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5]))
+    groups, started = defaultdict(list), {}
+    keys = {"platform_name", "platform_shortname", "platform_indicator", "mission_id", *reader.info.get("group_keys", ())}
+    for filename, info in sorted(found.items(), key=lambda item: (str(item[1].get("start_time")), item[0])):
+        kind = " ".join(str(info[key]) for key in sorted(keys - {"start_time"}) if key in info)
+        time = info.get("start_time")
+        if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
+            started[kind] = time
+        name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip() if time else os.path.basename(filename)
+        groups[fci.cycle_of(info) or name].append(filename)
+    return [Group(name, tuple(members)) for name, members in groups.items()]
+
+
+def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T | None, list[str]]:
+    """Do ``work`` on the readable files of a group. Return its result, if any, and a note on each file left out."""
+    files, notes = list(group.files), []
+    while files:
+        try:
+            for filename in files:
+                _probe(filename)
+            return work(files), notes
+        except UnreadableFileError as error:
+            notes.append(str(error))
+            files = [name for name in files if name != str(error.filename)] if str(error.filename) in files else []
+        except RelgainError:
+            raise
+        except Exception as error:  # readers raise anything on a damaged file
+            return None, [*notes, f"Cannot read {group.name} ({', '.join(files[:3])}): {error!r}"]
+    return None, notes
+
+
+def _probe(filename: str) -> None:
+    """Notice a missing, empty or truncated file before it costs its whole group."""
+    try:
+        with open(filename, "rb") as stream:
+            start = stream.read(len(_HDF5))
+            if not start:
+                raise OSError("it has no bytes")
+            if start == _HDF5:
+                h5py.File(stream).close()
+    except OSError as error:
+        raise UnreadableFileError(filename, error) from error
+
+
+def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
+    """Refuse to write over an input file, under whatever name."""
+    if os.path.exists(target) and any(os.path.exists(name) and os.path.samefile(name, target) for name in inputs):
+        raise RelgainError(f"{target} is one of the input files, which are never replaced. Choose another --output.")

@@ -1,0 +1,79 @@
+"""What the command reads from each group of files. A job pickles, so a worker of a cluster can open its own files."""
+
+import argparse
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+from satpy.dataset import DataQuery
+
+from satpy_relgain.api.spectra import fit_srf
+from satpy_relgain.cli.inputs import TABLE, Group, given_options, skipping_unreadable
+from satpy_relgain.cli.tables import read_table
+from satpy_relgain.coefficients.store import Coefficients
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.plugin.correct import fit
+from satpy_relgain.plugin.options import Options, parse_options
+from satpy_relgain.plugin.source import Source, Subject
+
+
+@dataclass(frozen=True)
+class Job:
+    """A reader, the options, and which versions of each channel to read."""
+
+    reader: str
+    options: Options
+    calibration: str | None = None
+    resolution: float | None = None
+
+    @classmethod
+    def of(cls, args: argparse.Namespace) -> "Job":
+        """Take the job from the command's arguments and Satpy's configuration."""
+        return cls(args.reader.strip().lower(), parse_options(given_options(args)), args.calibration, args.resolution)
+
+    def open(self, files: list[str]) -> tuple[Source, list[Any]]:
+        """Open a group, and list its chosen channels at each resolution, in their preferred calibration."""
+        source = Source(self.reader, self.options, {})
+        source.open(files, {})
+        keys = []
+        for name, resolution in sorted({(key["name"], key.get("resolution") or 0) for key in source.candidates()}):
+            if self.resolution in (None, resolution):
+                query = DataQuery(name=name, resolution=resolution or "*", calibration=self.calibration or "*")
+                try:
+                    keys.append(source.reader.get_dataset_key(query, available_only=True))
+                except KeyError:
+                    continue
+        return source, keys
+
+    def subjects(self, files: list[str], only: set[str] | None = None) -> list[Subject]:
+        """Load what there is to fit in a group."""
+        if self.reader == TABLE:
+            return [Subject(read_table(name), self.options) for name in files]
+        source, keys = self.open(files)
+        return list(source.subjects(keys, only))
+
+    def fit(self, group: Group, reference: str | None = None) -> tuple[Coefficients | None, list[str]]:
+        """Fit one group, by itself or to a reference. Return the fit, and a note on each file left out."""
+        job = replace(self, options=replace(self.options, coefficients=None))
+
+        def work(files: list[str]) -> Coefficients:
+            if reference is None:
+                return Coefficients().merge(*(fit(*subject) for subject in job.subjects(files)))
+            return fit_srf(
+                job._only_cube(files),
+                reference=job._only_cube([reference]),
+                method=self.options.method,
+                window=self.options.window,
+            )
+
+        fitted, notes = skipping_unreadable(work, group)
+        if fitted is None:
+            return None, notes
+        entries = [replace(entry, origin=replace(entry.origin, sources=(group.name,))) for entry in fitted._entries]
+        return Coefficients(tuple(entries)), notes
+
+    def _only_cube(self, files: list[str]) -> xr.DataArray:
+        subjects = self.subjects(files)
+        if len(subjects) != 1:
+            raise RelgainError(f"{files[0]} holds {len(subjects)} sets of spectra. Name one with --channel.")
+        return subjects[0].data

@@ -1,0 +1,107 @@
+"""The command's arguments. Nothing heavy is imported, so that ``--help`` is quick."""
+
+import argparse
+from importlib.metadata import version
+from typing import Any
+
+_FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
+_EPILOG = """\
+Options that are left out come from the 'relgain' section of Satpy's configuration.
+Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage, 130 interrupted."""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe every sub-command."""
+    parser = argparse.ArgumentParser(
+        prog="satpy-relgain",
+        description="Measure the relative gains of an imager's detectors on Earth scenes, and remove the stripes.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('satpy-relgain')}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_demo, _fit, _merge, _apply, _report):
+        add(commands)
+    return parser
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=f"Example:\n  satpy-relgain {name} {example}\n\n{_EPILOG}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("-v", "--verbose", action="store_true", help="show Satpy's log, and tracebacks")
+    return parser
+
+
+def _reading(parser: argparse.ArgumentParser, *, required: bool) -> None:
+    add = parser.add_argument
+    add("--reader", required=required, help="Satpy's reader for the files, or 'table' for spectra in CSV files")
+    add("--channel", dest="channels", action="append", metavar="NAME",
+        help="a channel; repeat for more (default: all, and for FCI the infrared ones)")  # fmt: skip
+    add("--resolution", type=float, metavar="METRES", help="only this resolution")
+    add("--calibration", choices=["radiance", "reflectance", "brightness_temperature"], help="default: as in Satpy")
+    add("--detectors", metavar="N|x", help="rows per scan, or x for one per column (default: from the reader)")
+    add("--mirror-sides", metavar="1|2", help="sides of the scan mirror (default: 2 for MODIS, VIIRS and MERSI)")
+
+
+def _fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--method", metavar="neighbours|published", help="default: neighbours")
+    add("--offset", action="store_true", default=None, help="fit an offset per detector as well as a gain")
+    add("--window", metavar="BANDS", help="spectrometers: the most bands that a kernel may span")
+
+
+def _demo(commands: Any) -> None:
+    parser = _command(commands, "demo", "simulate striped files, correct them and draw the result", "--spectrometer")
+    parser.add_argument("--spectrometer", action="store_true", help="simulate PACE OCI's mirror sides instead of FCI")
+    parser.add_argument("-o", "--output", default="relgain-demo", metavar="FOLDER", help="default: %(default)s")
+
+
+def _fit(commands: Any) -> None:
+    example = "--reader fci_l1c_nc --channel ir_105 --output gains.nc /data/fci/"
+    parser = _command(commands, "fit", "fit coefficients to any number of scenes", example)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    add("-o", "--output", required=True, metavar="FILE", help="the coefficient file; an interrupted fit resumes if run again")
+    _reading(parser, required=True)
+    _fitting(parser)
+    add("--continue", dest="add", action="store_true", help="add to the output file, skipping the scenes that it counts")
+    add("--reference", action="append", metavar="FILE",
+        help="collocated spectra of the instrument to be matched; repeat for each of FILES, in order")  # fmt: skip
+    add("--scheduler", metavar="ADDRESS", help="spread the scenes over this dask.distributed cluster")
+
+
+def _merge(commands: Any) -> None:
+    parser = _command(commands, "merge", "add up coefficient files of different scenes", "--output week.nc day*.nc")
+    parser.add_argument("files", nargs="+", metavar="FILES", help=_FILES)
+    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the coefficient file to write")
+
+
+def _apply(commands: Any) -> None:
+    example = "--reader fci_l1c_nc --channel ir_105 --coefficients gains.nc --output corrected/ /data/fci/"
+    parser = _command(commands, "apply", "write corrected channels through one of Satpy's writers", example)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
+    _reading(parser, required=True)
+    _fitting(parser)
+    add("--coefficients", metavar="PATH", help="a coefficient file, folder or pattern (default: fit each scene)")
+    add("--composite", action="append", default=[], metavar="NAME", help="a composite to write; repeat for more")
+    add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
+    add("--overwrite", action="store_true", help="replace earlier output; input files are never replaced")
+    add("--on-error", metavar="raise|pass", help="'pass' writes data that cannot be corrected as they are")
+    add("--max-age-days", metavar="DAYS", help="warn of coefficients further than this from the scene (default: 30)")
+
+
+def _report(commands: Any) -> None:
+    example = "gains.nc --output report.html --reader fci_l1c_nc --scene /data/fci/*_0073_*.nc"
+    parser = _command(commands, "report", "describe coefficient files on one self-contained HTML page", example)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="COEFFICIENTS", help="coefficient files or folders; several show the drift")
+    add("-o", "--output", default="report.html", metavar="FILE", help="default: %(default)s")
+    add("--scene", nargs="+", metavar="FILES", help="one scene on which to try the coefficients; needs --reader")
+    _reading(parser, required=False)

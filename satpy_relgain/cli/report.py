@@ -1,0 +1,72 @@
+"""``satpy-relgain report``."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from satpy_relgain.api.arrays import DETAIL, MARK
+from satpy_relgain.atomic import write_atomically
+from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
+from satpy_relgain.cli.job import Job
+from satpy_relgain.coefficients.store import Coefficients, load_coefficients
+from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.plugin.correct import correct, fit
+from satpy_relgain.plugin.source import Subject
+from satpy_relgain.report.page import Section, render
+from satpy_relgain.report.trial import Trial
+
+
+def run(args: argparse.Namespace) -> None:
+    """Write the page."""
+    files, scene = expand(args.files), expand(args.scene or ())
+    check_not_input(args.output, files + scene)
+    if bool(scene) != bool(args.reader) or args.reader == TABLE:
+        raise RelgainError("To try the coefficients on a scene, give both --scene and Satpy's --reader.")
+    sections: dict[tuple[str, ...], Section] = {}
+    for name in files:
+        for entry in load_coefficients(name)._entries:
+            origin = entry.origin
+            key = origin.platform, origin.channel, f"{origin.resolution:08.0f}", entry.kind, str(origin.layout)
+            sections.setdefault(key, Section()).add(Path(name).name, entry)
+    chosen = [sections[key] for key in sorted(sections)]
+    if args.channels:
+        names = {name.lower() for name in args.channels}
+        chosen = [s for s in chosen if s.latest.origin.channel.lower() in names or s.latest.kind != "gains"]
+    if not chosen:
+        raise RelgainError("The files hold no coefficients for such a channel. Check the paths and --channel.")
+    if scene:
+        _try_on_scene(Job.of(args), scene, chosen)
+    write_atomically(args.output, render(chosen).encode(errors="replace"))
+    print(f"Wrote {args.output}")
+
+
+def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
+    groups = group_files(job.reader, files)
+    if len(groups) > 1:
+        LOG.warning("--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name)
+    job = replace(job, options=replace(job.options, channels=job.options.channels or ("all",), coefficients=None))
+    subjects = job.subjects(list(groups[0].files), only={section.latest.origin.channel for section in sections})
+    for section in sections:
+        origin = section.latest.origin
+        for subject in subjects:
+            if subject.data.attrs.get("name") == origin.channel and origin.resolution in (0, subject.data.attrs.get("resolution")):
+                section.trial = _trial(subject, section, groups[0].name)
+    if not any(section.trial for section in sections):
+        raise RelgainError("The scene has none of the coefficients' channels and resolutions. Give a scene of the same kind.")
+
+
+def _trial(subject: Subject, section: Section, scene: str) -> Trial:
+    """Correct the scene with the coefficients nearest in time, and measure its stripes before and after."""
+    name, entry = section.nearest(subject.data.attrs.get("start_time"))
+    layout, options = entry.origin.layout, subject.options
+    if options.detectors is None and not subject.data.attrs.get("rows_per_scan"):
+        options = replace(options, detectors=layout.as_argument())
+    options = replace(options, method="neighbours", offset=False, mirror_sides=layout.sides, on_error="raise")
+    before = subject.data.persist()
+    after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
+    after.attrs = {key: value for key, value in after.attrs.items() if key not in (MARK, DETAIL)}
+    fits = [None if layout.kind == "reference" else fit(data, options, subject.swaths)._entries[0] for data in (before, after)]
+    trial = Trial.of(scene, name, before, after, *fits)
+    if trial.worse:
+        LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)
+    return trial

@@ -1,0 +1,67 @@
+"""Spectra in CSV files: a header of wavelengths, then one spectrum a row, perhaps after a label."""
+
+import csv
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.cli.text import read_lines
+from satpy_relgain.errors import RelgainError
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
+_FORM = "The first row must hold the wavelengths, and each later row one spectrum, after an optional label."
+
+
+def read_table(path: str | Path) -> xr.DataArray:
+    """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs."""
+    lines = [(n, line) for n, line in enumerate(read_lines(path), 1) if not line.startswith(("#", "sep="))]
+    lines = [(number, line) for number, line in lines if line.strip(' \t,;"')]
+    if len(lines) < 2:
+        raise RelgainError(f"{path} holds no spectra. {_FORM}")
+    delimiter = next((mark for mark in "\t;" if mark in lines[0][1].strip()), ",")
+    rows = [(n, [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]) for n, line in lines]
+    header = rows[0][1]
+    width = max(index for index, cell in enumerate(header) if cell) + 1
+    first = 0 if _NUMBER.fullmatch(header[0].replace(",", ".")) else 1
+    for number, cells in rows:
+        if len(cells) < width or any(cells[width:]) or width == first:
+            raise RelgainError(f"Line {number} of {path} has {len(cells)} cells, and the header {width}. {_FORM}")
+    cells_ = [cell for _, cells in rows for cell in cells[first:width]]
+    comma = delimiter != "," and not any("." in cell for cell in cells_)
+    values = np.array([[_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]] for n, cells in rows])
+    steps = np.diff(values[0])
+    if not (np.isfinite(values[0]).all() and (np.all(steps > 0) or np.all(steps < 0))):
+        raise RelgainError(f"Line {rows[0][0]} of {path} does not hold wavelengths in order. {_FORM}")
+    coords: dict[str, object] = {"bands": values[0]}
+    if first:
+        coords["label"] = ("samples", [cells[0] for _, cells in rows[1:]], {"long_name": header[0]})
+    return xr.DataArray(values[1:].T, coords, ("bands", "samples"))
+
+
+def _number(cell: str, decimal_comma: bool, where: str) -> float:
+    if cell.lower() in _MISSING:
+        return np.nan
+    text = cell.replace("\u2212", "-").replace("," if decimal_comma else ".", ".")
+    if not _NUMBER.fullmatch(text):
+        raise RelgainError(f"{where} holds {cell!r}, which is not a plain number. Write it like 1234.5. {_FORM}")
+    return float(text)
+
+
+def format_table(table: xr.DataArray) -> bytes:
+    """Give a table (bands, samples) as CSV in UTF-8."""
+    rows = [table["bands"].values.tolist(), *table.values.T.tolist()]
+    if "label" in table.coords:
+        labels = [table["label"].attrs["long_name"], *table["label"].values]
+        rows = [[_as_text(str(label)), *row] for label, row in zip(labels, rows, strict=True)]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def _as_text(label: str) -> str:
+    """Keep a spreadsheet from running a label as a formula."""
+    return f"'{label}" if label.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(label) else label

@@ -1,0 +1,30 @@
+"""Read text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+from satpy_relgain.errors import RelgainError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_lines(path: str | Path) -> list[str]:
+    """Decode a file by its byte-order mark, or else as UTF-8, and split it at any line ending."""
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise RelgainError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise RelgainError(f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise RelgainError(f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8.")
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")

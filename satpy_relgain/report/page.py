@@ -1,0 +1,66 @@
+"""Put the report together as one HTML page that needs nothing else."""
+
+import base64
+import datetime as dt
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jinja2
+
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.report.pictures import as_png
+from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices
+from satpy_relgain.report.summary import percent, summarise
+from satpy_relgain.report.trial import Trial
+
+
+@dataclass
+class Section:
+    """One channel's entries with the names of their files, oldest first, and perhaps a trial on a scene."""
+
+    files: list[tuple[str, Any]] = field(default_factory=list)
+    trial: Trial | None = None
+
+    def add(self, name: str, entry: Any) -> None:
+        """Add one file's entry."""
+        self.files.append((name, entry))
+        self.files.sort(key=lambda item: item[1].origin.start_time or dt.datetime.min)
+
+    @property
+    def latest(self) -> Any:
+        """The newest entry."""
+        return self.files[-1][1]
+
+    def nearest(self, time: dt.datetime | None) -> tuple[str, Any]:
+        """Find the file that is nearest to a time."""
+        scene = replace(self.latest.origin, start_time=time)
+        return min(reversed(self.files), key=lambda item: item[1].origin.days_from(scene))
+
+
+def render(sections: list[Section]) -> str:
+    """Fill the template. It escapes all text."""
+    templates = jinja2.Environment(loader=jinja2.PackageLoader("satpy_relgain.report", "."), autoescape=True)
+    templates.filters |= {"percent": percent, "embedded": _embedded}
+    return templates.get_template("page.html").render(sections=[_content(section) for section in sections])
+
+
+def _embedded(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def _content(section: Section) -> dict[str, Any]:
+    name, entry = section.files[-1]
+    gains = isinstance(entry, GainEntry)
+    drawn = len(entry.solution.detectors) and (gains or not entry.solution.reason)
+    rows = summarise(entry)
+    return {
+        "title": f"{entry.origin.platform} {entry.origin}".strip(),
+        "file": name,
+        "rows": rows,
+        "failed": any(row.failed for row in rows),
+        "heading": "Gains" if gains else "Matrices",
+        "plot": as_png(plot_gains(entry) if gains else plot_matrices(entry)) if drawn else None,
+        "drift": as_png(plot_drift(section.files)) if len(section.files) > 1 else None,
+        "count": len(section.files),
+        "trial": section.trial,
+    }

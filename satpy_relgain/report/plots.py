@@ -1,0 +1,133 @@
+"""Plots of gains, of spectral matrices, and of their drift."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.report.pictures import plain
+
+_LINES = 6  # spectrometers or files drawn one by one
+
+
+def _figure(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(13, 3.4 * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def _position(entry: Any) -> tuple[np.ndarray, str]:
+    if entry.origin.layout.kind == "swaths":
+        return entry.solution.detectors / BINS_PER_ROW, "rows from the swath's centre line"
+    return entry.solution.detectors, "detector"
+
+
+def plot_gains(entry: GainEntry) -> Figure:
+    """Draw gains, and offsets if there are any, with their standard errors."""
+    gains, (position, label) = entry.solution, _position(entry)
+    panels = [(100 * (gains.gain - 1), 100 * gains.sigma, "gain - 1 (%)")]
+    panels += [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))] if entry.offset else []
+    figure, axes = _figure(len(panels), 1)
+    for axis, (values, sigma, name) in zip(axes, panels, strict=True):
+        axis.axhline(0, color="0.8", linewidth=1)
+        axis.errorbar(position, values, sigma, fmt=".-", linewidth=0.6, markersize=3, ecolor="C1", elinewidth=1.2, label="± 1 sigma")
+        for flags, marker, kind in ((gains.dead, "kx", "dead"), (gains.noisy, "r^", "noisy")):
+            if flags.any():
+                axis.plot(position[flags], values[flags], marker, label=kind)
+        axis.set(xlabel=label, ylabel=name)
+        axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axis.legend(loc="upper right")
+    return figure
+
+
+def plot_matrices(entry: SrfEntry) -> Figure:
+    """Draw the matrix that differs most from the identity, and the shift and width change that each implies."""
+    solution, bands = entry.solution, entry.bands
+    square = len(solution.start) == len(bands)
+    distance = (solution.start - np.arange(len(solution.start)))[:, None] + np.arange(solution.kernels.shape[2])
+    change = solution.kernels - (distance == 0) * square
+    strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
+    full = solution.form == "full"
+    reach = int(np.abs(distance).max())
+    picture = change[strongest] if full else np.zeros((2 * reach + 1, len(bands)))
+    if not full:
+        picture[distance + reach, np.arange(len(bands))[:, None]] = change[strongest]
+    figure, axes = _figure(1, 3 if square else 1)
+    limit = np.abs(picture).max() or 1
+    extent = None if full else (-0.5, len(bands) - 0.5, reach + 0.5, -reach - 0.5)
+    figure.colorbar(axes[0].imshow(picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent))
+    axes[0].set(
+        title=f"g'{' - I' if square else ''} of spectrometer {solution.detectors[strongest]}",
+        xlabel="input band" if full else "band",
+        ylabel="output band" if full else "tap",
+    )
+    if square:
+        known = np.isfinite(bands.wavelengths).all() and len(bands) > 1
+        step = _channel_width(entry) if known else np.ones(len(bands))
+        unit = plain(bands.units or "band units") if known else "channels"
+        shift, width = solution.shift_and_width()
+        _per_spectrometer(axes[1], entry, shift * step, f"implied shift ({unit})")
+        _per_spectrometer(axes[2], entry, width * step**2, f"implied change of width² ({unit}²)")
+    return figure
+
+
+def _channel_width(entry: SrfEntry) -> np.ndarray:
+    """Give each band's distance to its nearer neighbour, which lies in its own run."""
+    steps = np.diff(entry.bands.wavelengths)
+    below, above = np.append(steps[:1], steps), np.append(steps, steps[-1:])
+    return np.where(np.abs(below) < np.abs(above), below, above)
+
+
+def _per_spectrometer(axis: Any, entry: SrfEntry, values: np.ndarray, label: str) -> None:
+    detectors = entry.solution.detectors
+    axis.axhline(0, color="0.8", linewidth=1)
+    if len(detectors) <= _LINES:
+        for detector, row in zip(detectors, values, strict=True):
+            axis.plot(row, label=f"spectrometer {detector}: median {np.nanmedian(row):+.3g}")
+        axis.legend()
+    else:
+        low, median, high = np.nanpercentile(values, [10, 50, 90], axis=1)
+        axis.fill_between(detectors, low, high, alpha=0.3, label="10 to 90 % of the bands")
+        axis.plot(detectors, median, linewidth=0.8, label="median")
+        axis.legend()
+    axis.set(title=label, xlabel="band" if len(detectors) <= _LINES else "spectrometer")
+
+
+def plot_drift(files: list[tuple[str, Any]]) -> Figure:
+    """Draw how each file's gains, or implied shifts, differ from the first file's."""
+    first = files[0][1]
+    name = "gain (%)" if isinstance(first, GainEntry) else "shift (channels)"
+    changes = [_comparable(entry, first) - _comparable(first, first) for _, entry in files]
+    figure, axes = _figure(1, 2)
+    position, label = _position(first)
+    for index in np.unique(np.linspace(1, len(files) - 1, _LINES).astype(int)):
+        axes[0].plot(position, changes[index], ".-", markersize=2, linewidth=0.7, label=plain(f" {files[index][0]}"))
+    axes[0].set(xlabel=label, ylabel=f"change of {name}", title=plain(f"Change since {files[0][0]}"))
+    axes[0].legend(fontsize="small")
+    dated = all(entry.origin.start_time for _, entry in files)
+    times = [entry.origin.start_time if dated else index for index, (_, entry) in enumerate(files)]
+    axes[1].plot(times, [np.sqrt(np.mean(c[np.isfinite(c)] ** 2)) if np.isfinite(c).any() else np.nan for c in changes], "o-")
+    axes[1].set(xlabel="start of the fit" if dated else "file", title=f"rms change of {name}", ylim=(0, None))
+    axes[1].tick_params(axis="x", labelrotation=20)
+    return figure
+
+
+def _comparable(entry: Any, first: Any) -> np.ndarray:
+    """Give an entry's value for each detector of ``first``, or NaN where it has none."""
+    solution, layout = entry.solution, entry.origin.layout
+    gains = isinstance(entry, GainEntry)
+    values = 100 * solution.gain if gains else np.nanmedian(solution.shift_and_width()[0], axis=1)
+    try:
+        move = first.origin.layout.move_to(layout)
+    except RelgainError:
+        return np.full(len(first.solution.detectors), np.nan)
+    if move is None and gains and layout.sides > 1:
+        move = line_up(first.sums, solution, layout)[:2]
+    wanted = layout.renumber(first.solution.detectors, *move) if move else first.solution.detectors
+    return np.append(values, np.nan)[find(solution.detectors, wanted)]

@@ -1,0 +1,63 @@
+"""What stored coefficients do to one scene."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.report.pictures import as_png, triptych
+
+_WORSE = 1.05
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A picture, and stripe measures as (name, before, after). The first measure decides whether it got worse."""
+
+    scene: str
+    source: str
+    picture: bytes
+    measures: list[tuple[str, float, float]]
+
+    @classmethod
+    def of(cls, scene: str, source: str, before: xr.DataArray, after: xr.DataArray, *fits: Any) -> "Trial":
+        """Compare an image or cube before and after, given the fit of each."""
+        title, images = str(before.attrs.get("name", "")), [before.values, after.values]
+        if before.ndim == 3:
+            images = [data.transpose("bands", ...).values for data in (before, after)]
+            same = images[0].shape == images[1].shape
+            band = int(np.argmax([np.nansum(np.abs(a - b)) for a, b in zip(*images, strict=True)])) if same else 0
+            title, images = f"{title}, band {band} (the most changed)", [cube[band] for cube in images]
+        measures = [("Step between neighbouring detectors", *(detector_step(fit.sums) for fit in fits))] if all(fits) else []
+        measures.append(("Step between neighbouring rows, weather included", *map(row_step, images)))
+        picture = as_png(triptych(images[0], images[1], f"{title}: the smoothest part", str(before.attrs.get("units", ""))))
+        return cls(scene, source, picture, measures)  # type: ignore[arg-type]
+
+    @property
+    def worse(self) -> bool:
+        """Whether the coefficients add stripes."""
+        return self.measures[0][2] > _WORSE * self.measures[0][1]
+
+
+def detector_step(sums: Any) -> float:
+    """Measure the rms relative step from one detector to the next, over flat parts of the scene."""
+    if not len(sums.pairs):
+        return np.nan
+    if isinstance(sums, GainSums):
+        weight, step = sums.moments[2].sum(axis=0), sums.log_ratios()
+        step = step - np.average(step, weights=weight)
+    else:
+        weight = sums.mm[..., 0].sum(axis=0) + 1e-300
+        step = sums.dm[..., sums.reach].sum(axis=0) / weight
+    return float(np.sqrt(np.average(step**2, weights=weight)))
+
+
+def row_step(image: np.ndarray) -> float:
+    """Measure the rms change of the rows' median step from one row to the next, relative to the mean level."""
+    steps = np.diff(image[:, :: max(1, image.shape[1] // 1500)].astype(float), axis=0)
+    steps = steps[np.isfinite(steps).any(axis=1)]
+    if len(steps) < 3:
+        return np.nan
+    return float(np.diff(np.nanmedian(steps, axis=1)).std() / np.sqrt(2) / abs(np.nanmean(image, dtype=float)))
