@@ -15,14 +15,17 @@ class Checks:
     Attributes:
         residual: var[Y - g'X] / var[Y], which must stay under ``RESIDUAL_LIMIT``.
         dispersion: Standard deviation of the result over bootstrap resamples, rms over the detectors.
-        split_mean: Mean difference between the results of alternate groups, where zero is expected.
-        split_std: Standard deviation of that difference.
+        split_half: Difference between the results of alternate groups, rms over the detectors.
     """
 
     residual: float = np.nan
     dispersion: float = np.nan
-    split_mean: float = np.nan
-    split_std: float = np.nan
+    split_half: float = np.nan
+
+    @property
+    def inconsistent(self) -> bool:
+        """Whether the halves differ by far more than chance, which gives twice the dispersion."""
+        return self.split_half > 6 * self.dispersion
 
     @classmethod
     def from_influence(cls, residual: float, influence: np.ndarray, weights: np.ndarray | None = None) -> "Checks":
@@ -30,13 +33,10 @@ class Checks:
         used = np.flatnonzero(np.any(influence != 0, axis=1))
         if len(used) < 2:
             return cls(residual)
-        influence = influence[used]
         picks = np.random.default_rng(0).multinomial(len(used), np.full(len(used), 1 / len(used)), _RESAMPLES)
-        variance = np.einsum("gv,gv->v", np.cov(picks.T) @ influence, influence)
+        variance = np.einsum("gv,gv->v", np.cov(picks.T) @ influence[used], influence[used])
         split = 2 * (influence[::2].sum(axis=0) - influence[1::2].sum(axis=0))
-        mean = np.average(split, weights=weights)
-        spread = np.sqrt(np.average((split - mean) ** 2, weights=weights))
-        return cls(residual, float(np.sqrt(np.average(variance, weights=weights))), float(mean), float(spread))
+        return cls(residual, *(float(np.sqrt(np.average(v, weights=weights))) for v in (variance, split**2)))
 
 
 def residual_reason(residual: float) -> str:

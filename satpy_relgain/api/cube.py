@@ -54,7 +54,11 @@ def bands_of(cube: xr.DataArray) -> Bands:
         wavelengths, units = numeric[0].values * _NANOMETRES.get(units, 1.0), "nm" if units in _NANOMETRES else units
     named = "bands" in along and along["bands"].dtype.kind in "OUST"
     names = np.array([str(name) for name in along["bands"].values] if named else [""] * count)
-    runs = np.cumsum(np.diff(along["run"], prepend=along["run"][:1]) != 0) if "run" in along else find_runs(wavelengths, count)
+    runs = (
+        np.cumsum(np.diff(along["run"], prepend=along["run"][:1]) != 0)
+        if "run" in along
+        else find_runs(wavelengths, count)
+    )
     return Bands(wavelengths.astype(float), names, runs, units)
 
 
@@ -95,7 +99,9 @@ class Cube:
 
     def sums(self, method: str, window: int | None) -> da.Array:
         """Measure the lazy sums. Blocks follow from the cube's shape, so its chunks play no part."""
-        count = self.origin.layout.period or (len(known_ids(as_ids(self.seen_by))) if isinstance(self.seen_by, np.ndarray) else 0)
+        count = self.origin.layout.period or (
+            len(known_ids(as_ids(self.seen_by))) if isinstance(self.seen_by, np.ndarray) else 0
+        )
         if method == "published":
             window = window and min(window, len(self.bands))
             check_grams(count * (window or len(self.bands)))
@@ -111,19 +117,32 @@ class Cube:
             low, high = rows * group // GROUPS, rows * (group + 1) // GROUPS
             edges = np.linspace(low, high, max(-(-(high - low) // step), 1) + 1).astype(int)
             parts = [
-                gather(partial(_block, self.radiometry, top, bottom - top, turn), data[:, top : bottom + 1], self.where, plan)
+                gather(
+                    partial(_block, self.radiometry, top, bottom - top, turn),
+                    data[:, top : bottom + 1],
+                    self.where,
+                    plan,
+                )
                 for top, bottom in zip(edges[:-1], edges[1:], strict=True)  # noqa: RUF007
             ]
             groups.append(reduce(partial(gather, operator.add), parts))
         return gather(_join, *groups)
 
 
-def _published(radiometry: Radiometry, runs: np.ndarray, window: int | None, values: np.ndarray, ids: np.ndarray) -> Any:
+def _published(
+    radiometry: Radiometry, runs: np.ndarray, window: int | None, values: np.ndarray, ids: np.ndarray
+) -> Any:
     return sum_published(radiometry.linear(values), ids, runs, window)
 
 
 def _block(
-    radiometry: Radiometry, top: int, owned: int, turn: bool, values: np.ndarray, ids: np.ndarray, plan: tuple[int, bool]
+    radiometry: Radiometry,
+    top: int,
+    owned: int,
+    turn: bool,
+    values: np.ndarray,
+    ids: np.ndarray,
+    plan: tuple[int, bool],
 ) -> SpectralSums:
     ids = crop(ids.T if turn else ids, top + np.arange(values.shape[1]), np.arange(values.shape[2]))
     rows = slice(None) if owned else slice(1)

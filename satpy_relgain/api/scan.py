@@ -95,7 +95,9 @@ class Scan:
         image = as_image(image)
         radiometry = Radiometry.from_attrs(image.attrs, image.dtype)
         if detectors is not None and swaths is not None:
-            raise RelgainError("Both detectors and swaths are given. Pass swaths for a rectified image, else detectors.")
+            raise RelgainError(
+                "Both detectors and swaths are given. Pass swaths for a rectified image, else detectors."
+            )
         if detectors is None and swaths is None:
             swaths = companion(image, "swath_number")
         if swaths is None:

@@ -64,7 +64,9 @@ def harmonize(
         like = _with_bands(like, plan.target)
     correct = partial(_correct_block, radiometry=plan.cube.radiometry)
     data = map_image(correct, plan.cube.data.rechunk({0: -1}), plan.correction, len(like))
-    return marked(like, data if cube.ndim == 3 else data[..., 0], "spectral response", plan.detail).transpose(*cube.dims)
+    return marked(like, data if cube.ndim == 3 else data[..., 0], "spectral response", plan.detail).transpose(
+        *cube.dims
+    )
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,9 @@ def plan_harmonization(
     if coefficients is None:
         scene = Cube.of(cube, detectors)
         prepare = partial(_prepare_fitted, scene.origin, method, scene.bands, window)
-        return Harmonization(scene, gather(prepare, scene.sums(method, window), scene.where), f"{method}, fitted on the scene")
+        return Harmonization(
+            scene, gather(prepare, scene.sums(method, window), scene.where), f"{method}, fitted on the scene"
+        )
     stored = select(coefficients, Origin.of_scene(as_cube(cube).attrs, Layout(""), ""), SrfEntry.kind, max_age_days)
     entry, layout = stored.entry, stored.entry.origin.layout
     if detectors is None and not cube.attrs.get("rows_per_scan"):
@@ -109,7 +113,9 @@ def plan_harmonization(
     move = _check_stored(scene, stored)
     prepare = partial(_prepare, entry.solution, scene.origin.layout, move)
     target = entry.target if entry.target and entry.target.mismatch(scene.bands) and not entry.solution.reason else None
-    return Harmonization(scene, gather(prepare, scene.where), f"{entry.method}, from {stored.source}", entry.solution, target)
+    return Harmonization(
+        scene, gather(prepare, scene.where), f"{entry.method}, from {stored.source}", entry.solution, target
+    )
 
 
 def _check_stored(scene: Cube, stored: Selected) -> tuple[int, int] | None:
@@ -155,25 +161,37 @@ def _report(entry: SrfEntry) -> None:
         warn(f"The matrices of {entry.origin} cannot be trusted: {doubt}.")
 
 
-def _correct_block(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, correction: Any, radiometry: Radiometry) -> np.ndarray:
+def _correct_block(
+    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, correction: Any, radiometry: Radiometry
+) -> np.ndarray:
     if correction is None or not values.size:
         return values
     responses, place = correction
     linear = radiometry.linear(values)
     if len(responses.start) != len(values):
         return mix(linear, crop(place, rows, columns), responses.kernels, responses.start, None).astype(values.dtype)
-    return radiometry.restore(mix(linear, crop(place, rows, columns), responses.kernels, responses.start, linear), values)
+    return radiometry.restore(
+        mix(linear, crop(place, rows, columns), responses.kernels, responses.start, linear), values
+    )
 
 
 def _correct_band(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, correction: Any, radiometry: Radiometry, band: int, inputs: slice
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    correction: Any,
+    radiometry: Radiometry,
+    band: int,
+    inputs: slice,
 ) -> np.ndarray:
     own = slice(band - inputs.start, band - inputs.start + 1)
     if correction is None or not values.size:
         return values[own]
     responses, place = correction
     linear, kernels = radiometry.linear(values), responses.rows(band, inputs)[:, None]
-    return radiometry.restore(mix(linear, crop(place, rows, columns), kernels, np.zeros(1, int), linear[own]), values[own])
+    return radiometry.restore(
+        mix(linear, crop(place, rows, columns), kernels, np.zeros(1, int), linear[own]), values[own]
+    )
 
 
 def _with_bands(cube: xr.DataArray, bands: Bands) -> xr.DataArray:

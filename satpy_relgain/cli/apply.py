@@ -30,7 +30,9 @@ def run(args: argparse.Namespace) -> None:
     try:
         load_writer(args.writer)
     except ValueError as error:
-        raise RelgainError(f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff needs rasterio.") from error
+        raise RelgainError(
+            f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff needs rasterio."
+        ) from error
     groups, written = group_files(job.reader, files), 0
     for number, group in enumerate(groups, 1):
         paths, notes = skipping_unreadable(partial(_write_group, job, args, folder, files), group)
@@ -59,7 +61,9 @@ def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
     scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": job.reader, **given_options(args)})
     for name in set(args.composite) - set(scene.available_composite_names() if args.composite else ()):
-        raise RelgainError(f"These files give no composite {name!r}. {suggest(name, scene.available_composite_names())}")
+        raise RelgainError(
+            f"These files give no composite {name!r}. {suggest(name, scene.available_composite_names())}"
+        )
     # Pictures are turned north up. Data keep the orientation of their files.
     upright = {"upper_right_corner": "NE"} if args.writer != "cf" and job.reader.startswith(("fci_", "seviri_")) else {}
     scene.load([*wanted, *args.composite], **upright)
@@ -81,7 +85,9 @@ def _staging(folder: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".relgain-", dir=folder) as staging:
             yield Path(staging)
     except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
-        raise RelgainError(f"Cannot write to {folder}: {error}. Earlier output is unchanged. Check the free space and the permissions.") from error
+        raise RelgainError(
+            f"Cannot write to {folder}: {error}. Earlier output is unchanged. Check the free space and the permissions."
+        ) from error
 
 
 def _save(scene: Scene, writer: str, folder: Path, reader: str) -> None:
@@ -92,12 +98,18 @@ def _save(scene: Scene, writer: str, folder: Path, reader: str) -> None:
             continue
         attrs = scene[keys[0]].attrs
         sensor = "_".join(sorted(scene.sensor_names)) or reader
-        platform, sensor = (re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor))
+        platform, sensor = (
+            re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
+        )
         grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
         settings: dict[str, Any] = {}
         if writer == "cf":
             times = f"{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}"
-            settings = {"filename": f"{platform}-{sensor}-{grid}-{times}.nc", "include_lonlats": not isinstance(area, AreaDefinition)}
+            settings = {
+                "filename": f"{platform}-{sensor}-{grid}-{times}.nc",
+                "include_lonlats": not isinstance(area, AreaDefinition),
+            }
+            settings["encoding"] = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
         scene.save_datasets(writer=writer, datasets=keys, base_dir=str(folder), **settings)
 
 

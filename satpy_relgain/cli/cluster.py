@@ -47,4 +47,6 @@ def _connect(address: str) -> Any:
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise RelgainError(f"Cannot reach a scheduler at {address} ({error}). Start one with 'dask scheduler'.") from error
+        raise RelgainError(
+            f"Cannot reach a scheduler at {address} ({error}). Start one with 'dask scheduler'."
+        ) from error

@@ -32,7 +32,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _read(files: list[str], source: str, channels: list[str], calibration: str, *, corrected: bool) -> np.ndarray:
-    options = {"source": source, "channels": channels if corrected else [], "coefficients": None, "detectors": None, "method": "neighbours"}
+    options = {
+        "source": source,
+        "channels": channels if corrected else [],
+        "coefficients": None,
+        "detectors": None,
+        "method": "neighbours",
+    }
     scene = Scene(reader="relgain", filenames=files, reader_kwargs=options)
     scene.load(channels, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {}))
     return np.stack(dask.compute(*(scene[name].data for name in channels)))
@@ -51,15 +57,14 @@ def _fci(folder: Path) -> tuple[np.ndarray, np.ndarray, list[float], str, str]:
 
 
 def _oci(folder: Path) -> tuple[np.ndarray, np.ndarray, list[float], str, str]:
-    print(f"Simulating a PACE OCI granule whose mirror sides are shifted by ±{_SHIFT} channel in {folder} ...", flush=True)
+    print(
+        f"Simulating a PACE OCI granule whose mirror sides are shifted by ±{_SHIFT} channel in {folder} ...", flush=True
+    )
     truth, sides = landscape(60, (300, 400), noise=0.001) / 4, np.arange(300) % 2
     observed = shifted(truth, sides[:, None], np.array([_SHIFT, -_SHIFT])) / 100
     files = [oci_files.write_granule(folder, observed, observed[:8], sides)]
     print("Reading it through Scene(reader='relgain') ...", flush=True)
-    wavelengths = oci_files.WAVELENGTHS["blue"] + oci_files.STEP * np.arange(len(truth))
     scene = Scene(reader="pace_oci_l1b_nc", filenames=files)
     names = sorted(name for name in scene.available_dataset_names() if name.startswith("chan_blue"))
     before, after = (_read(files, "pace_oci_l1b_nc", names, "reflectance", corrected=on) for on in (False, True))
-    band = int(np.argmax(np.std(before / truth, axis=(1, 2))))
-    errors = [spectral_error(cube, truth) for cube in (before, after)]
-    return before[band], after[band], errors, f"Simulated OCI at {wavelengths[band]:g} nm, on the flank of a line", "%"
+    return before, after, [spectral_error(cube, truth) for cube in (before, after)], "Simulated OCI", "%"

@@ -43,7 +43,9 @@ def run(args: argparse.Namespace) -> None:
         _say("Run the same command again to resume.")
         raise
     if not found:
-        raise RelgainError("Nothing could be fitted: no readable file holds such a channel. Check the files, --channel and --resolution.")
+        raise RelgainError(
+            "Nothing could be fitted: no readable file holds such a channel. Check the files, --channel and --resolution."
+        )
     finish(fitted, output)
     checkpoint.remove()
     if skipped:
@@ -56,8 +58,13 @@ def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[Grou
             raise RelgainError("A table holds one instrument's spectra. Name the other's table with --reference.")
         return [(group, None) for group in group_files(job.reader, files)]
     if len(references) != len(files):
-        raise RelgainError(f"There are {len(files)} files and {len(references)} references. Give one --reference for each.")
-    return [(Group(os.path.join(*Path(name).parts[-2:]), (name,)), other) for name, other in zip(files, references, strict=True)]
+        raise RelgainError(
+            f"There are {len(files)} files and {len(references)} references. Give one --reference for each."
+        )
+    return [
+        (Group(os.path.join(*Path(name).parts[-2:]), (name,)), other)
+        for name, other in zip(files, references, strict=True)
+    ]
 
 
 def _counts(fitted: Coefficients, group: Group, job: Job) -> bool:
@@ -70,7 +77,9 @@ def _counts(fitted: Coefficients, group: Group, job: Job) -> bool:
 def _new_part(result: Coefficients, fitted: Coefficients) -> Coefficients:
     """Leave out the channels for which the fit counts this scene already."""
     counted = {(e.origin.channel, e.origin.resolution, source) for e in fitted._entries for source in e.origin.sources}
-    return Coefficients(tuple(e for e in result._entries if (e.origin.channel, e.origin.resolution, *e.origin.sources) not in counted))
+    return Coefficients(
+        tuple(e for e in result._entries if (e.origin.channel, e.origin.resolution, *e.origin.sources) not in counted)
+    )
 
 
 def _say(message: str) -> None:

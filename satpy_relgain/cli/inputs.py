@@ -64,13 +64,25 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         for filename, info in reader.filename_items_for_filetype(set(files), file_type)
     }
     if not found:
-        example = f", such as {files[0]}" + ("" if os.path.exists(files[0]) else ", which does not exist") if files else ""
-        raise RelgainError(f"The reader {reader.name} knows none of the {len(files)} file names{example}. Check --reader and the paths.")
+        example = (
+            f", such as {files[0]}" + ("" if os.path.exists(files[0]) else ", which does not exist") if files else ""
+        )
+        raise RelgainError(
+            f"The reader {reader.name} knows none of the {len(files)} file names{example}. Check --reader and the paths."
+        )
     unknown = [name for name in files if name not in found and not fci.is_trail(name)]
     if unknown:
-        LOG.warning("Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5]))
+        LOG.warning(
+            "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
+        )
     groups, started = defaultdict(list), {}
-    keys = {"platform_name", "platform_shortname", "platform_indicator", "mission_id", *reader.info.get("group_keys", ())}
+    keys = {
+        "platform_name",
+        "platform_shortname",
+        "platform_indicator",
+        "mission_id",
+        *reader.info.get("group_keys", ()),
+    }
     for filename, info in sorted(found.items(), key=lambda item: (str(item[1].get("start_time")), item[0])):
         kind = " ".join(str(info[key]) for key in sorted(keys - {"start_time"}) if key in info)
         time = info.get("start_time")

@@ -43,4 +43,6 @@ def _import_satpy() -> None:
     try:
         import_module("satpy")
     except ValueError as error:
-        raise RelgainError(f"Satpy cannot read its configuration. Save satpy.yaml as valid YAML in UTF-8.\n{error}") from error
+        raise RelgainError(
+            f"Satpy cannot read its configuration. Save satpy.yaml as valid YAML in UTF-8.\n{error}"
+        ) from error

@@ -26,7 +26,9 @@ def check_output(output: Path, inputs: list[str]) -> None:
     """Refuse, before any work, to replace anything but a coefficient file."""
     check_not_input(output, inputs)
     if output.is_dir() or (output.exists() and output.stat().st_size and not _holds_coefficients(output)):
-        raise RelgainError(f"{output} exists and is not a readable coefficient file. Remove it, or choose another --output.")
+        raise RelgainError(
+            f"{output} exists and is not a readable coefficient file. Remove it, or choose another --output."
+        )
 
 
 def _holds_coefficients(path: Path) -> bool:

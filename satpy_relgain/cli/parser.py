@@ -66,10 +66,18 @@ def _fit(commands: Any) -> None:
     parser = _command(commands, "fit", "fit coefficients to any number of scenes", example)
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
-    add("-o", "--output", required=True, metavar="FILE", help="the coefficient file; an interrupted fit resumes if run again")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="the coefficient file; an interrupted fit resumes if run again",
+    )
     _reading(parser, required=True)
     _fitting(parser)
-    add("--continue", dest="add", action="store_true", help="add to the output file, skipping the scenes that it counts")
+    add(
+        "--continue", dest="add", action="store_true", help="add to the output file, skipping the scenes that it counts"
+    )
     add("--reference", action="append", metavar="FILE",
         help="collocated spectra of the instrument to be matched; repeat for each of FILES, in order")  # fmt: skip
     add("--scheduler", metavar="ADDRESS", help="spread the scenes over this dask.distributed cluster")

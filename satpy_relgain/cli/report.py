@@ -49,10 +49,15 @@ def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
     for section in sections:
         origin = section.latest.origin
         for subject in subjects:
-            if subject.data.attrs.get("name") == origin.channel and origin.resolution in (0, subject.data.attrs.get("resolution")):
+            if subject.data.attrs.get("name") == origin.channel and origin.resolution in (
+                0,
+                subject.data.attrs.get("resolution"),
+            ):
                 section.trial = _trial(subject, section, groups[0].name)
     if not any(section.trial for section in sections):
-        raise RelgainError("The scene has none of the coefficients' channels and resolutions. Give a scene of the same kind.")
+        raise RelgainError(
+            "The scene has none of the coefficients' channels and resolutions. Give a scene of the same kind."
+        )
 
 
 def _trial(subject: Subject, section: Section, scene: str) -> Trial:
@@ -65,7 +70,10 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     before = subject.data.persist()
     after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
     after.attrs = {key: value for key, value in after.attrs.items() if key not in (MARK, DETAIL)}
-    fits = [None if layout.kind == "reference" else fit(data, options, subject.swaths)._entries[0] for data in (before, after)]
+    fits = [
+        None if layout.kind == "reference" else fit(data, options, subject.swaths)._entries[0]
+        for data in (before, after)
+    ]
     trial = Trial.of(scene, name, before, after, *fits)
     if trial.worse:
         LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)

@@ -23,7 +23,10 @@ def read_table(path: str | Path) -> xr.DataArray:
     if len(lines) < 2:
         raise RelgainError(f"{path} holds no spectra. {_FORM}")
     delimiter = next((mark for mark in "\t;" if mark in lines[0][1].strip()), ",")
-    rows = [(n, [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]) for n, line in lines]
+    rows = [
+        (n, [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))])
+        for n, line in lines
+    ]
     header = rows[0][1]
     width = max(index for index, cell in enumerate(header) if cell) + 1
     first = 0 if _NUMBER.fullmatch(header[0].replace(",", ".")) else 1
@@ -32,7 +35,9 @@ def read_table(path: str | Path) -> xr.DataArray:
             raise RelgainError(f"Line {number} of {path} has {len(cells)} cells, and the header {width}. {_FORM}")
     cells_ = [cell for _, cells in rows for cell in cells[first:width]]
     comma = delimiter != "," and not any("." in cell for cell in cells_)
-    values = np.array([[_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]] for n, cells in rows])
+    values = np.array(
+        [[_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]] for n, cells in rows]
+    )
     steps = np.diff(values[0])
     if not (np.isfinite(values[0]).all() and (np.all(steps > 0) or np.all(steps < 0))):
         raise RelgainError(f"Line {rows[0][0]} of {path} does not hold wavelengths in order. {_FORM}")

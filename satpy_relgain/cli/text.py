@@ -24,7 +24,9 @@ def read_lines(path: str | Path) -> list[str]:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
-        raise RelgainError(f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8.") from None
+        raise RelgainError(
+            f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8."
+        ) from None
     if "\0" in text:
         raise RelgainError(f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8.")
     return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")

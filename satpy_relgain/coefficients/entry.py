@@ -58,7 +58,9 @@ class Entry(ABC):
             for field, stored in table.items():
                 units = (self.origin.units or "1") if stored.units is None else stored.units
                 values = np.array(getattr(part, field))
-                variables[stored.name] = xr.Variable(stored.dims, values, {"long_name": stored.long_name, "units": units})
+                variables[stored.name] = xr.Variable(
+                    stored.dims, values, {"long_name": stored.long_name, "units": units}
+                )
         checks = {f"check_{name}": value for name, value in asdict(solution.checks).items()}
         reason = {"not_corrected_because": solution.reason} if solution.reason else {}
         described = {"kind": self.kind, "method": self.method, **self.origin.to_attrs(), **checks, **reason, **attrs}

@@ -97,8 +97,10 @@ def _groups(file: h5py.File, path: Path) -> list[h5py.Group]:
 
 def _attrs(group: h5py.Group) -> dict[str, Any]:
     """Read attributes as NetCDF means them: text as str, and one number as a scalar."""
-    values = {name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value
-              for name, value in group.attrs.items()}
+    values = {
+        name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value
+        for name, value in group.attrs.items()
+    }
     return {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
 
 

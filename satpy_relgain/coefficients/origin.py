@@ -58,7 +58,9 @@ class Origin:
         """Count the days from this time span to the scene's start: zero inside it, or if either is unknown."""
         if self.start_time is None or self.end_time is None or scene.start_time is None:
             return 0.0
-        return max(self.start_time - scene.start_time, scene.start_time - self.end_time, dt.timedelta()) / dt.timedelta(1)
+        return max(self.start_time - scene.start_time, scene.start_time - self.end_time, dt.timedelta()) / dt.timedelta(
+            1
+        )
 
     def merge(self, other: "Origin") -> "Origin":
         """Describe both sets of data together, or refuse if they must not be added."""

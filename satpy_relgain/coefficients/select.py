@@ -95,7 +95,9 @@ def list_files(location: Any) -> list[Path]:
     else:
         files = [path] if path.exists() else [Path(match) for match in glob.glob(str(path), recursive=True)]
     if not files:
-        raise RelgainError(f"Found no coefficient file at {path}. Check the path, or make one with 'satpy-relgain fit'.")
+        raise RelgainError(
+            f"Found no coefficient file at {path}. Check the path, or make one with 'satpy-relgain fit'."
+        )
     return sorted(files)
 
 

@@ -78,9 +78,13 @@ class SrfEntry(Entry):
         """Add another fit, with its spectrometers numbered as they are here."""
         self._check_same(other, "window")
         origin = self.origin.merge(other.origin)
-        cause = self.bands.mismatch(other.bands) or (self.target and other.target and self.target.mismatch(other.target))
+        cause = self.bands.mismatch(other.bands) or (
+            self.target and other.target and self.target.mismatch(other.target)
+        )
         if cause or self.origin.units != other.origin.units:
-            raise RelgainError(f"Cannot merge fits of {origin}: {cause or 'their units differ'}. Fit like data together.")
+            raise RelgainError(
+                f"Cannot merge fits of {origin}: {cause or 'their units differ'}. Fit like data together."
+            )
         sums, move = other.sums, other.origin.layout.move_to(origin.layout)
         if move is not None:
             numbers = origin.layout.renumber(sums.detectors, *move)
@@ -92,7 +96,9 @@ class SrfEntry(Entry):
         solution = self.solution
         parts = [(solution, _RESPONSES), (self.sums, _SUMS[type(self.sums)]), (self.bands, _BANDS)]
         parts += [(self.target, _TARGET)] if self.target else []
-        dataset = self._dataset(solution, parts, form=solution.form, window=solution.window, window_limit=self.window or 0)
+        dataset = self._dataset(
+            solution, parts, form=solution.form, window=solution.window, window_limit=self.window or 0
+        )
         for bands, table in ((self.bands, _BANDS), (self.target, _TARGET)):
             if bands:
                 dataset[table["wavelengths"].name].attrs["units"] = bands.units or "1"
@@ -112,7 +118,9 @@ class SrfEntry(Entry):
         def bands(table: dict[str, Variable]) -> Bands:
             units = dataset[table["wavelengths"].name].attrs["units"]
             fields = read_fields(dataset, table)
-            return Bands(fields["wavelengths"], fields["names"].astype(str), fields["runs"], "" if units == "1" else units)
+            return Bands(
+                fields["wavelengths"], fields["names"].astype(str), fields["runs"], "" if units == "1" else units
+            )
 
         attrs, kind = dataset.attrs, Grams if "product_sums" in dataset else SpectralSums
         fields = read_fields(dataset, _RESPONSES) | read_verdict(dataset)

@@ -9,7 +9,6 @@ from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import Layout, find
 
 
-
 class Lineup(NamedTuple):
     """The sign and shift that turn the scene's detector numbers into the gains', and the steps that this leaves.
 

@@ -54,6 +54,8 @@ def _destripe_bands(
         if wavelengths and wavelengths[place]:
             described |= {"units": "K", "wavelength": wavelengths[place]}
         bands[index] = correct(bands[index].assign_attrs(described), options)
-    result = data.copy(deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data)
+    result = data.copy(
+        deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data
+    )
     result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in (MARK, DETAIL) if key in band.attrs}
     return result

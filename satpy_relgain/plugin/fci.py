@@ -16,7 +16,9 @@ from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
 class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
     """Satpy's handler, with its calibration and metadata, on top of h5py."""
 
-    def __init__(self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **kwargs: Any) -> None:
+    def __init__(
+        self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **kwargs: Any
+    ) -> None:
         super().__init__(filename, filename_info, filetype_info, **kwargs)
         with opened(filename) as file:
             if "data" not in file:
@@ -38,9 +40,12 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
 class FCIReader(GEOVariableSegmentYAMLReader):
     """Satpy's reader, with missing chunks of flags padded by zeros instead of NaN cast to an integer."""
 
+    empty_segment: xr.DataArray
+
     def _get_empty_segment(self, **kwargs: Any) -> xr.DataArray:
-        segment = super()._get_empty_segment(**kwargs)
-        return xr.zeros_like(segment) if segment.dtype == np.uint8 else segment
+        if self.empty_segment.dtype == np.uint8:
+            self.empty_segment = xr.zeros_like(self.empty_segment)
+        return super()._get_empty_segment(**kwargs)
 
 
 def make_safe(config: dict[str, Any]) -> None:

@@ -107,7 +107,9 @@ class Source:
                 continue
             if self._spectrometer and plane and plane not in planes:
                 planes.add(plane)
-                yield Subject(self._spectrometer.cube(key), replace(self.options, detectors=self._spectrometer.detectors))
+                yield Subject(
+                    self._spectrometer.cube(key), replace(self.options, detectors=self._spectrometer.detectors)
+                )
             elif not plane:
                 for data in self.reader.load([key]).values():
                     yield Subject(data, self.options, self._swaths(key, {}))

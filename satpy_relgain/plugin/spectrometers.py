@@ -69,7 +69,9 @@ class Spectrometer(ABC):
             keys, arrays, cube = self._stack(key)
             # With the full matrix, every band would hold the whole plane in memory until the fit is done.
             window = options.window or (None if options.method == "published" else WIDEST_WINDOW)
-            plan = plan_harmonization(cube, self.detectors, options.method, options.coefficients, window, options.max_age_days)
+            plan = plan_harmonization(
+                cube, self.detectors, options.method, options.coefficients, window, options.max_age_days
+            )
             self._plans[plane] = keys, arrays, plan
         return self._plans[plane]
 
@@ -91,11 +93,17 @@ class Spectrometer(ABC):
         own = self._reader.load([key])[key]
         attrs = {name: own.attrs.get(name) for name in ("units", "calibration", "resolution", "start_time", "end_time")}
         attrs |= {"name": self.plane(key), "platform_name": own.attrs.get("platform_name", self.platform)}
-        same = [k for k in self._reader.all_ids if self.plane(k) == self.plane(key) and k["calibration"] == key["calibration"]]
+        same = [
+            k
+            for k in self._reader.all_ids
+            if self.plane(k) == self.plane(key) and k["calibration"] == key["calibration"]
+        ]
         same.sort(key=lambda other: (self._reader.all_ids[other].get("idx", 0), other["wavelength"].central))
         keys = present = [other for other in same if self._is_present(other)]
         if self._options.coefficients is not None:
-            names = select(self._options.coefficients, Origin.of_scene(attrs, Layout(""), ""), SrfEntry.kind, np.inf).entry.bands.names
+            names = select(
+                self._options.coefficients, Origin.of_scene(attrs, Layout(""), ""), SrfEntry.kind, np.inf
+            ).entry.bands.names
             if {key["name"], *names} <= {other["name"] for other in same}:
                 keys = [other for other in same if other["name"] in names or other == key]
         loaded = self._reader.load([other for other in keys if other in present])

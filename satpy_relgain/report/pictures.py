@@ -5,7 +5,7 @@ import io
 import numpy as np
 from matplotlib.figure import Figure
 
-_DETAIL = (200, 260)  # rows and columns shown
+_IMAGE_DETAIL, _CUBE_DETAIL = (200, 260), (48, 64)  # rows and columns shown
 
 
 def as_png(figure: Figure) -> bytes:
@@ -20,9 +20,9 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def smoothest_part(image: np.ndarray) -> tuple[slice, slice]:
+def smoothest_part(image: np.ndarray, detail: tuple[int, int]) -> tuple[slice, slice]:
     """Find the part of an image with the least contrast for its level, where stripes show best."""
-    height, width = (min(size, max(whole // 2, 48), whole) for size, whole in zip(_DETAIL, image.shape, strict=True))
+    height, width = (min(size, max(whole // 2, 48), whole) for size, whole in zip(detail, image.shape, strict=True))
     best, part = (np.inf, np.inf), (slice(0, height), slice(0, width))
     for top in range(0, image.shape[0] - height + 1, max(height // 2, 1)):
         for left in range(0, image.shape[1] - width + 1, max(width // 2, 1)):
@@ -35,9 +35,23 @@ def smoothest_part(image: np.ndarray) -> tuple[slice, slice]:
     return part
 
 
+def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+    """Find the band that changed most, and divide it by its neighbours, which takes out the surface's brightness."""
+    changes = [np.nansum(np.abs(old - new)) for old, new in zip(before, after, strict=False)]
+    margin = 3 if len(changes) > 12 else 0
+    band = margin + int(np.argmax(changes[margin : len(changes) - margin]))
+    with np.errstate(all="ignore"):
+        old, new = (cube[band] / np.mean(cube[max(band - 3, 0) : band + 4], axis=0) for cube in (before, after))
+    return band, old, new
+
+
 def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> Figure:
-    """Draw the smoothest part of an image before and after, with one stretch, and what was removed."""
-    rows, columns = smoothest_part(after)
+    """Draw the smoothest part of an image or cube before and after, with one stretch, and what was removed."""
+    detail = _CUBE_DETAIL if before.ndim == 3 else _IMAGE_DETAIL
+    if before.ndim == 3:
+        band, before, after = band_ratios(before, after)
+        title, units = f"{title}: band {band}, the most changed, over the mean of the bands around it", "ratio"
+    rows, columns = smoothest_part(after, detail)
     before, after = before[rows, columns].astype(float), after[rows, columns].astype(float)
     known = np.isfinite(before)
     low, high = np.percentile(before[known], [3, 97]) if known.any() else (0, 1)

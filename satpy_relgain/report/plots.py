@@ -36,7 +36,17 @@ def plot_gains(entry: GainEntry) -> Figure:
     figure, axes = _figure(len(panels), 1)
     for axis, (values, sigma, name) in zip(axes, panels, strict=True):
         axis.axhline(0, color="0.8", linewidth=1)
-        axis.errorbar(position, values, sigma, fmt=".-", linewidth=0.6, markersize=3, ecolor="C1", elinewidth=1.2, label="± 1 sigma")
+        axis.errorbar(
+            position,
+            values,
+            sigma,
+            fmt=".-",
+            linewidth=0.6,
+            markersize=3,
+            ecolor="C1",
+            elinewidth=1.2,
+            label="± 1 sigma",
+        )
         for flags, marker, kind in ((gains.dead, "kx", "dead"), (gains.noisy, "r^", "noisy")):
             if flags.any():
                 axis.plot(position[flags], values[flags], marker, label=kind)
@@ -112,7 +122,9 @@ def plot_drift(files: list[tuple[str, Any]]) -> Figure:
     axes[0].legend(fontsize="small")
     dated = all(entry.origin.start_time for _, entry in files)
     times = [entry.origin.start_time if dated else index for index, (_, entry) in enumerate(files)]
-    axes[1].plot(times, [np.sqrt(np.mean(c[np.isfinite(c)] ** 2)) if np.isfinite(c).any() else np.nan for c in changes], "o-")
+    axes[1].plot(
+        times, [np.sqrt(np.mean(c[np.isfinite(c)] ** 2)) if np.isfinite(c).any() else np.nan for c in changes], "o-"
+    )
     axes[1].set(xlabel="start of the fit" if dated else "file", title=f"rms change of {name}", ylim=(0, None))
     axes[1].tick_params(axis="x", labelrotation=20)
     return figure

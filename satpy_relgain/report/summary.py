@@ -19,7 +19,11 @@ class Row(NamedTuple):
 
 def percent(value: float) -> str:
     """Word a fraction, or its absence."""
-    return f"{100 * value:.3g} %" if np.isfinite(value) else "not measured"
+    return (
+        f"{np.format_float_positional(100 * value, 3, fractional=False, trim='-')} %"
+        if np.isfinite(value)
+        else "not measured"
+    )
 
 
 def summarise(entry: Any) -> list[Row]:
@@ -30,12 +34,15 @@ def summarise(entry: Any) -> list[Row]:
     if solution.reason:
         rows.append(Row("No correction", solution.reason))
     rows += _gains(entry) if isinstance(entry, GainEntry) else _matrices(entry)
-    split = f"{percent(checks.split_std)} standard deviation, mean {100 * checks.split_mean:+.4f} %"
     return [
         *rows,
-        Row("Residual", f"{percent(checks.residual)} (limit {RESIDUAL_LIMIT:.0%})".replace("0%", "0 %"), checks.residual > RESIDUAL_LIMIT),
+        Row(
+            "Residual",
+            f"{percent(checks.residual)} (limit {percent(RESIDUAL_LIMIT)})",
+            checks.residual > RESIDUAL_LIMIT,
+        ),
         Row("Bootstrap dispersion", percent(checks.dispersion)),
-        Row("Split-half consistency", split if np.isfinite(checks.split_std) else "not measured"),
+        Row("Split-half consistency", percent(checks.split_half), checks.inconsistent),
     ]
 
 
@@ -43,10 +50,14 @@ def _gains(entry: GainEntry) -> list[Row]:
     gains, weights = entry.solution, entry.sums.count * np.isfinite(entry.solution.sigma)
     rows = []
     if weights.any():
-        spread, sigma = (np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights)) for v in (gains.gain - 1, gains.sigma))
+        spread, sigma = (
+            np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights)) for v in (gains.gain - 1, gains.sigma)
+        )
         rows.append(Row("Gains", f"{percent(spread)} rms, each known to {percent(sigma)}"))
         if entry.offset:
-            rows.append(Row("Offsets", f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} {entry.origin.units} rms"))
+            rows.append(
+                Row("Offsets", f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} {entry.origin.units} rms")
+            )
     swaths = entry.origin.layout.kind == "swaths"
     return [
         *rows,
@@ -66,7 +77,9 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
 
 def _matrices(entry: Any) -> list[Row]:
     solution = entry.solution
-    rows = [Row("Form", f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} spectrometer(s)")]
+    rows = [
+        Row("Form", f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} spectrometer(s)")
+    ]
     if solution.form in ("kernel", "sliding"):
         shift = np.nanmedian(solution.shift_and_width()[0], axis=1)
         rows.append(Row("Implied shift", f"{shift.min():+.3f} to {shift.max():+.3f} channel"))

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.report.pictures import as_png, triptych
+from satpy_relgain.report.pictures import as_png, band_ratios, triptych
 
 _WORSE = 1.05
 
@@ -24,15 +24,15 @@ class Trial:
     @classmethod
     def of(cls, scene: str, source: str, before: xr.DataArray, after: xr.DataArray, *fits: Any) -> "Trial":
         """Compare an image or cube before and after, given the fit of each."""
-        title, images = str(before.attrs.get("name", "")), [before.values, after.values]
-        if before.ndim == 3:
-            images = [data.transpose("bands", ...).values for data in (before, after)]
-            same = images[0].shape == images[1].shape
-            band = int(np.argmax([np.nansum(np.abs(a - b)) for a, b in zip(*images, strict=True)])) if same else 0
-            title, images = f"{title}, band {band} (the most changed)", [cube[band] for cube in images]
-        measures = [("Step between neighbouring detectors", *(detector_step(fit.sums) for fit in fits))] if all(fits) else []
+        arrays = [data.transpose(..., "y", "x").values for data in (before, after)]
+        images = band_ratios(*arrays)[1:] if before.ndim == 3 else arrays
+        measures = (
+            [("Step between neighbouring detectors", *(detector_step(fit.sums) for fit in fits))] if all(fits) else []
+        )
         measures.append(("Step between neighbouring rows, weather included", *map(row_step, images)))
-        picture = as_png(triptych(images[0], images[1], f"{title}: the smoothest part", str(before.attrs.get("units", ""))))
+        picture = as_png(
+            triptych(arrays[0], arrays[1], str(before.attrs.get("name", "")), str(before.attrs.get("units", "")))
+        )
         return cls(scene, source, picture, measures)  # type: ignore[arg-type]
 
     @property

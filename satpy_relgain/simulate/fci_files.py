@@ -207,7 +207,11 @@ def _write_pixels(group: Any, name: str, part: Channel, compression: Any) -> Non
     index = part.swaths * _STEPS + np.where(part.swaths % 2 == 0, along, _STEPS - 1 - along)
     fill = {"_FillValue": np.array([_FILL], "u2")}
     for key, values, attrs in (
-        ("effective_radiance", np.nan_to_num(counts.clip(*packing["valid_range"]), nan=_FILL).astype("u2"), packing | fill),
+        (
+            "effective_radiance",
+            np.nan_to_num(counts.clip(*packing["valid_range"]), nan=_FILL).astype("u2"),
+            packing | fill,
+        ),
         ("index_map", np.nan_to_num(index, nan=_FILL).astype("u2"), fill),
         ("pixel_quality", quality, {}),
     ):

@@ -22,7 +22,9 @@ def write_granule(
     """Write the reflectances (bands, scans, pixels) of both focal planes, and each scan's mirror side."""
     grid = ("scans", "pixels")
     cubes = {"blue": blue, "red": red, "SWIR": red[: len(_SWIR)]}
-    centres = {name: first + STEP * np.arange(len(cubes[name])) for name, first in WAVELENGTHS.items()} | {"SWIR": _SWIR}
+    centres = {name: first + STEP * np.arange(len(cubes[name])) for name, first in WAVELENGTHS.items()} | {
+        "SWIR": _SWIR
+    }
     bands, observed = xr.Dataset({"SWIR_bandpass": ("SWIR_bands", np.full(len(_SWIR), 30.0))}), xr.Dataset()
     for name, cube in cubes.items():
         dim = f"{name}_bands"

@@ -44,4 +44,6 @@ def shifted(cube: np.ndarray, ids: np.ndarray, shifts: np.ndarray) -> np.ndarray
 
 def spectral_error(cube: np.ndarray, truth: np.ndarray) -> float:
     """Measure the rms difference from the truth, relative to the truth's rms."""
-    return float(np.sqrt(np.nanmean((np.asarray(cube, float) - truth) ** 2) / np.nanmean(np.asarray(truth, float) ** 2)))
+    return float(
+        np.sqrt(np.nanmean((np.asarray(cube, float) - truth) ** 2) / np.nanmean(np.asarray(truth, float) ** 2))
+    )

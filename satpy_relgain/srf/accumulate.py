@@ -23,7 +23,9 @@ def plan_sums(detectors: int, bands: int, window: int | None) -> tuple[int, bool
 
 def check_size(pairs: int, bands: int, reach: int) -> None:
     """Refuse sums that would not fit the memory."""
-    check_numbers(GROUPS * pairs * bands * (4 * reach + 3), "The sums", "Use a smaller window, or fewer bands at a time.")
+    check_numbers(
+        GROUPS * pairs * bands * (4 * reach + 3), "The sums", "Use a smaller window, or fewer bands at a time."
+    )
 
 
 def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, reach: int, whole: bool) -> SpectralSums:
@@ -69,7 +71,9 @@ def _lagged(bands: int, lag: int) -> tuple[slice, slice]:
     return slice(max(-lag, 0), max(-lag, 0) + count), slice(max(lag, 0), max(lag, 0) + count)
 
 
-def _add_diagonals(mm: np.ndarray, dm: np.ndarray, adder: sparse.csr_array, mean: np.ndarray, difference: np.ndarray) -> None:
+def _add_diagonals(
+    mm: np.ndarray, dm: np.ndarray, adder: sparse.csr_array, mean: np.ndarray, difference: np.ndarray
+) -> None:
     bands, size = mm.shape[1:]
     for diagonal in range(size):
         for total, left, lag in ((mm, mean, diagonal), (dm, difference, diagonal - size // 2)):

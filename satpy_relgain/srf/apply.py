@@ -34,7 +34,9 @@ class Responses:
     @classmethod
     def identity(cls, detectors: np.ndarray, bands: int, reason: str, residual: float = np.nan) -> "Responses":
         """Make matrices that change nothing."""
-        return cls(detectors, np.ones((len(detectors), bands, 1)), np.arange(bands), "nothing", 1, Checks(residual), reason)
+        return cls(
+            detectors, np.ones((len(detectors), bands, 1)), np.arange(bands), "nothing", 1, Checks(residual), reason
+        )
 
     def needs(self, band: int) -> slice:
         """Give the input bands on which an output band depends."""
@@ -66,7 +68,9 @@ def banded(matrices: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
     return matrices[:, np.arange(bands)[:, None], start[:, None] + np.arange(window)], start
 
 
-def mix(values: np.ndarray, place: np.ndarray, kernels: np.ndarray, start: np.ndarray, own: np.ndarray | None) -> np.ndarray:
+def mix(
+    values: np.ndarray, place: np.ndarray, kernels: np.ndarray, start: np.ndarray, own: np.ndarray | None
+) -> np.ndarray:
     """Apply each pixel's matrix.
 
     Args:

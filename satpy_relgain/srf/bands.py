@@ -29,7 +29,10 @@ class Bands:
         if np.isfinite([self.wavelengths, scene.wavelengths]).all():
             mine, theirs = self.wavelengths, scene.wavelengths
             tolerance = 0.02 * np.median(np.abs(np.diff(mine))) if len(self) > 1 else 1e-4 * abs(mine[0])
-            wrong, permuted = np.abs(mine - theirs) > tolerance, np.allclose(np.sort(mine), np.sort(theirs), 0, tolerance)
+            wrong, permuted = (
+                np.abs(mine - theirs) > tolerance,
+                np.allclose(np.sort(mine), np.sort(theirs), 0, tolerance),
+            )
         elif all(self.names) and all(scene.names):
             mine, theirs = self.names, scene.names
             wrong, permuted = mine != theirs, sorted(mine) == sorted(theirs)

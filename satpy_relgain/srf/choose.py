@@ -50,7 +50,9 @@ def choose_form(sums: SpectralSums, runs: np.ndarray, weight: np.ndarray) -> Tri
     def better(trial: Trial, incumbent: Trial, weight: np.ndarray = weight, **margins: float) -> Trial:
         return trial if trial.beats(incumbent, weight, **margins) else incumbent
 
-    nothing = Trial("nothing", 1, (), tuple(Fit(half, runs, weight) for half in halves), np.zeros((2, GROUPS // 2, len(runs))))
+    nothing = Trial(
+        "nothing", 1, (), tuple(Fit(half, runs, weight) for half in halves), np.zeros((2, GROUPS // 2, len(runs)))
+    )
     windows = range(3, 2 * sums.reach + 2, 2)
     best = trial = nothing
     for window in windows:

@@ -45,7 +45,9 @@ def _in_groups(samples: int) -> list[slice]:
 def sum_reference(x: np.ndarray, y: np.ndarray) -> Grams:
     """Sum the spectra (band, ...) of an instrument and of its reference."""
     x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
-    return Grams(np.zeros(1, int), np.stack([Covariances.of(x[:, part], y[:, part]).gram for part in _in_groups(x.shape[1])]))
+    return Grams(
+        np.zeros(1, int), np.stack([Covariances.of(x[:, part], y[:, part]).gram for part in _in_groups(x.shape[1])])
+    )
 
 
 def sum_published(values: np.ndarray, ids: np.ndarray, runs: np.ndarray, window: int | None) -> Grams:
@@ -55,12 +57,16 @@ def sum_published(values: np.ndarray, ids: np.ndarray, runs: np.ndarray, window:
     check_grams(len(detectors) * size)
     pixels = [np.flatnonzero(ids == detector) for detector in detectors]
     samples = min(map(len, pixels), default=0)
-    spectra = values.reshape(len(values), -1)[:, np.array([own[:samples] for own in pixels], int).reshape(len(pixels), samples)]
+    spectra = values.reshape(len(values), -1)[
+        :, np.array([own[:samples] for own in pixels], int).reshape(len(pixels), samples)
+    ]
     starts = np.flatnonzero(run_limits(runs)[1] - np.arange(len(runs)) >= size - 1) if window else [0]
     grams = np.zeros((GROUPS, *[len(detectors) * size + 1] * 2))
     for gram, part in zip(grams, _in_groups(samples), strict=True):
         for start in starts:
-            sliced = spectra[start : start + size, :, part].swapaxes(0, 1).reshape(len(gram) - 1, part.stop - part.start)
+            sliced = (
+                spectra[start : start + size, :, part].swapaxes(0, 1).reshape(len(gram) - 1, part.stop - part.start)
+            )
             stacked = np.vstack([sliced, np.ones(sliced.shape[1])])
             stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
             gram += stacked @ stacked.T
@@ -72,7 +78,9 @@ def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Respon
     count, size = len(sums.detectors), window or len(runs)
     total = sums.grams.sum(axis=0)
     if count < 2 or total[-1, -1] < size:
-        reason = f"there are too few spectra: {total[-1, -1]:.0f} for each of {count} spectrometers, and {size} are needed"
+        reason = (
+            f"there are too few spectra: {total[-1, -1]:.0f} for each of {count} spectrometers, and {size} are needed"
+        )
         return Responses.identity(sums.detectors, len(runs), reason)
     if np.count_nonzero(equations.roots(total[:size, :size])[1].any(axis=-1)) < min(2, size):
         return Responses.identity(sums.detectors, len(runs), "the spectra are too uniform: they all have one shape")
@@ -107,7 +115,9 @@ def _relative(pulls: list[np.ndarray], mean: np.ndarray) -> np.ndarray:
     return np.reshape(pulls, (GROUPS, -1)) * (GROUPS - 1) / GROUPS / (np.sqrt(np.mean(mean**2)) + 1e-300)
 
 
-def solve_reference(sums: Grams, runs: np.ndarray, *, same_bands: bool, window: int | None, published: bool) -> Responses:
+def solve_reference(
+    sums: Grams, runs: np.ndarray, *, same_bands: bool, window: int | None, published: bool
+) -> Responses:
     """Find the matrix that makes an instrument's spectra like the reference's, in the form that held-out data favour."""
     bands = len(runs)
     groups = [Covariances(gram, bands) for gram in sums.grams]
@@ -140,7 +150,9 @@ def solve_reference(sums: Grams, runs: np.ndarray, *, same_bands: bool, window: 
 def _candidates(bands: int, window: int | None) -> Iterator[tuple[str, int]]:
     yield "gain", 1
     for name in ("kernel", "sliding"):
-        yield from ((name, size) for size in sorted({*_WINDOWS, window or 3}) if 1 < size <= min(window or bands, bands))
+        yield from (
+            (name, size) for size in sorted({*_WINDOWS, window or 3}) if 1 < size <= min(window or bands, bands)
+        )
     if window is None:
         yield "full", bands
 

@@ -72,7 +72,9 @@ class Covariances:
             self.check(max(cov_yx.shape))
             matrix = equations.robust(var_x, var_y, cov_yx)
         elif len(var_x) != len(var_y):
-            raise RelgainError(f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave it out.")
+            raise RelgainError(
+                f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave it out."
+            )
         else:
             width = min(window, len(var_x))
             self.check(width if sliding else -(-width // (len(var_x) - width + 1)))
@@ -114,7 +116,9 @@ class Covariances:
                 raise RelgainError("The spectra are too uniform: they all have one shape. Add different scenes.")
 
 
-def relative_srf(x: Any, y: Any, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None) -> np.ndarray:
+def relative_srf(
+    x: Any, y: Any, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
+) -> np.ndarray:
     """Compute the matrix g' with y = g' x, in a way that collocation errors and noise do not bias (II.B3).
 
     g' = (cov[Y,X] var[X]^-1 cov[X,Y] var[Y]^-1)^(-1/2) cov[Y,X] var[X]^-1

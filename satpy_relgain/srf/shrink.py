@@ -46,7 +46,9 @@ class Chain:
         step = moment.sum(axis=0) / total
         pull = (moment - weight * step) / total / np.sqrt(np.maximum(1 - weight / total, 0.05))
         noise = np.sqrt(np.mean(np.sum(pull**2, axis=0), axis=0))
-        scale = np.maximum(noise, np.median(noise) if smooth else 1e-6 * noise.max()) + 1e-12 * np.abs(step).max() + 1e-100
+        scale = (
+            np.maximum(noise, np.median(noise) if smooth else 1e-6 * noise.max()) + 1e-12 * np.abs(step).max() + 1e-100
+        )
         axes = (1, 2) if smooth else (1,)
         modes = np.stack([self._solver.solve(self._weighted @ (part / scale)) for part in (step, *pull)])
         for axis in axes:
@@ -71,7 +73,9 @@ class Chain:
         size, power = np.maximum(total(np.ones(cell.shape)), 1), total(modes[0] ** 2) + 1e-300
         noise, dof = total(np.sum(pulls**2, axis=0)), max(len(pulls) - 1, 1)
         # Modes that err together count as one. How many are independent shows in how alike the groups' pulls are.
-        alike = sum(total(a * b) ** 2 * (1 if i == 0 else 2) for n, a in enumerate(pulls) for i, b in enumerate(pulls[n:]))
+        alike = sum(
+            total(a * b) ** 2 * (1 if i == 0 else 2) for n, a in enumerate(pulls) for i, b in enumerate(pulls[n:])
+        )
         excess = np.maximum(dof * alike / (noise**2 + 1e-300) - 1, 1e-3)
         independent = np.clip(max(dof - 1, 0) / excess, 1, size)
 

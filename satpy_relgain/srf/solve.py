@@ -78,5 +78,5 @@ def _squared(taps: np.ndarray, reach: int) -> np.ndarray:
 
 def _together(terms: tuple[Checks, ...], residual: float) -> Checks:
     """Add up the checks of independent terms."""
-    dispersion, mean, std = np.array([(term.dispersion, term.split_mean, term.split_std) for term in terms]).T
-    return Checks(residual, float(np.sqrt(np.nansum(dispersion**2))), float(np.nansum(mean)), float(np.sqrt(np.nansum(std**2))))
+    squares = np.nansum(np.array([(term.dispersion, term.split_half) for term in terms]) ** 2, axis=0)
+    return Checks(residual, *np.sqrt(squares).tolist())

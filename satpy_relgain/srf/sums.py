@@ -79,7 +79,9 @@ class SpectralSums:
         for lag in range(1, size):
             rows[:, :, lag:, size - 1 - lag] = rows[:, :, :-lag, size - 1 + lag]
         *outer, down, across = rows.strides
-        return as_strided(rows[..., size - 1 :], (*leading, bands, size, size), (*outer, down, down - across, across), writeable=False)
+        return as_strided(
+            rows[..., size - 1 :], (*leading, bands, size, size), (*outer, down, down - across, across), writeable=False
+        )
 
 
 def tap_major(shape: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,33 @@
+"""Run the benchmarks: ``python -m benchmarks [NAME ...]``. Each prints Markdown tables."""
+
+import argparse
+import logging
+import os
+import platform
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+NAMES = ["fci_speed", "scaling", "cube_speed", "gain_quality", "peers", "spectral_quality"]
+
+
+def main() -> None:
+    """Run the chosen benchmarks."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)} (default: all)")
+    parser.add_argument("--work", type=Path, help="keep the simulated files here, and use them again")
+    args = parser.parse_args()
+    if set(args.names) - set(NAMES):
+        parser.error(f"choose from {', '.join(NAMES)}")
+    logging.disable(logging.WARNING)
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    with tempfile.TemporaryDirectory() as temporary:
+        for name in args.names or NAMES:
+            print(f"\n## {name}\n", flush=True)
+            try:
+                import_module(f"benchmarks.{name}").run(args.work or Path(temporary))
+            except FileNotFoundError as error:
+                print(f"Skipped the rest: {error}")
+
+
+main()

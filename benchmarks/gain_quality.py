@@ -1,0 +1,182 @@
+"""How much of an injected gain error is removed from real scenes, and what becomes of real stripes."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import satpy_relgain as rg
+from benchmarks import real
+from benchmarks.tools import table
+from satpy_relgain.cli.main import main
+from satpy_relgain.simulate.fci_files import Channel, Cycle, chunk_rows, write_cycle
+from satpy_relgain.simulate.fci_scan import ScanPattern, observe
+from satpy_relgain.simulate.scenes import gain_error, random_gains
+
+PATTERNS = [
+    ScanPattern(),
+    ScanPattern(taper=-0.5, tilt=-0.019, bow=0.01, shift=40),
+    ScanPattern(taper=0.45, tilt=0, bow=-0.02, shift=3, spacing=80, span=100),
+    ScanPattern(taper=-0.55, tilt=0.012, shift=61, spacing=85.2, span=112),
+]
+
+
+def destripe(values: np.ndarray, **options: Any) -> np.ndarray:
+    """Destripe a plain array."""
+    return rg.destripe(xr.DataArray(values, dims=("y", "x")), **options).values
+
+
+def _cut(image: np.ndarray, truth: np.ndarray, **options: Any) -> float:
+    return gain_error(image, truth) / gain_error(destripe(image, **options), truth)
+
+
+def fci_cuts(scene: np.ndarray, pattern: ScanPattern, seed: int) -> list[float]:
+    """Measure a full disc, one without four chunks, its northern quarter, and four chunks with the disc's gains."""
+    image, truth, swaths = observe(scene, random_gains(112, seed=seed), pattern)
+    gains = rg.fit_gains(xr.DataArray(image, dims=("y", "x")), swaths=swaths)
+    north, four = chunk_rows(31, 40), chunk_rows(31, 34)
+    cuts = [
+        _cut(image, truth, swaths=swaths, coefficients=gains),
+        _cut(image[north], truth[north], swaths=swaths[north]),
+    ]
+    cuts.append(_cut(image[four], truth[four], swaths=swaths[four], coefficients=gains))
+    for chunk in (6, 19, 20, 31):
+        image[chunk_rows(chunk, chunk)] = swaths[chunk_rows(chunk, chunk)] = np.nan
+    return [cuts[0], _cut(image, truth, swaths=swaths), *cuts[1:]]
+
+
+def row_cut(name: str, detectors: int, seed: int) -> float:
+    """Measure a whole scene with detectors along its rows."""
+    truth = real.scene(name)
+    image = truth * np.resize(random_gains(detectors, seed=seed), len(truth))[:, None].astype(np.float32)
+    return _cut(image, truth, detectors=detectors)
+
+
+def clean_changes(name: str, crops: int) -> list[float]:
+    """Measure the change to a clean scene, and to random crops of 400 x 500, for 10, 16 and 40 detectors."""
+    scene, rng = real.scene(name), np.random.default_rng(0)
+    corners = zip(
+        rng.integers(len(scene) - 400, size=crops), rng.integers(scene.shape[1] - 500, size=crops), strict=True
+    )
+    parts = [scene] * 3 + [scene[top : top + 400, left : left + 500] for top, left in corners]
+    changes = [destripe(part, detectors=(10, 16, 40)[index % 3]) / part - 1 for index, part in enumerate(parts)]
+    return [float(np.sqrt(np.nanmean(change**2))) for change in changes if np.isfinite(change).any()]
+
+
+def modis() -> tuple[float, float, float]:
+    """Measure the periodic row step before and after, and the relative change of the detail along the scan."""
+    image = real.scene("modis")
+    result = destripe(image, detectors=10, mirror_sides=2)
+    detail = float(np.diff(result, axis=1).std() / np.diff(image, axis=1).std() - 1)
+    return real.periodic_step(image, 20), real.periodic_step(result, 20), detail
+
+
+def _coverage() -> float:
+    covered = []
+    for seed, (name, detectors) in enumerate((name, n) for name in real.INFRARED for n in (10, 16, 23, 31, 40, 47)):
+        gains, scene = random_gains(detectors, seed=seed), real.scene(name)
+        fit = rg.fit_gains(
+            xr.DataArray(scene * np.resize(gains, len(scene))[:, None]), detectors=detectors
+        ).to_dataset()
+        error = (fit["gain"] - gains).values
+        covered += list(np.abs(error - error.mean()) < fit["gain_uncertainty"].values)
+    return float(np.mean(covered))
+
+
+def _more_scenes() -> str:
+    """Cut the scenes into tiles of 500 x 800, and fit ever more of them at a time."""
+    tiles = [
+        real.scene(name)[top : top + 500, left : left + 800]
+        for top in (0, 500, 1000)
+        for left in (800, 1600)
+        for name in real.INFRARED[:4]
+    ]
+    gains = random_gains(40)
+    fits = [rg.fit_gains(xr.DataArray(tile * np.resize(gains, 500)[:, None]), detectors=40) for tile in tiles]
+    errors = [
+        np.sqrt(
+            np.mean(
+                [
+                    np.var(fits[n].merge(*fits[n + 1 : n + count]).to_dataset()["gain"].values - gains)
+                    for n in range(0, 24, count)
+                ]
+            )
+        )
+        for count in (1, 4, 12, 24)
+    ]
+    return ", ".join(f"{100 * error:.4f}" for error in errors) + " %"
+
+
+def _through_files(scene: np.ndarray, work: Path) -> Iterator[list[str]]:
+    """Fit a full disc with the command, and read four chunks of it and of a later cycle."""
+    from satpy import Scene
+
+    gains, stored = random_gains(112), str(work / "quality.nc")
+    later = Cycle(Cycle().start.replace(hour=15))
+    for cycle, pattern in ((Cycle(), ScanPattern()), (later, replace(ScanPattern(), tilt=-0.019, shift=55))):
+        image, truth, swaths = observe(scene if cycle is not later else scene[::-1], gains, pattern)
+        files = write_cycle(work / "quality", {"wv_73": Channel(image, swaths)}, range(1, 41), cycle)
+        if cycle is not later:
+            main(["fit", "--reader", "fci_l1c_nc", "--channel", "wv_73", "--output", stored, *files])
+        read = []
+        for channels in ([], ["wv_73"]):
+            loaded = Scene(
+                files[30:34],
+                "relgain",
+                reader_kwargs={"source": "fci_l1c_nc", "coefficients": stored, "channels": channels},
+            )
+            loaded.load(["wv_73"], calibration="radiance", pad_data=False)
+            read.append(loaded["wv_73"].values)
+        exact = read[0] * (truth / image)[chunk_rows(31, 34)]
+        name = "a later cycle with moved seams" if cycle is later else "the same cycle"
+        yield [
+            f"gains from the command, on four chunks of {name}",
+            f"{gain_error(read[0], exact) / gain_error(read[1], exact):.1f} times",
+        ]
+
+
+def _others(work: Path) -> Iterator[list[str]]:
+    changes = [change for name in real.INFRARED for change in clean_changes(name, 300)]
+    yield [
+        f"clean scenes and crops that changed at all, of {len(changes)}",
+        f"{np.count_nonzero(changes)}; at most {100 * max(changes):.4f} % rms",
+    ]
+    yield ["true errors within the stated 1 sigma", f"{100 * _coverage():.0f} %"]
+    yield ["gain error after 1, 4, 12 and 24 ABI tiles, 40 detectors", _more_scenes()]
+    abi = real.scene("C09")
+    for name, fitted, other in (
+        ("west on east", np.s_[:, :1250], np.s_[:, 1250:]),
+        ("north on south", np.s_[:762], np.s_[762:]),
+    ):
+        gains = rg.fit_gains(xr.DataArray(abi[fitted]), detectors=254)
+        fall = 1 - real.row_steps(destripe(abi[other], coefficients=gains)) / real.row_steps(abi[other])
+        yield [f"ABI C09, real stripes, period 254: gains of {name}", f"row steps {100 * fall:.0f} % lower"]
+    before, after, detail = modis()
+    yield [
+        "MODIS band 28, real stripes: periodic row step",
+        f"{before:.1f} to {after:.2f} grey levels; detail along the scan {100 * detail:+.2f} %",
+    ]
+    yield from list(_through_files(real.fci_truth(), work))
+
+
+def run(work: Path) -> None:
+    """Print the tables."""
+    scene = real.fci_truth()
+    rows = (
+        [f"{p.taper}, {p.tilt}, {p.bow}, {p.spacing}", *(f"{c:.1f}" for c in fci_cuts(scene, p, seed))]
+        for seed, p in enumerate(PATTERNS)
+    )
+    table(
+        ["taper, tilt, bow, spacing", "full disc", "4 chunks missing", "northern quarter", "4 chunks, stored gains"],
+        rows,
+    )
+    cuts = np.array([[[row_cut(name, n, seed) for seed in range(3)] for n in (10, 16, 40)] for name in real.INFRARED])
+    table(
+        ["scene", "10 detectors", "16", "40"],
+        ([name, *np.median(row, axis=1).round().astype(int)] for name, row in zip(real.INFRARED, cuts, strict=True)),
+    )
+    print(f"Median {np.median(cuts):.0f} times, worst {cuts.min():.1f} times.\n")
+    table(["measure", "result"], list(_others(work)))

@@ -1,0 +1,69 @@
+"""The real scenes, which are not part of the repository. docs/benchmarks.md says where they come from."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from PIL import Image
+from scipy import io, ndimage
+
+INFRARED = ["C07", "C08", "C09", "C16", "wv_073"]
+FOLDER = Path(os.environ.get("RELGAIN_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def path(pattern: str) -> Path:
+    """Find one of the files."""
+    for found in FOLDER.glob(pattern):
+        return found
+    raise FileNotFoundError(f"the real data file {pattern} is absent; set RELGAIN_DATA to its folder")
+
+
+@cache
+def scene(name: str) -> np.ndarray:
+    """Load the radiance of an ABI or SEVIRI channel, or the MODIS image with its scans along the rows."""
+    if name == "modis":
+        return np.array(Image.open(path("modis_band28.tif")), np.float32).T
+    file, variable = (f"abi/*M6{name}_*.nc", "Rad") if name.startswith("C") else ("seviri_full_disc.nc", name)
+    with xr.open_dataset(path(file)) as dataset:
+        return dataset[variable].values.astype(np.float32)
+
+
+def fci_truth() -> np.ndarray:
+    """Zoom the SEVIRI water-vapour disc to FCI's 2 km grid, and add noise of about one count."""
+    zoomed = ndimage.zoom(scene("wv_073"), 1.5, order=1)
+    return zoomed + 0.03 * np.random.default_rng(0).standard_normal(zoomed.shape, np.float32)
+
+
+def aviris() -> np.ndarray:
+    """Load the contiguous bands of the AVIRIS cube, as (bands, y, x)."""
+    return np.load(path("spectral/indian_pines.npz"))["cube"][..., :103].transpose(2, 0, 1).astype(np.float32) - 1000
+
+
+def with_sharp_edges(cube: np.ndarray, size: int, seed: int = 0) -> np.ndarray:
+    """Turn random squares into dark water and bright roofs."""
+    kinds = np.random.default_rng(seed).integers(0, 3, [n // size + 1 for n in cube.shape[1:]])
+    kinds = np.kron(kinds, np.ones((size, size), int))[: cube.shape[1], : cube.shape[2]]
+    position = np.linspace(0, 1, len(cube), dtype=np.float32)[:, None, None]
+    return cube * np.where(kinds == 0, 1, np.where(kinds == 1, 0.5 * np.exp(-4 * position), 1.2 + position))
+
+
+def tablets(name: str) -> xr.DataArray:
+    """Load one set of the tablet spectra, in their usable range, as (bands, samples)."""
+    content = io.loadmat(path("spectral/tablets.mat"))
+    table = xr.DataArray(content[name].T, {"bands": content["wv"][0].astype(float)}, ("bands", "samples"))
+    return table.sel(bands=slice(800, 1650))
+
+
+def periodic_step(image: np.ndarray, period: int) -> float:
+    """Measure the rms of the part of the row-to-row step that repeats with ``period``."""
+    steps = np.diff(image, axis=0).mean(axis=1)
+    phase = np.arange(len(steps)) % period
+    return float(np.std(np.bincount(phase, steps) / np.bincount(phase)))
+
+
+def row_steps(image: np.ndarray) -> float:
+    """Measure the rms of the rows' median relative step, less its running mean over nine rows, which is weather."""
+    steps = np.nanmedian(np.diff(np.log(image), axis=0), axis=1)
+    return float(np.std(steps - ndimage.uniform_filter1d(steps, 9)))

@@ -1,0 +1,43 @@
+"""Timing, and tables."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, a row at a time."""
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()
+
+
+def best_times(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Time functions in turn, and keep each one's best."""
+    best = [float("inf")] * len(functions)
+    for _ in range(repeats):
+        for index, function in enumerate(functions):
+            start = time.perf_counter()
+            function()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Call a module's function in a process of its own. Return its result and the peak memory in MB (Linux)."""
+    command = [sys.executable, "-W", "ignore", "-m", __name__, function.__module__, function.__name__]
+    done = subprocess.run(command, input=json.dumps(arguments), stdout=subprocess.PIPE, text=True, check=True)
+    return tuple(json.loads(done.stdout.splitlines()[-1]))
+
+
+if __name__ == "__main__":
+    from importlib import import_module
+
+    result = getattr(import_module(sys.argv[1]), sys.argv[2])(*json.load(sys.stdin))
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    print(json.dumps([result, int(status["VmHWM"].split()[0]) / 1024]))

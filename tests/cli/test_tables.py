@@ -1,0 +1,62 @@
+"""Two instruments, from the command."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from satpy_relgain import RelgainError
+from satpy_relgain.cli.main import main
+from satpy_relgain.cli.tables import format_table, read_table
+from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
+
+PLAIN = "sample,400.5,410.5\né,1.25,2\nb,,-3e2\n"
+
+
+def test_tables_are_fitted_applied_and_reported(tmp_path):
+    truth = landscape(24, (30, 20))
+    coords = {"bands": 400.0 + np.arange(24), "label": ("samples", ["=1+1"] * 600, {"long_name": "sample"})}
+    for name, values in (("own", shifted(truth, np.zeros((1, 1), int), np.array([0.2]))), ("reference", truth)):
+        table = xr.DataArray(values.reshape(24, -1), coords, ("bands", "samples"))
+        (tmp_path / f"{name}.csv").write_bytes(format_table(table))
+    own, reference, fit = (str(tmp_path / name) for name in ("own.csv", "reference.csv", "pair.nc"))
+    assert main(["fit", "--reader", "table", "--reference", reference, "-o", fit, own]) == 0
+    assert main(["apply", "--reader", "table", "--coefficients", fit, "-o", str(tmp_path / "out"), own]) == 0
+    assert main(["report", fit, "-o", str(tmp_path / "r.html")]) == 0
+    result, exact = read_table(tmp_path / "out" / "own.csv"), truth.reshape(24, -1)
+    assert spectral_error(result, exact) < spectral_error(read_table(own), exact) / 10
+    assert set(result["label"].values) == {"'=1+1"}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.replace("\n", "\r\n").encode("utf-16"),
+        PLAIN.replace(",", ";").replace(".", ",").encode(),
+        PLAIN.replace(",", "\t").replace("e2", "E2").encode(),
+        PLAIN.replace("\n", ",,\n,,,,\n").replace(",1.25", ', "1.25"').encode(),
+    ],
+)
+def test_a_table_may_be_saved_in_any_usual_way(content, tmp_path):
+    (tmp_path / "table.csv").write_bytes(content)
+    table = read_table(tmp_path / "table.csv")
+    np.testing.assert_array_equal(table, [[1.25, np.nan], [2, -300]])
+    assert table["bands"].values.tolist() == [400.5, 410.5]
+    assert table["label"].values.tolist() == ["é", "b"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (PLAIN.encode("cp1252"), "Line 2 .* encoding"),
+        (PLAIN.encode("utf-16-le"), "UTF-"),
+        (b"My spectra\n" + PLAIN.encode(), "Line 1"),
+        (PLAIN.replace("1.25", '"1,250"').encode(), "Line 2 .*'1,250'"),
+        (PLAIN.replace(",2\n", "\n").encode(), "Line 2 .* 2 cells"),
+        (b"", "no spectra"),
+    ],
+)
+def test_an_unclear_table_names_the_line(content, message, tmp_path):
+    (tmp_path / "table.csv").write_bytes(content)
+    with pytest.raises(RelgainError, match=message):
+        read_table(tmp_path / "table.csv")

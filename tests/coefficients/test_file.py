@@ -1,0 +1,149 @@
+"""The coefficient file, and the choice among files."""
+
+import datetime as dt
+import errno
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import satpy_relgain as rg
+from satpy_relgain.simulate.scenes import random_gains
+from tests.helpers import NOON, cube, image, striped
+
+ATTRS = {"name": "31", "platform_name": "Terra", "resolution": 1000, "start_time": NOON}
+VERSION_1 = Path(__file__).with_name("version1.nc")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path = tmp_path / "gains, 1 [é].nc"
+    rg.fit_gains(striped(**ATTRS), detectors=10).save(path)
+    return path
+
+
+def test_the_file_is_self_describing_netcdf_and_reads_back_whole(saved):
+    with xr.open_datatree(saved, engine="netcdf4") as tree:
+        assert tree.attrs["Conventions"].startswith("CF-")
+        assert tree.attrs["relgain_format_version"] == 1
+        group = tree["31_1000m"]
+        assert {"platform", "layout", "method", "time_coverage_start", "check_residual"} <= set(group.attrs)
+        assert {"gain", "gain_uncertainty", "pair_sums"} <= set(group.data_vars)
+        assert all("long_name" in variable.attrs for variable in group.variables.values())
+    xr.testing.assert_identical(
+        rg.load_coefficients(saved).to_dataset(), rg.fit_gains(striped(**ATTRS), detectors=10).to_dataset()
+    )
+
+
+def test_a_file_of_format_version_1_opens_whole_and_applies():
+    stored = rg.load_coefficients(VERSION_1)
+    assert [name for name, _ in stored.channels] == ["rows", "swaths", "cube", "published", "pair"]
+    result = rg.destripe(image(np.ones((4, 3)), name="rows"), detectors=[0, 1, 2, 3], coefficients=VERSION_1)
+    np.testing.assert_allclose(1 / result[:, 0], [1.01, 0.99, 1.02, 0.98], atol=5e-4)
+    ramp = np.arange(8.0)[:, None, None] * np.ones((8, 2, 1))
+    moved = rg.harmonize(cube(ramp + 10, name="cube"), coefficients=VERSION_1) - ramp - 10
+    np.testing.assert_allclose(moved[4, :, 0], [-0.1, 0.1], atol=0.03)
+    for name, _ in stored.channels:
+        assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
+
+
+def test_a_fit_without_data_is_saved_too(tmp_path):
+    rg.fit_gains(image(np.full((50, 50), np.nan)), swaths=np.zeros((50, 50))).save(tmp_path / "none.nc")
+    assert "empty" in rg.load_coefficients(tmp_path / "none.nc").to_dataset().attrs["not_corrected_because"]
+
+
+@pytest.mark.parametrize(
+    ("attrs", "detectors", "message"),
+    [
+        ({"platform_name": "Aqua"}, 10, "platform Aqua"),
+        ({"resolution": 500}, 10, "resolution 500 m"),
+        ({"name": "32"}, 10, "nothing for 32"),
+        ({}, 16, "10 rows per scan.*16 rows per scan"),
+        ({}, "x", "400 columns"),
+    ],
+)
+def test_other_data_are_refused_by_the_files_name(saved, attrs, detectors, message):
+    with pytest.raises(rg.RelgainError, match=message) as caught:
+        rg.destripe(striped(**ATTRS | attrs), detectors=detectors, coefficients=saved)
+    assert saved.name in str(caught.value)
+
+
+def _newer(path):
+    with netCDF4.Dataset(path, "a") as file:
+        file.relgain_format_version = 99
+
+
+def _flip_bytes(path):
+    with h5py.File(path) as file:
+        start = file["31_1000m/gain"].id.get_chunk_info(0).byte_offset
+    content = bytearray(path.read_bytes())
+    content[start + 20] ^= 0xFF
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (Path.unlink, "no coefficient file"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-2000]), "truncated"),
+        (_flip_bytes, "damaged"),
+        (lambda path: xr.Dataset({"a": 1}).to_netcdf(path), "no coefficients"),
+        (_newer, "format version 99.*Upgrade"),
+    ],
+)
+def test_a_bad_file_is_an_error_that_names_it(saved, damage, message):
+    damage(saved)
+    with pytest.raises(rg.RelgainError, match=message) as caught:
+        rg.destripe(striped(**ATTRS), detectors=10, coefficients=saved)
+    assert saved.name in str(caught.value)
+
+
+@pytest.mark.parametrize("pattern", ["", "*.nc"])
+def test_a_folder_or_pattern_gives_the_platforms_file_nearest_in_time(tmp_path, pattern):
+    for name, platform, days in (
+        ("old", "Terra", -20),
+        ("near", "Terra", -2),
+        ("later", "Terra", 9),
+        ("other", "Aqua", 0),
+    ):
+        attrs = ATTRS | {"platform_name": platform, "start_time": NOON + dt.timedelta(days)}
+        rg.fit_gains(striped(gains=random_gains(10, seed=abs(days)), **attrs), detectors=10).save(
+            tmp_path / f"{name}.nc"
+        )
+    result = rg.destripe(striped(**ATTRS), coefficients=tmp_path / pattern)
+    assert result.attrs["relgain_coefficients"].endswith("near.nc")
+
+
+def test_gains_far_from_the_scenes_date_warn(saved):
+    with pytest.warns(UserWarning, match="200 days.*yaw flip"):
+        rg.destripe(striped(**ATTRS | {"start_time": NOON + dt.timedelta(200)}), coefficients=saved)
+
+
+def test_a_full_disk_leaves_the_earlier_file_and_no_litter(saved, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(rg.RelgainError, match="No space left"):
+        rg.fit_gains(striped(16), detectors=16).save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_kill_during_a_write_leaves_the_earlier_file_in_use(saved):
+    before = saved.read_bytes()
+    program = (
+        "import os, sys, satpy_relgain.atomic as atomic; os.fsync = lambda _: os.kill(os.getpid(), 9);"
+        "atomic.write_atomically(sys.argv[1], b'new')"
+    )
+    assert subprocess.run([sys.executable, "-c", program, saved], check=False).returncode == -9
+    assert saved.read_bytes() == before
+    assert rg.destripe(striped(**ATTRS), coefficients=saved.parent).attrs["relgain_coefficients"].endswith(saved.name)

@@ -1,0 +1,44 @@
+"""Files that several test modules share."""
+
+from types import SimpleNamespace
+
+import dask
+import pytest
+import satpy
+from hypothesis import settings
+
+from satpy_relgain.plugin.sensors import FCI_INFRARED
+from satpy_relgain.simulate.fci_cycle import simulate_channel
+from satpy_relgain.simulate.fci_files import Cycle, full_scale, write_cycle
+from satpy_relgain.simulate.fci_scan import ScanPattern
+from satpy_relgain.simulate.scenes import random_gains
+from tests.helpers import fci_radiance
+
+settings.register_profile("seeded", derandomize=True, max_examples=12, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _own_configuration():
+    with satpy.config.set(relgain={}, config_path=[], download_aux=False):
+        yield
+
+
+@pytest.fixture
+def one_thread():
+    """Keep the stock FCI reader, which is not thread-safe, to one thread."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def fci(tmp_path_factory):
+    """Four chunks over Europe with all infrared channels, and what the reader gives for ir_105 with and without stripes."""
+    chunks, gains = range(35, 39), random_gains(112)
+    striped, clean = simulate_channel("ir_105", chunks, gains, ScanPattern())
+    scale = {name: full_scale(name) / full_scale("ir_105") for name in FCI_INFRARED}
+    channels = {name: striped._replace(radiance=striped.radiance * factor) for name, factor in scale.items()}
+    files = write_cycle(tmp_path_factory.mktemp("fci"), channels, chunks, Cycle())
+    before = fci_radiance(files, channels=[]).values
+    exact = before * clean.radiance / striped.radiance
+    return SimpleNamespace(files=files, chunks=chunks, gains=gains, channel=striped, before=before, truth=exact)
