@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from satpy_relgain.errors import RelgainError
 C1 = 1.191042972e-5  # mW m-2 sr-1 cm4
 C2 = 1.438776877  # K cm
 PLANCK_UNITS = "mW m-2 sr-1 (cm-1)-1"
+_STEPS_PER_KELVIN = 16
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
 
 
@@ -58,7 +60,10 @@ class Radiometry:
         if self.wavenumber is None:
             return floats
         with np.errstate(all="ignore"):
-            return C1 * self.wavenumber**3 / (np.exp(C2 * self.wavenumber / floats) - 1)
+            linear = np.divide(C2 * self.wavenumber, floats)
+            np.exp(linear, out=linear)
+            linear -= 1
+            return np.divide(C1 * self.wavenumber**3, linear, out=linear)
 
     def correct(self, values: np.ndarray, gain: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
         """Compute ``(radiance - offset) / gain``, in the units and dtype of ``values``.
@@ -89,11 +94,34 @@ class Radiometry:
         with np.errstate(all="ignore"):
             if offset is not None:
                 gain = gain / (1 - offset.astype(kelvin.dtype) / self.linear(kelvin))
-            exponent = scale / kelvin
-            result = kelvin / (1 + np.log(1 + (gain - 1) * (1 - np.exp(-exponent))) / exponent)
+            if kelvin.dtype == np.float32 and offset is None and 0.95 < gain.min() and gain.max() < 1.05:
+                change = _small_change(kelvin, gain, scale)
+            else:
+                change = np.log1p((1 - gain) * np.expm1(-scale / kelvin))
+            change *= kelvin
+            change += scale
+            np.divide(scale, change, out=change)
+            result = np.multiply(change, kelvin, out=change)
         # No temperature has a negative radiance: such a pixel stays as it was.
-        np.copyto(result, kelvin, where=~((result > 0) & (gain > 0)))
+        np.copyto(result, kelvin, where=~(np.minimum(result, gain) > 0))
         return result
+
+
+def _small_change(kelvin: np.ndarray, gain: np.ndarray, scale: float) -> np.ndarray:
+    """Compute log(1 + (gain - 1) * (1 - exp(-scale / kelvin))) to float32's precision, several times faster."""
+    small = _fractions(scale).take((kelvin * _STEPS_PER_KELVIN).astype(np.intp), mode="clip")
+    small *= gain - 1
+    small /= small + 2
+    series = small * small
+    series *= 2 / 3
+    series += 2
+    series *= small
+    return series
+
+
+@cache
+def _fractions(scale: float) -> np.ndarray:
+    return -np.expm1(-scale * _STEPS_PER_KELVIN / np.arange(0.5, 2000 * _STEPS_PER_KELVIN)).astype(np.float32)
 
 
 def central_wavelength(wavelength: Any) -> float | None:

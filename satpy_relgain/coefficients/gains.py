@@ -32,7 +32,7 @@ _SUMS = {
     "moments": Variable(
         "pair_sums",
         ("moment", "group", "pair"),
-        f"sums of {', '.join(MOMENTS)}, for the weight w, m = (a + b) / 2 and d = b - a",
+        f"sums of {', '.join(MOMENTS)}, for the weight w, m = (a + b) / 2, d = b - a and the distance l in rows",
     ),
     "power": Variable("power_sums", ("power", "group", "detector"), "pixel count and sum of squares, for IV.B2"),
 }

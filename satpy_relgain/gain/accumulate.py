@@ -22,7 +22,8 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
     if len(detectors) < 2 or min(cells.shape) < 2:
         return GainSums.empty()
     place = find(detectors, ids)
-    return _sum(cells, detectors, place, None, repeats=periodic or _comes_back(place, len(detectors)))
+    repeats = periodic or _comes_back(place, len(detectors))
+    return _sum(cells, detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
 
 
 def sum_id_map(linear: np.ndarray, ids: np.ndarray) -> GainSums:
@@ -49,7 +50,7 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
     # A row of blanks is too short to stop a bridge, so the rows on both sides of a dropped chunk lose their pairs.
     for gap in np.flatnonzero(np.diff(seams.heights[order]) != 1):
         cells[max(gap - 3, 0) : gap + 5] = np.nan
-    sums = _sum(cells, np.arange(-reach, reach + 1), place, group, repeats=True, spread=BINS_PER_ROW)
+    sums = _sum(cells, np.arange(-reach, reach + 1), place, group, scan=round(seams.spacing), spread=BINS_PER_ROW)
     seen = np.flatnonzero(sums.count)
     kept = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
     return replace(sums, detectors=sums.detectors[kept], count=sums.count[kept], power=sums.power[..., kept])
@@ -91,22 +92,23 @@ def _sum(
     place: np.ndarray,
     group: np.ndarray | None,
     *,
-    repeats: bool,
+    scan: int,
     spread: int = 0,
 ) -> GainSums:
+    """Sum cells whose detectors come back every ``scan`` rows, or never if that is zero."""
     count = len(detectors)
     cells, unit = _near_one(without_flat_runs(cells))
     dead, number = find_dead(cells, place, count, spread)
     np.copyto(cells, np.nan, where=np.append(dead, True)[place])
     pairing = pair_up(~np.isnan(cells), place, count)
-    if not repeats:
+    if not scan:
         group = np.broadcast_to(tile_groups(cells.shape[1]), cells.shape)
     elif group is None:
         group = scan_groups((np.arange(len(cells))[:, None] + pairing.partner) / 2, len(cells), count)
-    moments = sum_pairs(cells, pairing, group) * (unit ** np.array([-2.0, -1, 0, -1, 0, 0]))[:, None, None]
+    moments = sum_pairs(cells, pairing, group, scan) * (unit ** np.array([-2.0, -1, 0, -1, 0, 0, 0]))[:, None, None]
     seen = moments[2].sum(axis=0) > 0
     pairs = detectors[pairing.pairs[seen]]
-    return GainSums(detectors, number * ~dead, pairs, moments[..., seen], np.zeros((2, GROUPS, count)), repeats)
+    return GainSums(detectors, number * ~dead, pairs, moments[..., seen], np.zeros((2, GROUPS, count)), scan > 0)
 
 
 def _near_one(cells: np.ndarray) -> tuple[np.ndarray, float]:

@@ -65,7 +65,9 @@ def correct_block(
 
     if isinstance(correction.where, Seams):
         for strip, _, distance in correction.where.locate(rows, columns):
-            correct(strip, (distance * (BINS_PER_ROW * _FINE) + (len(gain) // 2 + 0.5)).astype(np.intp))
+            distance *= BINS_PER_ROW * _FINE
+            distance += len(gain) // 2 + 0.5
+            correct(strip, distance.astype(np.intp))
     else:
         height = max(1, _STRIP // len(columns))
         for top in range(0, len(rows), height):

@@ -5,8 +5,8 @@ import numpy as np
 from satpy_relgain.radiometry import Radiometry
 
 CELL = 8  # pixels; a tilted seam moves by under half a row over this length
-_MOST_CELLS = 352  # on each half of a row; wider images are sampled
-_STRIP = 2**17  # pixels that stay in the processor's cache
+_MOST_CELLS = 176  # on each half of a row; wider images are sampled
+_STRIP = 2**19  # pixels that stay in the processor's cache
 
 
 def cell_size(width: int) -> int:
@@ -38,17 +38,20 @@ def cell_means(
     height = max(1, _STRIP // max(width, 1))
     for top in range(0, len(values) if count else 0, height):
         rows = slice(top, top + height)
-        linear = radiometry.linear(values[rows])
-        if excluded is not None and excluded[rows].any():
-            linear = np.where(excluded[rows], np.nan, linear)
-        cells[rows, :count] = _average(linear[:, : count * pitch].reshape(-1, count, pitch)[..., :size])
-        cells[rows, count:] = _average(linear[:, -count * pitch :].reshape(-1, count, pitch)[..., -size:])
+        for half, side in ((np.s_[rows, :count], 0), (np.s_[rows, count:], -1)):
+            linear = radiometry.linear(_pixels(values[rows], count, pitch, size, side))
+            cells[half] = np.einsum("rcp->rc", linear) / size
+            if excluded is not None and excluded[rows].any():
+                cells[half][_pixels(excluded[rows], count, pitch, size, side).any(axis=2)] = np.nan
     cells[np.isinf(cells)] = np.nan
     return cells
 
 
-def _average(pixels: np.ndarray) -> np.ndarray:
-    return np.einsum("rcp->rc", pixels) / pixels.shape[-1]
+def _pixels(rows: np.ndarray, count: int, pitch: int, size: int, side: int) -> np.ndarray:
+    """View the pixels of the left (0) or right (-1) half of the rows as (row, cell, pixel)."""
+    if side:
+        return rows[:, -count * pitch :].reshape(-1, count, pitch)[..., -size:]
+    return rows[:, : count * pitch].reshape(-1, count, pitch)[..., :size]
 
 
 def without_flat_runs(cells: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
+from satpy_relgain.gain.pairs import add_up
 from satpy_relgain.gain.sums import GainSums
 
 _NEIGHBOURS = 9  # detectors against whose median one is judged
@@ -21,13 +22,12 @@ def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0)
     Returns:
         A flag and the number of usable cells for each detector.
     """
-    usable = ~np.isnan(cells)
-    values = np.where(usable, cells, 0)
-    if place.shape[1] == 1:
-        parts = [usable.sum(axis=1), values.sum(axis=1), np.vecdot(values, values)]
-    else:
-        parts = [usable.ravel(), values.ravel(), (values * values).ravel()]
-    number, total, squares = (np.bincount(place.ravel(), part, count + 1)[:count] for part in parts)
+    sample = cells[:: max(len(cells) // 200, 1) | 1, :: max(cells.shape[1] // 100, 1)]
+    limits = np.nanpercentile(sample, [2, 98]) if np.isfinite(sample).any() else (-np.inf, np.inf)
+    usable, slot = ~np.isnan(cells), place.astype(np.intp)
+    values = np.clip(cells, *map(float, limits))  # so that a fire does not make its detector look wild
+    values[~usable] = 0
+    number, total, squares = (add_up(slot, count + 1, *part)[:count] for part in [(usable,), (values,), (values, values)])
     dead = np.zeros(count, bool)
     if not number.any():
         return dead, number
@@ -50,7 +50,7 @@ def _usual(values: np.ndarray, size: int) -> np.ndarray:
 
 def find_noisy(sums: GainSums) -> np.ndarray:
     """Flag the detectors whose every pair scatters far more than the usual pair."""
-    w, _, wmm, _, wmd, wdd = sums.moments.sum(axis=1)
+    w, _, wmm, _, wmd, wdd, _ = sums.moments.sum(axis=1)
     scatter = (wdd - wmd**2 / wmm) / w
     solid = np.count_nonzero(sums.moments[0], axis=0) > 1
     least = np.full(len(sums.detectors), np.nan)

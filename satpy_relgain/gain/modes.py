@@ -20,15 +20,16 @@ _FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
 _LEAST_EXCESS = {"ring": 1.2, "smooth": 1.2, "chain": 2.0}  # power over noise that is worth the risk
 # The second pass takes its weights from the first solution, which hides part of the scatter from the jackknife.
 # On real scenes with injected gains the true error is this much larger.
-_HIDDEN = 1.25
+_HIDDEN = 1.5
 _BANDS = [0.3, 0.45, 0.6, 0.8, 1.3]  # cycles per row; a smooth pattern has one signal level between two of these
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
 
 class Steps(NamedTuple):
-    """Measured steps from one detector to another. ``weight`` and ``weighted`` step are by (group, pair)."""
+    """Measured steps from one detector to another, ``length`` rows on. ``weight`` and ``weighted`` step are by (group, pair)."""
 
     places: np.ndarray
+    length: np.ndarray
     weight: np.ndarray
     weighted: np.ndarray
 
@@ -63,7 +64,7 @@ def solve_pattern(steps: Steps, count: int, shape: Shape) -> Pattern:
     for start in range(0, count, _WINDOW):
         low, high = max(start - _OVERLAP, 0), min(start + _WINDOW + _OVERLAP, count)
         inside = np.all((steps.places >= low) & (steps.places < high), axis=1)
-        part = Steps(steps.places[inside] - low, steps.weight[:, inside], steps.weighted[:, inside])
+        part = Steps(steps.places[inside] - low, steps.length[inside], steps.weight[:, inside], steps.weighted[:, inside])
         pattern, core = _solve(part, high - low, "chain"), slice(start - low, start - low + _WINDOW)
         parts.append((pattern.value[core], pattern.sigma[core], pattern.influence[:, core]))
     return Pattern(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
@@ -76,7 +77,7 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
         return Pattern(np.zeros(count), np.full(count, np.nan), np.zeros((len(steps.weight), count)))
     normal, right, scores = modes.T @ normal @ modes, right @ modes, scores @ modes
     strength = np.maximum(np.diag(normal), 1e-9 * normal.max())
-    noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight))
+    noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight), shape)
     noise = np.maximum(noise, 1e-18 * strength.max())
     frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
     telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
@@ -101,19 +102,20 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
 def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Build the normal matrix, its right-hand side, and each group's jackknife score.
 
-    A step that all pairs share is the scene's own gradient. It is solved for and dropped.
+    A step that all pairs share, for each row of their length, is the scene's own gradient. It is solved for and dropped.
     """
     pairs = len(steps.places)
     weight, weighted = steps.weight.sum(axis=0), steps.weighted.sum(axis=0)
     difference = sparse.csr_array(
         (np.tile([-1.0, 1.0], pairs), (np.repeat(np.arange(pairs), 2), steps.places.ravel())), shape=(pairs, count)
     )
-    drift = weight @ difference / max(weight.sum(), 1e-300)
-    normal = (difference.T @ (difference * weight[:, None])).toarray() - weight.sum() * np.outer(drift, drift)
+    span = max(weight @ steps.length**2, 1e-300)
+    drift = (weight * steps.length) @ difference / span
+    normal = (difference.T @ (difference * weight[:, None])).toarray() - span * np.outer(drift, drift)
     share = steps.weight / weight
     residual = _HIDDEN * (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
-    scores = residual @ difference - np.outer(residual.sum(axis=1), drift)
-    return normal, weighted @ difference - weighted.sum() * drift, scores
+    scores = residual @ difference - np.outer(residual @ steps.length, drift)
+    return normal, weighted @ difference - (weighted @ steps.length) * drift, scores
 
 
 def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
@@ -124,8 +126,12 @@ def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
     return modes[:, strength > 1e-9 * max(strength[-1], 1e-300)]
 
 
-def _noise(measured: np.ndarray, dof: float) -> np.ndarray:
+def _noise(measured: np.ndarray, dof: float, shape: Shape) -> np.ndarray:
     """Average the noise over enough neighbouring modes to trust it, without hiding its rise toward the slowest."""
+    if shape == "smooth" and len(measured) > 1:
+        # Odd cosines jump at the seam, which is well measured and hides their noise. Even ones do not.
+        order = np.arange(1, len(measured) + 1)
+        measured = np.maximum(measured, np.interp(order, order[1::2], measured[1::2]))
     width = min(2 * int(15 / max(dof, 0.5)) + 1, 2 * (len(measured) // 2) + 1)
     noise = uniform_filter1d(measured, width, mode="mirror")
     slow = min(width, len(measured))

@@ -1,6 +1,5 @@
 """Pair each cell with the next one across the scan, weigh the pairs by flatness, and sum them."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +7,7 @@ import numpy as np
 from satpy_relgain.gain.sums import GROUPS, MOMENTS
 
 _LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
-_STRIP = 2**16  # cells
-_FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
+_FLOOR = 0.02  # of a row's typical variance, so that no pair gets an unbounded weight
 
 
 @dataclass(frozen=True)
@@ -20,11 +18,13 @@ class Pairing:
         partner: The row of each cell's partner.
         pair: Each cell's place in ``pairs``, or ``len(pairs)`` if it has no partner.
         pairs: The distinct pairs of detectors, by their places.
+        length: The mean distance in rows within each of them.
     """
 
     partner: np.ndarray
     pair: np.ndarray
     pairs: np.ndarray
+    length: np.ndarray
 
 
 def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
@@ -36,13 +36,15 @@ def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
     other = np.concatenate([place[1:], place[-1:]])
     paired = usable & np.concatenate([usable[1:], np.zeros_like(usable[:1])])
     row, column = np.nonzero(usable & ~paired)
-    for length in range(_LONGEST_PAIR, 1, -1):
-        found = (row + length <= last) & usable[np.minimum(row + length, last), column]
+    for rows in range(_LONGEST_PAIR, 1, -1):
+        found = (row + rows <= last) & usable[np.minimum(row + rows, last), column]
         at = row[found], column[found]
-        partner[at], other[at], paired[at] = at[0] + length, place[at[0] + length, at[1]], True
+        partner[at], other[at], paired[at] = at[0] + rows, place[at[0] + rows, at[1]], True
     none = count * count
     keys, pair = _factorise(np.where(paired & (other != place), place.astype(np.int64) * count + other, none), none + 1)
-    return Pairing(partner, pair, np.stack(np.divmod(keys[keys != none], max(count, 1)), axis=1))
+    extra = np.bincount(pair[row, column], partner[row, column] - row - 1, len(keys))
+    length = 1 + extra / (np.bincount(pair.ravel()) if extra[keys != none].any() else 1)
+    return Pairing(partner, pair, np.stack(np.divmod(keys[keys != none], count), axis=1), length[keys != none])
 
 
 def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -55,31 +57,31 @@ def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
 
 
-def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray) -> np.ndarray:
+def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int) -> np.ndarray:
     """Sum ``MOMENTS`` by (moment, group, pair), in two passes.
 
     A pair's weight is the inverse of the variance of the differences around it. The first pass takes that from
-    their change along the scan, where the gains play no part. The second takes it from what the first leaves.
+    their change along the scan, where the gains play no part. The second takes it from what the first leaves, and
+    also takes out the scene's own gradient over ``scan`` rows, which no repeating pattern of gains can make.
     """
     size = len(pairing.pairs) + 1
-    wmm, wmd = np.zeros((2, size))
-    for rows, mean, difference, weight in _weighted_strips(cells, pairing, None):
-        weight *= mean
-        wmm += _total(pairing.pair[rows], size, weight, mean)
-        wmd += _total(pairing.pair[rows], size, weight, difference)
-    step = np.divide(wmd, wmm, out=np.zeros(size), where=wmm > 0).astype(cells.dtype)
+    mean, difference, usable = _means_and_differences(cells, pairing)
+    wm = _weights(_change_along_scan(np.where(usable, difference, np.nan)), mean, usable) * mean
+    wmm, wmd = (add_up(pairing.pair, size, wm, factor) for factor in (mean, difference))
+    residual = difference - np.divide(wmd, wmm, out=np.zeros(size), where=wmm > 0).astype(mean.dtype)[pairing.pair] * mean
+    weight = _weights(np.where(usable, residual, np.nan), mean, usable)
+    if scan:
+        difference -= _running_sum(weight * residual, scan // 2) / (_running_sum(weight, scan // 2) + 1e-30)
 
-    moments = np.zeros((len(MOMENTS), GROUPS * size))
-    for rows, mean, difference, weight in _weighted_strips(cells, pairing, step):
-        slot = group[rows] * size + pairing.pair[rows]
-        wm, wd = weight * mean, weight * difference
-        factors = [(weight,), (wm,), (wm, mean), (wd,), (wm, difference), (wd, difference)]
-        for moment, product in zip(moments, factors, strict=True):
-            moment += _total(slot, GROUPS * size, *product)
-    return moments.reshape(len(MOMENTS), GROUPS, size)[..., :-1]
+    slot = group.astype(np.intp) * size + pairing.pair
+    wm, wd = weight * mean, weight * difference
+    factors = [(weight,), (wm,), (wm, mean), (wd,), (wm, difference), (wd, difference)]
+    moments = [add_up(slot, GROUPS * size, *product).reshape(GROUPS, size)[:, :-1] for product in factors]
+    return np.stack([*moments, moments[MOMENTS.index("wmm")] * pairing.length])
 
 
-def _total(slot: np.ndarray, size: int, values: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
+def add_up(slot: np.ndarray, size: int, values: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
+    """Sum ``values * factor`` into ``size`` slots, which are given for each row or for each cell."""
     if slot.shape[1] == 1:
         values = values.sum(axis=1) if factor is None else np.vecdot(values, factor)
     elif factor is not None:
@@ -87,27 +89,22 @@ def _total(slot: np.ndarray, size: int, values: np.ndarray, factor: np.ndarray |
     return np.bincount(slot.ravel(), values.ravel(), size)
 
 
-def _weighted_strips(
-    cells: np.ndarray, pairing: Pairing, step: np.ndarray | None
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield strips of rows with each pair's mean, difference and weight, all zero where there is no pair."""
-    height = max(8, _STRIP // cells.shape[1])
-    for top in range(0, len(cells), height):
-        wide = slice(max(top - 1, 0), top + height + 1)
-        partner = pairing.partner[wide]
-        below = cells[partner[:, 0]] if partner.shape[1] == 1 else np.take_along_axis(cells, partner, axis=0)
-        difference = below - cells[wide]
-        np.copyto(difference, np.nan, where=pairing.pair[wide] == len(pairing.pairs))
-        mean = (below + cells[wide]) / 2
-        if step is None:
-            weight = _weights(_change_along_scan(difference), mean)
-        else:
-            weight = _weights(difference - step[pairing.pair[wide]] * mean, mean)
-        unused = np.isnan(difference) | ~np.isfinite(weight)
-        inner = slice(top - wide.start, top - wide.start + height)
-        for values in (mean, difference, weight):
-            np.copyto(values, 0, where=unused)
-        yield slice(top, top + height), mean[inner], difference[inner], weight[inner]
+def _means_and_differences(cells: np.ndarray, pairing: Pairing) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each pair's mean and difference, both zero where there is no pair, and where there is one."""
+    partner = pairing.partner
+    below = cells[partner[:, 0]] if partner.shape[1] == 1 else np.take_along_axis(cells, partner, axis=0)
+    mean, difference = (below + cells) / 2, below - cells
+    unusable = np.isnan(difference) | (pairing.pair == len(pairing.pairs))
+    mean[unusable] = difference[unusable] = 0
+    return mean, difference, ~unusable
+
+
+def _running_sum(values: np.ndarray, reach: int) -> np.ndarray:
+    """Sum each column over the rows within ``reach``."""
+    total = np.zeros((len(values) + 2 * reach + 1, values.shape[1]))
+    total[reach + 1 : reach + 1 + len(values)] = values
+    np.cumsum(total, axis=0, out=total)
+    return (total[2 * reach + 1 :] - total[: len(values)]).astype(values.dtype)
 
 
 def _change_along_scan(difference: np.ndarray) -> np.ndarray:
@@ -116,18 +113,21 @@ def _change_along_scan(difference: np.ndarray) -> np.ndarray:
     return difference - (padded[:, :-2] + padded[:, 2:]) / 2
 
 
-def _weights(scatter: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Invert the mean square of ``scatter`` over 3 x 3 cells. The result is NaN where fewer than two have a value."""
-    known = ~np.isnan(scatter)
-    count = _box(known.view(np.uint8))
+def _weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Invert the mean square of ``scatter`` over 3 x 3 cells. The weight is zero where fewer than two have a value."""
+    count = _box((~np.isnan(scatter)).view(np.uint8))
+    usable = usable & (count > 1)
     with np.errstate(all="ignore"):
-        variance = _box(np.fmax(scatter * scatter, 0)) / count + (1e-6 * mean) ** 2
-        typical = np.log(variance)
-        known &= np.isfinite(typical)
-        np.copyto(typical, 0, where=~known)
-        variance += _FLOOR * np.exp(typical.sum(axis=1) / known.sum(axis=1, dtype=typical.dtype))[:, None]
-        np.copyto(variance, np.nan, where=count < 2)
-        return 1 / variance
+        scatter *= scatter
+        variance = _box(np.fmax(scatter, 0, out=scatter))
+        variance /= count
+        variance += (1e-6 * mean) ** 2
+        usable &= (variance > 0) & (variance < np.inf)
+        variance[~usable] = 0
+        # The mean of the fourth roots is nearly as blind to outliers as a median, and far cheaper.
+        typical = np.sqrt(np.sqrt(variance)).sum(axis=1) / usable.sum(axis=1, dtype=variance.dtype)
+        variance += _FLOOR * typical[:, None] ** 4
+        return np.divide(1, variance, out=np.zeros_like(variance), where=usable)
 
 
 def _box(values: np.ndarray) -> np.ndarray:

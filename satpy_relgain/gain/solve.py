@@ -62,9 +62,10 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     alive = np.isin(sums.detectors, sums.pairs)
     share = sums.count * alive / np.sum(sums.count * alive)
 
-    w, wm, wmm, wd, wmd, _ = sums.moments
+    w, wm, wmm, wd, wmd, _, wmml = sums.moments
+    length = wmml.sum(axis=0) / wmm.sum(axis=0)
     to_log = np.divide(sums.log_ratios() * wmm.sum(0), wmd.sum(0), out=np.ones(len(sums.pairs)), where=wmd.sum(0) != 0)
-    level = solve_pattern(Steps(sums.places, wmm, wmd * to_log), count, shape)
+    level = solve_pattern(Steps(sums.places, length, wmm, wmd * to_log), count, shape)
     tilt, tilt_sigma, pivot = np.zeros(count), np.zeros(count), 0.0
     if offset and wm.sum() > 0:
         # d = level * m + tilt * (pivot - m). About this pivot the two are uncorrelated, so each is shrunk alone.
@@ -73,9 +74,9 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
         leverage = np.maximum(pivot**2 * w - pivot * wm - cross, 1e-12 * wmm)
         for _ in range(3):
             left = pivot * wd - wmd - cross * _steps(level.value, sums)
-            pattern = solve_pattern(Steps(sums.places, leverage, left), count, shape)
+            pattern = solve_pattern(Steps(sums.places, length, leverage, left), count, shape)
             left = wmd * to_log - cross * _steps(pattern.value, sums)
-            level = solve_pattern(Steps(sums.places, wmm, left), count, shape)
+            level = solve_pattern(Steps(sums.places, length, wmm, left), count, shape)
         tilt, tilt_sigma = (pattern.value - share @ pattern.value) * alive, pattern.sigma
 
     response = np.exp(level.value)
@@ -99,7 +100,7 @@ def pair_residual(sums: GainSums) -> float:
     """Compute var[Y - g'X] / var[Y] (IV.D) over all pairs, with their weights."""
     if not len(sums.pairs):
         return np.nan
-    _, _, wmm, _, wmd, wdd = sums.moments.sum(axis=1)
+    _, _, wmm, _, wmd, wdd, _ = sums.moments.sum(axis=1)
     var_x, var_y, cov = wmm - wmd + wdd / 4, wmm + wmd + wdd / 4, wmm - wdd / 4
     correlation = cov / np.sqrt(np.maximum(var_x * var_y, 1e-300))
     return float(max(np.average(2 * (1 - correlation), weights=var_y), 0))

@@ -7,12 +7,12 @@ import numpy as np
 from satpy_relgain.layout.detectors import find
 
 GROUPS = 32
-MOMENTS = ("w", "wm", "wmm", "wd", "wmd", "wdd")
+MOMENTS = ("w", "wm", "wmm", "wd", "wmd", "wdd", "wmml")
 
 
 @dataclass(frozen=True)
 class GainSums:
-    """Weighted moments of pairs of neighbouring cells a and b, as their mean m and difference d = b - a.
+    """Weighted moments of pairs of neighbouring cells a and b, as their mean m, difference d = b - a and distance l.
 
     The paper's variances follow from them: sum(w a²) = wmm - wmd + wdd / 4, and sum(w b²) with + wmd.
 
@@ -61,7 +61,7 @@ class GainSums:
 
     def log_ratios(self) -> np.ndarray:
         """Compute each pair's log relative gain, sqrt(var b / var a): II.B3 for one channel."""
-        _, _, wmm, _, wmd, wdd = self.moments.sum(axis=1)
+        _, _, wmm, _, wmd, wdd, _ = self.moments.sum(axis=1)
         return np.arctanh(np.clip(wmd / (wmm + wdd / 4), -0.999, 0.999))
 
 

@@ -14,6 +14,7 @@ BINS_PER_ROW = 4  # the "detectors" of a rectified image are bins of the distanc
 _SAMPLED_COLUMNS = 360
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, 6)]  # in seam number and in column
 _MARGIN = 4  # seams to extrapolate on each side
+_STRIP = 2**17  # pixels that stay in the processor's cache
 _MAX_SEAMS = 5000
 _MAX_MISFIT = 0.75  # rows rms; rounding to whole rows alone gives 0.29
 
@@ -42,22 +43,32 @@ class Seams:
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield strips of ``rows``, each with its pixels' swath number and distance from the swath's centre line."""
-        seams = self.curves @ legvander(_scaled(columns, self.width), self.curves.shape[1] - 1).T
-        seams = np.maximum.accumulate(seams, axis=0)
-        centres = (seams[1:] + seams[:-1]) / 2
-        across = np.arange(len(columns))
         heights = self.heights[rows]
-        for strip in _strips(heights, max(1, min(32, int(self.spacing / 2)))):
-            base = heights[strip].min()
+        # No Legendre polynomial exceeds one, so each seam stays within the sum of its other coefficients.
+        level, swing = self.curves[:, 0], np.abs(self.curves[:, 1:]).sum(axis=1)
+        low = int(np.clip(np.argmax(level + swing > heights.min()) - 1, 0, len(level) - 3))
+        high = max(len(level) - int(np.argmax((level - swing < heights.max())[::-1])) + 2, low + 3)
+        seams = self.curves[low:high] @ legvander(_scaled(columns, self.width), self.curves.shape[1] - 1).T
+        centres = (seams[1:] + seams[:-1]) / 2
+        across, step = np.arange(len(columns)), max(_STRIP // len(columns), 1)
+        for band in _bands(heights, max(1, int(self.spacing / 2))):
+            base = heights[band].min()
             swath = np.clip(np.count_nonzero(seams <= base, axis=0) - 1, 0, len(centres) - 2)
-            height = (heights[strip] - base).astype(np.float32)[:, None]
-            crossed = height >= (seams[swath + 1, across] - base).astype(np.float32)
-            below, above = ((centres[swath + step, across] - base).astype(np.float32) for step in (0, 1))
-            yield strip, (swath + self.first).astype(np.int32) + crossed, height - np.where(crossed, above, below)
+            seam, below, above = (
+                (lines[swath + up, across] - base).astype(np.float32) for lines, up in ((seams, 1), (centres, 0), (centres, 1))
+            )
+            swath = (swath + self.first + low).astype(np.int32)
+            for top in range(band.start, band.stop, step):
+                strip = slice(top, min(top + step, band.stop))
+                height = (heights[strip] - base).astype(np.float32)[:, None]
+                crossed = height >= seam
+                distance = height - below
+                distance -= crossed * (above - below)
+                yield strip, swath + crossed, distance
 
 
-def _strips(heights: np.ndarray, size: int) -> Iterator[slice]:
-    """Cut rows into strips that cross neither a gap nor two seams."""
+def _bands(heights: np.ndarray, size: int) -> Iterator[slice]:
+    """Cut rows into bands that cross neither a gap nor two seams."""
     ends = [0, *(np.flatnonzero(np.abs(np.diff(heights)) != 1) + 1), len(heights)]
     for start, stop in zip(ends[:-1], ends[1:], strict=True):  # noqa: RUF007
         for top in range(start, stop, size):
@@ -107,7 +118,7 @@ def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int)
         was, kept = kept, np.abs(misfit) <= max(1.0, 6 * np.median(np.abs(misfit)))
         if np.array_equal(was, kept):
             break
-    if np.mean(np.abs(misfit) > 0.6) > 0.01:
+    if np.mean(np.abs(misfit[kept]) > 0.6) > 0.01:
         curves[:, :3] += _fit_each_seam(seam, across[:, :3], misfit, count)
         misfit = height - np.einsum("pd,pd->p", curves[seam], across)
     error = np.quantile(np.abs(misfit), 0.9) / 1.6

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
@@ -16,20 +18,48 @@ from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
 class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
     """Satpy's handler, with its calibration and metadata, on top of h5py."""
 
+    read_together = (
+        "effective_radiance",
+        "pixel_quality",
+        "radiance_unit_conversion_coefficient",
+        *(f"radiance_to_bt_conversion_coefficient_{name}" for name in ("wavenumber", "a", "b")),
+        *(f"radiance_to_bt_conversion_constant_{name}" for name in ("c1", "c2")),
+    )
+
     def __init__(
         self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **kwargs: Any
     ) -> None:
         super().__init__(filename, filename_info, filetype_info, **kwargs)
+        self._tables: dict[str, xr.DataArray] = {}
         with opened(filename) as file:
             if "data" not in file:
                 raise UnreadableFileError(filename, "it holds no FCI data")
+
+    def calibrate(self, data: xr.DataArray, key: Any) -> xr.DataArray:
+        """Run Satpy's calibration as one task a chunk, which spares dask a dozen layers for each of the 40."""
+        if key["calibration"] == "counts":
+            return data
+        # Radiance has the dtype and the attributes of every calibration, and one pixel of it is cheap.
+        sample = self.calibrate_counts_to_rad(xr.DataArray(np.ones((1, 1), data.dtype), attrs=data.attrs), key)
+        name = f"relgain-calibrate-{tokenize(data.data.name, str(key), self.clip_negative_radiances)}"
+        stock = partial(self._calibrate_block, attrs=dict(data.attrs), key=key)
+        values = data.data.map_blocks(stock, name=name, meta=sample.data[:0, :0])
+        return xr.DataArray(values, dims=data.dims, attrs=sample.attrs, name=data.name)
+
+    def _calibrate_block(self, counts: np.ndarray, attrs: dict[str, Any], key: Any) -> np.ndarray:
+        return super().calibrate(xr.DataArray(counts, dims=("y", "x"), attrs=attrs), key).values
+
+    def _get_aux_data_lut_vector(self, aux_data_name: str) -> xr.DataArray:
+        if aux_data_name not in self._tables:
+            self._tables[aux_data_name] = super()._get_aux_data_lut_vector(aux_data_name)
+        return self._tables[aux_data_name]
 
     def _get_dataset_aux_data(self, key: Any, info: dict[str, Any] | None = None) -> xr.DataArray:
         """Look swath numbers up while the index map is read. An index outside its table gives NaN."""
         if not key["name"].endswith("_swath_number"):
             return super()._get_dataset_aux_data(key, info)
         numbers = self._get_aux_data_lut_vector("swath_number").values
-        first = int(self["index"].min())
+        first = int(self["index"].values.min())
         table = np.full(first + len(numbers) + 1, np.nan, numbers.dtype)
         table[first:-1] = numbers
         path = self.get_channel_measured_group_path(key["name"].removesuffix("_swath_number")) + "/index_map"
@@ -41,6 +71,17 @@ class FCIReader(GEOVariableSegmentYAMLReader):
     """Satpy's reader, with missing chunks of flags padded by zeros instead of NaN cast to an integer."""
 
     empty_segment: xr.DataArray
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._areas: dict[tuple[Any, ...], Any] = {}
+
+    def _load_area_def(self, dsid: Any, file_handlers: list[Any], pad_data: bool = True) -> Any:
+        """Stack the chunks' areas once for each grid, and not again for every channel, flag and swath map."""
+        grid = dsid["resolution"], pad_data, *file_handlers
+        if grid not in self._areas:
+            self._areas[grid] = super()._load_area_def(dsid, file_handlers, pad_data)
+        return self._areas[grid]
 
     def _get_empty_segment(self, **kwargs: Any) -> xr.DataArray:
         if self.empty_segment.dtype == np.uint8:

@@ -72,6 +72,8 @@ def attributes(item: Any) -> dict[str, Any]:
 class Hdf5FileHandler(NetCDF4FsspecFileHandler):
     """Stands in for Satpy's NetCDF base class: the same look-ups, without a file that stays open."""
 
+    read_together: tuple[str, ...] = ()
+
     def __init__(self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **_: Any) -> None:
         BaseFileHandler.__init__(self, filename, filename_info, filetype_info)
         self._items: dict[str, Any] = {}
@@ -83,7 +85,7 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
             return self._item(path or "/").attrs[name]
         if path.endswith("/shape"):
             return self._item(path.removesuffix("/shape")).shape
-        return self._item(path).copy(deep=False)
+        return self._item(path).copy(deep=False) if self._item(path).ndim == 2 else self._item(path)
 
     get_and_cache_npxr = __getitem__
 
@@ -92,9 +94,14 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
         return self._lazy(_Pixels(self.filename, key, self[key + "/shape"], table.dtype, table))
 
     def _item(self, path: str) -> xr.DataArray:
+        """Describe an item. Opening the file is the dear part, so the first of ``read_together`` brings the rest."""
         if path not in self._items:
+            group = path.rpartition("/")[0]
             with opened(self.filename) as file:
                 self._items[path] = self._describe(file[path])
+                for other in (f"{group}/{name}" for name in self.read_together if path.endswith(self.read_together[0])):
+                    if other not in self._items and other in file:
+                        self._items[other] = self._describe(file[other])
         return self._items[path]
 
     def _describe(self, item: Any) -> xr.DataArray:

@@ -1,15 +1,12 @@
 """The ``relgain`` reader, which corrects what another reader loads."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from satpy.readers.core.yaml_reader import FileYAMLReader
 
-from satpy_relgain.errors import LOG
+from satpy_relgain.errors import LOG, closest
 from satpy_relgain.plugin.options import parse_options, split_options
-
-if TYPE_CHECKING:
-    from satpy_relgain.plugin.source import Source
 
 
 class RelgainReader:
@@ -21,8 +18,8 @@ class RelgainReader:
 
     def __init__(self, config: dict[str, Any], **kwargs: Any) -> None:
         self.name = config["reader"]["name"]
-        self._source: Source | None = None
-        given, others = split_options(kwargs, "source") if "source" in kwargs else ({}, {})
+        self._source: Any = None
+        given, others = split_options(kwargs, "source") if any(closest(key, ["source"], 0.7) for key in kwargs) else ({}, {})
         if given.get("source") is None:
             self._reader = FileYAMLReader(config)
         else:

@@ -11,6 +11,7 @@ WIDEST_WINDOW = 11
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have enough data
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
 _FLOOR = 1e-3  # relative difference below which no pair counts as flatter
+_ENOUGH = 300  # pairs of the same two spectrometers in a block that show their own difference
 _CHUNK = 2**17  # values that stay in the processor's cache
 
 
@@ -102,9 +103,11 @@ def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.
 
 
 def _broad(spectra: np.ndarray) -> np.ndarray:
+    """Average the spectra under a few overlapping triangles."""
     bands = spectra.shape[1]
-    count = min(max(bands // 4, 1), _BROAD_BANDS)
-    return np.add.reduceat(spectra, np.arange(count) * bands // count, axis=1).astype(float)
+    count = int(np.clip(bands // 8, 2, _BROAD_BANDS))
+    triangles = np.maximum(1 - np.abs(np.linspace(-1, count, bands + 2)[1:-1, None] - np.arange(count)), 0)
+    return (spectra @ triangles.astype(spectra.dtype)).astype(float)
 
 
 def _pairs(broad: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -> tuple[np.ndarray, ...]:
@@ -117,7 +120,7 @@ def _pairs(broad: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -
         pixel, who, good = (array[rows].transpose(axes) for array in (index, ids, usable))
         paired = good[:-1] & good[1:] & (who[:-1] != who[1:])
         if paired.any():
-            weight = _weights(broad[rows].transpose(*axes, 2))
+            weight = _weights(broad[rows].transpose(*axes, 2), who)
             paired &= np.isfinite(weight)
             rising = who[:-1] < who[1:]
             ends = np.where(rising, pixel[:-1], pixel[1:]), np.where(rising, pixel[1:], pixel[:-1])
@@ -125,13 +128,30 @@ def _pairs(broad: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -
     return tuple(map(np.concatenate, zip(*found, strict=True))) if found else (index[:0, 0], index[:0, 0], np.zeros(0))
 
 
-def _weights(broad: np.ndarray) -> np.ndarray:
-    """Weigh pairs along the first axis by the flatness along the second, and by how alike their shapes are."""
+def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """Weigh pairs along the first axis by the flatness along the second, and by how alike the neighbours are.
+
+    A weight that saw the spectrometers' own difference would favour pairs in which the scene cancels it. So that
+    difference is taken out where there are pairs enough to know it.
+    """
     steps = np.pad(np.sum(np.diff(broad, axis=1) ** 2, axis=2), ((0, 0), (1, 1)), constant_values=np.nan)
     texture = np.nan_to_num(np.fmax(steps[:, :-1], steps[:, 1:]))
     mean, difference = (broad[:-1] + broad[1:]) / 2, broad[1:] - broad[:-1]
     power = np.sum(mean**2, axis=2)
-    with np.errstate(all="ignore"):
-        squares = np.sum(difference**2, axis=2)
-        unlike = squares - np.sum(difference * mean, axis=2) ** 2 / power
-        return 1 / (0.1 * (texture[:-1] + texture[1:]) + 10 * np.maximum(unlike, 0) + 0.3 * squares + _FLOOR**2 * power)
+    flatness = 0.1 * (texture[:-1] + texture[1:]) + _FLOOR**2 * power
+    weight = 1 / (flatness + _unlikeness(difference, mean, power))
+    keys = np.minimum(ids[:-1], ids[1:]).astype(np.int64) << 32 | np.maximum(ids[:-1], ids[1:])
+    _, pair, count = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
+    sign = np.where(ids[:-1] < ids[1:], 1, -1)[..., None]
+    for _ in range(3 if count.max() >= _ENOUGH else 0):
+        adder = sparse.csr_array((np.nan_to_num(weight).ravel(), (pair, np.arange(len(pair)))))
+        moment, total = (adder @ np.nan_to_num(mean * other).reshape(len(pair), -1) for other in (sign * difference, mean))
+        own = (moment / (total + 1e-300) * (count >= _ENOUGH)[:, None])[pair].reshape(mean.shape)
+        weight = 1 / (flatness + _unlikeness(difference - sign * own * mean, mean, power))
+    return weight
+
+
+def _unlikeness(difference: np.ndarray, mean: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Score differences, those of shape far above those of brightness."""
+    squares = np.sum(difference**2, axis=2)
+    return 0.3 * squares + 10 * np.maximum(squares - np.sum(difference * mean, axis=2) ** 2 / power, 0)

@@ -55,7 +55,7 @@ def _correcting(fit: Fit, window: int) -> tuple[np.ndarray, np.ndarray]:
     band = np.arange(bands)
     own = np.arange(size) == size // 2
     shape = fit.taps - own * fit.gain[..., None]
-    centred = (own - shape + _squared(shape, window // 2) / 2) * np.exp(-fit.gain[..., None])
+    centred = (own - shape + _squared(shape, min(window, size) // 2) / 2) * np.exp(-fit.gain[..., None])
     if fit.beyond is not None:
         return dense(centred) - fit.beyond, np.zeros(bands, int)
     width = min(window, bands)

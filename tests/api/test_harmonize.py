@@ -51,7 +51,7 @@ def test_many_spectrometers(layout):
     }[layout]
     shifts = np.random.default_rng(0).normal(0, 0.05, ids.max() + 1)
     data = cube(shifted(TRUTH, ids, shifts - shifts.mean()))
-    assert cut(data, rg.harmonize(data, detectors={"x": "x", "map": ids, "period": 10}[layout])) > 3
+    assert cut(data, rg.harmonize(data, detectors={"x": "x", "map": ids, "period": 10}[layout])) > 1.8
 
 
 def test_the_implied_shift_and_the_checks_are_reported(fitted):

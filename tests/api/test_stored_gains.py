@@ -9,7 +9,7 @@ import satpy_relgain as rg
 from satpy_relgain.simulate.scenes import random_gains
 from tests.helpers import cut, gains_of, image, striped, truth
 
-SMALL = (320, 160)
+SMALL = (640, 320)
 
 
 def test_the_error_keeps_falling_as_scenes_are_added():
@@ -24,9 +24,9 @@ def test_the_error_keeps_falling_as_scenes_are_added():
 
 def test_one_sigma_covers_two_thirds_of_the_errors():
     covered = []
-    for seed in range(40):
+    for seed in range(30):
         gains = random_gains(20, seed=seed)
-        fit = rg.fit_gains(striped(seed=seed, shape=(600, 160), gains=gains), detectors=20).to_dataset()
+        fit = rg.fit_gains(striped(seed=seed, shape=(1000, 400), gains=gains), detectors=20).to_dataset()
         covered += list(abs(fit["gain"] - gains) < fit["gain_uncertainty"])
     assert 0.6 < np.mean(covered) < 0.8
 

@@ -46,9 +46,9 @@ def test_a_file_of_format_version_1_opens_whole_and_applies():
     assert [name for name, _ in stored.channels] == ["rows", "swaths", "cube", "published", "pair"]
     result = rg.destripe(image(np.ones((4, 3)), name="rows"), detectors=[0, 1, 2, 3], coefficients=VERSION_1)
     np.testing.assert_allclose(1 / result[:, 0], [1.01, 0.99, 1.02, 0.98], atol=5e-4)
-    ramp = np.arange(8.0)[:, None, None] * np.ones((8, 2, 1))
+    ramp = np.arange(24.0)[:, None, None] * np.ones((24, 2, 1))
     moved = rg.harmonize(cube(ramp + 10, name="cube"), coefficients=VERSION_1) - ramp - 10
-    np.testing.assert_allclose(moved[4, :, 0], [-0.1, 0.1], atol=0.03)
+    np.testing.assert_allclose(moved[12, :, 0], [-0.1, 0.1], atol=0.03)
     for name, _ in stored.channels:
         assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
 
