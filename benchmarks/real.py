@@ -64,6 +64,9 @@ def periodic_step(image: np.ndarray, period: int) -> float:
 
 
 def row_steps(image: np.ndarray) -> float:
-    """Measure the rms of the rows' median relative step, less its running mean over nine rows, which is weather."""
-    steps = np.nanmedian(np.diff(np.log(image), axis=0), axis=1)
+    """Measure the rms of the rows' mean relative step, less its running mean over nine rows, which is weather.
+
+    Steps are clipped at 1.5 %, against cloud edges. A median would stick at zero in data that are whole counts.
+    """
+    steps = np.nanmean(np.clip(np.diff(np.log(image), axis=0), -0.015, 0.015), axis=1)
     return float(np.std(steps - ndimage.uniform_filter1d(steps, 9)))

@@ -23,7 +23,10 @@ class UnreadableFileError(RelgainError):
         self.filename = filename
 
     def __str__(self) -> str:
-        return f"Cannot read {self.filename}: it is missing, empty, truncated or damaged ({self.args[1]}). Fetch it again, or leave it out."
+        return (
+            f"Cannot read {self.filename}: it is missing, empty, truncated or damaged ({self.args[1]}). "
+            "Fetch it again, or leave it out."
+        )
 
 
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:

@@ -94,7 +94,7 @@ class Radiometry:
         with np.errstate(all="ignore"):
             if offset is not None:
                 gain = gain / (1 - offset.astype(kelvin.dtype) / self.linear(kelvin))
-            if kelvin.dtype == np.float32 and offset is None and 0.95 < gain.min() and gain.max() < 1.05:
+            if kelvin.dtype == np.float32 and offset is None and gain.min() > 0.95 and gain.max() < 1.05:
                 change = _small_change(kelvin, gain, scale)
             else:
                 change = np.log1p((1 - gain) * np.expm1(-scale / kelvin))

@@ -33,7 +33,7 @@ def one_thread():
 
 @pytest.fixture(scope="session")
 def fci(tmp_path_factory):
-    """Four chunks over Europe with all infrared channels, and what the reader gives for ir_105 with and without stripes."""
+    """Four chunks over Europe with all infrared channels, and ir_105 as read, with and without stripes."""
     chunks, gains = range(35, 39), random_gains(112)
     striped, clean = simulate_channel("ir_105", chunks, gains, ScanPattern())
     scale = {name: full_scale(name) / full_scale("ir_105") for name in FCI_INFRARED}

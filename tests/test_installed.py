@@ -19,7 +19,7 @@ reader = satpy.readers.core.config.read_reader_config(next(satpy.readers.core.co
 stretch = Enhancer().enhancement_tree.find_match(standard_name="relgain_stripes")
 print(json.dumps({
     "file": satpy_relgain.__file__,
-    "routes": [reader["name"], "destriped" in modifiers, "ir_105_destriped" in composites,
+    "routes": [reader["name"], "destriped" in modifiers, "ir_105_destriped" in [key["name"] for key in composites],
                callable(satpy_relgain.plugin.destripe), stretch["standard_name"]],
     "loaded": [name for name in ("satpy_relgain.api", "hdf5plugin", "matplotlib") if name in sys.modules],
 }))

@@ -46,7 +46,11 @@ def cube_order(cube: xr.DataArray) -> list[Any]:
 def bands_of(cube: xr.DataArray) -> Bands:
     """Read the bands from a ``wavelength`` or ``bands`` coordinate. A ``run`` coordinate overrides the gaps."""
     count = len(cube)
-    along = {str(name): values.compute(scheduler="synchronous") for name, values in cube.coords.items() if values.dims == ("bands",)}
+    along = {
+        str(name): values.compute(scheduler="synchronous")
+        for name, values in cube.coords.items()
+        if values.dims == ("bands",)
+    }
     numeric = [along[n] for n in ("wavelength", "wavelengths", "bands") if n in along and along[n].dtype.kind in "iuf"]
     wavelengths, units = np.full(count, np.nan), ""
     if numeric:

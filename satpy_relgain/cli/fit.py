@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> None:
         raise
     if not found:
         raise RelgainError(
-            "Nothing could be fitted: no readable file holds such a channel. Check the files, --channel and --resolution."
+            "Nothing could be fitted: no readable file holds such a channel. Check --channel and --resolution."
         )
     finish(fitted, output)
     checkpoint.remove()

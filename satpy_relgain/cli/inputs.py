@@ -56,7 +56,7 @@ def _listed(path: str) -> list[str]:
 
 
 def group_files(reader_name: str, files: list[str]) -> list[Group]:
-    """Sort files into repeat cycles or granules, in the order of time, and report those that the reader does not know."""
+    """Sort files into repeat cycles or granules, by time, and report those that the reader does not know."""
     reader = build_reader(reader_name, {})
     found = {
         filename: info
@@ -68,14 +68,16 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
             f", such as {files[0]}" + ("" if os.path.exists(files[0]) else ", which does not exist") if files else ""
         )
         raise RelgainError(
-            f"The reader {reader.name} knows none of the {len(files)} file names{example}. Check --reader and the paths."
+            f"The reader {reader.name} knows none of the {len(files)} file names{example}. "
+            "Check --reader and the paths."
         )
     unknown = [name for name in files if name not in found and not fci.is_trail(name)]
     if unknown:
         LOG.warning(
             "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
         )
-    groups, started = defaultdict(list), {}
+    groups: dict[str, list[str]] = defaultdict(list)
+    started: dict[str, Any] = {}
     keys = {
         "platform_name",
         "platform_shortname",
@@ -95,7 +97,8 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
 
 def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T | None, list[str]]:
     """Do ``work`` on the readable files of a group. Return its result, if any, and a note on each file left out."""
-    files, notes = list(group.files), []
+    files = list(group.files)
+    notes: list[str] = []
     while files:
         try:
             for filename in files:

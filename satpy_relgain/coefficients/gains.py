@@ -9,7 +9,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.lineup import line_up, sides_are_swapped
 from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.solve import Gains, solve_neighbours
 from satpy_relgain.gain.sums import MOMENTS, GainSums
@@ -69,6 +69,8 @@ class GainEntry(Entry):
         move = other.origin.layout.move_to(layout)
         if move is None and layout.kind == "rows" and len(self.sums.pairs):
             move = line_up(sums, self.solution, layout)[:2]
+            if layout.sides > 1 and move[0] > 0 and move[1] % layout.size == 0:
+                move = 1, layout.size * sides_are_swapped(sums, self.solution, layout)
         if move is not None:
             sums = sums.renumbered(layout.renumber(sums.detectors, *move))
         return replace(self, origin=origin, sums=self.sums + sums, stored=None)

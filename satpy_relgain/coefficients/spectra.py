@@ -53,7 +53,7 @@ _BANDS, _TARGET = _band_table("", "band"), _band_table("reference_", "reference_
 
 @dataclass(frozen=True)
 class SrfEntry(Entry):
-    """The matrices of an instrument's spectrometers, or the one that makes it like a reference with ``target`` bands."""
+    """The matrices of an instrument's spectrometers, or the one that makes it like a reference (``target``)."""
 
     kind = "matrices"
     sums: SpectralSums | Grams

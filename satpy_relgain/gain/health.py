@@ -25,9 +25,11 @@ def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0)
     sample = cells[:: max(len(cells) // 200, 1) | 1, :: max(cells.shape[1] // 100, 1)]
     limits = np.nanpercentile(sample, [2, 98]) if np.isfinite(sample).any() else (-np.inf, np.inf)
     usable, slot = ~np.isnan(cells), place.astype(np.intp)
-    values = np.clip(cells, *map(float, limits))  # so that a fire does not make its detector look wild
+    values = np.clip(cells, float(limits[0]), float(limits[1]))  # or a fire would make its detector look wild
     values[~usable] = 0
-    number, total, squares = (add_up(slot, count + 1, *part)[:count] for part in [(usable,), (values,), (values, values)])
+    number, total, squares = (
+        add_up(slot, count + 1, *part)[:count] for part in [(usable,), (values,), (values, values)]
+    )
     dead = np.zeros(count, bool)
     if not number.any():
         return dead, number

@@ -20,6 +20,23 @@ class Lineup(NamedTuple):
     left: float
 
 
+def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
+    """Tell whether the scene clearly starts on the other mirror side. Choosing by a hair would add up noise."""
+    if not len(sums.pairs) or gains.reason:
+        return False
+    same, swapped = (_predicted(sums, gains, layout, 1, shift) for shift in (0, layout.size))
+    wmm, wmd = sums.moments[2], sums.moments[4]
+    votes = (wmd - wmm * (same + swapped) / 2) @ (swapped - same)
+    votes = votes[wmm.any(axis=1)]
+    return bool(votes.sum() > 2.5 * np.sqrt(len(votes)) * votes.std())
+
+
+def _predicted(sums: GainSums, gains: Gains, layout: Layout, sign: int, shift: int) -> np.ndarray:
+    """Give the step that the gains predict for each of the scene's pairs."""
+    first, second = np.log(np.append(gains.gain, 1))[find(gains.detectors, layout.renumber(sums.pairs.T, sign, shift))]
+    return second - first
+
+
 def line_up(sums: GainSums, gains: Gains, layout: Layout, move: tuple[int, int] | None = None) -> Lineup:
     """Try every flip and shift against the steps that the scene shows.
 
@@ -30,14 +47,12 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, move: tuple[int, int] 
     if not len(sums.pairs) or gains.reason:
         return Lineup(*moves[0], 0.0)
     weight, measured = sums.moments[2].sum(axis=0), sums.log_ratios()
-    log_gain = np.log(np.append(gains.gain, 1))
 
     def squares(steps: np.ndarray) -> float:
         return float(weight @ (steps - np.average(steps, weights=weight)) ** 2) + 1e-300
 
     def trial(sign: int, shift: int) -> Lineup:
-        first, second = log_gain[find(gains.detectors, layout.renumber(sums.pairs.T, sign, shift))]
-        return Lineup(sign, shift, squares(measured - (second - first)) / squares(measured))
+        return Lineup(sign, shift, squares(measured - _predicted(sums, gains, layout, sign, shift)) / squares(measured))
 
     def best(moves: list[tuple[int, int]]) -> Lineup:
         return min((trial(*move) for move in moves), key=lambda lineup: lineup.left)

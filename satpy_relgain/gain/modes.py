@@ -19,8 +19,8 @@ Shape = Literal["ring", "chain", "smooth"]
 _FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
 _LEAST_EXCESS = {"ring": 1.2, "smooth": 1.2, "chain": 2.0}  # power over noise that is worth the risk
 # The second pass takes its weights from the first solution, which hides part of the scatter from the jackknife.
-# On real scenes with injected gains the true error is this much larger.
-_HIDDEN = 1.5
+# On real scenes with injected gains the true error is this much larger, for fast modes and for the slowest.
+_HIDDEN = 1.2, 1.7
 _BANDS = [0.3, 0.45, 0.6, 0.8, 1.3]  # cycles per row; a smooth pattern has one signal level between two of these
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
@@ -64,7 +64,9 @@ def solve_pattern(steps: Steps, count: int, shape: Shape) -> Pattern:
     for start in range(0, count, _WINDOW):
         low, high = max(start - _OVERLAP, 0), min(start + _WINDOW + _OVERLAP, count)
         inside = np.all((steps.places >= low) & (steps.places < high), axis=1)
-        part = Steps(steps.places[inside] - low, steps.length[inside], steps.weight[:, inside], steps.weighted[:, inside])
+        part = Steps(
+            steps.places[inside] - low, steps.length[inside], steps.weight[:, inside], steps.weighted[:, inside]
+        )
         pattern, core = _solve(part, high - low, "chain"), slice(start - low, start - low + _WINDOW)
         parts.append((pattern.value[core], pattern.sigma[core], pattern.influence[:, core]))
     return Pattern(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
@@ -76,10 +78,11 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
     if not modes.size:
         return Pattern(np.zeros(count), np.full(count, np.nan), np.zeros((len(steps.weight), count)))
     normal, right, scores = modes.T @ normal @ modes, right @ modes, scores @ modes
+    frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
+    scores *= np.interp(frequency, (0.03, 0.25), _HIDDEN[::-1])
     strength = np.maximum(np.diag(normal), 1e-9 * normal.max())
     noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight), shape)
     noise = np.maximum(noise, 1e-18 * strength.max())
-    frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
     telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
     striped = _stands_out((right**2 / (noise * strength))[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
 
@@ -113,7 +116,7 @@ def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np
     drift = (weight * steps.length) @ difference / span
     normal = (difference.T @ (difference * weight[:, None])).toarray() - span * np.outer(drift, drift)
     share = steps.weight / weight
-    residual = _HIDDEN * (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
+    residual = (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
     scores = residual @ difference - np.outer(residual @ steps.length, drift)
     return normal, weighted @ difference - (weighted @ steps.length) * drift, scores
 
@@ -127,7 +130,7 @@ def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
 
 
 def _noise(measured: np.ndarray, dof: float, shape: Shape) -> np.ndarray:
-    """Average the noise over enough neighbouring modes to trust it, without hiding its rise toward the slowest."""
+    """Average the noise over enough modes to trust it, without hiding its rise toward the slowest."""
     if shape == "smooth" and len(measured) > 1:
         # Odd cosines jump at the seam, which is well measured and hides their noise. Even ones do not.
         order = np.arange(1, len(measured) + 1)

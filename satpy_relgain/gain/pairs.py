@@ -7,7 +7,8 @@ import numpy as np
 from satpy_relgain.gain.sums import GROUPS, MOMENTS
 
 _LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
-_FLOOR = 0.02  # of a row's typical variance, so that no pair gets an unbounded weight
+_SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all the weight
+_FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Pairing:
 def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
     """Pair each usable cell with the next usable one below it, if that belongs to another of ``count`` detectors."""
     if place.shape[1] == 1:
-        usable = usable.any(axis=1, keepdims=True)
+        usable = np.asarray(usable.any(axis=1, keepdims=True))
     last = len(place) - 1
     partner = np.repeat(np.minimum(np.arange(1, last + 2, dtype=np.int32), last)[:, None], place.shape[1], axis=1)
     other = np.concatenate([place[1:], place[-1:]])
@@ -68,7 +69,9 @@ def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int)
     mean, difference, usable = _means_and_differences(cells, pairing)
     wm = _weights(_change_along_scan(np.where(usable, difference, np.nan)), mean, usable) * mean
     wmm, wmd = (add_up(pairing.pair, size, wm, factor) for factor in (mean, difference))
-    residual = difference - np.divide(wmd, wmm, out=np.zeros(size), where=wmm > 0).astype(mean.dtype)[pairing.pair] * mean
+    residual = (
+        difference - np.divide(wmd, wmm, out=np.zeros(size), where=wmm > 0).astype(mean.dtype)[pairing.pair] * mean
+    )
     weight = _weights(np.where(usable, residual, np.nan), mean, usable)
     if scan:
         difference -= _running_sum(weight * residual, scan // 2) / (_running_sum(weight, scan // 2) + 1e-30)
@@ -123,10 +126,9 @@ def _weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> np.nd
         variance /= count
         variance += (1e-6 * mean) ** 2
         usable &= (variance > 0) & (variance < np.inf)
-        variance[~usable] = 0
-        # The mean of the fourth roots is nearly as blind to outliers as a median, and far cheaper.
-        typical = np.sqrt(np.sqrt(variance)).sum(axis=1) / usable.sum(axis=1, dtype=variance.dtype)
-        variance += _FLOOR * typical[:, None] ** 4
+        variance[~usable] = 1
+        floor = max(_FLOOR, _SHORT_ROW / variance.shape[1])
+        variance += floor * np.exp(np.log(variance).sum(axis=1) / usable.sum(axis=1, dtype=variance.dtype))[:, None]
         return np.divide(1, variance, out=np.zeros_like(variance), where=usable)
 
 

@@ -1,6 +1,7 @@
 """The ``published`` method: equation IV.B2 to the letter, without weights or shrinkage."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def _power(linear: np.ndarray, place: np.ndarray, group: np.ndarray, count: int)
     return np.reshape(parts, (2, GROUPS, count + 1))[..., :-1]
 
 
-def _with_power(sums: GainSums, detectors: np.ndarray, power: np.ndarray | int) -> GainSums:
+def _with_power(sums: GainSums, detectors: np.ndarray, power: Any) -> GainSums:
     return sums + replace(GainSums.empty(), detectors=detectors, count=np.zeros(len(detectors)), power=power)
 
 

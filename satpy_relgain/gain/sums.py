@@ -69,5 +69,5 @@ def add_at(places: np.ndarray, size: int, *parts: np.ndarray) -> np.ndarray:
     """Join ``parts`` along their last axis, and add each element into its place."""
     values = np.concatenate(parts, axis=-1)
     total = np.zeros((*values.shape[:-1], size))
-    np.add.at(total, (..., places), values)
+    np.add.at(total.T, places, values.T)
     return total

@@ -33,7 +33,7 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
 def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
     area, resolution = image.attrs.get("area"), image.attrs.get("resolution")
     native = getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
-    if resolution and _differ(native, resolution):
+    if native and resolution and _differ(native, resolution):
         return f"read at {native:g} m, now at {resolution:g} m"
     if isinstance(area, AreaDefinition):
         return _sign_in_grid(area, native, image.attrs.get("orbital_parameters"), scanned)

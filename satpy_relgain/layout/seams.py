@@ -55,7 +55,8 @@ class Seams:
             base = heights[band].min()
             swath = np.clip(np.count_nonzero(seams <= base, axis=0) - 1, 0, len(centres) - 2)
             seam, below, above = (
-                (lines[swath + up, across] - base).astype(np.float32) for lines, up in ((seams, 1), (centres, 0), (centres, 1))
+                (lines[swath + up, across] - base).astype(np.float32)
+                for lines, up in ((seams, 1), (centres, 0), (centres, 1))
             )
             swath = (swath + self.first + low).astype(np.int32)
             for top in range(band.start, band.stop, step):
@@ -140,7 +141,7 @@ def _fit_surface(seam: np.ndarray, across: np.ndarray, height: np.ndarray, count
     """Fit polynomials of rising degree, and keep the simplest one that no other beats clearly."""
     gram, moment = _normal_equations(seam, across, height, count)
     position = (2 * np.arange(count) - (count - 1)) / (count - 1)
-    seen = np.count_nonzero(gram[:, 0, 0])
+    seen = int(np.count_nonzero(gram[:, 0, 0]))
     best, curves = np.inf, np.zeros((count, across.shape[1]))
     for seam_degree, column_degree in _DEGREES:
         along = legvander(position, min(seam_degree, max(1, seen // 3)))

@@ -28,6 +28,9 @@ def _side_signal(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     count = np.count_nonzero(~np.isnan(ratios), axis=1)
     medians = ratios[np.arange(len(ratios)), np.maximum(count - 1, 0) // 2]
     steps = np.nan_to_num(np.append(medians, 0), posinf=0, neginf=0).reshape(-1, rows_per_scan)
+    steps = np.clip(steps, *np.percentile(steps, [10, 90], axis=0))  # against the jump between granules
+    steps -= steps.mean(axis=1, keepdims=True)  # the scene's own gradient
+    steps = np.diff(steps, axis=1, prepend=steps[:, :1]) if rows_per_scan > 2 else steps  # and most of its curvature
     alternating = (steps - steps.mean(axis=0)) * (-1) ** np.arange(len(steps))[:, None]
     return alternating @ np.linalg.svd(alternating, full_matrices=False)[2][0]
 

@@ -108,7 +108,8 @@ def cycle_of(info: dict[str, Any]) -> str | None:
     """Name the repeat cycle of a file from the fields of its name, or return None if it is not FCI's."""
     if "repeat_cycle_in_day" not in info or "spacecraft_id" not in info:
         return None
-    return f"MTI{info['spacecraft_id']} {info['coverage']} {info['start_time']:%Y-%m-%d} cycle {info['repeat_cycle_in_day']:04d}"
+    day, number = info["start_time"], info["repeat_cycle_in_day"]
+    return f"MTI{info['spacecraft_id']} {info['coverage']} {day:%Y-%m-%d} cycle {number:04d}"
 
 
 def one_cycle(reader: Any, filenames: Iterable[Any]) -> list[Any]:

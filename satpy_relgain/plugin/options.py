@@ -75,7 +75,7 @@ def _coefficients(key: str, value: Any) -> Any:
 
 
 def _detectors(key: str, value: Any) -> Any:
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return value
     if isinstance(value, str) and value.strip().lower() == "x":
         return "x"

@@ -19,7 +19,9 @@ class RelgainReader:
     def __init__(self, config: dict[str, Any], **kwargs: Any) -> None:
         self.name = config["reader"]["name"]
         self._source: Any = None
-        given, others = split_options(kwargs, "source") if any(closest(key, ["source"], 0.7) for key in kwargs) else ({}, {})
+        given, others = (
+            split_options(kwargs, "source") if any(closest(key, ["source"], 0.7) for key in kwargs) else ({}, {})
+        )
         if given.get("source") is None:
             self._reader = FileYAMLReader(config)
         else:

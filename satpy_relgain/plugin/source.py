@@ -100,7 +100,7 @@ class Source:
 
     def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
         """Load what is fitted as one: a channel, a cube, or all bands of a focal plane; perhaps ``only`` some."""
-        planes = set()
+        planes, unpadded = set(), {"pad_data": False} if isinstance(self.reader, fci.FCIReader) else {}
         for key in keys:
             plane = self._spectrometer and self._spectrometer.plane(key)
             if only is not None and (plane or key["name"]) not in only:
@@ -111,8 +111,8 @@ class Source:
                     self._spectrometer.cube(key), replace(self.options, detectors=self._spectrometer.detectors)
                 )
             elif not plane:
-                for data in self.reader.load([key]).values():
-                    yield Subject(data, self.options, self._swaths(key, {}))
+                for data in self.reader.load([key], **unpadded).values():
+                    yield Subject(data, self.options, self._swaths(key, unpadded))
 
     def _check_channels(self) -> None:
         """Refuse a channel that the reader does not have, which would otherwise go uncorrected without a word."""

@@ -55,9 +55,9 @@ def detector_step(sums: Any) -> float:
 
 
 def row_step(image: np.ndarray) -> float:
-    """Measure the rms change of the rows' median step from one row to the next, relative to the mean level."""
+    """Measure the rms change of the rows' mean step from one row to the next, relative to the mean level."""
     steps = np.diff(image[:, :: max(1, image.shape[1] // 1500)].astype(float), axis=0)
     steps = steps[np.isfinite(steps).any(axis=1)]
     if len(steps) < 3:
         return np.nan
-    return float(np.diff(np.nanmedian(steps, axis=1)).std() / np.sqrt(2) / abs(np.nanmean(image, dtype=float)))
+    return float(np.diff(np.nanmean(steps, axis=1)).std() / np.sqrt(2) / abs(np.nanmean(image, dtype=float)))

@@ -144,7 +144,7 @@ def _write_frame(file: Any, cycle: Cycle, index: np.ndarray) -> None:
     _add(file, "data/swath_direction", "i1", index // _STEPS % 2, ("index",))
     for name, value in _STATE.items():
         _add(file, f"state/{name}", "f4", value, ("index",))
-    projection = {
+    projection: dict[str, Any] = {
         "semi_major_axis": 6378137.0,
         "inverse_flattening": 298.257223563,
         "perspective_point_height": 35786400.0,

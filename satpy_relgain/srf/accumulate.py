@@ -145,7 +145,9 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     sign = np.where(ids[:-1] < ids[1:], 1, -1)[..., None]
     for _ in range(3 if count.max() >= _ENOUGH else 0):
         adder = sparse.csr_array((np.nan_to_num(weight).ravel(), (pair, np.arange(len(pair)))))
-        moment, total = (adder @ np.nan_to_num(mean * other).reshape(len(pair), -1) for other in (sign * difference, mean))
+        moment, total = (
+            adder @ np.nan_to_num(mean * other).reshape(len(pair), -1) for other in (sign * difference, mean)
+        )
         own = (moment / (total + 1e-300) * (count >= _ENOUGH)[:, None])[pair].reshape(mean.shape)
         weight = 1 / (flatness + _unlikeness(difference - sign * own * mean, mean, power))
     return weight

@@ -16,8 +16,8 @@ from satpy_relgain.srf.bands import run_limits
 from satpy_relgain.srf.matrix import Covariances
 
 GROUPS = 4
-_WINDOWS = (3, 5, 9, 15, 25)
-_RIDGES = (1e-3, 1e-5, 1e-7, 0.0)  # made-up collocations with y = x, as a share of each channel's variance
+_WINDOWS = (3, 7, 15)
+_RIDGES = (1e-3, 1e-5, 1e-8)  # made-up collocations with y = x, as a share of each channel's variance
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,7 @@ def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Respon
     count, size = len(sums.detectors), window or len(runs)
     total = sums.grams.sum(axis=0)
     if count < 2 or total[-1, -1] < size:
-        reason = (
-            f"there are too few spectra: {total[-1, -1]:.0f} for each of {count} spectrometers, and {size} are needed"
-        )
+        reason = f"there are too few spectra: {total[-1, -1]:.0f} for each of {count} spectrometers; {size} are needed"
         return Responses.identity(sums.detectors, len(runs), reason)
     if np.count_nonzero(equations.roots(total[:size, :size])[1].any(axis=-1)) < min(2, size):
         return Responses.identity(sums.detectors, len(runs), "the spectra are too uniform: they all have one shape")
@@ -123,6 +121,7 @@ def solve_reference(
     groups = [Covariances(gram, bands) for gram in sums.grams]
     total = Covariances(sums.grams.sum(axis=0), bands)
     rests = [Covariances(total.gram - group.gram, bands) for group in groups]
+    solve: Callable[[Covariances], np.ndarray]
     if published or not same_bands:
         name, size, share = ("kernel", window, 1.0) if window and same_bands else ("full", bands, 1.0)
         solve = partial(_matrix, runs=runs, name=name, window=size, ridge=0.0)
@@ -173,7 +172,7 @@ def _choose(
     """Score each form on each group after fitting the rest, with the share of the correction that does best."""
     best, chosen = 0.0, None
     for name, size in _candidates(len(runs), window):
-        for ridge in _RIDGES:
+        for ridge in _RIDGES if size > 1 else (0.0,):
             solve = partial(_matrix, runs=runs, name=name, window=size, ridge=ridge)
             slope, curvature = np.zeros((2, GROUPS))
             for index, (group, rest) in enumerate(zip(groups, rests, strict=True)):

@@ -25,7 +25,7 @@ def robust(var_x: np.ndarray, var_y: np.ndarray, cov_yx: np.ndarray) -> np.ndarr
     (root_x, inverse_x), (root_y, inverse_y) = roots(var_x), roots(var_y)
     u, correlation, vt = np.linalg.svd(inverse_y @ cov_yx @ inverse_x.mT, full_matrices=False)
     matrix = root_y @ (u * (correlation > 1e-12)[..., None, :]) @ vt @ inverse_x
-    deficient = ~inverse_x.any(axis=-1).all(axis=-1)
+    deficient = np.asarray(~inverse_x.any(axis=-1).all(axis=-1))
     if var_x.shape[-1] != var_y.shape[-1] or not deficient.any():
         return matrix
     return matrix + (np.eye(var_x.shape[-1]) - root_x @ inverse_x) * deficient[..., None, None]

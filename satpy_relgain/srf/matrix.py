@@ -39,7 +39,9 @@ class Covariances:
         check_numbers(size**2, "The covariances", "Check that channels are the first axis, or split the spectrum.")
         gram, step = np.zeros((size, size)), max(_CHUNK // size, 256)
         for start in range(0, x.shape[1], step):
-            parts = [np.ma.filled(np.ma.asarray(v[:, start : start + step], float), np.nan) for v in (x, y)]
+            parts: list[np.ndarray] = [
+                np.ma.filled(np.ma.asarray(v[:, start : start + step], float), np.nan) for v in (x, y)
+            ]
             stacked = np.vstack([*parts, np.ones(parts[0].shape[1])])
             stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
             gram += stacked @ stacked.T

@@ -95,8 +95,9 @@ class Fit:
         components = (scale * components)[:, variance > 1e-10 * variance[-1]][:, ::-1]
         moment = (dm - (second - first) @ mm) @ components
         weight = np.broadcast_to(np.sum(components * (mm @ components), axis=2)[:, :, None], moment.shape)
+        flat = (*moment.shape[:2], -1)
         bins = np.tile(octaves(components.shape[1]), len(scale))
-        value, pull = self._chain.solve(*(part.reshape(*part.shape[:2], -1) for part in (moment, weight)), bins)
+        value, pull = self._chain.solve(moment.reshape(flat), weight.reshape(flat), bins)
         share = (weight.sum(axis=(0, 1)) / variance[variance > 1e-10 * variance[-1]][::-1]).ravel()
         value, pull = value * share, pull * share
         effect = np.sqrt(weight.sum(axis=(0, 1)) / self._power[:, None] * components.shape[1]).ravel()

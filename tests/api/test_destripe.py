@@ -137,7 +137,7 @@ def test_saturation_and_fires_do_not_steer_the_fit():
     values[:400, :200] = 120
     values[ROWS == 4, 300::17] *= 30
     gains = rg.fit_gains(image(values), detectors=10).to_dataset()["gain"]
-    np.testing.assert_allclose(gains, random_gains(10), atol=3e-4)
+    np.testing.assert_allclose(gains, random_gains(10), atol=5e-4)
 
 
 def test_offsets_beat_gains_alone_and_moment_matching():

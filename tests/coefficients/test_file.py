@@ -122,7 +122,7 @@ def test_a_folder_or_pattern_gives_the_platforms_file_nearest_in_time(tmp_path, 
 
 
 def test_gains_far_from_the_scenes_date_warn(saved):
-    with pytest.warns(UserWarning, match="200 days.*yaw flip"):
+    with pytest.warns(UserWarning, match=r"200 days.*yaw flip"):
         rg.destripe(striped(**ATTRS | {"start_time": NOON + dt.timedelta(200)}), coefficients=saved)
 
 

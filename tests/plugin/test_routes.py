@@ -51,13 +51,11 @@ def test_all_routes_give_the_same_numbers(fci, kelvin, options, tmp_path):
     expected = rg.destripe(plain, swaths=swaths, **options).values
     assert np.array_equal(expected, kelvin, equal_nan=True) == (not options)
     with satpy.config.set(relgain=options):
-        scene = stock(fci)
-        scene.load(["ir_105_destriped"], pad_data=False)
-        modified = stock(fci)
+        composed, modified = stock(fci), stock(fci)
         for result in (
             loaded(relgain(fci.files), pad_data=False),
             loaded(modified, modifiers=("destriped",), pad_data=False),
-            scene["ir_105_destriped"],
+            loaded(composed, "ir_105_destriped", pad_data=False),
             enhanced(plain.assign_coords(swath_number=swaths.variable))[0],
         ):
             assert result.attrs["relgain_corrected"] == "gains"
@@ -81,12 +79,12 @@ def test_a_composite_and_its_channel_live_side_by_side(fci):
 def test_delayed_generation_after_resampling_names_the_cure(fci):
     scene = stock(fci)
     scene.load(["ir_105_destriped"], generate=False)
-    with pytest.raises(rg.RelgainError, match="already resampled.*reader='relgain'.*delay_composites: False"):
+    with pytest.raises(rg.RelgainError, match=r"already resampled.*reader='relgain'.*delay_composites: False"):
         scene.resample("euro4", resampler="gradient_search")
 
 
 def test_the_enhancement_names_other_routes_where_the_layout_is_gone(fci):
-    with pytest.raises(rg.RelgainError, match="no swath map.*reader='relgain'"):
+    with pytest.raises(rg.RelgainError, match=r"no swath map.*reader='relgain'"):
         enhanced(loaded(stock(fci), pad_data=False))
 
 
@@ -167,7 +165,7 @@ def test_options_in_a_users_yaml_reach_the_shipped_modifier_and_composites(fci, 
 
 
 def test_an_operator_can_pass_data_on_uncorrected(fci):
-    with pytest.warns(UserWarning, match="passed on uncorrected.*absent.nc"):
+    with pytest.warns(UserWarning, match=r"passed on uncorrected.*absent.nc"):
         data = loaded(
             relgain(fci.files, coefficients="absent.nc", on_error="pass"), calibration="radiance", pad_data=False
         )
@@ -198,9 +196,10 @@ def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, t
         config["product_list"]["output_dir"] = str(tmp_path / str(channels))
         config["product_list"]["reader_kwargs"]["channels"] = channels
         Path(config["product_list"]["output_dir"]).mkdir()
+        (tmp_path / "list.yaml").write_text(yaml.dump(config))
         made = queue.Queue()
-        process_files(fci.files, {"start_time": NOON}, config, made)
+        process_files(fci.files, {"start_time": NOON}, str(tmp_path / "list.yaml"), made)
         assert made.qsize() == 2
-        pictures.append(np.array(Image.open(next((tmp_path / str(channels)).glob("*airmass.png")))).astype(float))
-    roughness = [np.abs(np.diff(picture[..., 2], 2, axis=0))[picture[1:-1, :, 3] > 0].mean() for picture in pictures]
+        pictures.append(np.array(Image.open(next((tmp_path / str(channels)).glob("*ir_105.png")))).astype(float))
+    roughness = [np.abs(np.diff(picture[..., 0], 2, axis=0))[picture[1:-1, :, -1] > 0].mean() for picture in pictures]
     assert roughness[0] < roughness[1]

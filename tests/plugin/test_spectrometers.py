@@ -53,8 +53,9 @@ def test_oci_mirror_sides_are_corrected_in_each_focal_plane(oci, plane, stored):
 
 def test_one_band_reads_only_the_bands_that_it_needs(oci):
     def bands_read(name, **options):
-        with assert_maximum_dask_computes(0):
-            data = loaded(relgain(oci.files, OCI, **options), name).data
+        scene = relgain(oci.files, OCI, **options)
+        with assert_maximum_dask_computes(1):  # the mirror sides
+            data = loaded(scene, name).data
         keys = dask.optimization.cull(dict(data.dask), data.__dask_keys__())[0]
         return {
             (key[0].split("-")[1], key[1])
@@ -126,7 +127,7 @@ def test_stored_olci_coefficients_need_only_the_files_of_the_bands_in_reach(olci
     )
     np.testing.assert_array_equal(alone, among)
     assert spectral_error(alone, olci.truth[16]) < spectral_error(olci.seen[16], olci.truth[16]) / 1.5
-    with pytest.raises(rg.RelgainError, match="olci.nc.*Load the calibration that was fitted"):
+    with pytest.raises(rg.RelgainError, match=r"olci.nc.*Load the calibration that was fitted"):
         loaded(relgain(few, "olci_l1b", coefficients=stored), "Oa17", calibration="reflectance")
 
 

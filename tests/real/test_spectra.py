@@ -21,7 +21,7 @@ def test_a_clean_cube_is_not_harmed(detectors):
 
 
 def test_hypsos_smile_and_gains_are_reduced():
-    before, after = spectral_quality.hypso_errors(145)
+    before, after = spectral_quality.hypso_errors(400)
     assert after < before / 1.5
 
 

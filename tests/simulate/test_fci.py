@@ -24,11 +24,11 @@ def test_the_stock_reader_gives_back_what_was_written_on_the_right_grid(fci):
 
 
 def test_swaths_taper_and_tilt_as_the_scan_model_says():
-    swaths = observe(np.ones((400, 5568), np.float32), np.ones(112), ScanPattern(shift=0), top=4400).swaths
+    swaths = observe(np.ones((500, 5568), np.float32), np.ones(112), ScanPattern(shift=0), top=4300).swaths
     for column in (100, 5400):
         x = column - 2783.5
         seam = 21.5 * 82.6 * (1 + 0.5 * x * 5.58872e-5) + 0.012 * x + 2783.5
-        assert np.argmax(swaths[:, column] == 62) + 4400 == np.ceil(seam)
+        assert np.argmax(swaths[:, column] == 62) + 4300 == np.ceil(seam)
 
 
 @pytest.mark.parametrize(

@@ -116,5 +116,5 @@ def test_bad_input_names_its_cause(x, y, window, message):
 
 
 def test_a_residual_over_ten_percent_draws_a_warning():
-    with pytest.warns(UserWarning, match="residual is .* over the limit of 10%"):
+    with pytest.warns(UserWarning, match=r"residual is .* over the limit of 10%"):
         rg.relative_srf(*RNG.normal(size=(2, 4, 500)))
