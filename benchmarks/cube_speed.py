@@ -35,9 +35,7 @@ def _rows(work: Path) -> Iterator[list[str]]:
         (1000, 1200, 2),
         (1000, 1200, "x"),
         (500, 1200, "x"),
-        (2000, 1200, "x"),
         (1000, 600, "x"),
-        (1000, 2400, "x"),
     ]:
         shifts = np.random.default_rng(0).normal(0, 0.05, columns) if detectors == "x" else np.array([0.05, -0.05])
         with h5py.File(source, "w") as file:

@@ -19,15 +19,14 @@ from satpy_relgain.simulate.scenes import random_gains, weather
 CASES = [
     ("1 channel, 2 km", Cycle(), ["ir_105"]),
     ("8 channels, 2 km", Cycle(), list(FCI_INFRARED)),
-    ("8 channels, 2 km, JPEG-LS", Cycle(compression="jls"), list(FCI_INFRARED)),
+    ("1 channel, 2 km, JPEG-LS", Cycle(compression="jls"), ["ir_105"]),
     ("1 channel, 0.5 km", Cycle(product="HRFI"), ["vis_06"]),
 ]
 
 
-def full_disc(work: Path, cycle: Cycle) -> list[str]:
+def full_disc(work: Path, cycle: Cycle, names: list[str]) -> list[str]:
     """Write a full disc a chunk at a time, unless it is there."""
-    folder = work / f"{cycle.product}-{cycle.compression}"
-    names = FCI_INFRARED if cycle.product == "FDHSI" else ("vis_06",)
+    folder = work / f"{cycle.product}-{cycle.compression}-{len(names)}"
     grid = GRIDS[cycle.product][names[0]]
     tile = None
     for chunk in range(1, 41):
@@ -77,11 +76,10 @@ def fit(files: list[str], channels: list[str], output: str) -> None:
 
 def _rows(work: Path) -> Iterator[list[str]]:
     for name, cycle, channels in CASES:
-        files, gains = full_disc(work, cycle), str(work / "gains.nc")
+        files, gains = full_disc(work, cycle, channels), str(work / "gains.nc")
         in_new_process(fit, files, channels, gains)
         ways = [None, {"channels": channels, "coefficients": gains}, {"channels": channels}]
-        runs = np.array([[in_new_process(load, files, channels, way) for way in ways] for _ in range(2)])
-        seconds, memory = runs[..., 0].min(axis=0), runs[..., 1].max(axis=0)
+        seconds, memory = np.array([in_new_process(load, files, channels, way) for way in ways]).T
         allowed = memory[0] + 4 * GRIDS[cycle.product][channels[0]] ** 2 / 2**20 + 300
         ratios = [f"{value:.1f} s ({value / seconds[0]:.2f})" for value in seconds[1:]]
         yield [name, f"{seconds[0]:.1f} s", *ratios, " / ".join(f"{value:.0f}" for value in memory), f"{allowed:.0f}"]

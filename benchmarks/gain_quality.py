@@ -139,7 +139,7 @@ def _through_files(scene: np.ndarray, work: Path) -> Iterator[list[str]]:
 
 
 def _others(work: Path) -> Iterator[list[str]]:
-    changes = [change for name in real.INFRARED for change in clean_changes(name, 300)]
+    changes = [change for name in real.INFRARED for change in clean_changes(name, 200)]
     yield [
         f"clean scenes and crops that changed at all, of {len(changes)}",
         f"{np.count_nonzero(changes)}; at most {100 * max(changes):.4f} % rms",

@@ -16,7 +16,7 @@ from benchmarks.tools import in_new_process, table
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 
 DETECTORS = 16
-PART = np.s_[-1024:, -1536:]  # of each ABI scene; for SEVIRI, the middle of the disc. Neither has a gap.
+PART = np.s_[-768:, -768:]  # of each ABI scene; for SEVIRI, the middle of the disc. Neither has a gap.
 
 
 def _each_detector(correct: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
@@ -74,13 +74,13 @@ METHODS: dict[str, tuple[Callable[..., np.ndarray], list[Any]]] = {
     "histogram matching": (_each_detector(_match_histogram), [None]),
     "algotom": (_algotom, [(sigma, sort) for sigma in (1, 2, 3, 5, 9, 15) for sort in (False, True)]),
     "pystripe": (_pystripe, [(sigma, level) for sigma in (1, 2, 4, 16, 64) for level in (1, 2, 3, 4)]),
-    "pyvsnr": (_pyvsnr, [0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10]),
+    "pyvsnr": (_pyvsnr, [0.003, 0.02, 0.1, 0.5, 3]),
 }
 
 
 def _scenes() -> Iterator[np.ndarray]:
     for name in real.INFRARED:
-        yield real.scene(name)[PART if name.startswith("C") else np.s_[1300:2324, 1100:2636]]
+        yield real.scene(name)[PART if name.startswith("C") else np.s_[1400:2168, 1400:2168]]
 
 
 def _line_noise(truth: np.ndarray) -> np.ndarray:

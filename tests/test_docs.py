@@ -1,0 +1,53 @@
+"""The examples in the README, the manual and the docstrings run."""
+
+import doctest
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from satpy_relgain.api import gains
+from satpy_relgain.cli.main import main
+from satpy_relgain.srf import matrix
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture
+def workplace(fci, tmp_path, monkeypatch):
+    (tmp_path / "data").mkdir()
+    monkeypatch.chdir(tmp_path)
+    return [shutil.copy(name, tmp_path / "data") for name in fci.files[1:3]]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples(page, workplace):
+    names = {"files": workplace}
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert {"scene", "cube"} & set(names)
+
+
+def test_commands(workplace):
+    for line in blocks(ROOT / "docs" / "operations.md", "sh")[0].splitlines():
+        assert main(shlex.split(line)[1:]) == 0, line
+
+
+@pytest.mark.parametrize("module", [gains, matrix])
+def test_docstrings(module):
+    result = doctest.testmod(module)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
