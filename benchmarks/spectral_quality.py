@@ -84,7 +84,9 @@ def _injected() -> Iterator[list[str]]:
         "the same, with sharp edges every 4 pixels": partial(shift_errors, real.with_sharp_edges(cube, 4), 2),
         "the same, with sharp edges every 7 pixels": partial(shift_errors, real.with_sharp_edges(cube, 7), 2),
         "AVIRIS, each column 0.05 channel rms": partial(shift_errors, cube, "x"),
-        **{f"HYPSO-1's smile and gains, {lines} lines": partial(hypso_errors, lines) for lines in (145, 290, 580, 1160)},
+        **{
+            f"HYPSO-1's smile and gains, {lines} lines": partial(hypso_errors, lines) for lines in (145, 290, 580, 1160)
+        },
     }
     for name, case in cases.items():
         before, after = case()

@@ -1,5 +1,6 @@
 """To and from a quantity that is linear in radiance."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -44,11 +45,12 @@ class Radiometry:
             )
         if dtype.kind not in "iuf":
             raise RelgainError(f"The data have dtype {dtype}. Pass real numbers.")
-        if units.lower() in ("degc", "celsius", "c", "°c", "degree_celsius", "degrees_celsius", "db"):
+        bare = re.sub(r"^(degrees?|deg|°)", "", re.sub(r"[\s_]", "", units.lower()))
+        if bare in ("c", "celsius", "f", "fahrenheit") or bare.startswith("db"):
             raise RelgainError(f"Data in {units} are not linear in radiance. Correct them before converting them.")
         fill = attrs.get("_FillValue")
         fill = None if fill is None or np.isnan(fill) else float(fill)
-        if units.lower() in ("k", "kelvin") or calibration == "brightness_temperature":
+        if bare in ("k", "kelvin") or calibration == "brightness_temperature":
             return cls(PLANCK_UNITS, 1e4 / _required_wavelength(attrs.get("wavelength")), fill)
         return cls(units, None, fill)
 

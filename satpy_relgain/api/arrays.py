@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from dask.highlevelgraph import HighLevelGraph
 
+from satpy_relgain.errors import LOG
+
 MARK = "relgain_corrected"
 DETAIL = "relgain_coefficients"
 _BLOCK = 2**22  # values per block, for arrays that are not lazy yet
@@ -88,6 +90,16 @@ def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.D
 def unchanged(image: xr.DataArray) -> xr.DataArray:
     """Copy ``image`` lazily."""
     return image.copy(deep=False, data=lazy(image) if image.size else image.data)
+
+
+def passed_on(data: xr.DataArray, coefficients: Any) -> xr.DataArray:
+    """Hand on data that are marked as corrected, and say so if that leaves stored coefficients unused."""
+    message = f"{data.attrs.get('name', 'The array')} has a {MARK!r} attribute, and is not corrected again."
+    if coefficients is None:
+        LOG.info(message)
+    else:
+        LOG.warning("%s Apply stored coefficients to the original data.", message)
+    return unchanged(data)
 
 
 def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:

@@ -68,9 +68,10 @@ def bands_of(cube: xr.DataArray) -> Bands:
 
 def radiometry_of(cube: xr.DataArray) -> Radiometry:
     """Refuse spectra whose bands cannot be mixed linearly."""
-    if str(cube.attrs.get("units")).lower() in ("k", "kelvin"):
+    radiometry = Radiometry.from_attrs({**cube.attrs, "wavelength": 10}, cube.dtype)  # any would do: kelvin is refused
+    if radiometry.wavenumber:
         raise RelgainError("Spectra in kelvin cannot be mixed between bands. Load them as radiance.")
-    return Radiometry.from_attrs(cube.attrs, cube.dtype)
+    return radiometry
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, companion, compute, gather, map_image, marked, unchanged
-from satpy_relgain.api.scan import Scan, as_image
+from satpy_relgain.api.arrays import MARK, companion, compute, gather, map_image, marked, passed_on, unchanged
+from satpy_relgain.api.scan import Scan, as_image, is_turned
 from satpy_relgain.api.stored import check_layout, prepare_stored
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
@@ -63,8 +63,7 @@ def destripe(
     method = _check_method(method, offset)
     view = as_image(image)
     if MARK in image.attrs:
-        LOG.info("%s is already corrected, and is not corrected again.", image.attrs.get("name", "The image"))
-        return unchanged(image)
+        return passed_on(image, coefficients)
     stored = None
     if coefficients is not None:
         stored = select(coefficients, Origin.of_scene(view.attrs, Layout(""), ""), GainEntry.kind, max_age_days)
@@ -83,7 +82,7 @@ def destripe(
         check_layout(scan.origin, stored)
         correction, detail = prepare_stored(scan, stored), f"{stored.entry.method}, from {stored.source}"
     data = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, correction)
-    return marked(image, data.T if image.dims == ("x", "y") else data, "gains", detail)
+    return marked(image, data.T if is_turned(image) else data, "gains", detail)
 
 
 def _prepare_fitted(where: Any, sums: GainSums, origin: Origin, method: str, offset: bool) -> Correction | None:

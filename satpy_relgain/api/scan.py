@@ -29,12 +29,14 @@ def as_image(image: Any) -> xr.DataArray:
             f"Expected an image with two dimensions, not {dict(image.sizes)}. "
             "Select one band or time, or use harmonize for a (bands, y, x) cube."
         )
-    if image.dims == ("x", "y"):
-        return image.transpose()
-    if image.dims == ("y", "x"):
-        return image
-    coords = {new: image[old].values for new, old in zip("yx", image.dims, strict=True) if old in image.coords}
-    return xr.DataArray(image.data, dims=("y", "x"), coords=coords, attrs=image.attrs)
+    image = image.transpose() if is_turned(image) else image
+    renamed = {old: new for old, new in zip(image.dims, "yx", strict=True) if old != new}
+    return image.drop_vars(renamed.values(), errors="ignore").rename(renamed)
+
+
+def is_turned(image: xr.DataArray) -> bool:
+    """Tell whether an image has its columns as the first dimension."""
+    return image.dims[0] == "x" or image.dims[-1] == "y"
 
 
 def layout_of(image: xr.DataArray, detectors: Any, sides: int) -> tuple[Layout, Any]:
@@ -62,7 +64,7 @@ def _per_pixel(values: xr.DataArray, image: xr.DataArray) -> Any:
     """Get the array of a map that goes with the image, and refuse one that lies on other coordinates."""
     if values.dims == ("x",):
         return values.data[None, :]
-    values = values.transpose() if values.dims == ("x", "y") else values
+    values = values.transpose() if values.ndim == 2 and is_turned(values) else values
     for dim in ("y", "x"):
         comparable = dim in values.indexes and dim in image.indexes and values.sizes[dim] == image.sizes[dim]
         if comparable and not values.indexes[dim].equals(image.indexes[dim]):

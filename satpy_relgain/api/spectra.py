@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, compute, gather, map_image, marked, unchanged
+from satpy_relgain.api.arrays import MARK, compute, gather, map_image, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
 from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
 from satpy_relgain.checks import residual_reason
@@ -52,8 +52,7 @@ def harmonize(
         A lazy cube with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
     """
     if MARK in getattr(cube, "attrs", ()):
-        LOG.info("%s is already corrected, and is not corrected again.", cube.attrs.get("name", "The cube"))
-        return unchanged(cube)
+        return passed_on(cube, coefficients)
     plan = plan_harmonization(cube, detectors, method, coefficients, window, max_age_days)
     if not cube.size:
         LOG.warning("%s is empty, and is left as it is.", plan.cube.origin)

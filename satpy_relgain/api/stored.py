@@ -11,7 +11,7 @@ from satpy_relgain.api.arrays import gather
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, warn
 from satpy_relgain.gain.apply import Correction
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.sums import GainSums
@@ -39,6 +39,11 @@ def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: 
     if layout.kind == "swaths" or not isinstance(ids, np.ndarray) or stored.entry.solution.reason:
         return
     ids = known_ids(as_ids(ids))
+    fitted = stored.entry.origin.layout
+    if layout.kind == "ids" and fitted.sides > 1 and len(ids) > 1 and ids.max() < fitted.size:
+        raise stored.refuse(
+            "it has two mirror sides, and these ids have one", f"Pass side * {fitted.size} + row as ids."
+        )
     unknown = ~np.isin(layout.renumber(ids, *move) if move else ids, stored.entry.solution.detectors)
     if unknown.size and unknown.mean() > 0.5:
         raise stored.refuse(f"{unknown.sum()} of the scene's {unknown.size} detectors were not in the fit")
@@ -94,5 +99,5 @@ def _prepare_lined_up(
     if (sign, shift) != move and (sign < 0 or shift % origin.layout.size):
         LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
     if left > 1.5:
-        LOG.warning("The gains in %s add stripes to %s. Fit again.", stored.source, origin)
+        warn(f"The gains in {stored.source} add stripes to {origin}. Fit again.")
     return _prepare(origin.layout.renumber(where, sign, shift), stored)

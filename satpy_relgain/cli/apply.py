@@ -1,7 +1,9 @@
 """``satpy-relgain apply``."""
 
 import argparse
+import errno
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,6 +21,8 @@ from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_optio
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.errors import LOG, RelgainError, suggest
+
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -69,6 +73,10 @@ def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[
     scene.load([*wanted, *args.composite], **upright)
     if scene.missing_datasets:
         scene = scene.resample(resampler="native")
+    if scene.missing_datasets:
+        raise RelgainError(
+            f"Satpy could not make {sorted(key['name'] for key in scene.missing_datasets)}. Add --verbose."
+        )
     with _staging(folder) as staging:
         _save(scene, args.writer, staging, job.reader)
         made = sorted(staging.iterdir())
@@ -80,11 +88,18 @@ def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[
 @contextmanager
 def _staging(folder: Path) -> Iterator[Path]:
     """Give a hidden folder to write in, so that a file has its name only once it is complete."""
+    full = False
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".relgain-", dir=folder) as staging:
-            yield Path(staging)
-    except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError
+            try:
+                yield Path(staging)
+            finally:
+                full = shutil.disk_usage(staging).free < 2**20
+    except (OSError, RuntimeError) as error:
+        # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
+        if getattr(error, "errno", None) not in _UNWRITABLE and not full:
+            raise
         raise RelgainError(
             f"Cannot write to {folder}: {error}. Earlier output is unchanged. Check the free space and the permissions."
         ) from error

@@ -1,14 +1,14 @@
 """``satpy-relgain fit``."""
 
 import argparse
-import os
 import sys
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from satpy_relgain.cli.checkpoint import Checkpoint
 from satpy_relgain.cli.cluster import fit_groups
-from satpy_relgain.cli.inputs import TABLE, Group, expand, group_files
+from satpy_relgain.cli.inputs import TABLE, Group, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.merge import check_output, finish
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
@@ -22,13 +22,14 @@ def run(args: argparse.Namespace) -> None:
     check_output(output, files + references)
     tasks = _tasks(job, files, references)
     earlier = load_coefficients(output) if args.add and output.exists() else Coefficients()
-    counted = sorted({source for entry in earlier._entries for source in entry.origin.sources})
+    counted = sorted(_sources(earlier))
     checkpoint = Checkpoint(output, (job, counted, references))
     fitted = checkpoint.load({*counted, *(group.name for group, _ in tasks)}) or earlier
-    waiting = [task for task in tasks if not _counts(fitted, task[0], job)]
+    resumed = _sources(fitted) - set(counted)
+    waiting = [(_counted(fitted, group), other) for group, other in tasks if group.name not in resumed]
     if len(waiting) < len(tasks):
         _say(f"Resuming: {len(tasks) - len(waiting)} of {len(tasks)} scenes are counted already.")
-    skipped, found = 0, len(waiting) < len(tasks)
+    skipped, found = 0, bool(resumed) or any(group.counted for group, _ in waiting)
     try:
         with closing(fit_groups(job, waiting, args.scheduler)) as results:  # type: ignore[type-var]
             for number, ((group, _), (result, notes)) in enumerate(zip(waiting, results, strict=True), 1):
@@ -37,7 +38,9 @@ def run(args: argparse.Namespace) -> None:
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)
                 fitted = fitted.merge(_new_part(result, fitted)) if result else fitted
                 checkpoint.save(fitted)
-                _say(f"[{number}/{len(waiting)}] {group.name}: {len(result.channels) if result else 0} channel(s)")
+                _say(
+                    f"[{number}/{len(waiting)}] {group.name}: {len(result.channels) if result else 0} channel(s) added"
+                )
     except KeyboardInterrupt:
         checkpoint.save(fitted, now=True)
         _say("Run the same command again to resume.")
@@ -62,16 +65,18 @@ def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[Grou
             f"There are {len(files)} files and {len(references)} references. Give one --reference for each."
         )
     return [
-        (Group(os.path.join(*Path(name).parts[-2:]), (name,)), other)
-        for name, other in zip(files, references, strict=True)
+        (Group(f"spectra {digest(name, other)}", (name,)), other) for name, other in zip(files, references, strict=True)
     ]
 
 
-def _counts(fitted: Coefficients, group: Group, job: Job) -> bool:
-    """Tell whether the fit so far holds all that a group would add. If in doubt, the group is read again."""
-    counting = {entry.origin.channel.lower() for entry in fitted._entries if group.name in entry.origin.sources}
-    held = {name.lower() for name, _ in fitted.channels}
-    return bool(counting) and counting >= ({name.lower() for name in job.options.channels or ()} - {"all"} or held)
+def _sources(fitted: Coefficients) -> set[str]:
+    return {source for entry in fitted._entries for source in entry.origin.sources}
+
+
+def _counted(fitted: Coefficients, group: Group) -> Group:
+    """Note on a group the channels for which the fit counts it already, so that they are not read again."""
+    origins = [entry.origin for entry in fitted._entries if group.name in entry.origin.sources]
+    return replace(group, counted=frozenset((origin.channel, origin.resolution) for origin in origins))
 
 
 def _new_part(result: Coefficients, fitted: Coefficients) -> Coefficients:

@@ -2,6 +2,7 @@
 
 import argparse
 import glob
+import hashlib
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -19,6 +20,7 @@ from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
+_MADE = ("creation_time", "processing_time")  # fields of a name that differ between copies of the same data
 _HDF5 = b"\x89HDF"
 T = TypeVar("T")
 
@@ -29,6 +31,7 @@ class Group:
 
     name: str
     files: tuple[str, ...]
+    counted: frozenset[tuple[str, float]] = frozenset()  # channels and resolutions that need no fit
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -59,8 +62,8 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
     """Sort files into repeat cycles or granules, by time, and report those that the reader does not know."""
     reader = build_reader(reader_name, {})
     found = {
-        filename: info
-        for _, file_type in reader.sorted_filetype_items()
+        filename: {**info, "file_type": kind}
+        for kind, file_type in reader.sorted_filetype_items()
         for filename, info in reader.filename_items_for_filetype(set(files), file_type)
     }
     if not found:
@@ -76,7 +79,7 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         LOG.warning(
             "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
         )
-    groups: dict[str, list[str]] = defaultdict(list)
+    groups: dict[str, dict[str, str]] = defaultdict(dict)
     started: dict[str, Any] = {}
     keys = {
         "platform_name",
@@ -91,8 +94,12 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
             started[kind] = time
         name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip() if time else os.path.basename(filename)
-        groups[fci.cycle_of(info) or name].append(filename)
-    return [Group(name, tuple(members)) for name, members in groups.items()]
+        members = groups[fci.cycle_of(info) or name]
+        content = str({key: value for key, value in info.items() if key not in _MADE})
+        if content in members:
+            LOG.warning("%s is left out, because %s holds the same data.", members[content], filename)
+        members[content] = filename
+    return [Group(name, tuple(members.values())) for name, members in groups.items()]
 
 
 def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T | None, list[str]]:
@@ -125,6 +132,15 @@ def _probe(filename: str) -> None:
                 h5py.File(stream).close()
     except OSError as error:
         raise UnreadableFileError(filename, error) from error
+
+
+def digest(*paths: str) -> str:
+    """Name files by their content."""
+    total = hashlib.sha256()
+    for path in paths:
+        with open(path, "rb") as stream:
+            total.update(hashlib.file_digest(stream, "sha256").digest())
+    return total.hexdigest()[:16]
 
 
 def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:

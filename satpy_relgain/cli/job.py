@@ -1,6 +1,7 @@
 """What the command reads from each group of files. A job pickles, so a worker of a cluster can open its own files."""
 
 import argparse
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from satpy_relgain.api.spectra import fit_srf
 from satpy_relgain.cli.inputs import TABLE, Group, given_options, skipping_unreadable
 from satpy_relgain.cli.tables import read_table
 from satpy_relgain.coefficients.store import Coefficients
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.plugin.correct import fit
 from satpy_relgain.plugin.options import Options, parse_options
 from satpy_relgain.plugin.source import Source, Subject
@@ -31,7 +32,7 @@ class Job:
         """Take the job from the command's arguments and Satpy's configuration."""
         return cls(args.reader.strip().lower(), parse_options(given_options(args)), args.calibration, args.resolution)
 
-    def open(self, files: list[str]) -> tuple[Source, list[Any]]:
+    def open(self, files: list[str], skip: Collection[tuple[str, float]] = ()) -> tuple[Source, list[Any]]:
         """Open a group, and list its chosen channels at each resolution, in their preferred calibration."""
         source = Source(self.reader, self.options, {})
         source.open(files, {})
@@ -43,13 +44,18 @@ class Job:
                     keys.append(source.reader.get_dataset_key(query, available_only=True))
                 except KeyError:
                     continue
-        return source, keys
+        absent = {name.lower() for name in self.options.channels or ()} - {"all", *(k["name"].lower() for k in keys)}
+        if absent:
+            LOG.warning("%s has no %s in this calibration and resolution.", files[0], ", ".join(sorted(absent)))
+        return source, [key for key in keys if (key["name"], key.get("resolution") or 0) not in skip]
 
-    def subjects(self, files: list[str], only: set[str] | None = None) -> list[Subject]:
+    def subjects(
+        self, files: list[str], only: set[str] | None = None, skip: Collection[tuple[str, float]] = ()
+    ) -> list[Subject]:
         """Load what there is to fit in a group."""
         if self.reader == TABLE:
             return [Subject(read_table(name), self.options) for name in files]
-        source, keys = self.open(files)
+        source, keys = self.open(files, skip)
         return list(source.subjects(keys, only))
 
     def fit(self, group: Group, reference: str | None = None) -> tuple[Coefficients | None, list[str]]:
@@ -58,7 +64,7 @@ class Job:
 
         def work(files: list[str]) -> Coefficients:
             if reference is None:
-                return Coefficients().merge(*(fit(*subject) for subject in job.subjects(files)))
+                return Coefficients().merge(*(fit(*subject) for subject in job.subjects(files, skip=group.counted)))
             return fit_srf(
                 job._only_cube(files),
                 reference=job._only_cube([reference]),

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from satpy_relgain.cli.inputs import check_not_input, expand
+from satpy_relgain.cli.inputs import check_not_input, digest, expand
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import RelgainError
@@ -17,7 +17,10 @@ def run(args: argparse.Namespace) -> None:
     if not files:
         raise RelgainError(f"There are no files in {', '.join(args.files)}. Check the paths.")
     merged = Coefficients()
+    contents: dict[str, str] = {}
     for name in files:
+        if contents.setdefault(digest(name), name) != name:
+            raise RelgainError(f"{name} is a copy of another of the files. Leave it out.")
         merged = merged.merge(load_coefficients(name))
     finish(merged, output)
 

@@ -101,15 +101,15 @@ def list_files(location: Any) -> list[Path]:
     return sorted(files)
 
 
-def _origins(file: Path) -> list[tuple[str, Origin]]:
+def _origins(file: Path) -> tuple[tuple[str, Origin], ...]:
     try:
         status = file.stat()
     except OSError:
-        return read_origins(file)  # which words the error
+        return tuple(read_origins(file))  # which words the error
     return _remembered_origins(file, (status.st_ino, status.st_size, status.st_mtime_ns))
 
 
 @lru_cache(maxsize=2048)
-def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> list[tuple[str, Origin]]:
+def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> tuple[tuple[str, Origin], ...]:
     """Spare each channel of each cycle from opening a year of daily files. A changed file is read again."""
-    return read_origins(file)
+    return tuple(read_origins(file))

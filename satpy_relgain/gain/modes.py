@@ -26,7 +26,7 @@ _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very man
 
 
 class Steps(NamedTuple):
-    """Measured steps from one detector to another, ``length`` rows on. ``weight`` and ``weighted`` step are by (group, pair)."""
+    """Steps between detectors ``length`` rows apart, with their ``weight`` and ``weighted`` by (group, pair)."""
 
     places: np.ndarray
     length: np.ndarray
@@ -105,7 +105,7 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
 def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Build the normal matrix, its right-hand side, and each group's jackknife score.
 
-    A step that all pairs share, for each row of their length, is the scene's own gradient. It is solved for and dropped.
+    A step per row that all pairs share is the scene's own gradient. It is solved for and dropped.
     """
     pairs = len(steps.places)
     weight, weighted = steps.weight.sum(axis=0), steps.weighted.sum(axis=0)

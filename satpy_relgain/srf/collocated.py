@@ -116,7 +116,7 @@ def _relative(pulls: list[np.ndarray], mean: np.ndarray) -> np.ndarray:
 def solve_reference(
     sums: Grams, runs: np.ndarray, *, same_bands: bool, window: int | None, published: bool
 ) -> Responses:
-    """Find the matrix that makes an instrument's spectra like the reference's, in the form that held-out data favour."""
+    """Find the matrix that makes spectra like the reference's, in the form that held-out data favour."""
     bands = len(runs)
     groups = [Covariances(gram, bands) for gram in sums.grams]
     total = Covariances(sums.grams.sum(axis=0), bands)

@@ -72,6 +72,7 @@ def test_metadata_dtype_mask_and_input_are_kept():
 def test_dimensions_may_be_swapped_or_named_otherwise():
     expected = rg.destripe(striped(), detectors=10)
     xr.testing.assert_identical(rg.destripe(striped().T, detectors=10), expected.T)
+    np.testing.assert_array_equal(rg.destripe(striped().rename(y="line").T, detectors=10), expected.T)
     np.testing.assert_array_equal(rg.destripe(striped().rename(y="line", x="sample"), detectors=10), expected)
 
 
@@ -188,7 +189,8 @@ MAP = create_area_def("map", 4326, shape=(600, 400), area_extent=(0, 0, 4, 6))
     ("attrs", "options", "message"),
     [
         ({"calibration": "counts"}, {"detectors": 10}, "counts.*Load them as radiance"),
-        ({"units": "K"}, {"detectors": 10}, "wavelength.*Set it"),
+        ({"units": "degrees_C"}, {"detectors": 10}, "not linear"),
+        ({"units": "degK"}, {"detectors": 10}, "wavelength.*Set it"),
         ({"area": MAP, "rows_per_scan": 10}, {}, "already resampled.*delay_composites"),
         ({"sensor": "fci", "resolution": 3000}, {"swaths": np.zeros((600, 400))}, "African 3 km.*FDHSI"),
         ({}, {}, "layout .* is unknown.*detectors=N"),

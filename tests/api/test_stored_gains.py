@@ -83,9 +83,15 @@ def test_gains_that_cannot_be_lined_up_are_refused():
             rg.destripe(other, detectors=10, coefficients=fit)
 
 
-def test_gains_that_add_stripes_draw_a_warning(caplog):
-    rg.destripe(image(truth()), coefficients=rg.fit_gains(striped(), detectors=10)).compute()
-    assert "add stripes" in caplog.text
+def test_gains_that_add_stripes_draw_a_warning():
+    with pytest.warns(UserWarning, match="add stripes"):
+        rg.destripe(image(truth()), coefficients=rg.fit_gains(striped(), detectors=10)).compute()
+
+
+def test_ids_without_a_side_are_refused_for_two_sided_gains():
+    fit = rg.fit_gains(striped(20), detectors=10, mirror_sides=2)
+    with pytest.raises(rg.RelgainError, match="two mirror sides"):
+        rg.destripe(striped(20), detectors=np.arange(600) % 10, coefficients=fit)
 
 
 def test_a_noisy_detector_is_listed_and_still_corrected():

@@ -97,6 +97,18 @@ def test_a_fit_is_continued_and_merged_without_counting_a_scene_twice(granules, 
     assert "both fits count" in capsys.readouterr().err
 
 
+def test_a_second_copy_of_a_granule_counts_once(granules, day, tmp_path):
+    copy = shutil.copy(granules[0][0], tmp_path / Path(granules[0][0]).name.replace("2025250", "2025251"))
+    assert run("fit", *VIIRS, "-o", tmp_path / "day.nc", copy, *np.ravel(granules)) == 0
+    np.testing.assert_array_equal(gains_of(rg.load_coefficients(tmp_path / "day.nc")), gains_of(day))
+
+
+def test_continuing_adds_another_channel_of_a_counted_cycle(fci, gains, tmp_path):
+    path = shutil.copy(gains, tmp_path)
+    assert run("fit", *FCI, "--channel", "wv_63", "--continue", "-o", path, *fci.files) == 0
+    assert [rg.load_coefficients(path).to_dataset(name).attrs["scenes"] for name in ("ir_105", "wv_63")] == [1, 1]
+
+
 def test_an_interrupted_fit_resumes(granules, day, tmp_path, monkeypatch):
     fitted, fit = [], Job.fit
 
