@@ -1,5 +1,6 @@
 """Time and memory on compressed full-disc FCI files, from Scene to computed arrays, beside the stock reader."""
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import hdf5plugin
 import numpy as np
 
 from benchmarks.tools import in_new_process, table
@@ -43,11 +45,6 @@ def full_disc(work: Path, cycle: Cycle, names: list[str]) -> list[str]:
 
 def load(files: list[str], channels: list[str], options: dict[str, Any] | None) -> float:
     """Time one load. The stock reader (no options) gets the one lock without which it crashes under threads."""
-    import os
-
-    import hdf5plugin
-
-    os.environ["HDF5_PLUGIN_PATH"] = hdf5plugin.PLUGIN_PATH
     import dask
     import dask.array as da
     import satpy.readers.fci_l1c_nc  # noqa: F401
@@ -87,5 +84,6 @@ def _rows(work: Path) -> Iterator[list[str]]:
 
 def run(work: Path) -> None:
     """Print the table."""
+    os.environ["HDF5_PLUGIN_PATH"] = hdf5plugin.PLUGIN_PATH  # for the stock reader, in the processes that follow
     header = ["case", "stock", "stored gains (ratio)", "fitting too (ratio)", "peak MB: stock / stored / fitting"]
     table([*header, "MB allowed"], _rows(work))

@@ -12,29 +12,29 @@ from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import RelgainError
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _FORM = "The first row must hold the wavelengths, and each later row one spectrum, after an optional label."
 
 
 def read_table(path: str | Path) -> xr.DataArray:
     """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs."""
-    lines = [(n, line) for n, line in enumerate(read_lines(path), 1) if not line.startswith(("#", "sep="))]
-    lines = [(number, line) for number, line in lines if line.strip(' \t,;"')]
-    if len(lines) < 2:
+    lines = ["" if line.startswith(("#", "sep=")) else line + "\n" for line in read_lines(path)]
+    parsed = {mark: _rows(lines, mark) for mark in "\t;,"}
+    delimiter = max(parsed, key=lambda mark: _numbers_in_header(parsed[mark], mark))
+    rows = parsed[delimiter]
+    if len(rows) < 2:
         raise RelgainError(f"{path} holds no spectra. {_FORM}")
-    delimiter = next((mark for mark in "\t;" if mark in lines[0][1].strip()), ",")
-    rows = [
-        (n, [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))])
-        for n, line in lines
-    ]
+    if rows[-1][1][0].lower() in _SUMMARIES:
+        raise RelgainError(f"Line {rows[-1][0]} of {path} is a {rows[-1][1][0]!r} row, not a spectrum. Delete it.")
     header = rows[0][1]
     width = max(index for index, cell in enumerate(header) if cell) + 1
     first = 0 if _NUMBER.fullmatch(header[0].replace(",", ".")) else 1
     for number, cells in rows:
         if len(cells) < width or any(cells[width:]) or width == first:
             raise RelgainError(f"Line {number} of {path} has {len(cells)} cells, and the header {width}. {_FORM}")
-    cells_ = [cell for _, cells in rows for cell in cells[first:width]]
-    comma = delimiter != "," and not any("." in cell for cell in cells_)
+    numbers = [cell for _, cells in rows for cell in cells[first:width]]
+    comma = delimiter != "," and not any("." in cell for cell in numbers)
     values = np.array(
         [[_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]] for n, cells in rows]
     )
@@ -45,6 +45,23 @@ def read_table(path: str | Path) -> xr.DataArray:
     if first:
         coords["label"] = ("samples", [cells[0] for _, cells in rows[1:]], {"long_name": header[0]})
     return xr.DataArray(values[1:].T, coords, ("bands", "samples"))
+
+
+def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
+    """Split into cells, with each row's line number, and without empty rows."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error:  # under the wrong delimiter, a whole line can be one cell that is too long
+        return []
+    return [(number, cells) for number, cells in rows if any(cells)]
+
+
+def _numbers_in_header(rows: list[tuple[int, list[str]]], delimiter: str) -> tuple[bool, int]:
+    """Rate a delimiter. One that parts every cell cleanly beats a comma that merely splits decimals."""
+    cells = [cell for cell in rows[0][1] if cell] if rows else []
+    count = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+    return count >= max(len(cells) - 1, 2) and delimiter != ",", count
 
 
 def _number(cell: str, decimal_comma: bool, where: str) -> float:

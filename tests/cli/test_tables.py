@@ -31,6 +31,7 @@ def test_tables_are_fitted_applied_and_reported(tmp_path):
     "content",
     [
         PLAIN.encode("utf-8-sig"),
+        PLAIN.replace("sample", '"the;\tsample,\nnamed"').encode(),
         PLAIN.replace("\n", "\r\n").encode("utf-16"),
         PLAIN.replace(",", ";").replace(".", ",").encode(),
         PLAIN.replace(",", "\t").replace("e2", "E2").encode(),
@@ -53,6 +54,7 @@ def test_a_table_may_be_saved_in_any_usual_way(content, tmp_path):
         (b"My spectra\n" + PLAIN.encode(), "Line 1"),
         (PLAIN.replace("1.25", '"1,250"').encode(), "Line 2 .*'1,250'"),
         (PLAIN.replace(",2\n", "\n").encode(), "Line 2 .* 2 cells"),
+        (PLAIN.encode() + b"Total,1,2", "Line 4 .*'Total'"),
         (b"", "no spectra"),
     ],
 )
