@@ -32,9 +32,9 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
 
 def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
     area, resolution = image.attrs.get("area"), image.attrs.get("resolution")
-    resolution = resolution if isinstance(resolution, int | float | np.number) else None
+    resolution = float(resolution) if isinstance(resolution, int | float | np.number) else None
     native = getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
-    native = native if isinstance(native, int | float | np.number) else None
+    native = float(native) if isinstance(native, int | float | np.number) else None
     if native and resolution and _differ(native, resolution):
         return f"read at {native:g} m, now at {resolution:g} m"
     if isinstance(area, AreaDefinition):
