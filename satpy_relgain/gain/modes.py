@@ -91,7 +91,7 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
         noise = _with_scenery(noise, right, strength, signal)
     if striped:
         signal = _signal(normal, right, noise, signal, frequency, shape)
-    inverse = np.linalg.inv(normal + np.diag(noise / signal))
+    inverse = _inverse(normal, noise / signal, shape)
     response = modes @ inverse
     root = np.sqrt(noise)
     covariance = root[:, None] * normal * root + np.diag(noise**2 / signal)
@@ -127,6 +127,13 @@ def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
         return idct(np.eye(len(normal)), axis=0, norm="ortho")[:, 1:]
     strength, modes = np.linalg.eigh(normal)
     return modes[:, strength > 1e-9 * max(strength[-1], 1e-300)]
+
+
+def _inverse(normal: np.ndarray, prior: np.ndarray, shape: Shape) -> np.ndarray:
+    """Invert the normal matrix with the prior on its diagonal. In its own eigenvectors it is diagonal already."""
+    if shape == "smooth":
+        return np.linalg.inv(normal + np.diag(prior))
+    return np.diag(1 / (np.diag(normal) + prior))
 
 
 def _noise(measured: np.ndarray, dof: float, shape: Shape) -> np.ndarray:
@@ -169,7 +176,7 @@ def _signal(
     band = np.searchsorted(_BANDS, frequency) if shape == "smooth" else np.zeros(len(right), int)
     signal = signal / (1 + (2 * frequency) ** 6)
     for _ in range(4):
-        inverse = np.linalg.inv(normal + np.diag(noise / signal))
+        inverse = _inverse(normal, noise / signal, shape)
         value = inverse @ right
         kept = np.clip(1 - np.diag(inverse) * noise / signal, 1e-9, 1)
         apart = np.zeros(len(right), bool)
