@@ -11,6 +11,7 @@ import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, compute, gather, map_image, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
+from satpy_relgain.api.gains import METHODS
 from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
 from satpy_relgain.checks import residual_reason
 from satpy_relgain.coefficients.origin import Origin
@@ -23,8 +24,6 @@ from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
 from satpy_relgain.srf.bands import Bands, check_window
 from satpy_relgain.srf.collocated import check_grams, sum_reference
-
-METHODS = ("neighbours", "published")
 
 
 def harmonize(

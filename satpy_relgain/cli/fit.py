@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)
-                fitted = fitted.merge(_new_part(result, fitted)) if result else fitted
+                fitted = fitted.merge(_new_part(result, _counted(fitted, group))) if result else fitted
                 checkpoint.save(fitted)
                 _say(
                     f"[{number}/{len(waiting)}] {group.name}: {len(result.channels) if result else 0} channel(s) added"
@@ -79,12 +79,10 @@ def _counted(fitted: Coefficients, group: Group) -> Group:
     return replace(group, counted=frozenset((origin.channel, origin.resolution) for origin in origins))
 
 
-def _new_part(result: Coefficients, fitted: Coefficients) -> Coefficients:
-    """Leave out the channels for which the fit counts this scene already."""
-    counted = {(e.origin.channel, e.origin.resolution, source) for e in fitted._entries for source in e.origin.sources}
-    return Coefficients(
-        tuple(e for e in result._entries if (e.origin.channel, e.origin.resolution, *e.origin.sources) not in counted)
-    )
+def _new_part(result: Coefficients, group: Group) -> Coefficients:
+    """Leave out what a group is counted for already but could not skip by name: focal planes and tables."""
+    entries = result._entries
+    return Coefficients(tuple(e for e in entries if (e.origin.channel, e.origin.resolution) not in group.counted))
 
 
 def _say(message: str) -> None:
