@@ -10,6 +10,7 @@ import pytest
 
 from satpy_relgain.api import gains
 from satpy_relgain.cli.main import main
+from satpy_relgain.options import manual_table
 from satpy_relgain.srf import matrix
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +34,10 @@ def test_python_examples(page, workplace):
     for block in blocks(page, "python"):
         exec(block, names)
     assert {"scene", "cube"} & set(names)
+
+
+def test_the_manual_lists_the_options_as_they_are():
+    assert manual_table() in (ROOT / "docs" / "configuration.md").read_text(), "run python -m satpy_relgain.options"
 
 
 def test_commands(workplace):

@@ -14,14 +14,13 @@ from satpy_relgain.api.scan import Scan, as_image, is_turned
 from satpy_relgain.api.stored import check_layout, prepare_stored
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import MAX_AGE_DAYS, CoefficientsLike, select
+from satpy_relgain.coefficients.select import CoefficientsLike, select
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, check_choice
 from satpy_relgain.gain.apply import Correction, correct_block
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import Layout
-
-METHODS = ("neighbours", "published")
+from satpy_relgain.options import DEFAULTS, METHODS
 
 
 def destripe(
@@ -29,11 +28,11 @@ def destripe(
     *,
     detectors: Any = None,
     swaths: Any = None,
-    method: str = "neighbours",
+    method: str = DEFAULTS.method,
     coefficients: CoefficientsLike | None = None,
-    offset: bool = False,
+    offset: bool = DEFAULTS.offset,
     mirror_sides: int = 1,
-    max_age_days: float = MAX_AGE_DAYS,
+    max_age_days: float = DEFAULTS.max_age_days,
 ) -> xr.DataArray:
     """Remove the stripes that the detectors' different gains cause.
 
@@ -102,8 +101,8 @@ def fit_gains(
     *,
     detectors: Any = None,
     swaths: Any = None,
-    method: str = "neighbours",
-    offset: bool = False,
+    method: str = DEFAULTS.method,
+    offset: bool = DEFAULTS.offset,
     mirror_sides: int = 1,
 ) -> Coefficients:
     """Fit gains to any number of images, one at a time, in constant memory.

@@ -11,15 +11,15 @@ import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, compute, gather, map_image, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
-from satpy_relgain.api.gains import METHODS
 from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
 from satpy_relgain.checks import residual_reason
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import MAX_AGE_DAYS, CoefficientsLike, Selected, select
+from satpy_relgain.coefficients.select import CoefficientsLike, Selected, select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, check_choice, warn
 from satpy_relgain.layout.detectors import Layout, crop, find
+from satpy_relgain.options import DEFAULTS, METHODS
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
 from satpy_relgain.srf.bands import Bands, check_window
@@ -30,10 +30,10 @@ def harmonize(
     cube: xr.DataArray,
     *,
     detectors: Any = None,
-    method: str = "neighbours",
+    method: str = DEFAULTS.method,
     coefficients: CoefficientsLike | None = None,
     window: int | None = None,
-    max_age_days: float = MAX_AGE_DAYS,
+    max_age_days: float = DEFAULTS.max_age_days,
 ) -> xr.DataArray:
     """Make the spectrometers of an instrument respond alike: X'_i = g'_i X_i (IV.A).
 
@@ -209,7 +209,7 @@ def fit_srf(
     *,
     detectors: Any = None,
     reference: Iterable[xr.DataArray] | xr.DataArray | None = None,
-    method: str = "neighbours",
+    method: str = DEFAULTS.method,
     window: int | None = None,
 ) -> Coefficients:
     """Fit spectral matrices to any number of cubes, one at a time, in constant memory.

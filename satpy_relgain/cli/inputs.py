@@ -14,8 +14,8 @@ import h5py
 
 from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
+from satpy_relgain.options import Options
 from satpy_relgain.plugin import fci
-from satpy_relgain.plugin.options import Options
 from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"

@@ -13,8 +13,9 @@ from satpy_relgain.cli.inputs import TABLE, Group, given_options, skipping_unrea
 from satpy_relgain.cli.tables import read_table
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import fit
-from satpy_relgain.plugin.options import Options, parse_options
+from satpy_relgain.plugin.options import parse_options
 from satpy_relgain.plugin.source import Source, Subject
 
 

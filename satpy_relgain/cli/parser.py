@@ -4,6 +4,8 @@ import argparse
 from importlib.metadata import version
 from typing import Any
 
+from satpy_relgain.options import TABLE, default_text
+
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
 _EPILOG = """\
 Options that are left out come from the 'relgain' section of Satpy's configuration.
@@ -40,19 +42,25 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
 def _reading(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add = parser.add_argument
     add("--reader", required=required, help="Satpy's reader for the files, or 'table' for spectra in CSV files")
-    add("--channel", dest="channels", action="append", metavar="NAME",
-        help="a channel; repeat for more (default: all, and for FCI the infrared ones)")  # fmt: skip
     add("--resolution", type=float, metavar="METRES", help="only this resolution")
     add("--calibration", choices=["radiance", "reflectance", "brightness_temperature"], help="default: as in Satpy")
-    add("--detectors", metavar="N|x", help="rows per scan, or x for one per column (default: from the reader)")
-    add("--mirror-sides", metavar="1|2", help="sides of the scan mirror (default: 2 for MODIS, VIIRS and MERSI)")
 
 
-def _fitting(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("--method", metavar="neighbours|published", help="default: neighbours")
-    add("--offset", action="store_true", default=None, help="fit an offset per detector as well as a gain")
-    add("--window", metavar="BANDS", help="spectrometers: the most bands that a kernel may span")
+def _options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add a flag for each option that the sub-command takes."""
+    for name, option in TABLE.items():
+        if command not in option.commands:
+            continue
+        flag = "--" + (option.repeated or name).replace("_", "-")
+        meaning = option.meaning + ("; repeat for more" if option.repeated else "")
+        described: dict[str, Any] = {
+            "dest": name,
+            "help": f"{meaning} (default: {default_text(name)})".replace("`", ""),
+        }
+        form: dict[str, Any] = {"action": "store_true", "default": None}
+        if option.metavar:
+            form = {"action": "append" if option.repeated else "store", "metavar": option.metavar}
+        parser.add_argument(flag, **described, **form)
 
 
 def _demo(commands: Any) -> None:
@@ -74,7 +82,7 @@ def _fit(commands: Any) -> None:
         help="the coefficient file; an interrupted fit resumes if run again",
     )
     _reading(parser, required=True)
-    _fitting(parser)
+    _options(parser, "fit")
     add(
         "--continue", dest="add", action="store_true", help="add to the output file, skipping the scenes that it counts"
     )
@@ -96,13 +104,10 @@ def _apply(commands: Any) -> None:
     add("files", nargs="+", metavar="FILES", help=_FILES)
     add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
     _reading(parser, required=True)
-    _fitting(parser)
-    add("--coefficients", metavar="PATH", help="a coefficient file, folder or pattern (default: fit each scene)")
+    _options(parser, "apply")
     add("--composite", action="append", default=[], metavar="NAME", help="a composite to write; repeat for more")
     add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
     add("--overwrite", action="store_true", help="replace earlier output; input files are never replaced")
-    add("--on-error", metavar="raise|pass", help="'pass' writes data that cannot be corrected as they are")
-    add("--max-age-days", metavar="DAYS", help="warn of coefficients further than this from the scene (default: 30)")
 
 
 def _report(commands: Any) -> None:
@@ -113,3 +118,4 @@ def _report(commands: Any) -> None:
     add("-o", "--output", default="report.html", metavar="FILE", help="default: %(default)s")
     add("--scene", nargs="+", metavar="FILES", help="one scene on which to try the coefficients; needs --reader")
     _reading(parser, required=False)
+    _options(parser, "report")

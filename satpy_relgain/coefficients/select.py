@@ -12,7 +12,6 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
 
-MAX_AGE_DAYS = 30.0
 CoefficientsLike = Coefficients | str | os.PathLike[str]
 _GIVEN = "the given coefficients"
 

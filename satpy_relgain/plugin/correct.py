@@ -10,8 +10,8 @@ from satpy_relgain.api.gains import destripe, fit_gains
 from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.options import Options
 from satpy_relgain.plugin import sensors
-from satpy_relgain.plugin.options import Options
 
 
 def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
@@ -36,21 +36,21 @@ def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = 
     def run() -> xr.DataArray:
         if MARK in data.attrs:
             return harmonize(data) if is_cube(data) else destripe(data)
-        stored = {"coefficients": options.coefficients, "max_age_days": options.max_age_days}
-        return (harmonize if is_cube(data) else destripe)(data, **_arguments(data, options, swaths), **stored)
+        return (harmonize if is_cube(data) else destripe)(data, **_arguments(data, options, swaths, applying=True))
 
     return guarded(run, data, options)
 
 
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
     """Fit one channel or cube, with the layout that ``correct`` would use."""
-    return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths))
+    return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths, applying=False))
 
 
-def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None) -> dict[str, Any]:
+def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None, *, applying: bool) -> dict[str, Any]:
     """Choose the layout. A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike."""
+    arguments = options.arguments(cube=is_cube(image), applying=applying)
     if is_cube(image):
-        return {"detectors": options.detectors, "method": options.method, "window": options.window}
+        return arguments
     swaths = companion(image, "swath_number") if swaths is None else swaths
     if swaths is None and sensors.sensor_of(image.attrs) == "fci":
         raise RelgainError(
@@ -58,10 +58,8 @@ def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | Non
             "numbers. Use reader='relgain', the 'destriped' modifier or a composite such as 'ir_105_destriped', "
             "on Level-1c files."
         )
-    return {
+    return arguments | {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
         "mirror_sides": options.mirror_sides or (sensors.mirror_sides(image.attrs) if options.detectors is None else 1),
-        "method": options.method,
-        "offset": options.offset,
     }

@@ -6,7 +6,8 @@ from typing import Any
 import xarray as xr
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.plugin.options import Options, parse_options
+from satpy_relgain.options import Options
+from satpy_relgain.plugin.options import parse_options
 
 _OTHER_ROUTES = "Use reader='relgain', the 'destriped' modifier or the compositor, which correct each channel."
 

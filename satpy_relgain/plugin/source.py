@@ -15,9 +15,9 @@ from satpy.readers.core.yaml_reader import load_yaml_configs
 from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, suggest
+from satpy_relgain.options import Options
 from satpy_relgain.plugin import fci, sensors
 from satpy_relgain.plugin.correct import correct, guarded, is_cube
-from satpy_relgain.plugin.options import Options
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 
 

@@ -14,7 +14,7 @@ from satpy_relgain.coefficients.select import select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.layout.detectors import Layout
-from satpy_relgain.plugin.options import Options
+from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.bands import find_runs, run_limits
 
