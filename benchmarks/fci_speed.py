@@ -13,14 +13,14 @@ import hdf5plugin
 import numpy as np
 
 from benchmarks.tools import in_new_process, table
-from satpy_relgain.plugin.sensors import FCI_INFRARED
+from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_files import GRIDS, Channel, Cycle, chunk_rows, full_scale, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe, on_disc
 from satpy_relgain.simulate.scenes import random_gains, weather
 
 CASES = [
     ("1 channel, 2 km", Cycle(), ["ir_105"]),
-    ("8 channels, 2 km", Cycle(), list(FCI_INFRARED)),
+    ("8 channels, 2 km", Cycle(), list(FCI.default_channels)),
     ("1 channel, 2 km, JPEG-LS", Cycle(compression="jls"), ["ir_105"]),
     ("1 channel, 0.5 km", Cycle(product="HRFI"), ["vis_06"]),
 ]

@@ -57,7 +57,7 @@ class Options:
         unset="by sensor",
         repeated="channel",
     )
-    coefficients: Any = _option(
+    coefficients: Any = _option(  # noqa: RUF009
         None,
         values.location,
         "a coefficient file, a folder of them, or a glob pattern",
@@ -68,7 +68,7 @@ class Options:
         cube=True,
         applying=True,
     )
-    detectors: Any = _option(
+    detectors: Any = _option(  # noqa: RUF009
         None,
         values.layout,
         "the rows per scan, `x` for one detector a column, or ids; a swath map wins over it",

@@ -7,7 +7,7 @@ import pytest
 import satpy
 from hypothesis import settings
 
-from satpy_relgain.plugin.sensors import FCI_INFRARED
+from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import Cycle, full_scale, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
@@ -36,7 +36,7 @@ def fci(tmp_path_factory):
     """Four chunks over Europe with all infrared channels, and ir_105 as read, with and without stripes."""
     chunks, gains = range(35, 39), random_gains(112)
     striped, clean = simulate_channel("ir_105", chunks, gains, ScanPattern())
-    scale = {name: full_scale(name) / full_scale("ir_105") for name in FCI_INFRARED}
+    scale = {name: full_scale(name) / full_scale("ir_105") for name in FCI.default_channels}
     channels = {name: striped._replace(radiance=striped.radiance * factor) for name, factor in scale.items()}
     files = write_cycle(tmp_path_factory.mktemp("fci"), channels, chunks, Cycle())
     before = fci_radiance(files, channels=[]).values

@@ -18,6 +18,7 @@ from satpy_relgain.layout.detectors import LAYOUT_CURE, Layout, as_ids, parse_de
 from satpy_relgain.layout.seams import Seams, UnresolvedSwathsError, fit_seams, sampled_columns
 from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.sensors import sensor_of
 
 
 def as_image(image: Any) -> xr.DataArray:
@@ -165,11 +166,9 @@ class Scan:
 
 
 def _swath_map(image: xr.DataArray, swaths: Any) -> Any:
-    if str(image.attrs.get("sensor")).lower() == "fci" and image.attrs.get("resolution") == 3000:
-        raise RelgainError(
-            "FCI's African 3 km product was resampled a second time, to pixels coarser than the detectors, so its "
-            "swaths cannot be resolved. Correct the FDHSI or HRFI files instead."
-        )
+    refusal = sensor_of(image.attrs).refused.get(image.attrs.get("resolution", 0))
+    if refusal:
+        raise RelgainError(refusal)
     grid.check_native(image, scanned=False)
     numbers = _per_pixel(swaths, image) if isinstance(swaths, xr.DataArray) else swaths
     if np.shape(numbers) != image.shape:

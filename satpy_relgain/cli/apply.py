@@ -21,6 +21,7 @@ from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_optio
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.errors import LOG, RelgainError, suggest
+from satpy_relgain.sensors import sensor_of
 
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR)
 
@@ -69,7 +70,8 @@ def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[
             f"These files give no composite {name!r}. {suggest(name, scene.available_composite_names())}"
         )
     # Pictures are turned north up. Data keep the orientation of their files.
-    upright = {"upper_right_corner": "NE"} if args.writer != "cf" and job.reader.startswith(("fci_", "seviri_")) else {}
+    south_up = sensor_of({"sensor": scene.sensor_names}).south_up
+    upright = {"upper_right_corner": "NE"} if south_up and args.writer != "cf" else {}
     scene.load([*wanted, *args.composite], **upright)
     if scene.missing_datasets:
         scene = scene.resample(resampler="native")

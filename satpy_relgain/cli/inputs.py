@@ -15,7 +15,7 @@ import h5py
 from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.options import Options
-from satpy_relgain.plugin import fci
+from satpy_relgain.plugin.files import rules_for
 from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"
@@ -61,6 +61,7 @@ def _listed(path: str) -> list[str]:
 def group_files(reader_name: str, files: list[str]) -> list[Group]:
     """Sort files into repeat cycles or granules, by time, and report those that the reader does not know."""
     reader = build_reader(reader_name, {})
+    rules = rules_for(reader.info)
     found = {
         filename: {**info, "file_type": kind}
         for kind, file_type in reader.sorted_filetype_items()
@@ -74,7 +75,7 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
             f"The reader {reader.name} knows none of the {len(files)} file names{example}. "
             "Check --reader and the paths."
         )
-    unknown = [name for name in files if name not in found and not fci.is_trail(name)]
+    unknown = [name for name in files if name not in found and not rules.is_extra(name)]
     if unknown:
         LOG.warning(
             "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
@@ -94,7 +95,7 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
             started[kind] = time
         name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip() if time else os.path.basename(filename)
-        members = groups[fci.cycle_of(info) or name]
+        members = groups[rules.group_name(info) or name]
         content = str({key: value for key, value in info.items() if key not in _MADE})
         if content in members:
             LOG.warning("%s is left out, because %s holds the same data.", members[content], filename)

@@ -10,7 +10,7 @@ from satpy.modifiers.base import ModifierBase
 
 from satpy_relgain.errors import RelgainError, check_choice
 from satpy_relgain.plugin.options import parse_options, split_options
-from satpy_relgain.plugin.sensors import fci_channel
+from satpy_relgain.sensors import swath_channel
 
 
 class DestripeModifier(ModifierBase):
@@ -60,8 +60,8 @@ class DestripeCompositor(CompositeBase):
 
 
 def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> None:
-    """Add an FCI channel's swath numbers to the optional prerequisites."""
-    name = fci_channel(channel)
+    """Add a channel's swath numbers, if it has any, to the optional prerequisites."""
+    name = swath_channel(channel)
     if name is not None:
         query = DataQuery(name=f"{name}_swath_number", resolution=resolution or "*", modifiers=())
         attrs["optional_prerequisites"] = [*attrs["optional_prerequisites"], query]

@@ -11,7 +11,7 @@ from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.options import Options
-from satpy_relgain.plugin import sensors
+from satpy_relgain.sensors import sensor_of
 
 
 def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
@@ -52,14 +52,15 @@ def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | Non
     if is_cube(image):
         return arguments
     swaths = companion(image, "swath_number") if swaths is None else swaths
-    if swaths is None and sensors.sensor_of(image.attrs) == "fci":
+    sensor = sensor_of(image.attrs)
+    if swaths is None and sensor.swath_channels:
         raise RelgainError(
-            f"FCI's rows are not detectors, and {image.attrs.get('name', 'this image')} comes without its swath "
-            "numbers. Use reader='relgain', the 'destriped' modifier or a composite such as 'ir_105_destriped', "
-            "on Level-1c files."
+            f"{sensor.name.upper()}'s rows are not detectors, and {image.attrs.get('name', 'this image')} comes with "
+            "no swath map. Use reader='relgain', the 'destriped' modifier or a '<channel>_destriped' composite, "
+            "on Level-1 files."
         )
     return arguments | {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
-        "mirror_sides": options.mirror_sides or (sensors.mirror_sides(image.attrs) if options.detectors is None else 1),
+        "mirror_sides": options.mirror_sides or (sensor.mirror_sides if options.detectors is None else 1),
     }

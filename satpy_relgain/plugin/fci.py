@@ -1,7 +1,6 @@
 """Make Satpy's FCI reader safe to leave on: thread-safe reads, checked look-ups, and one repeat cycle at a time."""
 
 import os
-from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
+from satpy_relgain.plugin.files import FileRules
 from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
 
 
@@ -89,50 +89,56 @@ class FCIReader(GEOVariableSegmentYAMLReader):
         return super()._get_empty_segment(**kwargs)
 
 
-def make_safe(config: dict[str, Any]) -> None:
-    """Put these classes into a reader's own copy of its configuration, wherever the stock ones stand."""
-    for file_type in config["file_types"].values():
-        if file_type.get("file_reader") is FCIL1cNCFileHandler:
-            file_type["file_reader"] = FCIFileHandler
-            if config["reader"]["reader"] is GEOVariableSegmentYAMLReader:
-                config["reader"]["reader"] = FCIReader
+class FCIRules(FileRules):
+    """FCI's files come in chunks, and a scene is one repeat cycle."""
+
+    def adapt(self, config: dict[str, Any]) -> None:
+        """Put these classes into a reader's own copy of its configuration, wherever the stock ones stand."""
+        for file_type in config["file_types"].values():
+            if file_type.get("file_reader") is FCIL1cNCFileHandler:
+                file_type["file_reader"] = FCIFileHandler
+                if config["reader"]["reader"] is GEOVariableSegmentYAMLReader:
+                    config["reader"]["reader"] = FCIReader
+
+    def is_extra(self, filename: Any) -> bool:
+        """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels."""
+        name = os.path.basename(str(filename))
+        return "+FCI-1C-" in name and "-TRAIL-" in name
+
+    def group_name(self, info: dict[str, Any]) -> str | None:
+        """Name the repeat cycle of a file from the fields of its name, or return None if it is not FCI's."""
+        if "repeat_cycle_in_day" not in info or "spacecraft_id" not in info:
+            return None
+        day, number = info["start_time"], info["repeat_cycle_in_day"]
+        return f"MTI{info['spacecraft_id']} {info['coverage']} {day:%Y-%m-%d} cycle {number:04d}"
+
+    def screen(self, reader: Any, filenames: list[Any]) -> list[Any]:
+        """Refuse files of several repeat cycles, and keep the last made of any chunk that comes twice.
+
+        Satpy would stack them all into an image that is taller than the Earth.
+        """
+        latest: dict[tuple[str, int], Any] = {}
+        cycles = set()
+        for file_type, described in reader.sorted_filetype_items():
+            items = reader.filter_filenames_by_info(reader.filename_items_for_filetype(set(filenames), described))
+            for filename, info in sorted(items, key=lambda item: (str(item[1].get("processing_time")), str(item[0]))):
+                if described.get("file_reader") is not FCIFileHandler:
+                    continue
+                cycles.add(self.group_name(info))
+                chunk = file_type, info["count_in_repeat_cycle"]
+                if chunk in latest:
+                    LOG.warning("%s is left out, because %s holds the same chunk.", latest[chunk], filename)
+                latest[chunk] = filename
+        if len(cycles) > 1:
+            raise RelgainError(
+                f"The files mix {len(cycles)} repeat cycles ({'; '.join(sorted(map(str, cycles))[:3])}). "
+                "Make one Scene for each."
+            )
+        return list(latest.values()) if cycles else filenames
+
+    def fit_keywords(self, reader: Any) -> dict[str, Any]:
+        """Leave missing chunks out, instead of padding them."""
+        return {"pad_data": False} if isinstance(reader, FCIReader) else {}
 
 
-def is_trail(filename: Any) -> bool:
-    """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels."""
-    name = os.path.basename(str(filename))
-    return "+FCI-1C-" in name and "-TRAIL-" in name
-
-
-def cycle_of(info: dict[str, Any]) -> str | None:
-    """Name the repeat cycle of a file from the fields of its name, or return None if it is not FCI's."""
-    if "repeat_cycle_in_day" not in info or "spacecraft_id" not in info:
-        return None
-    day, number = info["start_time"], info["repeat_cycle_in_day"]
-    return f"MTI{info['spacecraft_id']} {info['coverage']} {day:%Y-%m-%d} cycle {number:04d}"
-
-
-def one_cycle(reader: Any, filenames: Iterable[Any]) -> list[Any]:
-    """Refuse files of several repeat cycles, and keep the last made of any chunk that comes twice.
-
-    Satpy would stack them all into an image that is taller than the Earth.
-    """
-    filenames = list(filenames)
-    latest: dict[tuple[str, int], Any] = {}
-    cycles = set()
-    for file_type, described in reader.sorted_filetype_items():
-        items = reader.filter_filenames_by_info(reader.filename_items_for_filetype(set(filenames), described))
-        for filename, info in sorted(items, key=lambda item: (str(item[1].get("processing_time")), str(item[0]))):
-            if described.get("file_reader") is not FCIFileHandler:
-                continue
-            cycles.add(cycle_of(info))
-            chunk = file_type, info["count_in_repeat_cycle"]
-            if chunk in latest:
-                LOG.warning("%s is left out, because %s holds the same chunk.", latest[chunk], filename)
-            latest[chunk] = filename
-    if len(cycles) > 1:
-        raise RelgainError(
-            f"The files mix {len(cycles)} repeat cycles ({'; '.join(sorted(map(str, cycles))[:3])}). "
-            "Make one Scene for each."
-        )
-    return list(latest.values()) if cycles else filenames
+RULES = FCIRules()

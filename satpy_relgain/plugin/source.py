@@ -16,9 +16,12 @@ from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, suggest
 from satpy_relgain.options import Options
-from satpy_relgain.plugin import fci, sensors
 from satpy_relgain.plugin.correct import correct, guarded, is_cube
+from satpy_relgain.plugin.files import rules_for
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
+from satpy_relgain.sensors import sensor_of
+
+_RADIOMETRIC = ("radiance", "radiance_wavenumber", "reflectance", "brightness_temperature", "counts")
 
 
 class Subject(NamedTuple):
@@ -40,10 +43,16 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
         raise RelgainError(f"Satpy has no source reader {name!r}. {suggest(name, names)}") from None
     try:
         config = load_yaml_configs(*configs)
-        fci.make_safe(config)
+        rules_for(config["reader"]).adapt(config)
         return config["reader"]["reader"](config, **reader_kwargs)
     except (KeyError, OSError, yaml.YAMLError) as error:
         raise RelgainError(f"Satpy cannot build the reader {name}: {error}. Install what it needs.") from error
+
+
+def _is_channel(attrs: dict[str, Any]) -> bool:
+    """Tell a channel from angles, flags and other datasets. Counts are a channel, so they get refused, not passed."""
+    calibration = attrs.get("calibration")
+    return getattr(calibration, "name", calibration) in _RADIOMETRIC
 
 
 class Source:
@@ -52,20 +61,20 @@ class Source:
     def __init__(self, name: Any, options: Options, reader_kwargs: dict[str, Any]) -> None:
         self.reader = build_reader(name, reader_kwargs)
         self.options = options
+        self._rules = rules_for(self.reader.info)
         self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
         if options.on_error == "raise" and not isinstance(options.coefficients, Coefficients | None):
             list_files(options.coefficients)
 
     def select(self, filenames: Iterable[Any]) -> list[Any]:
-        """Select the source's files. FCI's TRAIL file is taken too, and then not read, so that it draws no warning."""
+        """Select the source's files. Those that it never reads are taken too, so that they draw no warning."""
         filenames = list(filenames)
         selected = self.reader.select_files_from_pathnames(filenames)
-        return [*selected, *filter(fci.is_trail, filenames)] if selected else []
+        return [*selected, *filter(self._rules.is_extra, filenames)] if selected else []
 
     def open(self, filenames: Iterable[Any], handler_kwargs: dict[str, Any]) -> Any:
         """Create the file handlers."""
-        if "fci" in self.reader.info["sensors"]:
-            filenames = fci.one_cycle(self.reader, filenames)
+        filenames = self._rules.screen(self.reader, list(filenames))
         created = self.reader.create_storage_items(filenames, fh_kwargs=handler_kwargs)
         self._check_channels()
         return created
@@ -86,7 +95,7 @@ class Source:
             return key["name"].lower() in chosen
         if data is not None and is_cube(data):
             return True
-        return sensors.is_channel(attrs) and (chosen is not None or sensors.corrected_by_default(attrs))
+        return _is_channel(attrs) and (chosen is not None or sensor_of(attrs).corrects_by_default(key["name"]))
 
     def candidates(self) -> list[Any]:
         """List the available datasets that may be chosen. Whether one is a cube shows only once it is loaded."""
@@ -100,7 +109,7 @@ class Source:
 
     def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
         """Load what is fitted as one: a channel, a cube, or all bands of a focal plane; perhaps ``only`` some."""
-        planes, unpadded = set(), {"pad_data": False} if isinstance(self.reader, fci.FCIReader) else {}
+        planes, unpadded = set(), self._rules.fit_keywords(self.reader)
         for key in keys:
             plane = self._spectrometer and self._spectrometer.plane(key)
             if only is not None and (plane or key["name"]) not in only:

@@ -19,7 +19,7 @@ from satpy.readers.core.grouping import find_files_and_readers, group_files
 
 import satpy_relgain as rg
 from satpy_relgain.plugin import hdf5
-from satpy_relgain.plugin.sensors import FCI_INFRARED
+from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import GRIDS, Channel, Cycle, chunk_rows, full_scale, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
@@ -51,8 +51,8 @@ def test_channels_come_out_corrected_lazily_and_say_so(fci):
 
 def test_the_default_is_the_infrared_channels_and_stock_composites_get_them(fci):
     scene = relgain(fci.files)
-    scene.load([*FCI_INFRARED, "vis_06", "airmass"], pad_data=False)
-    assert all("relgain_corrected" in scene[name].attrs for name in (*FCI_INFRARED, "airmass"))
+    scene.load([*FCI.default_channels, "vis_06", "airmass"], pad_data=False)
+    assert all("relgain_corrected" in scene[name].attrs for name in (*FCI.default_channels, "airmass"))
     assert "relgain_corrected" not in scene["vis_06"].attrs
     np.testing.assert_array_equal(scene["airmass"].sel(bands="B"), scene["wv_63"])
 

@@ -1,0 +1,80 @@
+"""All that is known of each sensor, in one record."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """What sets a sensor apart. The defaults describe any imager whose rows are scan lines.
+
+    Attributes:
+        name: How Satpy's name for the sensor starts.
+        mirror_sides: Sides of its scan mirror.
+        default_channels: The channels that are corrected unasked. Empty stands for all.
+        skipped_channels: Channels that are corrected only if they are named.
+        swath_channels: If its scan lines cross the rows, each channel that has a swath map, with its range in µm.
+        refused: Resolutions in metres that cannot be corrected, each with the cause and the cure.
+        south_up: Whether its files are upside down, so that pictures need turning.
+        files: The module with this package's own handling of its files, if there is one.
+    """
+
+    name: str = ""
+    mirror_sides: int = 1
+    default_channels: tuple[str, ...] = ()
+    skipped_channels: tuple[str, ...] = ()
+    swath_channels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    refused: Mapping[int, str] = field(default_factory=dict)
+    south_up: bool = False
+    files: str = ""
+
+    def corrects_by_default(self, channel: Any) -> bool:
+        """Tell whether the reader corrects a channel that the user did not name."""
+        if self.default_channels:
+            return channel in self.default_channels
+        return channel not in self.skipped_channels
+
+
+FCI = Sensor(
+    "fci",
+    default_channels=("ir_38", "wv_63", "wv_73", "ir_87", "ir_97", "ir_105", "ir_123", "ir_133"),
+    swath_channels={
+        "vis_04": (0.384, 0.504), "vis_05": (0.47, 0.55), "vis_06": (0.59, 0.69), "vis_08": (0.815, 0.915),
+        "vis_09": (0.894, 0.934), "nir_13": (1.35, 1.41), "nir_16": (1.56, 1.66), "nir_22": (2.2, 2.3),
+        "ir_38": (3.4, 4.2), "wv_63": (5.3, 7.3), "wv_73": (6.85, 7.85), "ir_87": (8.3, 9.1), "ir_97": (9.36, 9.96),
+        "ir_105": (9.8, 11.2), "ir_123": (11.8, 12.8), "ir_133": (12.7, 13.9),
+    },
+    refused={
+        3000: "FCI's African 3 km product was resampled a second time, to pixels coarser than the detectors, so its "
+        "swaths cannot be resolved. Correct the FDHSI or HRFI files instead."
+    },
+    south_up=True,
+    files="satpy_relgain.plugin.fci",
+)  # fmt: skip
+
+SENSORS = (
+    FCI,
+    Sensor("mersi", mirror_sides=2),
+    Sensor("modis", mirror_sides=2),
+    Sensor("seviri", south_up=True),
+    # The day-night band regroups its detectors along the scan, and switches among three gain stages.
+    Sensor("viirs", mirror_sides=2, skipped_channels=("DNB",)),
+)
+
+
+def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
+    """Find the record for a dataset's ``sensor`` attribute, which may be a collection of one name."""
+    name = attrs.get("sensor") or ""
+    if not isinstance(name, str):
+        name = next(iter(name)) if len(name) == 1 else ""
+    return next((sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name)), Sensor())
+
+
+def swath_channel(name_or_wavelength: Any) -> str | None:
+    """Find the channel with a swath map that Satpy would load for a name or a wavelength."""
+    ranges = {name: limits for sensor in SENSORS for name, limits in sensor.swath_channels.items()}
+    if not isinstance(name_or_wavelength, int | float):
+        return name_or_wavelength if name_or_wavelength in ranges else None
+    inside = [name for name, (low, high) in ranges.items() if low <= name_or_wavelength <= high]
+    return min(inside, key=lambda name: abs(sum(ranges[name]) / 2 - name_or_wavelength), default=None)
