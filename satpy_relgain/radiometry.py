@@ -67,13 +67,13 @@ class Radiometry:
             linear -= 1
             return np.divide(C1 * self.wavenumber**3, linear, out=linear)
 
-    def correct(self, values: np.ndarray, gain: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
+    def correct(self, values: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | None = None) -> np.ndarray:
         """Compute ``(radiance - offset) / gain``, in the units and dtype of ``values``.
 
         A gain of one without an offset returns every bit as it was.
         """
         floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        gain = gain.astype(floats.dtype, copy=False)
+        gain = np.ones((), floats.dtype) if gain is None else gain.astype(floats.dtype, copy=False)
         if self.wavenumber is not None:
             result = self._correct_kelvin(floats, gain, offset, C2 * self.wavenumber)
         else:

@@ -2,22 +2,20 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, companion, compute, gather, map_image, marked, passed_on, unchanged
+from satpy_relgain.api.arrays import MARK, companion, compute, marked, passed_on, unchanged
 from satpy_relgain.api.scan import Scan, as_image, is_turned
-from satpy_relgain.api.stored import check_layout, prepare_stored
+from satpy_relgain.api.stages import Request, corrected
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import CoefficientsLike, select
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, check_choice
-from satpy_relgain.gain.apply import Correction, correct_block
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import Layout
 from satpy_relgain.options import DEFAULTS, METHODS
@@ -74,26 +72,9 @@ def destripe(
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", scan.origin)
         return unchanged(image)
-    if stored is None:
-        prepare = partial(_prepare_fitted, origin=scan.origin, method=method, offset=offset)
-        correction, detail = gather(prepare, scan.where, scan.sums(method)), f"{method}, fitted on the scene"
-    else:
-        check_layout(scan.origin, stored)
-        correction, detail = prepare_stored(scan, stored), f"{stored.entry.method}, from {stored.source}"
-    data = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, correction)
+    data = corrected(scan, Request(method, offset, stored))
+    detail = f"{method}, fitted on the scene" if stored is None else f"{stored.entry.method}, from {stored.source}"
     return marked(image, data.T if is_turned(image) else data, "gains", detail)
-
-
-def _prepare_fitted(where: Any, sums: GainSums, origin: Origin, method: str, offset: bool) -> Correction | None:
-    if where is None:
-        return None
-    gains = GainEntry(origin, method, sums, offset).solution
-    if gains.reason:
-        clean = np.isfinite(gains.checks.dispersion)
-        (LOG.info if clean else LOG.warning)("%s is left as it is: %s.", origin, gains.reason)
-    elif gains.dead.any():
-        LOG.info("Dead detectors of %s are left as they are: %s.", origin, gains.detectors[gains.dead].tolist())
-    return Correction.prepare(gains, where)
 
 
 def fit_gains(

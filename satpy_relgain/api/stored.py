@@ -12,11 +12,12 @@ from satpy_relgain.api.scan import Scan
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG, RelgainError, warn
-from satpy_relgain.gain.apply import Correction
+from satpy_relgain.gain.apply import GainTable
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.detectors import Layout, as_ids, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.plan import Plan
 
 
 def check_layout(scene: Origin, stored: Selected) -> None:
@@ -51,8 +52,9 @@ def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: 
         LOG.warning("%d detectors are not in %s, and are left as they are.", unknown.sum(), stored.source)
 
 
-def prepare_stored(scan: Scan, stored: Selected) -> da.Array:
-    """Make the lazy correction. Where rows or columns are detectors, the scene's own stripes confirm the line-up."""
+def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
+    """Add stored gains to a plan. Where rows or columns are detectors, its own stripes confirm the line-up."""
+    check_layout(scan.origin, stored)
     gains, layout = stored.entry.solution, scan.origin.layout
     if gains.offset.any() and stored.entry.origin.units != scan.origin.units:
         raise stored.refuse(
@@ -64,11 +66,11 @@ def prepare_stored(scan: Scan, stored: Selected) -> da.Array:
     move = anchored_move(scan.origin, stored)
     check_known(scan.seen_by, layout, move, stored)
     if layout.kind in ("ids", "swaths"):
-        return gather(partial(_prepare, stored=stored), scan.where)
+        return gather(lambda plan: plan.adding(_prepare(plan.where, stored)), plan)
     if move is None:
         check_whole_scans(scan.image, layout, stored)
     prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
-    return gather(prepare, scan.where, scan.sums("neighbours"))
+    return gather(prepare, plan, scan.sums("neighbours"))
 
 
 def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> None:
@@ -81,7 +83,7 @@ def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> 
         )
 
 
-def _prepare(where: Any, stored: Selected) -> Correction | None:
+def _prepare(where: Any, stored: Selected) -> GainTable | None:
     gains = stored.entry.solution
     if where is None or gains.reason:
         return None
@@ -89,15 +91,15 @@ def _prepare(where: Any, stored: Selected) -> Correction | None:
         fitted = np.ptp(gains.detectors) / BINS_PER_ROW
         if not 0.75 < fitted / where.spacing < 1.6:
             raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {where.spacing:.0f}")
-    return Correction.prepare(gains, where)
+    return GainTable.prepare(gains, where)
 
 
 def _prepare_lined_up(
-    where: np.ndarray, sums: GainSums, origin: Origin, stored: Selected, move: tuple[int, int] | None
-) -> Correction | None:
+    plan: Any, sums: GainSums, origin: Origin, stored: Selected, move: tuple[int, int] | None
+) -> Plan:
     sign, shift, left = line_up(sums, stored.entry.solution, origin.layout, move)
     if (sign, shift) != move and (sign < 0 or shift % origin.layout.size):
         LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
     if left > 1.5:
         warn(f"The gains in {stored.source} add stripes to {origin}. Fit again.")
-    return _prepare(origin.layout.renumber(where, sign, shift), stored)
+    return plan.adding(_prepare(origin.layout.renumber(plan.where, sign, shift), stored))

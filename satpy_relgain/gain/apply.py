@@ -1,4 +1,4 @@
-"""Apply gains to one block of an image."""
+"""Lay gains over an image."""
 
 from dataclasses import dataclass
 
@@ -8,36 +8,48 @@ from scipy.interpolate import CubicSpline
 from satpy_relgain.gain.solve import Gains
 from satpy_relgain.layout.detectors import crop, find
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.layout.strips import Strip, Where
+from satpy_relgain.plan import Response
 
 _FINE = 16  # table entries per bin
-_STRIP = 2**16  # pixels that stay in the processor's cache
 
 
 @dataclass(frozen=True)
-class Correction:
+class GainTable:
     """Gains and offsets as tables, with what it takes to find a pixel in them.
 
     Attributes:
-        where: Places in the tables that broadcast to the image, or the seams of a rectified image.
-        gain: The table of gains. For seams, its middle is a swath's centre line.
+        places: Places in the tables that broadcast to the image. None for a rectified image, where the middle of
+            the tables is a swath's centre line.
+        gain: The table of gains.
         offset: The table of offsets, if any is not zero.
     """
 
-    where: np.ndarray | Seams
+    places: np.ndarray | None
     gain: np.ndarray
     offset: np.ndarray | None
 
     @classmethod
-    def prepare(cls, gains: Gains, where: np.ndarray | Seams) -> "Correction | None":
+    def prepare(cls, gains: Gains, where: Where) -> "GainTable | None":
         """Lay gains over an image with the detector ids or seams ``where``. Return None if they change nothing."""
         if gains.reason:
             return None
         if isinstance(where, Seams):
-            gain, offset = 1 + _fine_table(gains, gains.gain - 1), _fine_table(gains, gains.offset)
+            places, gain, offset = None, 1 + _fine_table(gains, gains.gain - 1), _fine_table(gains, gains.offset)
         else:
-            where, gain, offset = find(gains.detectors, where), np.append(gains.gain, 1), np.append(gains.offset, 0)
-        return cls(where, gain, offset if offset.any() else None)
+            places, gain, offset = find(gains.detectors, where), np.append(gains.gain, 1), np.append(gains.offset, 0)
+        return cls(places, gain, offset if offset.any() else None)
+
+    def at(self, strip: Strip, dtype: np.dtype) -> Response:
+        """Give the response of a strip's pixels."""
+        if self.places is None:
+            position = strip.distance * (BINS_PER_ROW * _FINE)
+            position += len(self.gain) // 2 + 0.5
+            place = position.astype(np.intp)
+        else:
+            place = crop(self.places, strip.rows, strip.columns)
+        offset = None if self.offset is None else self.offset.astype(dtype).take(place, mode="clip")
+        return Response(self.gain.astype(dtype).take(place, mode="clip"), offset)
 
 
 def _fine_table(gains: Gains, values: np.ndarray) -> np.ndarray:
@@ -48,28 +60,3 @@ def _fine_table(gains: Gains, values: np.ndarray) -> np.ndarray:
     binned[1:-1] -= np.diff(binned, 2) / 24  # from a bin's mean to the value at its centre
     bins, fine = np.arange(len(binned)), np.arange(2 * reach * _FINE + 1) / _FINE
     return np.where(np.interp(fine, bins, dead) > 0, 0, CubicSpline(bins, binned)(fine)).round(12)
-
-
-def correct_block(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, correction: Correction | None, radiometry: Radiometry
-) -> np.ndarray:
-    """Correct the block of an image that has the given row and column indices."""
-    if correction is None or not values.size:
-        return values
-    result = np.empty_like(values)
-    gain = correction.gain.astype(np.result_type(values.dtype, np.float32))
-
-    def correct(strip: slice, place: np.ndarray) -> None:
-        offset = None if correction.offset is None else correction.offset.take(place, mode="clip")
-        result[strip] = radiometry.correct(values[strip], gain.take(place, mode="clip"), offset)
-
-    if isinstance(correction.where, Seams):
-        for strip, _, distance in correction.where.locate(rows, columns):
-            distance *= BINS_PER_ROW * _FINE
-            distance += len(gain) // 2 + 0.5
-            correct(strip, distance.astype(np.intp))
-    else:
-        height = max(1, _STRIP // len(columns))
-        for top in range(0, len(rows), height):
-            correct(slice(top, top + height), crop(correction.where, rows[top : top + height], columns))
-    return result

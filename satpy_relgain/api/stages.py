@@ -1,0 +1,61 @@
+"""The correction of an image, as a list of stages.
+
+Each stage takes the lazy plan so far, and gives a lazy plan with its own findings. All work on the same cells.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from satpy_relgain.api.arrays import gather, map_image
+from satpy_relgain.api.scan import Scan
+from satpy_relgain.api.stored import add_stored_gains
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.select import Selected
+from satpy_relgain.errors import LOG
+from satpy_relgain.gain.apply import GainTable
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.plan import Plan, correct_block
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for. Without ``stored`` gains, the scene itself is fitted."""
+
+    method: str
+    offset: bool
+    stored: Selected | None
+
+
+def gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Add the detectors' gains."""
+    if request.stored is not None:
+        return add_stored_gains(scan, request.stored, plan)
+    return gather(partial(_add_fitted_gains, origin=scan.origin, request=request), plan, scan.sums(request.method))
+
+
+def _add_fitted_gains(plan: Plan, sums: GainSums, origin: Origin, request: Request) -> Plan:
+    if plan.where is None:
+        return plan
+    found = GainEntry(origin, request.method, sums, request.offset).solution
+    if found.reason:
+        clean = np.isfinite(found.checks.dispersion)
+        (LOG.info if clean else LOG.warning)("%s is left as it is: %s.", origin, found.reason)
+    elif found.dead.any():
+        LOG.info("Dead detectors of %s are left as they are: %s.", origin, found.detectors[found.dead].tolist())
+    return plan.adding(GainTable.prepare(found, plan.where))
+
+
+STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [gains]
+
+
+def corrected(scan: Scan, request: Request) -> da.Array:
+    """Locate the detectors, run the stages, and apply all that they find in one pass over the pixels."""
+    plan = gather(Plan, scan.where)
+    for stage in STAGES:
+        plan = stage(scan, request, plan)
+    return map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan)
