@@ -10,21 +10,30 @@ from satpy_relgain.radiometry import Radiometry
 
 
 class Response(NamedTuple):
-    """How some pixels err: ``observed = gain * true + offset``. None stands for a gain of one, or no offset."""
+    """How some pixels err: ``observed = gain * (true + drift) + offset``. None stands for no such error.
+
+    Attributes:
+        gain: The relative gain.
+        offset: The fixed offset.
+        drift: The transient offset.
+        dead: True for pixels of dead detectors, which no stage changes.
+    """
 
     gain: np.ndarray | None = None
     offset: np.ndarray | None = None
+    drift: np.ndarray | None = None
+    dead: np.ndarray | None = None
 
     def then(self, later: "Response") -> "Response":
-        """Join with a response that was measured on what this one leaves."""
-        if self.gain is None:
-            gain, offset = later
-        else:
-            gain = self.gain if later.gain is None else self.gain * later.gain
-            offset = None if later.offset is None else self.gain * later.offset
-        if self.offset is not None:
-            offset = self.offset if offset is None else self.offset + offset
-        return Response(gain, offset)
+        """Join with the response of a later stage."""
+        operations = np.multiply, np.add, np.add, np.logical_or
+        return Response(*map(_joined, operations, self, later))
+
+
+def _joined(operation: np.ufunc, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return operation(first, second)
 
 
 class Correction(Protocol):
@@ -57,6 +66,18 @@ class Plan:
             total = total.then(correction.at(strip, dtype))
         return total
 
+    def leaves(self, cells: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Correct cells along the rows, whose centres lie at ``columns``. Those of dead detectors become NaN."""
+        if self.where is None or not self.corrections or not cells.size:
+            return cells
+        result = np.empty_like(cells)
+        for strip in strips(self.where, np.arange(len(cells)), columns):
+            gain, offset, drift, dead = self.response(strip, cells.dtype)
+            result[strip.part] = Radiometry().correct(cells[strip.part], gain, offset, drift)
+            if dead is not None:
+                np.copyto(result[strip.part], np.nan, where=dead)
+        return result
+
 
 def correct_block(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, plan: Plan, radiometry: Radiometry
@@ -67,5 +88,8 @@ def correct_block(
     result = np.empty_like(values)
     dtype = np.result_type(values.dtype, np.float32)
     for strip in strips(plan.where, rows, columns):
-        result[strip.part] = radiometry.correct(values[strip.part], *plan.response(strip, dtype))
+        gain, offset, drift, dead = plan.response(strip, dtype)
+        result[strip.part] = radiometry.correct(values[strip.part], gain, offset, drift)
+        if dead is not None:
+            np.copyto(result[strip.part], values[strip.part], where=dead)
     return result

@@ -14,6 +14,8 @@ C1 = 1.191042972e-5  # mW m-2 sr-1 cm4
 C2 = 1.438776877  # K cm
 PLANCK_UNITS = "mW m-2 sr-1 (cm-1)-1"
 _STEPS_PER_KELVIN = 16
+_MOST_DRIFT = 0.5  # of the radiance
+_SMALL_GAIN = 0.05  # from one; within it, a short series serves for the logarithm
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
 
 
@@ -67,18 +69,28 @@ class Radiometry:
             linear -= 1
             return np.divide(C1 * self.wavenumber**3, linear, out=linear)
 
-    def correct(self, values: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | None = None) -> np.ndarray:
-        """Compute ``(radiance - offset) / gain``, in the units and dtype of ``values``.
+    def correct(
+        self,
+        values: np.ndarray,
+        gain: np.ndarray | None,
+        offset: np.ndarray | None = None,
+        drift: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Compute ``(radiance - offset) / gain - drift``, in the units and dtype of ``values``.
 
-        A gain of one without an offset returns every bit as it was.
+        The drift is held to half of the radiance, so that it never turns its sign. A gain of one without an offset
+        or a drift returns every bit as it was.
         """
         floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        gain = np.ones((), floats.dtype) if gain is None else gain.astype(floats.dtype, copy=False)
-        if self.wavenumber is not None:
-            result = self._correct_kelvin(floats, gain, offset, C2 * self.wavenumber)
-        else:
-            result = (floats if offset is None else floats - offset.astype(floats.dtype)) / gain
-        return self.restore(result, values)
+        if self.wavenumber is None:
+            return self.restore(_correct_radiance(floats, gain, offset, drift), values)
+        if offset is not None or drift is not None:
+            with np.errstate(all="ignore"):
+                radiance = self.linear(floats)
+                gain = radiance / _correct_radiance(radiance, gain, offset, drift)
+        if gain is None:
+            return values
+        return self.restore(_correct_kelvin(floats, gain, C2 * self.wavenumber), values)
 
     def restore(self, result: np.ndarray, original: np.ndarray) -> np.ndarray:
         """Give ``result`` the dtype and the missing pixels of ``original``."""
@@ -89,24 +101,35 @@ class Radiometry:
             result = np.where((original == self.fill) | (result == self.fill), original, result)
         return result.astype(original.dtype, copy=False)
 
-    def _correct_kelvin(
-        self, kelvin: np.ndarray, gain: np.ndarray, offset: np.ndarray | None, scale: float
-    ) -> np.ndarray:
-        """Go through Planck's law and back as a change of its exponent, which float32 holds without loss."""
-        with np.errstate(all="ignore"):
-            if offset is not None:
-                gain = gain / (1 - offset.astype(kelvin.dtype) / self.linear(kelvin))
-            if kelvin.dtype == np.float32 and offset is None and gain.min() > 0.95 and gain.max() < 1.05:
-                change = _small_change(kelvin, gain, scale)
-            else:
-                change = np.log1p((1 - gain) * np.expm1(-scale / kelvin))
-            change *= kelvin
-            change += scale
-            np.divide(scale, change, out=change)
-            result = np.multiply(change, kelvin, out=change)
-        # No temperature has a negative radiance: such a pixel stays as it was.
-        np.copyto(result, kelvin, where=~(np.minimum(result, gain) > 0))
+
+def _correct_radiance(
+    radiance: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | None, drift: np.ndarray | None
+) -> np.ndarray:
+    result = radiance if offset is None else radiance - offset
+    result = result if gain is None else result / gain
+    if drift is None:
         return result
+    limit = np.abs(result)
+    limit *= _MOST_DRIFT
+    held = np.minimum(drift, limit)
+    np.maximum(held, np.negative(limit, out=limit), out=held)
+    return np.subtract(result, held, out=held)
+
+
+def _correct_kelvin(kelvin: np.ndarray, gain: np.ndarray, scale: float) -> np.ndarray:
+    """Go through Planck's law and back as a change of its exponent, which float32 holds without loss."""
+    with np.errstate(all="ignore"):
+        if kelvin.dtype == np.float32 and not (np.abs(gain - 1) > _SMALL_GAIN).any():
+            change = _small_change(kelvin, gain, scale)
+        else:
+            change = np.log1p((1 - gain) * np.expm1(-scale / kelvin))
+        change *= kelvin
+        change += scale
+        np.divide(scale, change, out=change)
+        result = np.multiply(change, kelvin, out=change)
+    # No temperature has a negative radiance: such a pixel stays as it was.
+    np.copyto(result, kelvin, where=~(np.minimum(result, gain) > 0))
+    return result
 
 
 def _small_change(kelvin: np.ndarray, gain: np.ndarray, scale: float) -> np.ndarray:

@@ -23,22 +23,26 @@ class GainTable:
             the tables is a swath's centre line.
         gain: The table of gains.
         offset: The table of offsets, if any is not zero.
+        dead: The table of dead detectors, if there are any.
     """
 
     places: np.ndarray | None
     gain: np.ndarray
     offset: np.ndarray | None
+    dead: np.ndarray | None
 
     @classmethod
     def prepare(cls, gains: Gains, where: Where) -> "GainTable | None":
         """Lay gains over an image with the detector ids or seams ``where``. Return None if they change nothing."""
-        if gains.reason:
+        if gains.reason and not gains.dead.any():
             return None
         if isinstance(where, Seams):
-            places, gain, offset = None, 1 + _fine_table(gains, gains.gain - 1), _fine_table(gains, gains.offset)
+            places, dead = None, _fine_flags(gains)
+            gain, offset = 1 + _fine_table(gains, gains.gain - 1) * ~dead, _fine_table(gains, gains.offset) * ~dead
         else:
-            places, gain, offset = find(gains.detectors, where), np.append(gains.gain, 1), np.append(gains.offset, 0)
-        return cls(places, gain, offset if offset.any() else None)
+            places, dead = find(gains.detectors, where), np.append(gains.dead, False)
+            gain, offset = np.append(gains.gain, 1), np.append(gains.offset, 0)
+        return cls(places, gain, offset if offset.any() else None, dead if dead.any() else None)
 
     def at(self, strip: Strip, dtype: np.dtype) -> Response:
         """Give the response of a strip's pixels."""
@@ -47,16 +51,27 @@ class GainTable:
             position += len(self.gain) // 2 + 0.5
             place = position.astype(np.intp)
         else:
-            place = crop(self.places, strip.rows, strip.columns)
+            place = crop(self.places, strip.rows, strip.columns.astype(np.intp, copy=False))
         offset = None if self.offset is None else self.offset.astype(dtype).take(place, mode="clip")
-        return Response(self.gain.astype(dtype).take(place, mode="clip"), offset)
+        dead = None if self.dead is None else self.dead.take(place, mode="clip")
+        return Response(self.gain.astype(dtype).take(place, mode="clip"), offset, dead=dead)
+
+
+def _binned(gains: Gains, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Lay values into bins that end on zero at both sides, and give the fine table's positions among them."""
+    reach = int(np.abs(gains.detectors).max()) + 3
+    binned = np.zeros(2 * reach + 1)
+    binned[gains.detectors + reach] = values
+    return binned, np.arange(2 * reach * _FINE + 1) / _FINE
 
 
 def _fine_table(gains: Gains, values: np.ndarray) -> np.ndarray:
-    """Interpolate the bins finely, and end on zero at both sides."""
-    reach = int(np.abs(gains.detectors).max()) + 3
-    binned, dead = np.zeros(2 * reach + 1), np.zeros(2 * reach + 1)
-    binned[gains.detectors + reach], dead[gains.detectors + reach] = values, gains.dead
+    """Interpolate the bins finely."""
+    binned, fine = _binned(gains, values)
     binned[1:-1] -= np.diff(binned, 2) / 24  # from a bin's mean to the value at its centre
-    bins, fine = np.arange(len(binned)), np.arange(2 * reach * _FINE + 1) / _FINE
-    return np.where(np.interp(fine, bins, dead) > 0, 0, CubicSpline(bins, binned)(fine)).round(12)
+    return CubicSpline(np.arange(len(binned)), binned)(fine).round(12)
+
+
+def _fine_flags(gains: Gains) -> np.ndarray:
+    binned, fine = _binned(gains, gains.dead)
+    return np.interp(fine, np.arange(len(binned)), binned) > 0

@@ -9,6 +9,9 @@ from satpy_relgain.errors import RelgainError
 from satpy_relgain.limits import check_detectors
 
 NO_DETECTOR = -(2**31)
+PERIOD_CURE = (
+    "Give the rows of one scan with --detectors N (in Python, detectors=N), or x if each column is a detector."
+)
 LAYOUT_CURE = (
     "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of ids per row or "
     "per pixel, or swaths= with a swath-number map."
@@ -27,7 +30,8 @@ class Layout:
     """How detectors are laid over an image. Two layouts are equal whatever their anchors.
 
     Attributes:
-        kind: "rows" (a period), "columns" (a pushbroom), "ids" (given by the user), "swaths" (a rectified image),
+        kind: "rows" (a period), "lines" (rows that are scan lines, with a period still to be found),
+            "columns" (a pushbroom), "ids" (given by the user), "swaths" (a rectified image),
             or "reference" (one instrument, to be made like another).
         size: Rows per scan, or the number of columns.
         sides: Mirror sides. Each pair of a row in the scan and a side counts as one detector.
@@ -136,9 +140,14 @@ def runs_down_columns(ids: np.ndarray) -> bool:
 
 
 def crop(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Take consecutive rows and columns from ids that may be broadcast along either axis."""
+    """Take rising rows and columns from ids that may be broadcast along either axis."""
     if not (len(rows) and len(columns)):
         return np.empty((len(rows), len(columns)), ids.dtype)
-    down = slice(rows[0], rows[-1] + 1) if ids.shape[0] > 1 else slice(None)
-    across = slice(columns[0], columns[-1] + 1) if ids.shape[1] > 1 else slice(None)
-    return ids[down, across]
+    return ids[_index(rows, ids.shape[0])][:, _index(columns, ids.shape[1])]
+
+
+def _index(wanted: np.ndarray, size: int) -> slice | np.ndarray:
+    """Index an axis, by a slice where that spares a copy."""
+    if size == 1:
+        return slice(None)
+    return slice(wanted[0], wanted[-1] + 1) if wanted[-1] - wanted[0] == len(wanted) - 1 else wanted

@@ -67,6 +67,11 @@ class Seams:
                 distance -= crossed * (above - below)
                 yield strip, swath + crossed, distance
 
+    def located(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give what ``locate`` yields as two whole arrays."""
+        _, swaths, distances = zip(*self.locate(rows, columns), strict=True)
+        return np.concatenate(swaths), np.concatenate(distances)
+
 
 def _bands(heights: np.ndarray, size: int) -> Iterator[slice]:
     """Cut rows into bands that cross neither a gap nor two seams."""

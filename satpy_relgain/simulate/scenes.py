@@ -32,3 +32,20 @@ def gain_error(image: np.ndarray, truth: np.ndarray) -> float:
         ratio = np.asarray(image) / np.asarray(truth)
     ratio = ratio[np.isfinite(ratio)]
     return float(np.std(ratio - 1, dtype=np.float64))
+
+
+def line_offsets(lines: int, columns: int, rms: float, seed: int = 0, wander: float = 0.5) -> np.ndarray:
+    """Draw transient stripes: a level for each scan line, and a random walk along it.
+
+    Args:
+        lines: Scan lines.
+        columns: Pixels in each.
+        rms: Size of the offsets, in the units of the radiance.
+        seed: Of the random numbers.
+        wander: Size of the walk, relative to that of the levels.
+    """
+    rng = np.random.default_rng(seed)
+    walk = np.cumsum(rng.standard_normal((lines, columns), np.float32), axis=1)
+    walk -= walk.mean(axis=1, keepdims=True)
+    offsets = rng.standard_normal((lines, 1), np.float32) + wander * walk / walk.std()
+    return rms * offsets / offsets.std()

@@ -1,0 +1,1 @@
+"""Stripes that change from one scan line to the next."""

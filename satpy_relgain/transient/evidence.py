@@ -1,0 +1,111 @@
+"""What distant parts of a scan line say of each other.
+
+A stripe runs the length of its line, and weather does not. So the part of a block's bend that blocks far from it
+predict is stripe, and each block serves as held-out data for the others.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import nnls
+
+from satpy_relgain.transient.bends import STRIPE_GAIN, Blocks, nine_lines, typical
+
+WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
+SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less than this
+FEWEST_LINES = 48
+_SIGNIFICANT = 4.0  # standard errors
+_SHARED_BY = 2.35  # neighbouring bends that count as one, because they are made of the same cells
+_ROUGH = -0.1  # correlation of neighbouring lines' bends; stripes give -0.5 to -0.8, and smooth scenery near 1
+_SCORE_CLIP, _VOTE_CLIP = 3.0, 8.0  # times their typical size
+_GAIN_SHARES = (0.0, 0.5, 1.0)
+_GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
+_SMOOTHING = 5  # lines
+
+
+def distant_pairs(blocks: Blocks) -> np.ndarray:
+    """Mark the pairs (blocks, blocks) that no weather and no level edge joins."""
+    used = blocks.columns[blocks.weight.any(axis=0)]
+    length = np.ptp(used) + np.diff(blocks.columns).mean() if len(used) else 0
+    apart = np.abs(blocks.columns[:, None] - blocks.columns)
+    return apart > max(SCENERY_SHARE * length, WEATHER_REACH)
+
+
+def testable_lines(blocks: Blocks) -> np.ndarray:
+    """Mark the lines that have usable blocks far apart."""
+    usable = (blocks.weight > 0).astype(np.float32)
+    return np.vecdot(usable @ distant_pairs(blocks), usable) > 0
+
+
+def stripes_show(blocks: Blocks) -> bool:
+    """Test whether distant blocks agree, in many lines, on a pattern that is rough across the scan.
+
+    With z = mean * sqrt(weight), differenced across the scan once more, line r casts the vote
+    t[r] = sum of z[r, i] * z[r, j] over the distant pairs. Scores and votes are clipped, so that no few lines decide.
+    Without stripes, sum(t) / sqrt(n * sum(t**2)) is standard normal, if n neighbouring lines count as one.
+    """
+    score = _clipped(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0), _SCORE_CLIP)
+    predicted = score @ distant_pairs(blocks).astype(np.float32)
+    votes = np.vecdot(predicted, score).astype(float)
+    rough = np.vecdot(predicted[1:], score[:-1]).sum() < _ROUGH * votes.sum()
+    votes = _clipped(votes, _VOTE_CLIP)
+    return bool(rough and votes.sum() > _SIGNIFICANT * np.sqrt(_SHARED_BY * votes @ votes))
+
+
+def _clipped(values: np.ndarray, typical_sizes: float) -> np.ndarray:
+    limit = typical_sizes * typical(np.abs(values))
+    return np.clip(values, -limit, limit)
+
+
+def cosine_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
+    """Find the variance S[k] that the stripes have in each cosine along the scan.
+
+    For blocks i and j beyond the weather's reach, the mean over the lines of bend[i] * bend[j] is
+
+        6 * sum over k of S[k] * cosine[k, i] * cosine[k, j].
+
+    This is solved by least squares, with S never negative and never rising with k.
+    """
+    root = np.sqrt(blocks.weight).astype(float)
+    score = root * blocks.mean
+    usable = (root > 0).astype(float)
+    lines = usable.T @ usable
+    beyond_weather = blocks.columns - blocks.columns[:, None] > WEATHER_REACH
+    i, j = np.nonzero(beyond_weather & (lines > 0))
+    if not len(i):
+        return np.zeros(cosines.shape[1])
+    scatter = np.sqrt(lines[i, j])
+    measured = (score.T @ score)[i, j] / scatter
+    design = cosines[i] * cosines[j] * ((root.T @ root)[i, j] / scatter)[:, None]
+    # The unknowns are the drops from each variance to the next.
+    drops = nnls(np.cumsum(design, axis=1), measured, maxiter=1000)[0]
+    return np.cumsum(drops[::-1])[::-1] / STRIPE_GAIN
+
+
+def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
+    """Find how far the stripes grow with the radiance: 0 for offsets, and 1 for gains.
+
+    The share s that explains most is chosen, with each line's bends proportional to 1 - s + s * brightness.
+    """
+    wander = typical((blocks.mean - blocks.quartiles[1][:, None]) ** 2)
+    weight = blocks.weight / (1 + wander * blocks.weight)
+    explained = []
+    for share in _GAIN_SHARES:
+        shape = 1 - share + share * brightness
+        weighted = weight * shape
+        norm = np.vecdot(weighted, shape)
+        power = np.vecdot(weighted, blocks.mean)[norm > 0] ** 2 / norm[norm > 0]
+        explained.append(power.sum(dtype=float) / (_GAIN_MARGIN if share else 1))
+    return _GAIN_SHARES[int(np.argmax(explained))]
+
+
+def level_scenery(blocks: Blocks, variance: float) -> np.ndarray:
+    """Measure, as a variance for each line, the smooth structure that follows whole lines.
+
+    Two running means over n lines leave stripes of the given variance 6 / n**4 of it in their bends. What the lines'
+    medians hold far beyond that is scenery, such as waves or the limb, which no comparison along the scan reveals.
+    """
+    smooth = uniform_filter1d(uniform_filter1d(blocks.quartiles[1].astype(float), _SMOOTHING), _SMOOTHING)
+    power = nine_lines(smooth**2) / 9
+    by_chance = STRIPE_GAIN * variance / _SMOOTHING**4 + _SMOOTHING * typical(power) * (variance == 0)
+    noise = np.divide(1, blocks.weight.sum(axis=1), out=np.zeros(len(power)), where=blocks.count > 0)
+    return _SMOOTHING * np.maximum(power - _SIGNIFICANT * (by_chance + noise), 0)

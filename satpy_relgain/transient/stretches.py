@@ -1,0 +1,41 @@
+"""Fit rows of values with level stretches."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
+_JUMP_COST = 3.5  # log-likelihood that each jump must gain
+_LEVELS = 24
+
+
+def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Give each cell's negative log-likelihood, weight * deviation**2 / 2, up to a limit."""
+    cost = deviation * deviation
+    cost *= weight
+    cost /= 2
+    return np.minimum(cost, MOST_PER_CELL, out=cost)
+
+
+def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Find for each row the levels that minimise sum(misfit) + cost * jumps, by the Viterbi algorithm.
+
+    Examples:
+        >>> values = np.array([[0.0, 0, 0, 9, 0, 0, 5, 5, 5, 5]])
+        >>> level_stretches(values, np.ones_like(values)).round(1)
+        array([[0., 0., 0., 0., 0., 0., 5., 5., 5., 5.]])
+    """
+    smooth = median_filter(values, (1, 3))
+    trusted = np.where(weight >= np.quantile(weight, 0.25, axis=1, keepdims=True), smooth, np.nan)
+    choices = np.linspace(np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1), _LEVELS, axis=1)
+
+    # cost[cell, row, choice] becomes that of the best path up to the cell that ends on the choice.
+    cost = misfit(values.T[:, :, None] - choices, weight.T[:, :, None])
+    for cell in range(1, len(cost)):
+        after_a_jump = cost[cell - 1].min(axis=1, keepdims=True) + _JUMP_COST
+        cost[cell] += np.minimum(cost[cell - 1], after_a_jump)
+    chosen, rows = cost.argmin(axis=2), np.arange(len(values))
+    stays = cost <= cost.min(axis=2, keepdims=True) + _JUMP_COST
+    for cell in range(len(cost) - 2, -1, -1):
+        later = chosen[cell + 1]
+        chosen[cell] = np.where(stays[cell, rows, later], later, chosen[cell])
+    return np.take_along_axis(choices, chosen.T, axis=1)
