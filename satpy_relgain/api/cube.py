@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import gather, lazy
-from satpy_relgain.api.scan import layout_of
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.detectors import Layout, as_ids, crop, known_ids
+from satpy_relgain.layout.base import Reference
+from satpy_relgain.layout.choose import choose_layout
+from satpy_relgain.layout.detectors import as_ids, crop, known_ids
+from satpy_relgain.lazy import gather, lazy
 from satpy_relgain.limits import check_bands
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.accumulate import plan_sums, sum_block
@@ -89,7 +90,7 @@ class Cube:
         """Check a cube and its layout, or take it as a ``single`` spectrometer. Nothing is computed."""
         cube = as_cube(cube)
         radiometry = radiometry_of(cube)
-        layout, seen_by = (Layout("reference"), np.zeros((1, 1), int)) if single else layout_of(cube, detectors, 1)
+        layout, seen_by = (Reference(), np.zeros((1, 1), int)) if single else choose_layout(cube, detectors)
         return cls(cube, Origin.of_scene(cube.attrs, layout, radiometry.units), radiometry, bands_of(cube), seen_by)
 
     @cached_property

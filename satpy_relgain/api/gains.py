@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, companion, compute, marked, passed_on, unchanged
-from satpy_relgain.api.scan import Scan, as_image, is_turned
+from satpy_relgain.api.arrays import MARK, companion, marked, passed_on, unchanged
+from satpy_relgain.api.scan import Scan, as_image
 from satpy_relgain.api.stages import Request, corrected
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
@@ -17,8 +17,11 @@ from satpy_relgain.coefficients.select import CoefficientsLike, select
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, check_choice
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.detectors import Layout
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.choose import is_turned
+from satpy_relgain.lazy import compute, gather
 from satpy_relgain.options import DEFAULTS, METHODS
+from satpy_relgain.plan import Plan
 
 
 def destripe(
@@ -63,7 +66,7 @@ def destripe(
         return passed_on(image, coefficients)
     stored = None
     if coefficients is not None:
-        stored = select(coefficients, Origin.of_scene(view.attrs, Layout(""), ""), GainEntry.kind, max_age_days)
+        stored = select(coefficients, Origin.of_scene(view.attrs, Layout(), ""), GainEntry.kind, max_age_days)
         layout = stored.entry.origin.layout
         if detectors is None and swaths is None and companion(view, "swath_number") is None:
             detectors = None if view.attrs.get("rows_per_scan") else layout.as_argument()
@@ -104,7 +107,7 @@ def fit_gains(
     fitted = Coefficients()
     for image in [images] if isinstance(images, xr.DataArray) else images:
         scan = Scan.of(image, detectors, next(maps), mirror_sides)
-        sums = compute(scan.sums(method)) if image.size else GainSums.empty()
+        sums = compute(scan.sums(method, gather(Plan, scan.where))) if image.size else GainSums.empty()
         fitted = fitted.merge(Coefficients((GainEntry(scan.origin, method, sums, offset),)))
     if not fitted.channels:
         raise RelgainError("There are no images to fit. Pass at least one.")

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, compute, gather, map_image, marked, passed_on, unchanged
+from satpy_relgain.api.arrays import MARK, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
 from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
 from satpy_relgain.checks import residual_reason
@@ -18,7 +18,9 @@ from satpy_relgain.coefficients.select import CoefficientsLike, Selected, select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, check_choice, warn
-from satpy_relgain.layout.detectors import Layout, crop, find
+from satpy_relgain.layout.base import Layout, Reference
+from satpy_relgain.layout.detectors import crop, find
+from satpy_relgain.lazy import compute, gather, map_image
 from satpy_relgain.options import DEFAULTS, METHODS
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
@@ -103,11 +105,11 @@ def plan_harmonization(
         return Harmonization(
             scene, gather(prepare, scene.sums(method, window), scene.where), f"{method}, fitted on the scene"
         )
-    stored = select(coefficients, Origin.of_scene(as_cube(cube).attrs, Layout(""), ""), SrfEntry.kind, max_age_days)
+    stored = select(coefficients, Origin.of_scene(as_cube(cube).attrs, Layout(), ""), SrfEntry.kind, max_age_days)
     entry, layout = stored.entry, stored.entry.origin.layout
     if detectors is None and not cube.attrs.get("rows_per_scan"):
         detectors = layout.as_argument()
-    scene = Cube.of(cube, detectors, single=layout.kind == "reference")
+    scene = Cube.of(cube, detectors, single=isinstance(layout, Reference))
     move = _check_stored(scene, stored)
     prepare = partial(_prepare, entry.solution, scene.origin.layout, move)
     target = entry.target if entry.target and entry.target.mismatch(scene.bands) and not entry.solution.reason else None

@@ -10,7 +10,6 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.arrays import gather, map_image
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.api.stored import add_stored_gains
 from satpy_relgain.coefficients.gains import GainEntry
@@ -19,6 +18,7 @@ from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.apply import GainTable
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.lazy import gather, map_image
 from satpy_relgain.plan import Plan, correct_block
 
 
@@ -35,7 +35,9 @@ def gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
     """Add the detectors' gains."""
     if request.stored is not None:
         return add_stored_gains(scan, request.stored, plan)
-    return gather(partial(_add_fitted_gains, origin=scan.origin, request=request), plan, scan.sums(request.method))
+    return gather(
+        partial(_add_fitted_gains, origin=scan.origin, request=request), plan, scan.sums(request.method, plan)
+    )
 
 
 def _add_fitted_gains(plan: Plan, sums: GainSums, origin: Origin, request: Request) -> Plan:

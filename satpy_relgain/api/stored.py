@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import gather
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
@@ -15,8 +14,10 @@ from satpy_relgain.errors import LOG, RelgainError, warn
 from satpy_relgain.gain.apply import GainTable
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.detectors import Layout, as_ids, known_ids
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.detectors import as_ids, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
 
 
@@ -37,11 +38,11 @@ def anchored_move(scene: Origin, stored: Selected) -> tuple[int, int] | None:
 
 def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: Selected) -> None:
     """Refuse a scene of which the coefficients know too few detectors, and log any that they lack."""
-    if layout.kind == "swaths" or not isinstance(ids, np.ndarray) or stored.entry.solution.reason:
+    if layout.binned or not isinstance(ids, np.ndarray) or stored.entry.solution.reason:
         return
     ids = known_ids(as_ids(ids))
     fitted = stored.entry.origin.layout
-    if layout.kind == "ids" and fitted.sides > 1 and len(ids) > 1 and ids.max() < fitted.size:
+    if not layout.counted and fitted.sides > 1 and len(ids) > 1 and ids.max() < fitted.size:
         raise stored.refuse(
             "it has two mirror sides, and these ids have one", f"Pass side * {fitted.size} + row as ids."
         )
@@ -65,18 +66,18 @@ def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
         LOG.warning("There is no correction for %s in %s: %s.", scan.origin, stored.source, gains.reason)
     move = anchored_move(scan.origin, stored)
     check_known(scan.seen_by, layout, move, stored)
-    if layout.kind in ("ids", "swaths"):
+    if not layout.counted:
         return gather(lambda plan: plan.adding(_prepare(plan.where, stored)), plan)
     if move is None:
         check_whole_scans(scan.image, layout, stored)
     prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
-    return gather(prepare, plan, scan.sums("neighbours"))
+    return gather(prepare, plan, scan.sums("neighbours", plan))
 
 
 def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> None:
     """Refuse a scanner's image that was plainly cut inside a scan."""
     rows, rows_per_scan = image.sizes["y"], image.attrs.get("rows_per_scan")
-    if layout.kind == "rows" and rows_per_scan and rows % rows_per_scan:
+    if layout.cut_inside_a_scan(image):
         raise stored.refuse(
             f"{rows} rows are not whole scans of {rows_per_scan}, so the coefficients cannot be lined up",
             "Correct before slicing, or pass the detector id of each row.",

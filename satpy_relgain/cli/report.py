@@ -10,6 +10,7 @@ from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.layout.base import Reference
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.page import Section, render
@@ -71,7 +72,7 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
     after.attrs = {key: value for key, value in after.attrs.items() if key not in (MARK, DETAIL)}
     fits = [
-        None if layout.kind == "reference" else fit(data, options, subject.swaths)._entries[0]
+        None if isinstance(layout, Reference) else fit(data, options, subject.swaths)._entries[0]
         for data in (before, after)
     ]
     trial = Trial.of(scene, name, before, after, *fits)

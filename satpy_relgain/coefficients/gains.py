@@ -54,7 +54,7 @@ class GainEntry(Entry):
             return self.stored
         if self.method == "published":
             return solve_published(self.sums)
-        return solve_neighbours(self.sums, smooth=self.origin.layout.kind == "swaths", offset=self.offset)
+        return solve_neighbours(self.sums, smooth=self.origin.layout.binned, offset=self.offset)
 
     def merge(self, other: "GainEntry") -> Self:
         """Add another fit, with its detectors numbered as they are here."""
@@ -66,8 +66,8 @@ class GainEntry(Entry):
                 "Load every scene with the same calibration."
             )
         layout, sums = origin.layout, other.sums
-        move = other.origin.layout.move_to(layout)
-        if move is None and layout.kind == "rows" and len(self.sums.pairs):
+        move: tuple[int, int] | None = other.origin.layout.move_to(layout)
+        if move is None and layout.periodic and len(self.sums.pairs):
             move = line_up(sums, self.solution, layout)[:2]
             if layout.sides > 1 and move[0] > 0 and move[1] % layout.size == 0:
                 move = 1, layout.size * sides_are_swapped(sums, self.solution, layout)
@@ -83,7 +83,7 @@ class GainEntry(Entry):
             with_offset=int(self.offset),
             detectors_repeat=int(self.sums.repeats),
         )
-        if self.origin.layout.kind != "swaths":
+        if not self.origin.layout.binned:
             return dataset
         described = {"long_name": "rows from the centre line, toward the next swath", "units": "1"}
         return dataset.assign_coords(distance=("detector", self.sums.detectors / BINS_PER_ROW, described))

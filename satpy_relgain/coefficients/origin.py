@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.detectors import Anchor, Layout
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.choose import LAYOUTS
+from satpy_relgain.layout.grid import Anchor
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class Origin:
         """Read what ``to_attrs`` wrote."""
         anchor = Anchor(*map(float, attrs["layout_anchor"])) if "layout_anchor" in attrs else None
         return cls(
-            Layout(str(attrs["layout"]), int(attrs["layout_size"]), int(attrs["mirror_sides"]), anchor),
+            LAYOUTS[str(attrs["layout"])](int(attrs["layout_size"]), int(attrs["mirror_sides"]), anchor),
             channel=str(attrs.get("channel", "")),
             resolution=float(attrs["resolution"]),
             platform=str(attrs.get("platform", "")),

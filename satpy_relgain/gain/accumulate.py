@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.gain.cells import CELL, cell_means, cell_starts, without_flat_runs
+from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, without_flat_runs
 from satpy_relgain.gain.health import find_dead
 from satpy_relgain.gain.pairs import pair_up, sum_pairs
 from satpy_relgain.gain.sums import GROUPS, GainSums
+from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.detectors import NO_DETECTOR, find, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.radiometry import Radiometry
@@ -45,7 +46,7 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
     cells = cells[order]
     reach = swath_reach(seams)
     place, group = np.empty((2, *cells.shape), np.int32)
-    for rows, swath, distance in seams.locate(order, cell_starts(seams.width) + (CELL - 1) / 2):
+    for rows, swath, distance in seams.locate(order, cell_centres(seams.width)):
         place[rows], group[rows] = swath_places(distance, reach), swath % GROUPS
     # A row of blanks is too short to stop a bridge, so the rows on both sides of a dropped chunk lose their pairs.
     for gap in np.flatnonzero(np.diff(seams.heights[order]) != 1):

@@ -2,16 +2,11 @@
 
 import numpy as np
 
+from satpy_relgain.layout.base import CELL
 from satpy_relgain.radiometry import Radiometry
 
-CELL = 8  # pixels; a tilted seam moves by under half a row over this length
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 _STRIP = 2**19  # pixels that stay in the processor's cache
-
-
-def cell_size(width: int) -> int:
-    """Choose the cells of rows that each belong to one detector. Long rows afford longer cells, which are cheaper."""
-    return CELL if width < 2048 else 2 * CELL
 
 
 def _halves(width: int, size: int) -> tuple[int, int]:
@@ -26,6 +21,11 @@ def cell_starts(width: int, size: int = CELL) -> np.ndarray:
     count, pitch = _halves(width, size)
     left = np.arange(count) * pitch
     return np.concatenate([left, (width - size - left)[::-1]])
+
+
+def cell_centres(width: int, size: int = CELL) -> np.ndarray:
+    """Give each cell's middle column."""
+    return cell_starts(width, size) + (size - 1) / 2
 
 
 def cell_means(

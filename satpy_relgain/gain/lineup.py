@@ -1,12 +1,14 @@
 """Check that known gains line up with the stripes of a scene, which may have been cut or flipped unseen."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from satpy_relgain.gain.solve import Gains
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.detectors import Layout, find
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.detectors import find
 
 
 class Lineup(NamedTuple):
@@ -54,15 +56,12 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, move: tuple[int, int] 
     def trial(sign: int, shift: int) -> Lineup:
         return Lineup(sign, shift, squares(measured - _predicted(sums, gains, layout, sign, shift)) / squares(measured))
 
-    def best(moves: list[tuple[int, int]]) -> Lineup:
+    def best(moves: Sequence[tuple[int, int]]) -> Lineup:
         return min((trial(*move) for move in moves), key=lambda lineup: lineup.left)
 
     expected = best(moves)
     if expected.left < (1.0 if move else 0.1):
         return expected
-    if layout.kind == "rows":
-        other = best([(sign, shift) for sign in (1, -1) for shift in range(layout.period)])
-    else:
-        other = expected if move else trial(-1, layout.size - 1)
+    other = best(layout.other_moves(anchored=bool(move)) or moves)
     beyond_chance = np.clip(2 - 10 / np.sqrt(len(sums.pairs)), 0.2, 0.8)
     return other if other.left < min(beyond_chance, expected.left / 2) else expected

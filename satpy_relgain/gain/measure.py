@@ -3,21 +3,22 @@
 import numpy as np
 
 from satpy_relgain.gain.accumulate import sum_id_map, sum_rows, sum_swaths
-from satpy_relgain.gain.cells import cell_means, cell_size
+from satpy_relgain.gain.cells import cell_means
 from satpy_relgain.gain.published import add_row_power, add_swath_power
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.detectors import runs_down_columns
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.radiometry import Radiometry
 
 
-def measure_cells(where: np.ndarray | Seams | None, cells: np.ndarray, kind: str) -> GainSums:
+def measure_cells(where: np.ndarray | Seams | None, cells: np.ndarray, layout: Layout) -> GainSums:
     """Sum an image's cells, given its seams, or one detector id for each row of cells."""
     if where is None:
         return GainSums.empty()
     if isinstance(where, Seams):
         return sum_swaths(cells, where)
-    return sum_rows(cells, where.reshape(-1, 1), periodic=kind == "rows")
+    return sum_rows(cells, where.reshape(-1, 1), periodic=layout.periodic)
 
 
 def measure_pixels(
@@ -26,7 +27,7 @@ def measure_pixels(
     excluded: np.ndarray | None = None,
     *,
     radiometry: Radiometry,
-    kind: str,
+    layout: Layout,
     power: bool,
 ) -> GainSums:
     """Sum a whole image: for ids per pixel, and with ``power`` for the published method."""
@@ -41,7 +42,9 @@ def measure_pixels(
         linear, where = linear.T, where.T
     if np.all(where == where[:, :1]):
         where = where[:, :1]
-        sums = measure_cells(where, cell_means(linear, radiometry=Radiometry(), size=cell_size(linear.shape[1])), kind)
+        sums = measure_cells(
+            where, cell_means(linear, radiometry=Radiometry(), size=layout.cell_size(linear.shape[1])), layout
+        )
     else:
         sums = sum_id_map(linear, where)
     return add_row_power(sums, linear, where) if power else sums

@@ -1,18 +1,24 @@
 """What an image's coordinates and area say about where its rows lie."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from pyresample.geometry import AreaDefinition, StackedAreaDefinition
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.detectors import Anchor
 
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
     "(Scene.load(generate=True); in trollflow2, 'delay_composites: False')."
 )
+
+
+class Anchor(NamedTuple):
+    """The coordinate of detector 0, and the signed step to detector 1."""
+
+    origin: float
+    step: float
 
 
 def check_native(image: xr.DataArray, *, scanned: bool) -> None:

@@ -7,13 +7,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, lazy, marked
+from satpy_relgain.api.arrays import MARK, marked
 from satpy_relgain.api.spectra import Harmonization, plan_harmonization
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.detectors import Layout
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.lazy import lazy
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.bands import find_runs, run_limits
@@ -102,7 +103,7 @@ class Spectrometer(ABC):
         keys = present = [other for other in same if self._is_present(other)]
         if self._options.coefficients is not None:
             names = select(
-                self._options.coefficients, Origin.of_scene(attrs, Layout(""), ""), SrfEntry.kind, np.inf
+                self._options.coefficients, Origin.of_scene(attrs, Layout(), ""), SrfEntry.kind, np.inf
             ).entry.bands.names
             if {key["name"], *names} <= {other["name"] for other in same}:
                 keys = [other for other in same if other["name"] in names or other == key]

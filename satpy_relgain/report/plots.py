@@ -23,7 +23,7 @@ def _figure(rows: int, columns: int) -> tuple[Figure, Any]:
 
 
 def _position(entry: Any) -> tuple[np.ndarray, str]:
-    if entry.origin.layout.kind == "swaths":
+    if entry.origin.layout.binned:
         return entry.solution.detectors / BINS_PER_ROW, "rows from the swath's centre line"
     return entry.solution.detectors, "detector"
 

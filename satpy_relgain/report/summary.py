@@ -58,7 +58,7 @@ def _gains(entry: GainEntry) -> list[Row]:
             rows.append(
                 Row("Offsets", f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} {entry.origin.units} rms")
             )
-    swaths = entry.origin.layout.kind == "swaths"
+    swaths = entry.origin.layout.binned
     return [
         *rows,
         Row("Dead detectors", _listed(gains.detectors[gains.dead], swaths)),

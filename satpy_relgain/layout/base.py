@@ -1,0 +1,111 @@
+"""What every layout can say: who saw a pixel, and how the detectors of one scene map to those of another."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.layout.detectors import as_ids
+from satpy_relgain.layout.grid import Anchor
+from satpy_relgain.lazy import gather, lazy
+
+CELL = 8  # pixels; a tilted seam moves by under half a row over this length
+_LONG_ROW = 2048  # pixels
+
+
+class Move(NamedTuple):
+    """Turns each detector number i into ``sign * i + shift``."""
+
+    sign: int
+    shift: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How detectors are laid over an image. Two layouts of a class are equal whatever their anchors.
+
+    Attributes:
+        size: Rows per scan, or the number of columns.
+        sides: Mirror sides. Each pair of a row in the scan and a side counts as one detector.
+        anchor: Where the layout lies on the image's grid, if the image has coordinates.
+        kind: The class's name in a coefficient file.
+        counted: Whether detectors are numbered from the image's first row or column, so that a crop renumbers them.
+        periodic: Whether they are known to come back scan after scan.
+        binned: Whether they are bins of a smooth function.
+    """
+
+    size: int = 0
+    sides: int = 1
+    anchor: Anchor | None = field(default=None, compare=False)
+
+    kind: ClassVar[str] = ""
+    counted: ClassVar[bool] = False
+    periodic: ClassVar[bool] = False
+    binned: ClassVar[bool] = False
+
+    def __str__(self) -> str:
+        return self.kind
+
+    @property
+    def period(self) -> int:
+        """The number of detectors, if they are ``counted``."""
+        return self.size * self.sides
+
+    def as_argument(self) -> int | str | None:
+        """Give the ``detectors`` argument that stands for this layout, if one does."""
+        return None
+
+    def cell_size(self, length: int) -> int:
+        """Choose the pixels of a cell. Long paths of one detector afford longer cells, which are cheaper."""
+        return CELL if length < _LONG_ROW else 2 * CELL
+
+    def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
+        """Find lazily who saw each pixel: detector ids that broadcast to the image, seams, or None."""
+        return gather(as_ids, lazy(seen_by))
+
+    def accepts(self, scene: "Layout") -> bool:
+        """Tell whether coefficients with this layout can serve a scene with the layout ``scene``."""
+        return scene.takes_from(self)
+
+    def takes_from(self, fitted: "Layout") -> bool:
+        """Tell whether a scene with this layout can use coefficients with the layout ``fitted``."""
+        return self == fitted
+
+    def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
+        """Apply a move to detector numbers."""
+        return sign * detectors + shift
+
+    def other_moves(self, *, anchored: bool) -> list[Move]:
+        """List the ways in which a scene may have been cut or flipped unseen."""
+        return []
+
+    def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
+        """Tell whether the image plainly does not start where the detector numbers do."""
+        return False
+
+    def move_to(self, other: "Layout") -> Move | None:
+        """Find the move that turns these detector numbers into those of ``other``, if anchors tell."""
+        if self.anchor is None or other.anchor is None:
+            return None
+        scale = self.anchor.step / other.anchor.step
+        shift = (self.anchor.origin - other.anchor.origin) / other.anchor.step
+        if abs(abs(scale) - 1) > 1e-3 or abs(shift - round(shift)) > 0.1:
+            raise RelgainError(
+                f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
+                f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of {other.anchor.step:g}. "
+                "Use coefficients that were fitted on this grid, or pass detector ids."
+            )
+        return Move(round(scale), round(shift))
+
+
+class Reference(Layout):
+    """One instrument, to be made like another."""
+
+    kind = "reference"
+
+    def __str__(self) -> str:
+        return "a reference instrument"

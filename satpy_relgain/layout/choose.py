@@ -1,0 +1,107 @@
+"""Choose the layout of an image or cube, from the user's arguments or from its attributes."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.layout import grid
+from satpy_relgain.layout.base import Layout, Reference
+from satpy_relgain.layout.columns import Columns
+from satpy_relgain.layout.detectors import as_ids, known_ids
+from satpy_relgain.layout.ids import Ids
+from satpy_relgain.layout.rows import Rows
+from satpy_relgain.layout.swaths import Swaths
+from satpy_relgain.limits import check_detectors
+from satpy_relgain.sensors import sensor_of
+
+LAYOUTS: dict[str, type[Layout]] = {layout.kind: layout for layout in (Rows, Columns, Ids, Swaths, Reference)}
+_CURE = (
+    "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of ids per row or "
+    "per pixel, or swaths= with a swath-number map."
+)
+
+
+def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides: int = 1) -> tuple[Layout, Any]:
+    """Give the layout of data whose last dimensions are (y, x), with their swath numbers or detector ids."""
+    if detectors is not None and swaths is not None:
+        raise RelgainError("Both detectors and swaths are given. Pass swaths for a rectified image, else detectors.")
+    if swaths is not None:
+        return Swaths(), _swath_map(image, swaths)
+    if not (isinstance(sides, int | np.integer) and sides in (1, 2)):
+        raise RelgainError(f"mirror_sides={sides!r} is not known. Pass 1 or 2.")
+    rows_per_scan = int(image.attrs.get("rows_per_scan") or 0)
+    if detectors is None and not rows_per_scan:
+        raise RelgainError(
+            f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no 'rows_per_scan' "
+            f"attribute. {_CURE}"
+        )
+    grid.check_native(image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors)))
+    detectors = rows_per_scan if detectors is None else detectors
+    if isinstance(detectors, str) and detectors == "x":
+        check_detectors(image.sizes["x"])
+        anchor = grid.anchor(image, "x")
+        return Columns(image.sizes["x"], anchor=anchor), np.arange(image.sizes["x"])[None, :]
+    if isinstance(detectors, int | np.integer) and not isinstance(detectors, bool):
+        return _rows(image, int(detectors), int(sides))
+    return Ids(), _ids(image, detectors)
+
+
+def is_turned(image: xr.DataArray) -> bool:
+    """Tell whether an image has its columns as the first dimension."""
+    return image.dims[0] == "x" or image.dims[-1] == "y"
+
+
+def _rows(image: xr.DataArray, rows_per_scan: int, sides: int) -> tuple[Rows, np.ndarray]:
+    if rows_per_scan < 1:
+        raise RelgainError(f"detectors={rows_per_scan} is not a positive number. {_CURE}")
+    layout = Rows(rows_per_scan, sides, grid.anchor(image, "y") if sides == 1 else None)
+    check_detectors(layout.period)
+    return layout, (np.arange(image.sizes["y"]) % layout.period)[:, None]
+
+
+def _ids(image: xr.DataArray, detectors: Any) -> Any:
+    """Make a 2-D array of ids that broadcasts to the image."""
+    shape = image.sizes["y"], image.sizes["x"]
+    ids = _per_pixel(detectors, image) if isinstance(detectors, xr.DataArray) else detectors
+    ids = ids if hasattr(ids, "dask") else np.asarray(ids)
+    if ids.ndim == 0 or ids.dtype.kind not in "iuf":
+        raise RelgainError(f"detectors={detectors!r} is an unknown layout. {_CURE}")
+    if ids.shape not in (shape[:1], shape, (shape[0], 1), (1, shape[1])):
+        raise RelgainError(
+            f"The detector ids have shape {ids.shape}, but the image has shape {shape}. "
+            f"Pass one id per row, {shape[:1]}, or one per pixel."
+        )
+    if isinstance(ids, np.ndarray):
+        known_ids(as_ids(ids))
+    return ids[:, None] if ids.ndim == 1 else ids
+
+
+def _swath_map(image: xr.DataArray, swaths: Any) -> Any:
+    refusal = sensor_of(image.attrs).refused.get(image.attrs.get("resolution", 0))
+    if refusal:
+        raise RelgainError(refusal)
+    grid.check_native(image, scanned=False)
+    numbers = _per_pixel(swaths, image) if isinstance(swaths, xr.DataArray) else swaths
+    if np.shape(numbers) != image.shape:
+        raise RelgainError(
+            f"The swath numbers have shape {np.shape(numbers)}, but the image has shape {image.shape}. "
+            "Load both at the same resolution, and crop both in the same way."
+        )
+    return numbers
+
+
+def _per_pixel(values: xr.DataArray, image: xr.DataArray) -> Any:
+    """Get the array of a map that goes with the image, and refuse one that lies on other coordinates."""
+    if values.dims == ("x",):
+        return values.data[None, :]
+    values = values.transpose() if values.ndim == 2 and is_turned(values) else values
+    for dim in ("y", "x"):
+        comparable = dim in values.indexes and dim in image.indexes and values.sizes[dim] == image.sizes[dim]
+        if comparable and not values.indexes[dim].equals(image.indexes[dim]):
+            raise RelgainError(
+                f"The image and its map of swaths or detectors have different {dim} coordinates. "
+                "Load, flip and crop both in the same way."
+            )
+    return values.data
