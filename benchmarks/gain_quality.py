@@ -52,7 +52,7 @@ def row_cut(name: str, detectors: int, seed: int) -> float:
     """Measure a whole scene with detectors along its rows."""
     truth = real.scene(name)
     image = truth * np.resize(random_gains(detectors, seed=seed), len(truth))[:, None].astype(np.float32)
-    return _cut(image, truth, detectors=detectors)
+    return _cut(image, truth, detectors=detectors, transient=False)
 
 
 def clean_changes(name: str, crops: int) -> list[float]:
@@ -62,7 +62,10 @@ def clean_changes(name: str, crops: int) -> list[float]:
         rng.integers(len(scene) - 400, size=crops), rng.integers(scene.shape[1] - 500, size=crops), strict=True
     )
     parts = [scene] * 3 + [scene[top : top + 400, left : left + 500] for top, left in corners]
-    changes = [destripe(part, detectors=(10, 16, 40)[index % 3]) / part - 1 for index, part in enumerate(parts)]
+    changes = [
+        destripe(part, detectors=(10, 16, 40)[index % 3], transient=False) / part - 1
+        for index, part in enumerate(parts)
+    ]
     return [float(np.sqrt(np.nanmean(change**2))) for change in changes if np.isfinite(change).any()]
 
 

@@ -10,6 +10,7 @@ from PIL import Image
 from scipy import io, ndimage
 
 INFRARED = ["C07", "C08", "C09", "C16", "wv_073"]
+GOES_17 = ["conus/C08", "conus/C09", *(f"meso/C{number:02d}" for number in range(7, 17))]
 FOLDER = Path(os.environ.get("RELGAIN_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -25,9 +26,18 @@ def scene(name: str) -> np.ndarray:
     """Load the radiance of an ABI or SEVIRI channel, or the MODIS image with its scans along the rows."""
     if name == "modis":
         return np.array(Image.open(path("modis_band28.tif")), np.float32).T
-    file, variable = (f"abi/*M6{name}_*.nc", "Rad") if name.startswith("C") else ("seviri_full_disc.nc", name)
+    file, variable = "seviri_full_disc.nc", name
+    if name.startswith("C"):
+        file, variable = f"abi/*M6{name}_*.nc", "Rad"
+    elif name in GOES_17:
+        file, variable = "abi17/{}/*M6{}_*.nc".format(*name.split("/")), "Rad"
     with xr.open_dataset(path(file)) as dataset:
         return dataset[variable].values.astype(np.float32)
+
+
+def turned(name: str) -> np.ndarray:
+    """Turn a scene on its side, so that it has no stripes along its rows."""
+    return np.ascontiguousarray(scene(name).T)
 
 
 def fci_truth() -> np.ndarray:

@@ -74,7 +74,7 @@ class Options:
         "the rows per scan, `x` for one detector a column, or ids; a swath map wins over it",
         _READING,
         "N|x",
-        unset="from the reader",
+        unset="from the reader, or else the data",
         image=True,
         cube=True,
     )
@@ -102,6 +102,15 @@ class Options:
         "fit an offset per detector as well as a gain, for cold or dark scenes",
         _FITTING,
         image=True,
+    )
+    transient: bool | None = _option(
+        None,
+        values.switch,
+        "also remove the stripes that change from one scan line to the next",
+        ("apply",),
+        unset="on, but off with stored coefficients or `published`",
+        image=True,
+        applying=True,
     )
     window: int | None = _option(
         None,

@@ -151,3 +151,37 @@ def write_olci(folder, radiance, detectors, start=NOON):
     for name, variables in files.items():
         xr.Dataset(variables).to_netcdf(product / f"{name}.nc", engine="netcdf4")
     return sorted(map(str, product.iterdir()))
+
+
+def write_abi(folder, radiance, channel=8, start=NOON):
+    """Write a 2 km sector of an infrared channel, whose ``radiance`` must be under 160."""
+    times = "_".join(f"{mark}{start + dt.timedelta(minutes=n):%Y%j%H%M%S}0" for n, mark in enumerate("sec"))
+    path = str(folder / f"OR_ABI-L1b-RadM1-M6C{channel:02d}_G17_{times}.nc")
+    wavenumber = 1e4 / {8: 6.185, 9: 6.95, 13: 10.35}[channel]
+    projection = {
+        "semi_major_axis": 6378137.0,
+        "semi_minor_axis": 6356752.31414,
+        "perspective_point_height": 35786023.0,
+        "longitude_of_projection_origin": -137.0,
+        "latitude_of_projection_origin": 0.0,
+        "sweep_angle_axis": "x",
+    }
+    packing = {"scale_factor": np.float32(0.005), "add_offset": np.float32(0), "_FillValue": np.int16(32767)}
+    counts = np.nan_to_num(np.rint(radiance / 0.005), nan=32767).astype(np.int16)
+    variables = {
+        "Rad": (("y", "x"), counts, packing | {"units": "mW m-2 sr-1 (cm-1)-1"}),
+        "y": ("y", np.arange(len(counts), dtype=np.int16), {"scale_factor": -5.6e-5, "add_offset": 0.05}),
+        "x": ("x", np.arange(counts.shape[1], dtype=np.int16), {"scale_factor": 5.6e-5, "add_offset": -0.02}),
+        "goes_imager_projection": ((), 0, projection),
+        "planck_fk1": 1.191043e-5 * wavenumber**3,
+        "planck_fk2": 1.4387769 * wavenumber,
+        "planck_bc1": 0.0,
+        "planck_bc2": 1.0,
+        "nominal_satellite_subpoint_lat": 0.0,
+        "nominal_satellite_subpoint_lon": -137.2,
+        "nominal_satellite_height": 35786.02,
+        "yaw_flip_flag": 0,
+    }
+    time = f"{start:%Y-%m-%dT%H:%M:%S}.0Z"
+    xr.Dataset(variables, attrs={"time_coverage_start": time, "time_coverage_end": time}).to_netcdf(path)
+    return path

@@ -12,6 +12,7 @@ from satpy_relgain.api import gains
 from satpy_relgain.cli.main import main
 from satpy_relgain.options import manual_table
 from satpy_relgain.srf import matrix
+from satpy_relgain.transient import outliers, solve, stretches
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -45,7 +46,7 @@ def test_commands(workplace):
         assert main(shlex.split(line)[1:]) == 0, line
 
 
-@pytest.mark.parametrize("module", [gains, matrix])
+@pytest.mark.parametrize("module", [gains, matrix, outliers, solve, stretches])
 def test_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted > 0

@@ -9,6 +9,8 @@ from satpy_relgain.lazy import lazy
 
 MARK = "relgain_corrected"
 DETAIL = "relgain_coefficients"
+TRANSIENT = "relgain_transient"
+MARKS = MARK, DETAIL, TRANSIENT
 
 
 def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.DataArray:

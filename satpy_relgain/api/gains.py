@@ -8,7 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, companion, marked, passed_on, unchanged
+from satpy_relgain.api.arrays import MARK, TRANSIENT, companion, marked, passed_on, unchanged
+from satpy_relgain.api.period import required_period
 from satpy_relgain.api.scan import Scan, as_image
 from satpy_relgain.api.stages import Request, corrected
 from satpy_relgain.coefficients.gains import GainEntry
@@ -19,9 +20,11 @@ from satpy_relgain.errors import LOG, RelgainError, check_choice
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.choose import is_turned
+from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.options import DEFAULTS, METHODS
 from satpy_relgain.plan import Plan
+from satpy_relgain.values import switch
 
 
 def destripe(
@@ -34,21 +37,25 @@ def destripe(
     offset: bool = DEFAULTS.offset,
     mirror_sides: int = 1,
     max_age_days: float = DEFAULTS.max_age_days,
+    transient: bool | None = DEFAULTS.transient,
 ) -> xr.DataArray:
-    """Remove the stripes that the detectors' different gains cause.
+    """Remove the stripes from an image: first the detectors' gains, then what changes from line to line.
 
-    Each pixel's radiance is divided by its detector's gain. Nothing is computed until the result is.
+    Nothing is computed until the result is.
 
     Args:
         image: Radiance, reflectance, or kelvin with a ``wavelength`` attribute.
         detectors: Who saw each pixel: N (row i is detector i mod N), "x" (each column is a detector), or ids per
-            row or per pixel. The default is the ``rows_per_scan`` attribute.
+            row or per pixel. The default is the ``rows_per_scan`` attribute. Without that, rows are scan lines, and
+            their period is sought in the data.
         swaths: Instead of ``detectors``, the swath number of each pixel of a rectified image.
         method: "neighbours", or "published" for equation IV.B2 as printed.
         coefficients: Gains from ``fit_gains``, or their file, folder or pattern. The default fits the image itself.
         offset: Whether to fit an offset per detector as well.
         mirror_sides: 2 if alternate scans use the two sides of a mirror.
         max_age_days: Warn of stored gains that are further than this from the image's time.
+        transient: Whether to remove transient stripes too. By default they are, unless the gains are stored
+            or the method is "published".
 
     Returns:
         A lazy image with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
@@ -75,9 +82,18 @@ def destripe(
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", scan.origin)
         return unchanged(image)
-    data = corrected(scan, Request(method, offset, stored))
+    transient = _wants_transient(transient, scan, by_default=stored is None and method == "neighbours")
+    data = corrected(scan, Request(method, offset, stored, transient))
     detail = f"{method}, fitted on the scene" if stored is None else f"{stored.entry.method}, from {stored.source}"
-    return marked(image, data.T if is_turned(image) else data, "gains", detail)
+    result = marked(image, data.T if is_turned(image) else data, "gains", detail)
+    return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if transient else result
+
+
+def _wants_transient(transient: bool | None, scan: Scan, *, by_default: bool) -> bool:
+    wanted = by_default if transient is None else switch("transient", transient)
+    if wanted and transient and scan.turned:
+        LOG.warning("Transient stripes of %s are not fitted: its detectors do not follow the rows.", scan.origin)
+    return wanted and not scan.turned
 
 
 def fit_gains(
@@ -96,7 +112,7 @@ def fit_gains(
 
     Args:
         images: An iterable of images, or one.
-        detectors: As for ``destripe``.
+        detectors: As for ``destripe``. A period that must be found is taken from the first image of each channel.
         swaths: One swath-number map for all images, or an iterable with one for each.
         method: As for ``destripe``.
         offset: As for ``destripe``.
@@ -105,8 +121,13 @@ def fit_gains(
     method = _check_method(method, offset)
     maps = _each(swaths)
     fitted = Coefficients()
+    periods: dict[str, int] = {}
     for image in [images] if isinstance(images, xr.DataArray) else images:
         scan = Scan.of(image, detectors, next(maps), mirror_sides)
+        if isinstance(scan.origin.layout, ScanLines):
+            channel = str(scan.origin)
+            periods[channel] = periods.get(channel) or required_period(scan)
+            scan = Scan.of(image, periods[channel], None, 1)
         sums = compute(scan.sums(method, gather(Plan, scan.where))) if image.size else GainSums.empty()
         fitted = fitted.merge(Coefficients((GainEntry(scan.origin, method, sums, offset),)))
     if not fitted.channels:

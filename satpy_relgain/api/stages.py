@@ -10,14 +10,17 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from satpy_relgain.api.period import add_period
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.api.stored import add_stored_gains
+from satpy_relgain.api.transient import add_transient
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.apply import GainTable
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import gather, map_image
 from satpy_relgain.plan import Plan, correct_block
 
@@ -29,6 +32,14 @@ class Request:
     method: str
     offset: bool
     stored: Selected | None
+    transient: bool
+
+
+def period(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Find the detectors of scan lines whose period is not known."""
+    if not isinstance(scan.origin.layout, ScanLines):
+        return plan
+    return add_period(scan, plan, needed=not request.transient or request.offset or request.method == "published")
 
 
 def gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
@@ -41,18 +52,23 @@ def gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
 
 
 def _add_fitted_gains(plan: Plan, sums: GainSums, origin: Origin, request: Request) -> Plan:
-    if plan.where is None:
+    if plan.where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
         return plan
     found = GainEntry(origin, request.method, sums, request.offset).solution
     if found.reason:
         clean = np.isfinite(found.checks.dispersion)
-        (LOG.info if clean else LOG.warning)("%s is left as it is: %s.", origin, found.reason)
+        (LOG.info if clean else LOG.warning)("%s is left as it is by the gains: %s.", origin, found.reason)
     elif found.dead.any():
         LOG.info("Dead detectors of %s are left as they are: %s.", origin, found.detectors[found.dead].tolist())
     return plan.adding(GainTable.prepare(found, plan.where))
 
 
-STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [gains]
+def transient(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Add the stripes that change from one scan line to the next."""
+    return add_transient(scan, plan) if request.transient else plan
+
+
+STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [period, gains, transient]
 
 
 def corrected(scan: Scan, request: Request) -> da.Array:

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import dask
@@ -17,17 +17,18 @@ _ONE_AT_A_TIME = threading.Lock()
 _CONNECT_SECONDS = 20
 
 
-def fit_groups(job: Job, tasks: list[tuple[Group, str | None]], scheduler: str | None) -> Iterator[Result]:
+def fit_groups(job: Job, tasks: Iterable[tuple[Group, str | None]], scheduler: str | None) -> Iterator[Result]:
     """Yield each task's result. The order is fixed, so that the sums add up the same wherever they were made."""
     if scheduler is None:
         yield from (job.fit(*task) for task in tasks)
         return
     with _connect(scheduler) as client:
         running: deque[Any] = deque()
-        for task in tasks:
+        for number, task in enumerate(tasks):
             running.append(client.submit(_fit_on_worker, job, *task, pure=False))
             # Only a few results wait at a time, so that memory does not grow with the number of cycles.
-            while len(running) > 2 * max(len(client.nthreads()), 1):
+            # The first runs alone, because it may find the period for the others.
+            while len(running) > (2 * max(len(client.nthreads()), 1) if number else 0):
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

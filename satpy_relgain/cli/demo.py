@@ -1,14 +1,17 @@
 """``satpy-relgain demo``."""
 
 import argparse
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask
 import numpy as np
+from matplotlib.figure import Figure
 from satpy import Scene
 
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.report.pictures import as_png, triptych
+from satpy_relgain.report.pictures import as_png, side_by_side, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import Cycle, write_cycle
@@ -17,46 +20,55 @@ from satpy_relgain.simulate.scenes import gain_error, random_gains
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _CHUNKS = range(27, 37)
+_GAINS, _TRANSIENT = 0.005, 0.001  # rms
 _SHIFT = 0.05  # channels
 
 
 def run(args: argparse.Namespace) -> None:
     """Simulate files, read them with and without the correction, and compare both with the truth."""
     folder = Path(args.output).expanduser()
-    before, after, errors, title, units = (_oci if args.spectrometer else _fci)(folder / "files")
+    figure, errors = (_oci if args.spectrometer else _fci)(folder / "files")
     picture = folder / ("spectrometer.png" if args.spectrometer else "fci.png")
-    write_atomically(picture, as_png(triptych(before, after, title, units)))
+    write_atomically(picture, as_png(figure))
     print(f"Error before: {errors[0]:.4%} rms")
-    print(f"Error after:  {errors[1]:.4%} rms ({errors[0] / errors[1]:.1f} times less)")
+    if len(errors) > 2:
+        print(f"With gains alone, {errors[1] / errors[0]:.0%} of it is left.")
+    print(f"Error after:  {errors[-1]:.4%} rms ({errors[0] / errors[-1]:.1f} times less)")
     print(f"Picture: {picture}")
 
 
-def _read(files: list[str], source: str, channels: list[str], calibration: str, *, corrected: bool) -> np.ndarray:
-    options = {
-        "source": source,
-        "channels": channels if corrected else [],
-        "coefficients": None,
-        "detectors": None,
-        "method": "neighbours",
-    }
-    scene = Scene(reader="relgain", filenames=files, reader_kwargs=options)
-    scene.load(channels, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {}))
-    return np.stack(dask.compute(*(scene[name].data for name in channels)))
+def _read(files: list[str], source: str, names: list[str], calibration: str, **options: Any) -> np.ndarray:
+    """Read channels with the default options, whatever the user's configuration says, and with ``options``."""
+    options = {"channels": names, "coefficients": None, "detectors": None, "method": "neighbours"} | options
+    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": source, **options})
+    scene.load(names, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {}))
+    return np.stack(dask.compute(*(scene[name].data for name in names)))
 
 
-def _fci(folder: Path) -> tuple[np.ndarray, np.ndarray, list[float], str, str]:
-    print(f"Simulating {len(_CHUNKS)} FCI Level-1c chunks with gain errors of 0.3 % rms in {folder} ...", flush=True)
-    striped, truth = simulate_channel("ir_105", _CHUNKS, random_gains(112), ScanPattern())
+def _fci(folder: Path) -> tuple[Figure, list[float]]:
+    print(
+        f"Simulating {len(_CHUNKS)} FCI Level-1c chunks in {folder}, with gain errors of {_GAINS:.1%} "
+        f"and transient offsets of {_TRANSIENT:.1%} ...",
+        flush=True,
+    )
+    gains = random_gains(112, _GAINS)
+    striped, truth = simulate_channel("ir_105", _CHUNKS, gains, ScanPattern(), transient=_TRANSIENT)
     files = write_cycle(folder, {"ir_105": striped}, _CHUNKS, Cycle(compression="jls"))
     print("Reading them through Scene(reader='relgain') ...", flush=True)
-    before, after = (_read(files, "fci_l1c_nc", ["ir_105"], "radiance", corrected=on)[0] for on in (False, True))
+    read = partial(_read, files, "fci_l1c_nc", ["ir_105"], "radiance")
+    images = {
+        "Before": read(channels=[])[0],
+        "Gains removed": read(transient=False)[0],
+        "Transient stripes removed too": read(transient=True)[0],
+    }
     # The files' own rounding to counts is no stripe, so the truth is rounded with them.
-    exact = before * truth.radiance / striped.radiance
-    errors = [gain_error(image, exact) for image in (before, after)]
-    return before[::-1], after[::-1], errors, "Simulated FCI ir_105", "mW m-2 sr-1 (cm-1)-1"
+    exact = images["Before"] * truth.radiance / striped.radiance
+    errors = [gain_error(image, exact) for image in images.values()]
+    upright = {name: image[::-1] for name, image in images.items()}
+    return side_by_side(upright, "Simulated FCI ir_105", "mW m-2 sr-1 (cm-1)-1"), errors
 
 
-def _oci(folder: Path) -> tuple[np.ndarray, np.ndarray, list[float], str, str]:
+def _oci(folder: Path) -> tuple[Figure, list[float]]:
     print(
         f"Simulating a PACE OCI granule whose mirror sides are shifted by ±{_SHIFT} channel in {folder} ...", flush=True
     )
@@ -66,5 +78,5 @@ def _oci(folder: Path) -> tuple[np.ndarray, np.ndarray, list[float], str, str]:
     print("Reading it through Scene(reader='relgain') ...", flush=True)
     scene = Scene(reader="pace_oci_l1b_nc", filenames=files)
     names = sorted(name for name in scene.available_dataset_names() if name.startswith("chan_blue"))
-    before, after = (_read(files, "pace_oci_l1b_nc", names, "reflectance", corrected=on) for on in (False, True))
-    return before, after, [spectral_error(cube, truth) for cube in (before, after)], "Simulated OCI", "%"
+    before, after = (_read(files, "pace_oci_l1b_nc", names, "reflectance", channels=chosen) for chosen in ([], names))
+    return triptych(before, after, "Simulated OCI", "%"), [spectral_error(cube, truth) for cube in (before, after)]

@@ -31,7 +31,9 @@ def run(args: argparse.Namespace) -> None:
         _say(f"Resuming: {len(tasks) - len(waiting)} of {len(tasks)} scenes are counted already.")
     skipped, found = 0, bool(resumed) or any(group.counted for group, _ in waiting)
     try:
-        with closing(fit_groups(job, waiting, args.scheduler)) as results:  # type: ignore[type-var]
+        # Each task is made when its turn comes, with the periods that have been found by then.
+        queued = ((_counted(fitted, group), other) for group, other in waiting)
+        with closing(fit_groups(job, queued, args.scheduler)) as results:  # type: ignore[type-var]
             for number, ((group, _), (result, notes)) in enumerate(zip(waiting, results, strict=True), 1):
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
@@ -74,9 +76,12 @@ def _sources(fitted: Coefficients) -> set[str]:
 
 
 def _counted(fitted: Coefficients, group: Group) -> Group:
-    """Note on a group the channels for which the fit counts it already, so that they are not read again."""
+    """Note on a group the channels for which the fit counts it already, which are not read again, and the periods."""
     origins = [entry.origin for entry in fitted._entries if group.name in entry.origin.sources]
-    return replace(group, counted=frozenset((origin.channel, origin.resolution) for origin in origins))
+    counted = frozenset((origin.channel, origin.resolution) for origin in origins)
+    periodic = [entry.origin for entry in fitted._entries if entry.origin.layout.periodic]
+    periods = tuple(((origin.channel, origin.resolution), origin.layout.period) for origin in periodic)
+    return replace(group, counted=counted, periods=periods)
 
 
 def _new_part(result: Coefficients, group: Group) -> Coefficients:

@@ -32,6 +32,7 @@ class Group:
     name: str
     files: tuple[str, ...]
     counted: frozenset[tuple[str, float]] = frozenset()  # channels and resolutions that need no fit
+    periods: tuple[tuple[tuple[str, float], int], ...] = ()  # those that the fit so far has, by channel and resolution
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -65,7 +65,8 @@ class Job:
 
         def work(files: list[str]) -> Coefficients:
             if reference is None:
-                return Coefficients().merge(*(fit(*subject) for subject in job.subjects(files, skip=group.counted)))
+                subjects = job.subjects(files, skip=group.counted)
+                return Coefficients().merge(*(fit(*_with_known_period(subject, group)) for subject in subjects))
             return fit_srf(
                 job._only_cube(files),
                 reference=job._only_cube([reference]),
@@ -84,3 +85,12 @@ class Job:
         if len(subjects) != 1:
             raise RelgainError(f"{files[0]} holds {len(subjects)} sets of spectra. Name one with --channel.")
         return subjects[0].data
+
+
+def _with_known_period(subject: Subject, group: Group) -> Subject:
+    """Keep to the period that earlier scenes showed, where nothing else gives one, so that the fits add up."""
+    attrs = subject.data.attrs
+    period = dict(group.periods).get((str(attrs.get("name")), attrs.get("resolution") or 0))
+    if period is None or subject.options.detectors is not None or (attrs.get("rows_per_scan") or 1) > 1:
+        return subject
+    return subject._replace(options=replace(subject.options, detectors=period))

@@ -57,7 +57,7 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
             "dest": name,
             "help": f"{meaning} (default: {default_text(name)})".replace("`", ""),
         }
-        form: dict[str, Any] = {"action": "store_true", "default": None}
+        form: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if option.metavar:
             form = {"action": "append" if option.repeated else "store", "metavar": option.metavar}
         parser.add_argument(flag, **described, **form)

@@ -4,7 +4,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from satpy_relgain.api.arrays import DETAIL, MARK
+from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
 from satpy_relgain.cli.job import Job
@@ -67,10 +67,12 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     layout, options = entry.origin.layout, subject.options
     if options.detectors is None and not subject.data.attrs.get("rows_per_scan"):
         options = replace(options, detectors=layout.as_argument())
-    options = replace(options, method="neighbours", offset=False, mirror_sides=layout.sides, on_error="raise")
+    options = replace(
+        options, method="neighbours", offset=False, mirror_sides=layout.sides, on_error="raise", transient=False
+    )
     before = subject.data.persist()
     after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
-    after.attrs = {key: value for key, value in after.attrs.items() if key not in (MARK, DETAIL)}
+    after.attrs = {key: value for key, value in after.attrs.items() if key not in MARKS}
     fits = [
         None if isinstance(layout, Reference) else fit(data, options, subject.swaths)._entries[0]
         for data in (before, after)

@@ -11,7 +11,7 @@ from satpy_relgain.layout.base import Layout, Reference
 from satpy_relgain.layout.columns import Columns
 from satpy_relgain.layout.detectors import as_ids, known_ids
 from satpy_relgain.layout.ids import Ids
-from satpy_relgain.layout.rows import Rows
+from satpy_relgain.layout.rows import Rows, ScanLines
 from satpy_relgain.layout.swaths import Swaths
 from satpy_relgain.limits import check_detectors
 from satpy_relgain.sensors import sensor_of
@@ -32,6 +32,10 @@ def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides
     if not (isinstance(sides, int | np.integer) and sides in (1, 2)):
         raise RelgainError(f"mirror_sides={sides!r} is not known. Pass 1 or 2.")
     rows_per_scan = int(image.attrs.get("rows_per_scan") or 0)
+    if detectors is None and rows_per_scan <= 1 and image.ndim == 2:
+        check_needs_no_swaths(image)
+        grid.check_native(image, scanned=bool(rows_per_scan))
+        return ScanLines(), np.zeros((len(image), 1), int)
     if detectors is None and not rows_per_scan:
         raise RelgainError(
             f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no 'rows_per_scan' "
@@ -46,6 +50,17 @@ def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides
     if isinstance(detectors, int | np.integer) and not isinstance(detectors, bool):
         return _rows(image, int(detectors), int(sides))
     return Ids(), _ids(image, detectors)
+
+
+def check_needs_no_swaths(image: xr.DataArray) -> None:
+    """Refuse to do without a swath map, where the sensor's scan lines cross the rows."""
+    sensor = sensor_of(image.attrs)
+    if sensor.swath_channels:
+        raise RelgainError(
+            f"{sensor.name.upper()}'s rows are not detectors, and {image.attrs.get('name', 'this image')} comes with "
+            "no swath map. Use reader='relgain', the 'destriped' modifier or a '<channel>_destriped' composite, "
+            "on Level-1 files."
+        )
 
 
 def is_turned(image: xr.DataArray) -> bool:

@@ -44,3 +44,13 @@ class Rows(Layout):
     def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
         """Tell whether the rows are not whole scans."""
         return bool(image.sizes["y"] % (image.attrs.get("rows_per_scan") or 1))
+
+
+class ScanLines(Layout):
+    """The rows are scan lines, but of which detectors is not known. Until a period is found, they count as one."""
+
+    kind = "lines"
+    periodic = True
+
+    def __str__(self) -> str:
+        return "scan lines of unknown detectors"

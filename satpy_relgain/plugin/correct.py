@@ -10,6 +10,7 @@ from satpy_relgain.api.gains import destripe, fit_gains
 from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.layout.choose import check_needs_no_swaths
 from satpy_relgain.options import Options
 from satpy_relgain.sensors import sensor_of
 
@@ -53,12 +54,8 @@ def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | Non
         return arguments
     swaths = companion(image, "swath_number") if swaths is None else swaths
     sensor = sensor_of(image.attrs)
-    if swaths is None and sensor.swath_channels:
-        raise RelgainError(
-            f"{sensor.name.upper()}'s rows are not detectors, and {image.attrs.get('name', 'this image')} comes with "
-            "no swath map. Use reader='relgain', the 'destriped' modifier or a '<channel>_destriped' composite, "
-            "on Level-1 files."
-        )
+    if swaths is None:
+        check_needs_no_swaths(image)
     return arguments | {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,

@@ -30,19 +30,13 @@ def destripe(img: Any, wavelengths: Sequence[float | None] | None = None, **give
 def _destripe_bands(
     data: xr.DataArray, options: Options, names: Sequence[str] | None, wavelengths: Sequence[float | None] | None
 ) -> xr.DataArray:
-    from satpy_relgain.api.arrays import DETAIL, MARK, companion
+    from satpy_relgain.api.arrays import MARK, MARKS
     from satpy_relgain.plugin.correct import correct
 
     if MARK in data.attrs:
         return data
     if data.attrs.get("enhancement_history") or "P" in data["bands"].values:
         raise RelgainError("The image is already stretched or paletted. Put the destripe operation first.")
-    has_layout = data.attrs.get("rows_per_scan") or companion(data, "swath_number") is not None
-    if not has_layout and options.detectors is None and options.coefficients is None:
-        raise RelgainError(
-            f"{data.attrs.get('name', 'The image')} has no 'rows_per_scan' and no swath map, so the enhancement "
-            f"cannot tell its detectors. {_OTHER_ROUTES} Or give the 'detectors' option."
-        )
     bands = [data.isel(bands=index, drop=True) for index in range(data.sizes["bands"])]
     colours = [index for index, band in enumerate(data["bands"].values) if band != "A"]
     for key, values in (("channels", names), ("wavelengths", wavelengths)):
@@ -58,5 +52,5 @@ def _destripe_bands(
     result = data.copy(
         deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data
     )
-    result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in (MARK, DETAIL) if key in band.attrs}
+    result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in MARKS if key in band.attrs}
     return result

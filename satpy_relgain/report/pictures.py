@@ -51,22 +51,29 @@ def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> F
     if before.ndim == 3:
         band, before, after = band_ratios(before, after)
         title, units = f"{title}: band {band}, the most changed, over the mean of the bands around it", "ratio"
-    rows, columns = smoothest_part(after, detail)
-    before, after = before[rows, columns].astype(float), after[rows, columns].astype(float)
-    known = np.isfinite(before)
-    low, high = np.percentile(before[known], [3, 97]) if known.any() else (0, 1)
-    removed = before - after
+    return side_by_side({"Before": before, "After": after}, title, units, detail)
+
+
+def side_by_side(
+    images: dict[str, np.ndarray], title: str, units: str, detail: tuple[int, int] = _IMAGE_DETAIL
+) -> Figure:
+    """Draw the smoothest part of an image at each step of its correction, and all that was removed."""
+    rows, columns = smoothest_part(list(images.values())[-1], detail)
+    parts = [image[rows, columns].astype(float) for image in images.values()]
+    known = np.isfinite(parts[0])
+    low, high = np.percentile(parts[0][known], [3, 97]) if known.any() else (0, 1)
+    removed = parts[0] - parts[-1]
     limit = float(np.percentile(np.abs(removed[known]), 99.5)) if known.any() else 0
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    axes = figure.subplots(1, 3, sharex=True, sharey=True)
+    figure = Figure(figsize=(1 + 4 * (len(parts) + 1), 4), layout="constrained")
+    axes = figure.subplots(1, len(parts) + 1, sharex=True, sharey=True)
     extent = (columns.start, columns.stop, rows.stop, rows.start)
-    for axis, name, values in zip(axes, ("Before", "After"), (before, after), strict=False):
+    for axis, name, values in zip(axes, images, parts, strict=False):
         shown = axis.imshow(values, cmap="gray", vmin=low, vmax=high, extent=extent)
         axis.set_title(name)
-    figure.colorbar(shown, ax=axes[1], label=plain(units), shrink=0.8)
-    shown = axes[2].imshow(removed, cmap="RdBu_r", vmin=-(limit or 1), vmax=limit or 1, extent=extent)
-    figure.colorbar(shown, ax=axes[2], label=plain(units), shrink=0.8)
-    axes[2].set_title("Removed")
+    figure.colorbar(shown, ax=axes[-2], label=plain(units), shrink=0.8)
+    shown = axes[-1].imshow(removed, cmap="RdBu_r", vmin=-(limit or 1), vmax=limit or 1, extent=extent)
+    figure.colorbar(shown, ax=axes[-1], label=plain(units), shrink=0.8)
+    axes[-1].set_title("Removed")
     axes[0].set(xlabel="column", ylabel="row")
     figure.suptitle(plain(title))
     return figure

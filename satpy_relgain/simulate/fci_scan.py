@@ -8,8 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.simulate.scenes import line_offsets
+
 GRID_2KM = 5568
 RADIANS_PER_PIXEL = 5.58871526031607e-5  # at 2 km
+_EQUATOR = 40  # the number of the swath nearest to it
+_REACH = 3400  # 2 km rows from the equator to which swaths are laid
+_DRIFT_STEP = 16  # columns over which a transient offset stays the same
+_STRIP = 16  # rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,13 @@ class ScanPattern:
         shift: Y of the swath nearest to the equator, in 2 km rows.
         spacing: Distance between swaths, in 2 km rows.
         span: Width of the detector array, in 2 km rows.
+        seam: Where seams lie in the overlap, from -1 at its southern edge to 1 at its northern.
+        seam_scatter: The most that each seam lies from there, on the same scale.
+        direction_tilt: Rows at the limb by which eastward and westward swaths are tilted against each other.
+        uneven_step: The most rows that each swath is off.
+        uneven_tilt: The most rows at the limb that each swath is tilted by.
+        blend: Rows over which one swath is faded into the next.
+        seed: Of what is uneven, and of the transient offsets.
     """
 
     taper: float = 0.5
@@ -31,6 +44,31 @@ class ScanPattern:
     shift: float = 17.3
     spacing: float = 82.6
     span: float = 105.0
+    seam: float = 0.0
+    seam_scatter: float = 0.0
+    direction_tilt: float = 0.0
+    uneven_step: float = 0.0
+    uneven_tilt: float = 0.0
+    blend: float = 0.0
+    seed: int = 0
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """The swaths, counted from the equator. The first is an even one."""
+        half = 2 * int(_REACH / self.spacing / 2 + 1)
+        return np.arange(-half, half + 1)
+
+    def lines(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each swath's centre line and its northern seam, in 2 km pixels from the disc's centre."""
+        number = self.numbers[:, None]
+        step, tilt, scatter = np.random.default_rng(self.seed).uniform(-1, 1, (3, *number.shape))
+        to_limb = 2 * x / GRID_2KM
+        stretch = 1 + self.taper * x * RADIANS_PER_PIXEL + self.bow * to_limb**2
+        centres = (self.shift + number * self.spacing) * stretch + self.tilt * x + self.uneven_step * step
+        centres += (self.uneven_tilt * tilt + self.direction_tilt * (number % 2 - 0.5)) * to_limb
+        gaps = np.diff(centres, axis=0, append=centres[-1:] + self.span)
+        room = np.maximum(self.span - gaps - self.blend - 2, 0)  # the outermost detectors lie half a pitch inside
+        return centres, centres + (gaps + room * np.clip(self.seam + self.seam_scatter * scatter, -1, 1)) / 2
 
 
 class Observed(NamedTuple):
@@ -42,43 +80,99 @@ class Observed(NamedTuple):
 
 
 def observe(
-    scene: np.ndarray, gains: np.ndarray, pattern: ScanPattern, *, top: int = 0, grid: int = GRID_2KM
+    scene: np.ndarray,
+    gains: np.ndarray,
+    pattern: ScanPattern,
+    *,
+    top: int = 0,
+    grid: int = GRID_2KM,
+    offsets: np.ndarray | None = None,
+    transient: float = 0.0,
 ) -> Observed:
     """Scan ``scene`` with one detector for each of the ``gains``.
 
     Each detector samples the scene where its line crosses a column. Each grid pixel is then interpolated between
-    the two nearest detectors of the nearest swath.
+    the two nearest detectors of its swath.
 
     Args:
         scene: Rows of the true scene, NaN in space. Fewer columns than ``grid`` are the disc's central ones.
-        gains: The detectors' gains, from south to north.
+        gains: The detectors' gains, from south to north; or two rows of them, for even and for odd swaths.
         pattern: Where the swaths lie.
         top: The grid row of the scene's first row.
         grid: Rows in the full disc: 5568, 11136 or 22272.
+        offsets: The detectors' offsets in radiance, laid out like the gains.
+        transient: The rms, in radiance, of an offset that differs in every swath and wanders along it.
     """
-    zoom = grid / GRID_2KM
-    x = (np.arange(scene.shape[1]) - (scene.shape[1] - 1) / 2) / zoom
-    stretch = 1 + pattern.taper * x * RADIANS_PER_PIXEL + pattern.bow * (2 * x / GRID_2KM) ** 2
-    equator = (pattern.shift * stretch + pattern.tilt * x) * zoom + (grid - 1) / 2 - top
-    spacing, pitch = pattern.spacing * stretch * zoom, pattern.span * zoom / len(gains)
-    middle = (len(gains) - 1) / 2
+    scanner = _Scanner(scene, pattern, top, grid)
+    shape = len(pattern.numbers), np.shape(gains)[-1]
+    response = _Response(np.resize(gains, shape), np.resize(0.0 if offsets is None else offsets, shape))
+    if transient:
+        drift = line_offsets(shape[0] * shape[1], scene.shape[1] // _DRIFT_STEP + 1, transient, pattern.seed)
+        response = response._replace(drift=drift.reshape(*shape, -1))
     result = Observed(*np.empty((3, *scene.shape), np.float32))
-    for start in range(0, len(scene), 16):
-        rows = slice(start, start + 16)
-        row = np.arange(len(scene))[rows, None]
-        swath = np.rint((row - equator) / spacing)
-        centre = equator + swath * spacing
-        detector = np.clip((row - centre) / pitch + middle, 0, len(gains) - 1.000001)
-        south = detector.astype(np.intp)
-        position = centre + (south - middle) * pitch
-        part = (detector - south).astype(np.float32)
-        here = scene[rows]
-        a, b = (1 - part) * _sample(scene, position, here), part * _sample(scene, position + pitch, here)
-        result.truth[rows], result.image[rows] = a + b, a * gains[south] + b * gains[south + 1]
-        result.swaths[rows] = swath + 40
+    for start in range(0, len(scene), _STRIP):
+        rows = slice(start, start + _STRIP)
+        result.image[rows], result.truth[rows], result.swaths[rows] = scanner.rectify(rows, response)
+    result.swaths[...] += pattern.numbers[0] + _EQUATOR
     for array in result:
         array[np.isnan(scene)] = np.nan
     return result
+
+
+class _Response(NamedTuple):
+    """Gains and offsets by (swath, detector), and transient offsets by (swath, detector, step along the scan)."""
+
+    gain: np.ndarray
+    offset: np.ndarray
+    drift: np.ndarray | None = None
+
+    def reading(self, radiance: np.ndarray, swath: np.ndarray, detector: np.ndarray) -> np.ndarray:
+        """Give what detectors report of the radiance that they see."""
+        line = swath * self.gain.shape[1] + detector
+        reading = radiance * self.gain.take(line) + self.offset.take(line)
+        if self.drift is not None:
+            reading += self.drift.take(line * self.drift.shape[2] + np.arange(radiance.shape[1]) // _DRIFT_STEP)
+        return reading
+
+
+class _Scanner:
+    """A scene, with the swaths' lines in its own rows."""
+
+    def __init__(self, scene: np.ndarray, pattern: ScanPattern, top: int, grid: int) -> None:
+        zoom = grid / GRID_2KM
+        x = (np.arange(scene.shape[1]) - (scene.shape[1] - 1) / 2) / zoom
+        self.scene, self.span, self.blend = scene, pattern.span * zoom, pattern.blend * zoom
+        self.centres, self.seams = (line * zoom + (grid - 1) / 2 - top for line in pattern.lines(x))
+
+    def rectify(self, rows: slice, response: _Response) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give some rows of the image, of the truth and of the swath numbers."""
+        row = np.arange(len(self.scene))[rows, None]
+        lowest = np.count_nonzero(self.seams.max(axis=1) < row[0])
+        crossed = self.seams[lowest:][self.seams[lowest:].min(axis=1) < row[-1]]
+        swath = np.minimum(lowest + np.sum(crossed[:, None] < row, axis=0), len(self.seams) - 1)
+        seen = self._interpolate(rows, swath, response)
+        if self.blend:
+            south, north = (np.take_along_axis(self.seams, swath + step, axis=0) for step in (-1, 0))
+            other = swath + np.where(north - row < row - south, 1, -1)
+            share = np.maximum(0.5 - np.minimum(north - row, row - south) / self.blend, 0)
+            seen += share * (self._interpolate(rows, other, response) - seen)
+        return seen[0], seen[1], swath
+
+    def _interpolate(self, rows: slice, swath: np.ndarray, response: _Response) -> np.ndarray:
+        """Interpolate between the nearest two detectors of the given swaths: their readings, and the truth."""
+        count = response.gain.shape[1]
+        pitch, middle = self.span / count, (count - 1) / 2
+        row = np.arange(len(self.scene))[rows, None]
+        centre = np.take_along_axis(self.centres, swath, axis=0)
+        detector = np.clip((row - centre) / pitch + middle, 0, count - 1.000001)
+        south = detector.astype(np.intp)
+        part = (detector - south).astype(np.float32)
+        total = np.zeros((2, *swath.shape))
+        for number, weight in ((south, 1 - part), (south + 1, part)):
+            radiance = _sample(self.scene, centre + (number - middle) * pitch, self.scene[rows])
+            total[0] += weight * response.reading(radiance, swath, number)
+            total[1] += weight * radiance
+        return total
 
 
 def _sample(scene: np.ndarray, row: np.ndarray, fallback: np.ndarray) -> np.ndarray:

@@ -48,4 +48,14 @@ def line_offsets(lines: int, columns: int, rms: float, seed: int = 0, wander: fl
     walk = np.cumsum(rng.standard_normal((lines, columns), np.float32), axis=1)
     walk -= walk.mean(axis=1, keepdims=True)
     offsets = rng.standard_normal((lines, 1), np.float32) + wander * walk / walk.std()
-    return rms * offsets / offsets.std()
+    return np.float32(rms) * offsets / offsets.std()
+
+
+def line_jumps(lines: int, columns: int, size: float, every: int = 50, seed: int = 0) -> np.ndarray:
+    """Draw the offsets of an unstable detector: one line in ``every`` is off by ``size`` on alternate stretches."""
+    rng = np.random.default_rng(seed)
+    offsets = np.zeros((lines, columns), np.float32)
+    for line in range(every // 2, lines, every):
+        jumps = np.cumsum(rng.uniform(0.08, 0.3, 13)) * columns
+        offsets[line] = size * ((np.searchsorted(jumps, np.arange(columns)) + rng.integers(2)) % 2)
+    return offsets

@@ -12,7 +12,7 @@ import numpy as np
 
 STRIPE_GAIN = 6  # variance of the bends of independent stripes, over that of the stripes: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
-_FLOOR = 0.03  # of the typical variance, so that no cell gets an unbounded weight
+_FLOOR = 0.05  # of the typical variance, so that no cell gets an unbounded weight
 _FINEST = 1e-3  # of the typical bend: the least scatter that is believed, even in a scene without noise
 _LARGEST = 1e6  # typical bends; anything larger is cut down, so that its square fits float32
 _CELLS_PER_BLOCK = 4

@@ -16,15 +16,16 @@ import numpy as np
 from satpy_relgain.transient import evidence
 from satpy_relgain.transient.bends import STRIPE_GAIN, Bends, Blocks, typical
 from satpy_relgain.transient.jumps import find_jumps
-from satpy_relgain.transient.outliers import agreed_bends, far_off_lines, without_scenery
+from satpy_relgain.transient.outliers import far_off_lines, line_levels, line_wander, without_scenery
 from satpy_relgain.transient.solve import cosines, solve_lines
 
 LEAST_WIDTH = 2 * evidence.WEATHER_REACH  # pixels
-_MOST_COSINES = 12
-_FIRST_COSINES = 5  # for the first solution, which only sets the weights
+_MOST_COSINES = 9
+_FIRST_COSINES = 4  # for the first solution, which only sets the weights
 _PIXELS_PER_COSINE = 80
-_WORTHWHILE = 0.3  # signal over noise, at which a cosine is kept
-_TAIL = 4.0  # degrees of freedom of the Student distribution that the lines' amplitudes are taken to follow
+_WORTHWHILE = 0.15  # signal over noise, at which a cosine is kept
+_TAIL = 8.0  # degrees of freedom of the Student distribution that the lines' amplitudes are taken to follow
+_LEAST_WANDER = 0.03  # of the stripes' variance, which is allowed for whatever was measured
 _FIXED = 1e-12  # prior variance that holds a line at zero
 _DIMMEST = 0.05  # of the typical radiance
 
@@ -104,11 +105,12 @@ def _wandering(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | N
     used = np.flatnonzero(bends.trust.any(axis=0))
     span = bends.columns[used[0]], bends.columns[used[-1]]
     basis = partial(cosines, span=span)
-    expected = agreed_bends(blocks)
+    expected = line_levels(blocks)
     variances = _variances(blocks, expected, far_off.edge, span) if striped else np.zeros(1)
     if not (variances[0] or far_off.variance.any()):
         return None
     total = float(variances.sum())
+    wander = STRIPE_GAIN * (variances[1:].sum() + _LEAST_WANDER * total) + line_wander(blocks)
     scenery = evidence.level_scenery(blocks, total)
     prior = variances + np.pad(far_off.variance, 1)[:, None] * (np.arange(len(variances)) == 0) + _FIXED
 
@@ -117,11 +119,11 @@ def _wandering(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | N
         blocks = Blocks(blocks.mean, blocks.weight / common[:, None], blocks.columns)
         return solve_lines(blocks, bends.stencil, basis(blocks.columns, prior.shape[1]), prior)
 
-    first = solve(without_scenery(blocks, expected, STRIPE_GAIN * total, far_off.edge), prior[:, :_FIRST_COSINES])
+    first = solve(without_scenery(blocks, expected, wander, far_off.edge), prior[:, :_FIRST_COSINES])
     fitted = bends.made_by(first)
     blocks = bends.blocks(bends.residual_weights(fitted @ basis(bends.columns, first.shape[1]).T))
     expected = fitted @ basis(blocks.columns, first.shape[1]).T
-    blocks = without_scenery(blocks, expected, STRIPE_GAIN * total, far_off.edge)
+    blocks = without_scenery(blocks, expected, wander, far_off.edge)
     if total:
         power = np.sum(first**2, axis=1, keepdims=True)
         prior += variances * ((_TAIL + power / max(power.mean(), _FIXED)) / (_TAIL + 1) - 1)

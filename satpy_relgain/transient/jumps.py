@@ -18,6 +18,10 @@ _MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _OFF = 3.0  # standard deviations, of the wander and of the stripes, by which a stretch must be off
 _LEAST_EVIDENCE = {True: 8 * MOST_PER_CELL, False: 14 * MOST_PER_CELL}  # by whether the scene has other stripes
+_ECHO_EVIDENCE = 4 * MOST_PER_CELL
+_ECHO = 4.0  # times the size that other stretches of the line confirm
+_TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
+_BEST_SHARE = 0.075  # standard error; the bends of noise are correlated, so no regression is more precise
 _BESIDE = 0.3  # of the jump: the size expected on the lines beside it
 
 
@@ -32,17 +36,21 @@ def find_jumps(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | N
     suspects = _suspects(bends.value - median, weight, wander)
     if not len(suspects):
         return None
-    spread = line_spread(blocks)
+    values, weight = bends.value[suspects], weight[suspects]
+    levels = level_stretches(values, weight)
+    usual = _usual_levels(levels, weight > 0)
+    off = (np.abs(levels - usual) > _OFF * wander) & (np.abs(levels) > _OFF * line_spread(blocks))
+    evidence = (misfit(values - usual, weight) - misfit(values - levels, weight)) * off
+    scenery = np.abs(levels - usual) > _ECHO * _echoed_size(np.abs(levels - usual), evidence, bends.columns)
+    evidence[scenery], weight[scenery] = 0, 0
+    levels = np.where(scenery, usual, levels)
+    credible = _evidence_beyond_scenery(evidence, bends.columns) > _LEAST_EVIDENCE[striped]
+    if not credible.any():
+        return None
+    peaks, profiles = suspects[credible], (levels - usual)[credible]
     offsets = np.zeros((len(bends.value) + 2, len(bends.columns)), np.float32)
-    for bend, levels in zip(suspects, level_stretches(bends.value[suspects], weight[suspects]), strict=True):
-        usual = _usual_level(levels[weight[bend] > 0])
-        off = (np.abs(levels - usual) > _OFF * wander) & (np.abs(levels) > _OFF * spread)
-        evidence = misfit(bends.value[bend] - usual, weight[bend]) - misfit(bends.value[bend] - levels, weight[bend])
-        if _evidence_beyond_scenery(evidence * off, bends.columns) < _LEAST_EVIDENCE[striped]:
-            continue
-        sizes = _sizes(bends, weight[bend], bend, levels - usual)
-        if sizes is not None:
-            offsets[bend + 1 - _REACH : bend + 2 + _REACH] += sizes[:, None] * (levels - usual)
+    for peak, profile, sizes in zip(peaks, profiles, _sizes(bends, weight[credible], peaks, profiles), strict=True):
+        offsets[peak + 1 - _REACH : peak + 2 + _REACH] += sizes[:, None] * profile
     return offsets if offsets.any() else None
 
 
@@ -50,7 +58,7 @@ def _suspects(deviation: np.ndarray, weight: np.ndarray, wander: float) -> np.nd
     """List the bends whose ``deviation`` from their median is far above that of the others, and of those beside."""
     used = np.count_nonzero(weight, axis=1)
     squares = deviation * deviation * weight / (1 + np.float32(wander**2) * weight)
-    scatter = np.log1p(squares).sum(axis=1) / np.maximum(used, 1)
+    scatter = np.log(1 + squares).sum(axis=1) / np.maximum(used, 1)
     scatter *= used > used.max() / 2
     usual = typical(scatter)
     limit = usual + _SUSPECT * MAD_TO_SIGMA * typical(np.abs(scatter - usual) * (scatter > 0))
@@ -60,41 +68,48 @@ def _suspects(deviation: np.ndarray, weight: np.ndarray, wander: float) -> np.nd
     return suspects[np.argsort(-scatter[suspects])[: int(_MOST_SUSPECTS * len(scatter))]]
 
 
-def _usual_level(levels: np.ndarray) -> float:
-    """Find the level nearest to zero, apart from those that only a few cells have."""
-    return float(levels[np.argsort(np.abs(levels))[int(_USUAL_SHARE * len(levels))]])
+def _usual_levels(levels: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Find each line's level nearest to zero, apart from those that only a few cells have."""
+    order = np.argsort(np.where(usable, np.abs(levels), np.inf), axis=1)
+    rank = (_USUAL_SHARE * usable.sum(axis=1, keepdims=True)).astype(int)
+    return np.take_along_axis(levels, np.take_along_axis(order, rank, axis=1), axis=1)
 
 
-def _evidence_beyond_scenery(evidence: np.ndarray, columns: np.ndarray) -> float:
-    """Sum the evidence, without the stretch that a shore or contrail would best explain."""
-    total = np.concatenate([[0], np.cumsum(evidence)])
-    ends = np.searchsorted(columns, columns + max(SCENERY_SHARE * np.ptp(columns), WEATHER_REACH))
-    return float(total[-1] - np.max(total[ends] - total[:-1]))
+def _evidence_beyond_scenery(evidence: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Sum each line's evidence, without the stretch that a shore or contrail would best explain."""
+    total = np.cumsum(evidence, axis=-1)
+    ends = np.searchsorted(columns, columns + max(SCENERY_SHARE * np.ptp(columns), WEATHER_REACH)) - 1
+    return total[..., -1] - np.max(total[..., ends] - total + evidence, axis=-1)
 
 
-def _sizes(bends: Bends, weight: np.ndarray, peak: int, profile: np.ndarray) -> np.ndarray | None:
-    """Find how much of the ``profile`` each line within reach has, or None if it is the edge of something.
+def _echoed_size(sizes: np.ndarray, evidence: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Find the largest size of jump that a line shows in more than one stretch. What is far larger is scenery."""
+    trials = sizes.max(axis=1, keepdims=True) * _TRIED_SIZES
+    as_large = evidence[:, None] * (sizes[:, None] >= trials[..., None])
+    echoed = _evidence_beyond_scenery(as_large, columns) > _ECHO_EVIDENCE
+    return np.max(trials * echoed, axis=1, keepdims=True)
 
-    The bends around the peak are regressed on the profile. The lines' shares follow by least squares, with a prior
+
+def _sizes(bends: Bends, weight: np.ndarray, peaks: np.ndarray, profiles: np.ndarray) -> np.ndarray:
+    """Find how much of each peak's profile the lines within its reach have: none, if it is the edge of something.
+
+    The bends around the peak are regressed on the profile. The lines' sizes follow by least squares, with a prior
     that keeps those beside the peak small.
     """
-    around = slice(peak - _REACH - 1, peak + _REACH + 2)
-    weight = weight * (bends.trust[around] > 0)
-    if not weight.any(axis=1).all():
-        return None
-    centred = profile - (weight @ profile / weight.sum(axis=1))[:, None]
+    near = np.arange(2 * _REACH + 3)
+    around = peaks[:, None] + near - _REACH - 1
+    weight = weight[:, None] * (bends.trust[around] > 0)
+    total = weight.sum(axis=2, keepdims=True)
+    centred = profiles[:, None] - np.vecdot(weight, profiles[:, None])[..., None] / np.where(total, total, 1)
     precision = np.vecdot(weight * centred, centred).astype(float)
-    if not precision.all():
-        return None
-    shares = np.vecdot(weight * centred, bends.value[around]) / precision
-    if is_step(shares):
-        return None
-    design = np.zeros((len(shares), len(shares) + 2))
+    shares = np.vecdot(weight * centred, bends.value[around]) / np.where(precision, precision, 1)
+    precision = np.minimum(precision, _BEST_SHARE**-2)
+
+    design = np.zeros((len(peaks), len(near), len(near) + 2))
     for i in range(3):
-        design[np.arange(len(shares)), np.arange(len(shares)) + i] = bends.stencil[i, around]
-    design = design[:, 2:-2]
-    prior = np.where(np.arange(design.shape[1]) == _REACH, 1, _BESIDE) / 2
-    # The bends of noise are correlated, so a regression is far less precise than it seems.
-    precision = np.minimum(precision, 1 / (_BESIDE / 4) ** 2)
-    normal = design.T @ (design * precision[:, None]) + np.diag(prior**-2.0)
-    return np.linalg.solve(normal, design.T @ (shares * precision))
+        design[:, near, near + i] = bends.stencil[i, around]
+    design = design[..., 2:-2]
+    prior = np.where(near[:-2] == _REACH, 1, _BESIDE) / 2
+    weighted = design.mT * precision[:, None]
+    sizes = np.linalg.solve(weighted @ design + np.diag(prior**-2.0), weighted @ shares[..., None])[..., 0]
+    return sizes * (precision.all(axis=1) & ~is_step(shares))[:, None]

@@ -15,6 +15,10 @@ _PHASES = np.array([0.0, 0.5])  # rows; tilted lines are followed twice a row, b
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
 
 
+def _nearest(centres: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return np.searchsorted((centres[1:] + centres[:-1]) / 2, columns)
+
+
 def _response(offset: np.ndarray, stripes: Stripes) -> Response:
     """Part offsets into what grows with the radiance and what does not."""
     share = stripes.gain_share
@@ -32,21 +36,19 @@ class RowStripes:
     columns: np.ndarray
 
     def at(self, strip: Strip, dtype: np.dtype) -> Response:
-        """Interpolate along the rows."""
-        position = np.interp(strip.columns, self.columns, np.arange(len(self.columns)))
-        cell = position.astype(np.intp)
-        pixels = np.bincount(cell, minlength=len(self.columns))
-        offsets = self.stripes.offsets[strip.rows].astype(dtype, copy=False)
-        offset = np.repeat(np.diff(offsets, axis=1, append=offsets[:, -1:]), pixels, axis=1)
-        offset *= (position - cell).astype(dtype)
-        offset += np.repeat(offsets, pixels, axis=1)
+        """Give each pixel the offset of the nearest cell."""
+        pixels = np.bincount(_nearest(self.columns, strip.columns), minlength=len(self.columns))
+        offset = np.repeat(self.stripes.offsets[strip.rows].astype(dtype, copy=False), pixels, axis=1)
         return _response(offset, self.stripes)
 
 
-def fit_rows(cells: np.ndarray, heights: np.ndarray, columns: np.ndarray) -> RowStripes | Reason:
-    """Fit the cells of an image whose rows are scan lines."""
+def fit_rows(cells: np.ndarray, flat: np.ndarray, heights: np.ndarray, columns: np.ndarray) -> RowStripes | Reason:
+    """Fit the cells of an image whose rows are scan lines. The ``flat`` ones hold no stripes, and get no offset."""
     stripes = fit_stripes(Lines(cells, heights, columns))
-    return stripes if isinstance(stripes, Reason) else RowStripes(stripes, columns)
+    if isinstance(stripes, Reason):
+        return stripes
+    stripes.offsets[flat] = 0
+    return RowStripes(stripes, columns)
 
 
 class _Swaths(NamedTuple):
@@ -68,7 +70,7 @@ class SwathStripes:
     def at(self, strip: Strip, dtype: np.dtype) -> Response:
         """Interpolate across the scan, in the nearest cell."""
         _, steps, cells = self.stripes.offsets.shape
-        cell = np.rint(np.interp(strip.columns, self.columns, np.arange(cells))).astype(np.int32)
+        cell = _nearest(self.columns, strip.columns).astype(np.int32)
         position = (strip.distance + np.float32(self.swaths.reach)) * len(_PHASES)
         np.clip(position, 0, steps - 1.001, out=position)
         step = position.astype(np.int32)
@@ -84,13 +86,13 @@ class SwathStripes:
         return _response(offset.astype(dtype, copy=False), self.stripes)
 
 
-def fit_swaths(cells: np.ndarray, seams: Seams, columns: np.ndarray) -> SwathStripes | Reason:
+def fit_swaths(cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray) -> SwathStripes | Reason:
     """Fit the cells of a rectified image, along lines that keep their distance from each swath's centre line."""
-    rows = np.flatnonzero(~np.isnan(cells).all(axis=1))
-    if not len(rows):
+    rows = np.flatnonzero(~np.isnan(cells).all(axis=1) | flat.any(axis=1))
+    if np.isnan(cells).all():
         return Reason.GAPPY
     swath, distance = seams.located(rows, columns)
-    usable = ~np.isnan(cells[rows])
+    usable = ~np.isnan(cells[rows]) | flat[rows]
     reach = int(min(np.abs(distance[usable]).max(), seams.spacing)) + 2
     usable &= np.abs(distance) < reach - 1
     swaths = _Swaths(int(swath[usable].min()), int(np.ptp(swath[usable])) + 1, reach)
@@ -111,6 +113,7 @@ def fit_swaths(cells: np.ndarray, seams: Seams, columns: np.ndarray) -> SwathStr
     stripes = fit_stripes(lines)
     if isinstance(stripes, Reason):
         return stripes
+    stripes.offsets[np.isnan(lines.cells) & (trust.reshape(lines.cells.shape) > 0)] = 0  # the flat cells
     offsets = stripes.offsets.reshape(shape).swapaxes(1, 2).reshape(shape[0], -1, shape[3])
     offsets[:, 1:-1] -= _SHARPEN * np.diff(offsets, 2, axis=1)
     return SwathStripes(Stripes(offsets, stripes.gain_share, stripes.level), columns, swaths)

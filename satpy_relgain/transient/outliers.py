@@ -11,7 +11,7 @@ MAD_TO_SIGMA = 1.4826
 _FAR_OFF = 6.0  # standard deviations of the lines' medians
 _STEADY = 0.6  # the most that the quartiles of a line that is far off may differ, relative to its median
 _OUTLIER = 3.5  # standard deviations
-_STEP = 0.35  # the most that a step slopes back, relative to its rise
+_STEP = 0.2  # the most that a step slopes back, relative to its rise
 _MARGIN = 3  # lines on either side that tell a step from a stripe
 
 
@@ -27,27 +27,28 @@ def line_spread(blocks: Blocks) -> float:
     return MAD_TO_SIGMA * typical(np.abs(blocks.quartiles[1]))
 
 
-def is_step(bends: np.ndarray) -> bool:
+def is_step(bends: np.ndarray) -> np.ndarray:
     """Tell whether a run of bends leads to another level, as at a shore, or back to the same, as after a stripe.
 
     Bends add up to slopes. A stripe has steep slopes of both signs, and a step of one alone.
 
     Examples:
-        >>> is_step(np.array([0, 0, 1, -1, 0, 0])), is_step(np.array([0, 0, 1, -2, 1, 0, 0]))
-        (True, False)
+        >>> is_step(np.array([[0, 0, 1, -1, 0, 0, 0], [0, 0, 1, -2, 1, 0, 0]]))
+        array([ True, False])
     """
-    slopes = np.cumsum(bends)
-    slopes = slopes - np.median(slopes)
-    gentler, steeper = sorted([slopes.max(), -slopes.min()])
-    return bool(gentler < _STEP * steeper)
+    slopes = np.sort(np.cumsum(bends, axis=-1), axis=-1)
+    usual = slopes[..., slopes.shape[-1] // 2]
+    up, down = slopes[..., -1] - usual, usual - slopes[..., 0]
+    return np.minimum(up, down) < _STEP * np.maximum(up, down)
 
 
 def far_off_lines(blocks: Blocks) -> FarOff:
     """Find the lines whose bends stand far out over at least three quarters of their length."""
     lower, median, upper = blocks.quartiles
     spread = line_spread(blocks)
-    long_enough = blocks.count > blocks.count.max() / 2
-    far = long_enough & (np.abs(median) > _FAR_OFF * spread) & (upper - lower < _STEADY * np.abs(median))
+    noise = np.sqrt(blocks.count / np.maximum(blocks.weight.sum(axis=1), np.finfo(np.float32).tiny))
+    far = _is_long(blocks) & (np.abs(median) > np.maximum(_FAR_OFF * spread, _OUTLIER * noise))
+    far &= upper - lower < _STEADY * np.abs(median)
     variance, edge = np.zeros(len(median)), np.zeros(len(median), bool)
     for (run,) in ndimage.find_objects(ndimage.label(ndimage.binary_dilation(far))[0]):
         if is_step(median[max(run.start - _MARGIN, 0) : run.stop + _MARGIN]):
@@ -57,7 +58,7 @@ def far_off_lines(blocks: Blocks) -> FarOff:
     return FarOff(variance, edge)
 
 
-def without_scenery(blocks: Blocks, expected: np.ndarray, variance: float, edge: np.ndarray) -> Blocks:
+def without_scenery(blocks: Blocks, expected: np.ndarray, variance: float | np.ndarray, edge: np.ndarray) -> Blocks:
     """Take the weight from blocks that stray too far from the ``expected`` bends, given the ``variance`` of those.
 
     The blocks beside them go too, because an edge seldom ends where a block does.
@@ -69,8 +70,18 @@ def without_scenery(blocks: Blocks, expected: np.ndarray, variance: float, edge:
     return Blocks(blocks.mean, blocks.weight * ~dropped, blocks.columns)
 
 
-def agreed_bends(blocks: Blocks) -> np.ndarray:
-    """Give each long line's median where three quarters of its blocks agree on the sign, and else zero."""
+def line_levels(blocks: Blocks) -> np.ndarray:
+    """Give each line's median bend. One that is large counts only if three quarters of a long line bear it out."""
     lower, median, upper = blocks.quartiles
-    long_enough = blocks.count > blocks.count.max() / 2
-    return (median * (long_enough & (lower * upper > 0)))[:, None]
+    borne_out = _is_long(blocks) & (lower * upper > 0)
+    return (median * (borne_out | (np.abs(median) < _OUTLIER * line_spread(blocks))))[:, None]
+
+
+def line_wander(blocks: Blocks) -> np.ndarray:
+    """Measure the variance along each line from the nearer of its quartiles, which no one level edge can move."""
+    lower, median, upper = blocks.quartiles
+    return (MAD_TO_SIGMA * np.minimum(upper - median, median - lower))[:, None] ** 2
+
+
+def _is_long(blocks: Blocks) -> np.ndarray:
+    return blocks.count > len(blocks.columns) / 2

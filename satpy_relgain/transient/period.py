@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from satpy_relgain.transient.bends import Bends, typical
 
@@ -43,12 +44,21 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     power, best, found = means @ means, 0.0, None
     if not means[1:] @ means[:-1] < power / 2:  # smooth across the scan: waves, not stripes
         return None
-    for period in range(2, min(len(rows) // _FEWEST_SCANS, _LONGEST) + 1):
+    for period in _candidates(rows, means):
         phase = rows % period
         sums, counts = np.bincount(phase, means), np.bincount(phase)
         left = max(1 - sums @ (sums / np.maximum(counts, 1)) / power, _WEAKEST)
         left *= (len(rows) - 1) / (len(rows) - np.count_nonzero(counts))
         chance = _SHARED_BY * (_SIGNIFICANT * np.sqrt(period) + 2 * _SIGNIFICANT) / len(rows)
         if -np.log(left) - chance > best:
-            best, found = -np.log(left) - chance, Period(period, 1 - left)
+            best, found = -np.log(left) - chance, Period(int(period), float(1 - left))
     return found
+
+
+def _candidates(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """List the periods at which the bends are nearly as like themselves as at any."""
+    series = np.bincount(rows, means)
+    likeness = fft.irfft(np.abs(fft.rfft(series, 2 * len(series))) ** 2)
+    periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, _LONGEST) + 1)
+    likeness = likeness[periods] / (len(series) - periods)
+    return periods[likeness >= likeness.max() / 2]

@@ -44,9 +44,11 @@ def solve_lines(blocks: Blocks, stencil: np.ndarray, basis: np.ndarray, prior: n
     rows = np.zeros((lines, count, 4 * count))
     for i in range(3):
         right[i : i + bends] += stencil[i, :, None] * projected
-        for j in range(i, 3):
-            factor = stencil[i].astype(float) * stencil[j]
-            rows[i : i + bends, :, (j - i) * count : (j - i + 1) * count] += factor[:, None, None] * gram
+    for apart in range(3):
+        joined = np.zeros((lines, count, count))
+        for i in range(3 - apart):
+            joined[i : i + bends] += (stencil[i].astype(float) * stencil[i + apart])[:, None, None] * gram
+        rows[..., apart * count : (apart + 1) * count] = joined
     from_diagonal = np.stack([rows[:, k, k : k + 3 * count] for k in range(count)], axis=1)
     banded = from_diagonal.reshape(lines * count, 3 * count).T
     banded[0] += 1 / prior.ravel()

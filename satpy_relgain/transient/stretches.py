@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
-_JUMP_COST = 3.5  # log-likelihood that each jump must gain
+_JUMP_COST = 3.0  # log-likelihood that each jump must gain
 _LEVELS = 24
 
 

@@ -61,6 +61,7 @@ def test_metadata_dtype_mask_and_input_are_kept():
         **data.attrs,
         "relgain_corrected": "gains",
         "relgain_coefficients": "neighbours, fitted on the scene",
+        "relgain_transient": "fitted on the scene",
     }
     xr.testing.assert_identical(result.coords.to_dataset(), data.coords.to_dataset())
     xr.testing.assert_identical(data, original)
@@ -193,7 +194,8 @@ MAP = create_area_def("map", 4326, shape=(600, 400), area_extent=(0, 0, 4, 6))
         ({"units": "degK"}, {"detectors": 10}, "wavelength.*Set it"),
         ({"area": MAP, "rows_per_scan": 10}, {}, "already resampled.*delay_composites"),
         ({"sensor": "fci", "resolution": 3000}, {"swaths": np.zeros((600, 400))}, "African 3 km.*FDHSI"),
-        ({}, {}, "layout .* is unknown.*detectors=N"),
+        ({"area": MAP}, {}, "already resampled"),
+        ({}, {"transient": "maybe"}, "transient='maybe' is not known"),
         ({}, {"detectors": "y"}, "unknown layout"),
         ({}, {"detectors": 0}, "positive"),
         ({}, {"detectors": 10**9}, "over the limit"),

@@ -32,11 +32,6 @@ def test_abi_gains_from_one_half_lower_the_steps_of_the_other(tmp_path):
     assert real.row_steps(result.values[:, 1250:]) < 0.85 * real.row_steps(plain.values[:, 1250:])
 
 
-def test_abi_needs_a_period():
-    with pytest.raises(rg.RelgainError, match="layout of C09 is unknown"):
-        loaded(relgain([str(real.path("abi/*M6C09_*.nc"))], "abi_l1b"), "C09")
-
-
 def test_modis_stripes_go_and_detail_stays():
     before, after, detail = gain_quality.modis()
     assert before > 10

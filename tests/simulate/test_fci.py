@@ -37,6 +37,7 @@ def test_swaths_taper_and_tilt_as_the_scan_model_says():
         ("simulate", "satpy|satpy_relgain.(?!simulate)"),
         ("layout", "satpy|satpy_relgain.(gain|srf|coefficients|api|plugin|cli|report|simulate)"),
         ("gain", "satpy|satpy_relgain.(srf|coefficients|api|plugin|cli|report|simulate)"),
+        ("transient", "satpy|satpy_relgain.(gain|srf|coefficients|api|plugin|cli|report|simulate)"),
         ("srf", "satpy|satpy_relgain.(gain|coefficients|api|plugin|cli|report|simulate)"),
         ("coefficients", "satpy|satpy_relgain.(api|plugin|cli|report|simulate)"),
         ("api", "satpy|satpy_relgain.(plugin|cli|report|simulate)"),

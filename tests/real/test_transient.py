@@ -1,0 +1,44 @@
+"""Transient stripes on real scenes."""
+
+import numpy as np
+import pytest
+
+import satpy_relgain as rg
+from benchmarks import real, transient_quality
+from benchmarks.hidden import stripes_left
+from tests.helpers import image, loaded, relgain
+
+
+@pytest.mark.parametrize(("name", "most"), [("conus/C08", 0.2), ("conus/C09", 0.2), ("meso/C12", 0.2), ("C08", 0.5)])
+def test_real_stripes_go(name, most):
+    assert transient_quality.real_stripes(name)[1] <= most
+
+
+def test_flattening_every_row_does_not_score():
+    def flatten(values):
+        return values - np.nanmean(values, axis=1, keepdims=True)
+
+    assert stripes_left(real.scene("C09"), flatten)[1] > 1
+
+
+@pytest.mark.parametrize(("strength", "least"), [(0.0001, 1), (0.0003, 1.5), (0.003, 2.5)])
+def test_injected_stripes_go(strength, least):
+    assert min(transient_quality.injected_cut(name, strength) for name in ("C09", "C16")) >= least
+
+
+@pytest.mark.parametrize("name", ["C07", "ir_016"])
+def test_clean_scenes_and_level_edges_stay(name):
+    assert max(transient_quality.clean_changes(real.turned(name), crops=10)) <= 1e-4
+    assert transient_quality.edge_change(real.turned(name)[900:1300, 700:1200]) <= 1e-3
+
+
+def test_an_rgb_needs_no_option_but_the_source():
+    files = list(map(str, real.FOLDER.glob("abi17/meso/*.nc")))
+    before, after = (loaded(relgain(files, "abi_l1b", **off), "airmass").values for off in ({"channels": []}, {}))
+    steps = [np.diff(bands, axis=1).mean(axis=2).std(axis=1) for bands in (before[:2], after[:2])]
+    assert np.all(steps[1] < steps[0] / 2)
+
+
+def test_periods_are_found():
+    for name, period in (("modis", 10), ("C09", 254)):
+        assert rg.fit_gains(image(real.scene(name))).to_dataset().attrs["layout_size"] == period
