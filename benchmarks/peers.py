@@ -5,6 +5,7 @@ The settings are chosen with the truth in hand, which favours the peers. This pa
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ import numpy as np
 
 from benchmarks import real
 from benchmarks.gain_quality import destripe
+from benchmarks.hidden import stripes_left
 from benchmarks.tools import in_new_process, table
-from satpy_relgain.simulate.scenes import gain_error, random_gains
+from satpy_relgain.simulate.scenes import gain_error, line_offsets, random_gains
 
 DETECTORS = 16
+WIDE = np.s_[:, 400:]  # without the space in one corner
 PART = np.s_[-768:, -768:]  # of each ABI scene; for SEVIRI, the middle of the disc. Neither has a gap.
 
 
@@ -80,12 +83,7 @@ METHODS: dict[str, tuple[Callable[..., np.ndarray], list[Any]]] = {
 
 def _scenes() -> Iterator[np.ndarray]:
     for name in real.INFRARED:
-        yield real.scene(name)[PART if name.startswith("C") else np.s_[1400:2168, 1400:2168]]
-
-
-def _line_noise(truth: np.ndarray) -> np.ndarray:
-    """Give each row a gain of its own, so that the stripes do not repeat."""
-    return truth * random_gains(len(truth))[:, None].astype(np.float32)
+        yield np.ascontiguousarray(real.scene(name)[PART if name.startswith("C") else np.s_[1400:2168, 1400:2168]].T)
 
 
 def measure(name: str) -> list[str]:
@@ -104,25 +102,49 @@ def measure(name: str) -> list[str]:
         seconds.append((time.perf_counter() - start) / image.size)
         errors.append(error)
         changes.append(gain_error(method(truth, DETECTORS, setting), truth))
-    unrepeated = tuned(_line_noise(truth), DETECTORS, lambda result: gain_error(result, truth))[0]
-    modis, abi = real.scene("modis"), real.scene("C09")[PART]
+    modis = real.scene("modis")
     step, setting = tuned(modis, 20, lambda result: real.periodic_step(result, 20))
     detail = np.std(np.diff(method(modis, 20, setting) - modis, axis=1)) / np.std(np.diff(modis, axis=1))
-    abi_steps = tuned(abi, 254, real.row_steps)[0] / real.row_steps(abi)
     return [
         name,
         f"{100 * np.median(errors):.4f} ({100 * max(errors):.3f})",
         f"{100 * np.median(changes):.4f}",
-        f"{100 * unrepeated:.3f}",
         f"{step:.2f} ({100 * detail:.1f} %)",
-        f"{100 * abi_steps:.0f} %",
         f"{1e9 * np.median(seconds):.0f}",
     ]
 
 
+def _filled(image: np.ndarray) -> np.ndarray:
+    """Interpolate over the hidden columns, because the peers take no gaps."""
+    known = np.flatnonzero(np.isfinite(image[0]))
+    return np.array([np.interp(np.arange(len(row)), known, row[known]) for row in image], np.float32)
+
+
+def measure_transient(name: str) -> list[str]:
+    """Measure one method on stripes that do not repeat: real ones, injected ones, and none."""
+    method, settings = METHODS[name]
+
+    def corrected(image: np.ndarray, setting: Any) -> np.ndarray:
+        return destripe(image) if name == "neighbours" else method(_filled(image), 0, setting)
+
+    truth, cuts, left = np.ascontiguousarray(real.scene("C09")[-1280:, -768:].T), [], []
+    # The setting that is best on injected stripes then meets real ones of about that strength.
+    for strength, scene in ((0.0003, "C09"), (0.003, "conus/C08")):
+        offsets = line_offsets(*truth.shape, strength * truth.mean())
+        error, best = min(
+            (np.std(corrected(truth + offsets, setting) - truth), n) for n, setting in enumerate(settings)
+        )
+        cuts.append(offsets.std() / error)
+        left.append(stripes_left(real.scene(scene)[WIDE], partial(corrected, setting=settings[best]))[1])
+    change = np.std(corrected(truth, settings[best]) - truth) / truth.mean()
+    return [name, *(f"{100 * share:.0f}" for share in left), *(f"{cut:.2f}" for cut in cuts), f"{100 * change:.3f}"]
+
+
 def run(_: Path) -> None:
-    """Print the table."""
+    """Print the tables."""
     real.scene("modis")
-    header = ["method", "error left, % (worst)", "change to clean, %", "stripes that do not repeat, % left"]
-    header += ["MODIS step (detail moved)", "ABI row steps left", "ns a pixel"]
+    header = ["method", "GOES-16 left, %", "GOES-17 left, %", "cut at 0.03 %", "cut at 0.3 %", "change to clean, %"]
+    filters = ("neighbours", "algotom", "pystripe", "pyvsnr")
+    table(header, (in_new_process(measure_transient, name)[0] for name in filters))
+    header = ["method", "error left, % (worst)", "change to clean, %", "MODIS step (along-scan change)", "ns a pixel"]
     table(header, (in_new_process(measure, name)[0] for name in METHODS))

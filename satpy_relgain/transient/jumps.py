@@ -17,18 +17,19 @@ _SUSPECT = 4.0  # standard deviations of the lines' scatter
 _MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _OFF = 3.0  # standard deviations, of the wander and of the stripes, by which a stretch must be off
-_LEAST_EVIDENCE = {True: 8 * MOST_PER_CELL, False: 14 * MOST_PER_CELL}  # by whether the scene has other stripes
+_LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood, in a scene that is known to have stripes
+_BEYOND_DOUBT = 14 * MOST_PER_CELL  # in any other
 _ECHO_EVIDENCE = 4 * MOST_PER_CELL
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
-_BEST_SHARE = 0.075  # standard error; the bends of noise are correlated, so no regression is more precise
+_BEST_SHARE = 0.04  # standard error; the bends of noise are correlated, so no regression is more precise
 _BESIDE = 0.3  # of the jump: the size expected on the lines beside it
 
 
 def find_jumps(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | None:
     """Give the offsets (lines, cells) of all jumps, or None if there are none.
 
-    They count from each line's usual level, the one nearest to zero, which is an ordinary stripe.
+    They count from each line's usual level, the one nearest to zero, if that is an ordinary stripe.
     """
     weight = bends.outside_weights()
     median = blocks.quartiles[1][:, None]
@@ -39,15 +40,19 @@ def find_jumps(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | N
     values, weight = bends.value[suspects], weight[suspects]
     levels = level_stretches(values, weight)
     usual = _usual_levels(levels, weight > 0)
-    off = (np.abs(levels - usual) > _OFF * wander) & (np.abs(levels) > _OFF * line_spread(blocks))
+    spread = line_spread(blocks)
+    off = (np.abs(levels - usual) > _OFF * wander) & (np.abs(levels) > _OFF * spread)
     evidence = (misfit(values - usual, weight) - misfit(values - levels, weight)) * off
     scenery = np.abs(levels - usual) > _ECHO * _echoed_size(np.abs(levels - usual), evidence, bends.columns)
     evidence[scenery], weight[scenery] = 0, 0
     levels = np.where(scenery, usual, levels)
-    credible = _evidence_beyond_scenery(evidence, bends.columns) > _LEAST_EVIDENCE[striped]
+    beyond = _evidence_beyond_scenery(evidence, bends.columns)
+    beyond_doubt = np.count_nonzero(beyond > _BEYOND_DOUBT)
+    credible = beyond > (_LEAST_EVIDENCE if striped or beyond_doubt > 1 else _BEYOND_DOUBT)
     if not credible.any():
         return None
-    peaks, profiles = suspects[credible], (levels - usual)[credible]
+    ordinary = usual * (np.abs(usual) < _OFF * spread)
+    peaks, profiles = suspects[credible], (levels - ordinary)[credible]
     offsets = np.zeros((len(bends.value) + 2, len(bends.columns)), np.float32)
     for peak, profile, sizes in zip(peaks, profiles, _sizes(bends, weight[credible], peaks, profiles), strict=True):
         offsets[peak + 1 - _REACH : peak + 2 + _REACH] += sizes[:, None] * profile

@@ -10,6 +10,7 @@ from satpy_relgain.transient.bends import Blocks, typical
 MAD_TO_SIGMA = 1.4826
 _FAR_OFF = 6.0  # standard deviations of the lines' medians
 _STEADY = 0.6  # the most that the quartiles of a line that is far off may differ, relative to its median
+_BORNE_OUT = 0.3  # of its median, that both quartiles of a line must reach
 _OUTLIER = 3.5  # standard deviations
 _STEP = 0.2  # the most that a step slopes back, relative to its rise
 _MARGIN = 3  # lines on either side that tell a step from a stripe
@@ -73,14 +74,15 @@ def without_scenery(blocks: Blocks, expected: np.ndarray, variance: float | np.n
 def line_levels(blocks: Blocks) -> np.ndarray:
     """Give each line's median bend. One that is large counts only if three quarters of a long line bear it out."""
     lower, median, upper = blocks.quartiles
-    borne_out = _is_long(blocks) & (lower * upper > 0)
+    borne_out = _is_long(blocks) & (np.minimum(lower * median, upper * median) > _BORNE_OUT * median**2)
     return (median * (borne_out | (np.abs(median) < _OUTLIER * line_spread(blocks))))[:, None]
 
 
 def line_wander(blocks: Blocks) -> np.ndarray:
     """Measure the variance along each line from the nearer of its quartiles, which no one level edge can move."""
     lower, median, upper = blocks.quartiles
-    return (MAD_TO_SIGMA * np.minimum(upper - median, median - lower))[:, None] ** 2
+    wander = MAD_TO_SIGMA * np.minimum(upper - median, median - lower)
+    return wander[:, None] ** 2 * (line_levels(blocks) != 0)
 
 
 def _is_long(blocks: Blocks) -> np.ndarray:

@@ -30,7 +30,7 @@ def solve_lines(blocks: Blocks, stencil: np.ndarray, basis: np.ndarray, prior: n
         >>> stencil = np.array([[1.0] * 3, [-2.0] * 3, [1.0] * 3])
         >>> prior = np.array([[1e-12], [1e-12], [1.0], [1e-12], [1e-12]])
         >>> solve_lines(blocks, stencil, np.ones((1, 1)), prior).ravel().round(3) + 0
-        array([0., 0., 1., 0., 0.])
+        array([0., 0., 1., 0., 0.], dtype=float32)
     """
     lines, count = prior.shape
     bends = lines - 2

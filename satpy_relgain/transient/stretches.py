@@ -5,6 +5,8 @@ from scipy.ndimage import median_filter
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _JUMP_COST = 3.0  # log-likelihood that each jump must gain
+_RARE = 1.2  # log-likelihood that a level without support costs in each cell
+_COMMON = 0.3  # of the support of the commonest level
 _LEVELS = 24
 
 
@@ -30,6 +32,7 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
     # cost[cell, row, choice] becomes that of the best path up to the cell that ends on the choice.
     cost = misfit(values.T[:, :, None] - choices, weight.T[:, :, None])
+    cost += _rarity(cost, weight)
     for cell in range(1, len(cost)):
         after_a_jump = cost[cell - 1].min(axis=1, keepdims=True) + _JUMP_COST
         cost[cell] += np.minimum(cost[cell - 1], after_a_jump)
@@ -39,3 +42,11 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         later = chosen[cell + 1]
         chosen[cell] = np.where(stays[cell, rows, later], later, chosen[cell])
     return np.take_along_axis(choices, chosen.T, axis=1)
+
+
+def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Charge for the levels that few trusted cells have, so that under clouds a row keeps to those it has elsewhere."""
+    trust = np.minimum(weight, weight.mean(axis=1, keepdims=True))
+    support = np.einsum("crl,rc->rl", np.exp(-cost), trust)
+    share = support / support.max(axis=1, keepdims=True)
+    return _RARE * np.maximum(1 - share / _COMMON, 0)

@@ -46,7 +46,7 @@ def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(client, cyc
 
     def killing(*arguments):
         for number, result in enumerate(fit_groups(*arguments)):
-            if number == 0:
+            if number == 1:
                 busy = next(address for address, tasks in client.processing().items() if tasks)
                 os.kill(workers[busy], signal.SIGKILL)
             yield result
