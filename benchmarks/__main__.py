@@ -8,7 +8,16 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ["fci_speed", "scaling", "cube_speed", "gain_quality", "transient_quality", "peers", "spectral_quality"]
+NAMES = [
+    "fci_speed",
+    "scaling",
+    "cube_speed",
+    "gain_quality",
+    "fci_quality",
+    "transient_quality",
+    "peers",
+    "spectral_quality",
+]
 
 
 def main() -> None:

@@ -1,7 +1,6 @@
 """How much of an injected gain error is removed from real scenes, and what becomes of real stripes."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +10,7 @@ import xarray as xr
 import satpy_relgain as rg
 from benchmarks import real
 from benchmarks.tools import table
-from satpy_relgain.cli.main import main
-from satpy_relgain.simulate.fci_files import Channel, Cycle, chunk_rows, write_cycle
+from satpy_relgain.simulate.fci_files import chunk_rows
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 
@@ -39,7 +37,7 @@ def fci_cuts(scene: np.ndarray, pattern: ScanPattern, seed: int) -> list[float]:
     gains = rg.fit_gains(xr.DataArray(image, dims=("y", "x")), swaths=swaths)
     north, four = chunk_rows(31, 40), chunk_rows(31, 34)
     cuts = [
-        _cut(image, truth, swaths=swaths, coefficients=gains),
+        _cut(image, truth, swaths=swaths),
         _cut(image[north], truth[north], swaths=swaths[north]),
     ]
     cuts.append(_cut(image[four], truth[four], swaths=swaths[four], coefficients=gains))
@@ -113,35 +111,7 @@ def _more_scenes() -> str:
     return ", ".join(f"{100 * error:.4f}" for error in errors) + " %"
 
 
-def _through_files(scene: np.ndarray, work: Path) -> Iterator[list[str]]:
-    """Fit a full disc with the command, and read four chunks of it and of a later cycle."""
-    from satpy import Scene
-
-    gains, stored = random_gains(112), str(work / "quality.nc")
-    later = Cycle(Cycle().start.replace(hour=15))
-    for cycle, pattern in ((Cycle(), ScanPattern()), (later, replace(ScanPattern(), tilt=-0.019, shift=55))):
-        image, truth, swaths = observe(scene if cycle is not later else scene[::-1], gains, pattern)
-        files = write_cycle(work / "quality", {"wv_73": Channel(image, swaths)}, range(1, 41), cycle)
-        if cycle is not later:
-            main(["fit", "--reader", "fci_l1c_nc", "--channel", "wv_73", "--output", stored, *files])
-        read = []
-        for channels in ([], ["wv_73"]):
-            loaded = Scene(
-                files[30:34],
-                "relgain",
-                reader_kwargs={"source": "fci_l1c_nc", "coefficients": stored, "channels": channels},
-            )
-            loaded.load(["wv_73"], calibration="radiance", pad_data=False)
-            read.append(loaded["wv_73"].values)
-        exact = read[0] * (truth / image)[chunk_rows(31, 34)]
-        name = "a later cycle with moved seams" if cycle is later else "the same cycle"
-        yield [
-            f"gains from the command, on four chunks of {name}",
-            f"{gain_error(read[0], exact) / gain_error(read[1], exact):.1f} times",
-        ]
-
-
-def _others(work: Path) -> Iterator[list[str]]:
+def _others() -> Iterator[list[str]]:
     changes = [change for name in real.INFRARED for change in clean_changes(name, 200)]
     yield [
         f"clean scenes and crops that changed at all, of {len(changes)}",
@@ -162,10 +132,9 @@ def _others(work: Path) -> Iterator[list[str]]:
         "MODIS band 28, real stripes: periodic row step",
         f"{before:.1f} to {after:.2f} grey levels; detail along the scan {100 * detail:+.2f} %",
     ]
-    yield from list(_through_files(real.fci_truth(), work))
 
 
-def run(work: Path) -> None:
+def run(_: Path) -> None:
     """Print the tables."""
     scene = real.fci_truth()
     rows = (
@@ -182,4 +151,4 @@ def run(work: Path) -> None:
         ([name, *np.median(row, axis=1).round().astype(int)] for name, row in zip(real.INFRARED, cuts, strict=True)),
     )
     print(f"Median {np.median(cuts):.0f} times, worst {cuts.min():.1f} times.\n")
-    table(["measure", "result"], list(_others(work)))
+    table(["measure", "result"], list(_others()))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,12 @@ def best_times(*functions: Callable[[], object], repeats: int = 5) -> list[float
             function()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def in_two_processes(function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> list[Any]:
+    """Make calls whose time is not measured, two at a time."""
+    with ThreadPoolExecutor(2) as pool:
+        return [result for result, _ in pool.map(lambda arguments: in_new_process(function, *arguments), calls)]
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

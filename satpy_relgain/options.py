@@ -96,11 +96,12 @@ class Options:
         image=True,
         cube=True,
     )
-    offset: bool = _option(
-        False,
+    offset: bool | None = _option(
+        None,
         values.switch,
-        "fit an offset per detector as well as a gain, for cold or dark scenes",
+        "fit an offset per detector as well as a gain",
         _FITTING,
+        unset="where the data bear offsets out",
         image=True,
     )
     transient: bool | None = _option(

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, TRANSIENT, companion, marked, passed_on, unchanged
+from satpy_relgain.api.centres import surveyed_sums
 from satpy_relgain.api.period import required_period
 from satpy_relgain.api.scan import Scan, as_image
 from satpy_relgain.api.stages import Request, corrected
@@ -21,9 +22,8 @@ from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.choose import is_turned
 from satpy_relgain.layout.rows import ScanLines
-from satpy_relgain.lazy import compute, gather
+from satpy_relgain.lazy import compute
 from satpy_relgain.options import DEFAULTS, METHODS
-from satpy_relgain.plan import Plan
 from satpy_relgain.values import switch
 
 
@@ -34,7 +34,7 @@ def destripe(
     swaths: Any = None,
     method: str = DEFAULTS.method,
     coefficients: CoefficientsLike | None = None,
-    offset: bool = DEFAULTS.offset,
+    offset: bool | None = DEFAULTS.offset,
     mirror_sides: int = 1,
     max_age_days: float = DEFAULTS.max_age_days,
     transient: bool | None = DEFAULTS.transient,
@@ -51,7 +51,7 @@ def destripe(
         swaths: Instead of ``detectors``, the swath number of each pixel of a rectified image.
         method: "neighbours", or "published" for equation IV.B2 as printed.
         coefficients: Gains from ``fit_gains``, or their file, folder or pattern. The default fits the image itself.
-        offset: Whether to fit an offset per detector as well.
+        offset: Whether to fit an offset per detector as well. By default one is fitted where the data bear it out.
         mirror_sides: 2 if alternate scans use the two sides of a mirror.
         max_age_days: Warn of stored gains that are further than this from the image's time.
         transient: Whether to remove transient stripes too. By default they are, unless the gains are stored
@@ -102,7 +102,7 @@ def fit_gains(
     detectors: Any = None,
     swaths: Any = None,
     method: str = DEFAULTS.method,
-    offset: bool = DEFAULTS.offset,
+    offset: bool | None = DEFAULTS.offset,
     mirror_sides: int = 1,
 ) -> Coefficients:
     """Fit gains to any number of images, one at a time, in constant memory.
@@ -128,7 +128,7 @@ def fit_gains(
             channel = str(scan.origin)
             periods[channel] = periods.get(channel) or required_period(scan)
             scan = Scan.of(image, periods[channel], None, 1)
-        sums = compute(scan.sums(method, gather(Plan, scan.where))) if image.size else GainSums.empty()
+        sums = compute(surveyed_sums(scan, method)) if image.size else GainSums.empty()
         fitted = fitted.merge(Coefficients((GainEntry(scan.origin, method, sums, offset),)))
     if not fitted.channels:
         raise RelgainError("There are no images to fit. Pass at least one.")
@@ -143,7 +143,7 @@ def _each(swaths: Any) -> Iterator[Any]:
     raise RelgainError("There are more images than swath maps. Pass one map for each image, or one for all.")
 
 
-def _check_method(method: str, offset: bool) -> str:
+def _check_method(method: str, offset: bool | None) -> str:
     method = check_choice("method", method, METHODS)
     if offset and method == "published":
         raise RelgainError("The published method has no offsets. Use method='neighbours', or leave offset off.")

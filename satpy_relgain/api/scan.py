@@ -75,7 +75,8 @@ class Scan:
         if method == "published" or (not layout.binned and min(self.seen_by.shape) > 1):
             measure = partial(measure_pixels, radiometry=self.radiometry, layout=layout, power=method == "published")
             return gather(measure, where, self.data, *self._excluded)
-        return gather(partial(measure_cells, layout=layout), where, self.cells)
+        pixels = [self._averaged(1)] if layout.binned else []
+        return gather(partial(measure_cells, layout=layout), where, self.cells, *pixels)
 
     @property
     def turned(self) -> bool:
@@ -102,13 +103,15 @@ class Scan:
     @cached_property
     def cells(self) -> da.Array:
         """The image in cells along each detector's path, with that path along the last axis."""
+        return self._averaged(self.origin.layout.cell_size(self.image.shape[0 if self.turned else 1]))
+
+    def _averaged(self, size: int) -> da.Array:
         data = (self.data.T if self.turned else self.data).rechunk({1: -1})
         excluded = [(flags.T if self.turned else flags).rechunk(data.chunks) for flags in self._excluded]
-        size = self.origin.layout.cell_size(data.shape[1])
         return da.map_blocks(
             partial(cell_means, radiometry=self.radiometry, size=size),
             data,
             *excluded,
-            chunks=(data.chunks[0], len(self.cell_centres)),
+            chunks=(data.chunks[0], len(cell_centres(data.shape[1], size))),
             meta=np.empty((0, 0), np.result_type(data.dtype, np.float32)),
         )

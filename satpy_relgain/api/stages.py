@@ -10,6 +10,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
+from satpy_relgain.api.centres import add_centres
 from satpy_relgain.api.period import add_period
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.api.stored import add_stored_gains
@@ -18,7 +19,7 @@ from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.apply import GainTable
+from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import gather, map_image
@@ -30,7 +31,7 @@ class Request:
     """What the user asked for. Without ``stored`` gains, the scene itself is fitted."""
 
     method: str
-    offset: bool
+    offset: bool | None
     stored: Selected | None
     transient: bool
 
@@ -39,7 +40,12 @@ def period(scan: Scan, request: Request, plan: da.Array) -> da.Array:
     """Find the detectors of scan lines whose period is not known."""
     if not isinstance(scan.origin.layout, ScanLines):
         return plan
-    return add_period(scan, plan, needed=not request.transient or request.offset or request.method == "published")
+    return add_period(scan, plan, needed=not request.transient or bool(request.offset) or request.method == "published")
+
+
+def centre_lines(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Find the centre lines of a rectified image from its stripes. Stored gains do that for themselves."""
+    return add_centres(scan, plan) if request.stored is None else plan
 
 
 def gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
@@ -60,7 +66,7 @@ def _add_fitted_gains(plan: Plan, sums: GainSums, origin: Origin, request: Reque
         (LOG.info if clean else LOG.warning)("%s is left as it is by the gains: %s.", origin, found.reason)
     elif found.dead.any():
         LOG.info("Dead detectors of %s are left as they are: %s.", origin, found.detectors[found.dead].tolist())
-    return plan.adding(GainTable.prepare(found, plan.where))
+    return plan.adding(laid_over(found, plan.where))
 
 
 def transient(scan: Scan, request: Request, plan: da.Array) -> da.Array:
@@ -68,7 +74,7 @@ def transient(scan: Scan, request: Request, plan: da.Array) -> da.Array:
     return add_transient(scan, plan) if request.transient else plan
 
 
-STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [period, gains, transient]
+STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [period, centre_lines, gains, transient]
 
 
 def corrected(scan: Scan, request: Request) -> da.Array:

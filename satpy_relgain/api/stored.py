@@ -1,5 +1,6 @@
 """Lay stored gains over a scene, so that the same pixel gets the same gain however the scene was cut or flipped."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,19 @@ from satpy_relgain.api.scan import Scan
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG, RelgainError, warn
-from satpy_relgain.gain.apply import GainTable
+from satpy_relgain.gain.apply import laid_over
+from satpy_relgain.gain.centres import find_centres
 from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.gain.swath_lineup import Way, level_is_swapped, line_up_scene
 from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.detectors import as_ids, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
+
+_WIDTHS = 0.75, 1.75  # of the widest swath in a fit, over the spacing in a scene that it can serve
 
 
 def check_layout(scene: Origin, stored: Selected) -> None:
@@ -58,16 +64,21 @@ def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
     check_layout(scan.origin, stored)
     gains, layout = stored.entry.solution, scan.origin.layout
     if gains.offset.any() and stored.entry.origin.units != scan.origin.units:
-        raise stored.refuse(
-            f"its offsets are in {stored.entry.origin.units!r}, and the scene is in {scan.origin.units!r}",
-            "Load the calibration that was fitted.",
-        )
+        if stored.entry.offset:
+            raise stored.refuse(
+                f"its offsets are in {stored.entry.origin.units!r}, and the scene is in {scan.origin.units!r}",
+                "Load the calibration that was fitted.",
+            )
+        LOG.info("The offsets in %s are in other units than %s, and act as gains.", stored.source, scan.origin)
+        stored = stored._replace(entry=replace(stored.entry, stored=gains.without_offsets()))
     if gains.reason:
         LOG.warning("There is no correction for %s in %s: %s.", scan.origin, stored.source, gains.reason)
     move = anchored_move(scan.origin, stored)
     check_known(scan.seen_by, layout, move, stored)
+    if layout.binned:
+        return gather(partial(_add_to_swaths, origin=scan.origin, stored=stored), plan, scan.cells)
     if not layout.counted:
-        return gather(lambda plan: plan.adding(_prepare(plan.where, stored)), plan)
+        return gather(lambda plan: plan.adding(laid_over(stored.entry.solution, plan.where)), plan)
     if move is None:
         check_whole_scans(scan.image, layout, stored)
     prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
@@ -84,15 +95,29 @@ def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> 
         )
 
 
-def _prepare(where: Any, stored: Selected) -> GainTable | None:
-    gains = stored.entry.solution
-    if where is None or gains.reason:
-        return None
-    if isinstance(where, Seams):
-        fitted = np.ptp(gains.detectors) / BINS_PER_ROW
-        if not 0.75 < fitted / where.spacing < 1.6:
-            raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {where.spacing:.0f}")
-    return GainTable.prepare(gains, where)
+def _add_to_swaths(plan: Plan, cells: np.ndarray, origin: Origin, stored: Selected) -> Plan:
+    """Lay the gains on the centre lines where the scene shows them, or hold them back."""
+    gains, seams = stored.entry.solution, plan.where
+    if not isinstance(seams, Seams):
+        return plan
+    bends = SwathBends.of(cells, seams)
+    if gains.reason:
+        return plan if bends is None else replace(plan, where=find_centres(bends, seams))
+    fitted = np.ptp(gains.detectors) / BINS_PER_ROW
+    if not _WIDTHS[0] < fitted / seams.spacing < _WIDTHS[1]:
+        raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {seams.spacing:.0f}")
+    if bends is None:
+        return plan.adding(laid_over(gains, seams))
+    midway = seams
+    seams, way, adds_stripes = line_up_scene(bends, seams, gains)
+    if adds_stripes:
+        warn(f"The gains in {stored.source} would add stripes to {origin}, and are held back. Fit again.")
+        return replace(plan, where=find_centres(bends, midway))
+    if way.reversed:
+        LOG.info("The stripes of %s show the gains of %s reversed, as after a yaw flip.", origin, stored.source)
+    gains = way.of(gains)
+    gains = Way(swapped=level_is_swapped(cells, seams, gains)).of(gains)
+    return replace(plan, where=seams).adding(laid_over(gains, seams))
 
 
 def _prepare_lined_up(
@@ -103,4 +128,4 @@ def _prepare_lined_up(
         LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
     if left > 1.5:
         warn(f"The gains in {stored.source} add stripes to {origin}. Fit again.")
-    return plan.adding(_prepare(origin.layout.renumber(plan.where, sign, shift), stored))
+    return plan.adding(laid_over(stored.entry.solution, origin.layout.renumber(plan.where, sign, shift)))

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.scan import Scan
+from satpy_relgain.bends import typical
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.cells import without_flat_runs
 from satpy_relgain.layout import grid
@@ -15,6 +16,8 @@ from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
 from satpy_relgain.transient.fit import Reason
 from satpy_relgain.transient.lines import RowStripes, SwathStripes, fit_rows, fit_swaths
+
+_NEGLIGIBLE = 0.04  # of what the gains removed: so little is their own misfit
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,12 @@ def _fitted(described: _Cells, plan: Plan, cells: np.ndarray) -> Plan:
     varied = without_flat_runs(cells)
     flat = np.isnan(varied) & ~np.isnan(cells)
     varied = plan.leaves(varied, described.columns)
+    negligible = _NEGLIGIBLE * typical(np.abs(cells - varied))
     found: RowStripes | SwathStripes | Reason
     if isinstance(plan.where, Seams):
-        found = fit_swaths(varied, flat, plan.where, described.columns)
+        found = fit_swaths(varied, flat, plan.where, described.columns, negligible)
     else:
-        found = fit_rows(varied, flat, described.rows, described.columns)
+        found = fit_rows(varied, flat, described.rows, described.columns, negligible)
     if isinstance(found, Reason):
         log = LOG.info if found is Reason.CLEAN else LOG.warning
         log("No transient stripes are removed from %s: %s.", described.name, found.value)

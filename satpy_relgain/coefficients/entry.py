@@ -19,6 +19,7 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     long_name: str
     units: str | None = "1"
+    optional: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,8 @@ class Entry(ABC):
         for part, table in parts:
             for field, stored in table.items():
                 units = (self.origin.units or "1") if stored.units is None else stored.units
+                if getattr(part, field) is None:
+                    continue
                 values = np.array(getattr(part, field))
                 variables[stored.name] = xr.Variable(
                     stored.dims, values, {"long_name": stored.long_name, "units": units}
@@ -69,7 +72,11 @@ class Entry(ABC):
 
 def read_fields(dataset: xr.Dataset, table: dict[str, Variable]) -> dict[str, Any]:
     """Read the fields that ``table`` lists."""
-    return {field: dataset[stored.name].transpose(*stored.dims).values for field, stored in table.items()}
+    return {
+        field: dataset[stored.name].transpose(*stored.dims).values
+        for field, stored in table.items()
+        if not stored.optional or stored.name in dataset
+    }
 
 
 def read_verdict(dataset: xr.Dataset) -> dict[str, Any]:

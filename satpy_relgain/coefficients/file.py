@@ -19,7 +19,7 @@ from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.limits import check_numbers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION = "relgain_format_version"
 _KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry)}
 

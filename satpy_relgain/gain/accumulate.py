@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, without_flat_runs
+from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, without_flat_runs, without_seams
+from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.health import find_dead
 from satpy_relgain.gain.pairs import pair_up, sum_pairs
 from satpy_relgain.gain.sums import GROUPS, GainSums
@@ -24,7 +25,7 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
         return GainSums.empty()
     place = find(detectors, ids)
     repeats = periodic or _comes_back(place, len(detectors))
-    return _sum(cells, detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
+    return _sum(without_flat_runs(cells), detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
 
 
 def sum_id_map(linear: np.ndarray, ids: np.ndarray) -> GainSums:
@@ -38,23 +39,25 @@ def sum_id_map(linear: np.ndarray, ids: np.ndarray) -> GainSums:
     return sum_rows(cell_means(linear, radiometry=Radiometry(), size=size), ids, periodic=False)
 
 
-def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
-    """Sum a rectified image, in bins of the distance from each swath's centre line."""
+def sum_swaths(cells: np.ndarray, seams: Seams, pixels: np.ndarray | None = None) -> GainSums:
+    """Sum a rectified image, in bins of the distance from each swath's centre line, with a sample of its pixels."""
     if min(cells.shape) < 2:
         return GainSums.empty()
     order = np.argsort(seams.heights)
-    cells = cells[order]
+    cells = without_seams(without_flat_runs(cells), seams)[order]
     reach = swath_reach(seams)
-    place, group = np.empty((2, *cells.shape), np.int32)
-    for rows, swath, distance in seams.locate(order, cell_centres(seams.width)):
-        place[rows], group[rows] = swath_places(distance, reach), swath % GROUPS
+    swath, distance = seams.located(order, cell_centres(seams.width))
+    if not seams.placed.all():
+        cells[~seams.placed.take(swath - seams.first, mode="clip")] = np.nan
     # A row of blanks is too short to stop a bridge, so the rows on both sides of a dropped chunk lose their pairs.
     for gap in np.flatnonzero(np.diff(seams.heights[order]) != 1):
         cells[max(gap - 3, 0) : gap + 5] = np.nan
-    sums = _sum(cells, np.arange(-reach, reach + 1), place, group, scan=round(seams.spacing), spread=BINS_PER_ROW)
+    detectors, place = np.arange(-reach, reach + 1), swath_places(distance, reach)
+    sums = _sum(cells, detectors, place, swath % GROUPS, scan=round(seams.spacing), spread=BINS_PER_ROW)
     seen = np.flatnonzero(sums.count)
     kept = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
-    return replace(sums, detectors=sums.detectors[kept], count=sums.count[kept], power=sums.power[..., kept])
+    fine = None if pixels is None else sum_fine(pixels, seams, reach)[..., kept]
+    return replace(sums, detectors=detectors[kept], count=sums.count[kept], power=sums.power[..., kept], fine=fine)
 
 
 def swath_reach(seams: Seams) -> int:
@@ -98,7 +101,7 @@ def _sum(
 ) -> GainSums:
     """Sum cells whose detectors come back every ``scan`` rows, or never if that is zero."""
     count = len(detectors)
-    cells, unit = _near_one(without_flat_runs(cells))
+    cells, unit = _near_one(cells)
     dead, number = find_dead(cells, place, count, spread)
     np.copyto(cells, np.nan, where=np.append(dead, True)[place])
     pairing = pair_up(~np.isnan(cells), place, count)
@@ -106,7 +109,10 @@ def _sum(
         group = np.broadcast_to(tile_groups(cells.shape[1]), cells.shape)
     elif group is None:
         group = scan_groups((np.arange(len(cells))[:, None] + pairing.partner) / 2, len(cells), count)
-    moments = sum_pairs(cells, pairing, group, scan) * (unit ** np.array([-2.0, -1, 0, -1, 0, 0, 0]))[:, None, None]
+    moments = (
+        sum_pairs(cells, pairing, group, scan, alternating=spread > 0)
+        * (unit ** np.array([-2.0, -1, 0, -1, 0, 0, 0]))[:, None, None]
+    )
     seen = moments[2].sum(axis=0) > 0
     pairs = detectors[pairing.pairs[seen]]
     return GainSums(detectors, number * ~dead, pairs, moments[..., seen], np.zeros((2, GROUPS, count)), scan > 0)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.seams import Seams
 from satpy_relgain.radiometry import Radiometry
 
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
@@ -52,6 +53,13 @@ def _pixels(rows: np.ndarray, count: int, pitch: int, size: int, side: int) -> n
     if side:
         return rows[:, -count * pitch :].reshape(-1, count, pitch)[..., -size:]
     return rows[:, : count * pitch].reshape(-1, count, pitch)[..., :size]
+
+
+def without_seams(cells: np.ndarray, seams: Seams) -> np.ndarray:
+    """Blank the cells that mix two swaths."""
+    cells = cells.copy()
+    cells[seams.straddling(cell_starts(seams.width), CELL)] = np.nan
+    return cells
 
 
 def without_flat_runs(cells: np.ndarray) -> np.ndarray:

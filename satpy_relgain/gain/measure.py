@@ -12,12 +12,14 @@ from satpy_relgain.layout.seams import Seams
 from satpy_relgain.radiometry import Radiometry
 
 
-def measure_cells(where: np.ndarray | Seams | None, cells: np.ndarray, layout: Layout) -> GainSums:
+def measure_cells(
+    where: np.ndarray | Seams | None, cells: np.ndarray, pixels: np.ndarray | None = None, *, layout: Layout
+) -> GainSums:
     """Sum an image's cells, given its seams, or one detector id for each row of cells."""
     if where is None:
         return GainSums.empty()
     if isinstance(where, Seams):
-        return sum_swaths(cells, where)
+        return sum_swaths(cells, where, pixels)
     return sum_rows(cells, where.reshape(-1, 1), periodic=layout.periodic)
 
 
@@ -43,7 +45,7 @@ def measure_pixels(
     if np.all(where == where[:, :1]):
         where = where[:, :1]
         sums = measure_cells(
-            where, cell_means(linear, radiometry=Radiometry(), size=layout.cell_size(linear.shape[1])), layout
+            where, cell_means(linear, radiometry=Radiometry(), size=layout.cell_size(linear.shape[1])), layout=layout
         )
     else:
         sums = sum_id_map(linear, where)

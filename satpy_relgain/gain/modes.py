@@ -16,22 +16,28 @@ from satpy_relgain.layout.seams import BINS_PER_ROW
 
 Shape = Literal["ring", "chain", "smooth"]
 
-_FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
+FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
 _LEAST_EXCESS = {"ring": 1.2, "smooth": 1.2, "chain": 2.0}  # power over noise that is worth the risk
 # The second pass takes its weights from the first solution, which hides part of the scatter from the jackknife.
 # On real scenes with injected gains the true error is this much larger, for fast modes and for the slowest.
-_HIDDEN = 1.2, 1.7
+HIDDEN = 1.2, 1.7
 _BANDS = [0.3, 0.45, 0.6, 0.8, 1.3]  # cycles per row; a smooth pattern has one signal level between two of these
+_LEVEL_EXCESS = 40.0  # power over noise at which the mean level stands out by itself
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
 
 class Steps(NamedTuple):
-    """Steps between detectors ``length`` rows apart, with their ``weight`` and ``weighted`` by (group, pair)."""
+    """Steps between detectors ``length`` rows apart, with their ``weight`` and ``weighted`` by (group, pair).
+
+    A step is the second detector's value less the first's, or their sum where ``summed`` says so. If that is given,
+    the mean level is solved for too, and the scene's gradient is not.
+    """
 
     places: np.ndarray
     length: np.ndarray
     weight: np.ndarray
     weighted: np.ndarray
+    summed: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -73,18 +79,21 @@ def solve_pattern(steps: Steps, count: int, shape: Shape) -> Pattern:
 
 
 def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
-    normal, right, scores = _least_squares(steps, count)
-    modes = _modes(normal, shape)
+    normal, right, scores = _least_squares(steps, count, shape)
+    slowest = 1 if steps.summed is None else 0
+    modes = _modes(normal, shape, slowest)
     if not modes.size:
         return Pattern(np.zeros(count), np.full(count, np.nan), np.zeros((len(steps.weight), count)))
     normal, right, scores = modes.T @ normal @ modes, right @ modes, scores @ modes
-    frequency = np.arange(1, len(right) + 1) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
-    scores *= np.interp(frequency, (0.03, 0.25), _HIDDEN[::-1])
+    frequency = np.arange(slowest, len(right) + slowest) / (2 * count) * (BINS_PER_ROW if shape == "smooth" else 1)
+    scores *= np.interp(frequency, (0.03, 0.25), HIDDEN[::-1])
     strength = np.maximum(np.diag(normal), 1e-9 * normal.max())
-    noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight), shape)
+    noise = _noise(np.sum(scores**2, axis=0) / strength, freedom(steps.weight), shape, slowest)
     noise = np.maximum(noise, 1e-18 * strength.max())
     telling = (frequency >= np.median(frequency)) if shape == "chain" else (frequency <= 0.5)
-    striped = _stands_out((right**2 / (noise * strength))[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
+    excess = right**2 / (noise * strength)
+    striped = _stands_out(excess[telling], freedom(steps.weight), _LEAST_EXCESS[shape])
+    striped |= not slowest and excess[0] > _LEVEL_EXCESS * max(1, 15 / max(freedom(steps.weight), 0.1)) ** 2
 
     signal = np.full(len(right), np.sum(right[telling] ** 2) / np.sum(strength[telling] ** 2) + 1e-24)
     if shape == "chain":
@@ -102,29 +111,39 @@ def _solve(steps: Steps, count: int, shape: Shape) -> Pattern:
     return Pattern(value, np.sqrt(variance), scores @ response.T)
 
 
-def _least_squares(steps: Steps, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _least_squares(steps: Steps, count: int, shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Build the normal matrix, its right-hand side, and each group's jackknife score.
 
     A step per row that all pairs share is the scene's own gradient. It is solved for and dropped.
     """
     pairs = len(steps.places)
     weight, weighted = steps.weight.sum(axis=0), steps.weighted.sum(axis=0)
-    difference = sparse.csr_array(
-        (np.tile([-1.0, 1.0], pairs), (np.repeat(np.arange(pairs), 2), steps.places.ravel())), shape=(pairs, count)
-    )
-    span = max(weight @ steps.length**2, 1e-300)
-    drift = (weight * steps.length) @ difference / span
+    factors = np.tile([-1.0, 1.0], (pairs, 1))
+    length = steps.length
+    if steps.summed is not None:
+        factors[steps.summed], length = 1, 0 * length
+    where = np.repeat(np.arange(pairs), 2), steps.places.ravel()
+    difference = sparse.csr_array((factors.ravel(), where), shape=(pairs, count))
+    span = max(weight @ length**2, 1e-300)
+    drift = (weight * length) @ difference / span
     normal = (difference.T @ (difference * weight[:, None])).toarray() - span * np.outer(drift, drift)
+    right = weighted @ difference - (weighted @ length) * drift
     share = steps.weight / weight
     residual = (steps.weighted - share * weighted) / np.sqrt(np.maximum(1 - share, 1e-3))
-    scores = residual @ difference - np.outer(residual @ steps.length, drift)
-    return normal, weighted @ difference - (weighted @ steps.length) * drift, scores
+    lone = share.max(axis=0) > 0.5
+    if shape == "smooth" and lone.any():
+        # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit and not by itself.
+        fitted = np.linalg.solve(
+            normal + 1e-4 * np.trace(normal) / count * np.eye(count) + 1e-300 * np.eye(count), right
+        )
+        residual[:, lone] = (steps.weighted - steps.weight * (difference @ fitted))[:, lone]
+    return normal, right, residual @ difference - np.outer(residual @ length, drift)
 
 
-def _modes(normal: np.ndarray, shape: Shape) -> np.ndarray:
-    """List the modes as columns, from slow to fast, without the mean level."""
+def _modes(normal: np.ndarray, shape: Shape, slowest: int) -> np.ndarray:
+    """List the modes as columns, from slow to fast. Number 0 is the mean level."""
     if shape == "smooth":
-        return idct(np.eye(len(normal)), axis=0, norm="ortho")[:, 1:]
+        return idct(np.eye(len(normal)), axis=0, norm="ortho")[:, slowest:]
     strength, modes = np.linalg.eigh(normal)
     return modes[:, strength > 1e-9 * max(strength[-1], 1e-300)]
 
@@ -136,12 +155,13 @@ def _inverse(normal: np.ndarray, prior: np.ndarray, shape: Shape) -> np.ndarray:
     return np.diag(1 / (np.diag(normal) + prior))
 
 
-def _noise(measured: np.ndarray, dof: float, shape: Shape) -> np.ndarray:
+def _noise(measured: np.ndarray, dof: float, shape: Shape, slowest: int) -> np.ndarray:
     """Average the noise over enough modes to trust it, without hiding its rise toward the slowest."""
     if shape == "smooth" and len(measured) > 1:
-        # Odd cosines jump at the seam, which is well measured and hides their noise. Even ones do not.
-        order = np.arange(1, len(measured) + 1)
-        measured = np.maximum(measured, np.interp(order, order[1::2], measured[1::2]))
+        # Every other cosine, from the first, jumps at the seam, which is well measured and hides its noise.
+        order = np.arange(len(measured))
+        hidden = np.maximum(measured, np.interp(order, order[1::2], measured[1::2]))
+        measured = np.where(order + slowest == 0, measured, hidden)
     width = min(2 * int(15 / max(dof, 0.5)) + 1, 2 * (len(measured) // 2) + 1)
     noise = uniform_filter1d(measured, width, mode="mirror")
     slow = min(width, len(measured))
@@ -152,7 +172,7 @@ def _noise(measured: np.ndarray, dof: float, shape: Shape) -> np.ndarray:
 def _stands_out(excess: np.ndarray, dof: float, least: float) -> bool:
     """Test whether the modes together hold more power than their noise explains. Neighbours count as one."""
     modes = max(len(excess) / 2, 1)
-    return bool(excess.mean() > max(special.fdtri(modes, max(modes * dof, 1), 1 - _FALSE_ALARM), least))
+    return bool(excess.mean() > max(special.fdtri(modes, max(modes * dof, 1), 1 - FALSE_ALARM), least))
 
 
 def _with_scenery(noise: np.ndarray, right: np.ndarray, strength: np.ndarray, signal: np.ndarray) -> np.ndarray:

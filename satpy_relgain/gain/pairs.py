@@ -58,20 +58,21 @@ def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[keys]
 
 
-def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int) -> np.ndarray:
+def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int, *, alternating: bool) -> np.ndarray:
     """Sum ``MOMENTS`` by (moment, group, pair), in two passes.
 
     A pair's weight is the inverse of the variance of the differences around it. The first pass takes that from
     their change along the scan, where the gains play no part. The second takes it from what the first leaves, and
     also takes out the scene's own gradient over ``scan`` rows, which no repeating pattern of gains can make.
+    If even and odd groups are ``alternating`` scan directions, each has a first solution of its own.
     """
     size = len(pairing.pairs) + 1
     mean, difference, usable = _means_and_differences(cells, pairing)
     wm = _weights(_change_along_scan(np.where(usable, difference, np.nan)), mean, usable) * mean
-    wmm, wmd = (add_up(pairing.pair, size, wm, factor) for factor in (mean, difference))
-    residual = (
-        difference - np.divide(wmd, wmm, out=np.zeros(size), where=wmm > 0).astype(mean.dtype)[pairing.pair] * mean
-    )
+    kind = pairing.pair + size * (group & 1) if alternating else pairing.pair
+    wmm, wmd = (add_up(kind, 2 * size, wm, factor) for factor in (mean, difference))
+    ratio = np.divide(wmd, wmm, out=np.zeros(2 * size), where=wmm > 0).astype(mean.dtype)
+    residual = difference - ratio[kind] * mean
     weight = _weights(np.where(usable, residual, np.nan), mean, usable)
     if scan:
         difference -= _running_sum(weight * residual, scan // 2) / (_running_sum(weight, scan // 2) + 1e-30)

@@ -1,15 +1,20 @@
 """From sums to gains: the ``neighbours`` method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from satpy_relgain.checks import Checks, residual_reason
+from satpy_relgain.gain.fine import fine_distances, solve_fine
 from satpy_relgain.gain.health import find_noisy
-from satpy_relgain.gain.modes import Shape, Steps, freedom, solve_pattern
+from satpy_relgain.gain.modes import Shape, freedom
+from satpy_relgain.gain.pattern import curve
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.gain.terms import solve_terms
 
 _LEAST_CELLS = 8  # per detector
+_MINOR = 0.2  # of the stripes
+_CORE = 0.5  # of the cells that a typical bin of a swath has
 _LEAST_FREEDOM = 0.6  # about two scans
 
 
@@ -21,12 +26,16 @@ class Gains:
         detectors: Detector numbers, sorted.
         gain: Relative gain; one for a dead detector.
         sigma: Its standard error.
-        offset: Offset in the units of radiance; zero unless it was asked for.
+        offset: Offset in the units of radiance; zero unless the data bear it out.
         offset_sigma: Its standard error.
         dead: Detectors that gave no usable data.
         noisy: Detectors with far more noise than the others.
         checks: The checks of IV.D.
         reason: Why the data are left as they are; empty if they are corrected.
+        pivot: The radiance at which the gains were measured best; zero if it is not known.
+        offset_share: How far the stripes are offsets, from 0 to 1. It parts the next two into gain and offset.
+        alternation: For a rectified image, the relative response that even swaths have more, and odd ones less.
+        fine: For a rectified image, relative detail within the bins, by (part, detector).
     """
 
     detectors: np.ndarray
@@ -38,6 +47,44 @@ class Gains:
     noisy: np.ndarray
     checks: Checks = field(default_factory=Checks)
     reason: str = ""
+    pivot: float = 0.0
+    offset_share: float = 0.0
+    alternation: np.ndarray | None = None
+    fine: np.ndarray | None = None
+
+    @property
+    def level(self) -> np.ndarray:
+        """The response at the pivot: the gain that stands for gain and offset together."""
+        return self.gain + self.offset / self.pivot if self.pivot else self.gain
+
+    @property
+    def nature(self) -> str:
+        """Whether the stripes are "gains", "offsets", "gains and offsets" or "none"."""
+        if self.reason or not self.offset.any():
+            return "none" if self.reason else "gains"
+        mostly_offsets = np.std(self.gain) < _MINOR * np.std(self.level)
+        return "offsets" if mostly_offsets else "gains and offsets"
+
+    def without_offsets(self) -> "Gains":
+        """Turn the offsets into gains, which need no units."""
+        return replace(self, gain=self.level, offset=0 * self.offset, offset_share=0.0)
+
+    def detail(self, distance: np.ndarray) -> np.ndarray:
+        """Give the alternation and the fine detail at some rows from the centre line, for even and for odd swaths."""
+        detail = np.zeros((2, len(distance)))
+        if self.alternation is not None:
+            detail += np.array([[1], [-1]]) * curve(self.detectors, self.alternation, distance)
+        if self.fine is not None:
+            fine = self.fine.T.ravel()
+            fine = (
+                fine - np.pad(np.diff(fine, 2), 1) / 8
+            )  # against the blur of bins, and of straight lines between them
+            detail += np.interp(distance, fine_distances(self.detectors), fine, 0, 0)
+        return detail
+
+    def swath_levels(self, distance: np.ndarray) -> np.ndarray:
+        """Give the response at the pivot, less one, at some rows from the centre line, for even and for odd swaths."""
+        return curve(self.detectors, self.level - 1, distance) + self.detail(distance)
 
     @classmethod
     def unity(cls, detectors: np.ndarray, reason: str, residual: float = np.nan) -> "Gains":
@@ -52,48 +99,45 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     Args:
         sums: The sums of one or more scenes.
         smooth: Whether the detectors are bins of a rectified image.
-        offset: Whether to solve for offsets too.
+        offset: Whether to solve for offsets too, where the data bear them out.
     """
     reason, residual = _obstacle(sums), pair_residual(sums)
     if reason:
         return Gains.unity(sums.detectors, reason, residual)
-    count = len(sums.detectors)
     shape: Shape = "smooth" if smooth else "ring" if sums.repeats else "chain"
     alive = np.isin(sums.detectors, sums.pairs)
     share = sums.count * alive / np.sum(sums.count * alive)
 
-    w, wm, wmm, wd, wmd, _, wmml = sums.moments
-    length = wmml.sum(axis=0) / wmm.sum(axis=0)
-    to_log = np.divide(sums.log_ratios() * wmm.sum(0), wmd.sum(0), out=np.ones(len(sums.pairs)), where=wmd.sum(0) != 0)
-    level = solve_pattern(Steps(sums.places, length, wmm, wmd * to_log), count, shape)
-    tilt, tilt_sigma, pivot = np.zeros(count), np.zeros(count), 0.0
-    if offset and wm.sum() > 0:
-        # d = level * m + tilt * (pivot - m). About this pivot the two are uncorrelated, so each is shrunk alone.
-        pivot = wmm.sum() / wm.sum()
-        cross = pivot * wm - wmm
-        leverage = np.maximum(pivot**2 * w - pivot * wm - cross, 1e-12 * wmm)
-        for _ in range(3):
-            left = pivot * wd - wmd - cross * _steps(level.value, sums)
-            pattern = solve_pattern(Steps(sums.places, length, leverage, left), count, shape)
-            left = wmd * to_log - cross * _steps(pattern.value, sums)
-            level = solve_pattern(Steps(sums.places, length, wmm, left), count, shape)
-        tilt, tilt_sigma = (pattern.value - share @ pattern.value) * alive, pattern.sigma
-
-    response = np.exp(level.value)
-    striped = bool(level.value.any() or tilt.any())
+    terms = solve_terms(sums, shape, offset=offset)
+    tilt = (terms.tilt - share @ terms.tilt) * alive
+    response = np.exp(terms.level.value)
+    striped = bool(terms.level.value.any() or tilt.any() or terms.alternation.any())
     response = np.where(alive & striped, response / (share @ response), 1.0)
-    influence = level.influence - (level.influence @ share)[:, None]
-    return Gains(
+    influence = terms.level.influence - (terms.level.influence @ share)[:, None]
+    gains = Gains(
         sums.detectors,
-        gain=response / (1 + tilt),
-        sigma=np.where(alive, np.hypot(level.sigma, tilt_sigma), np.nan),
-        offset=pivot * tilt / (1 + tilt),
-        offset_sigma=np.where(alive, pivot * tilt_sigma, np.nan),
+        gain=response - tilt,
+        sigma=np.where(alive, np.hypot(terms.level.sigma, terms.tilt_sigma * tilt.any()), np.nan),
+        offset=terms.pivot * tilt,
+        offset_sigma=np.where(alive, terms.pivot * terms.tilt_sigma, np.nan),
         dead=~alive & _in_core(sums, smooth),
         noisy=find_noisy(sums) & _in_core(sums, smooth),
         checks=Checks.from_influence(residual, influence, share),
         reason="" if striped else "no stripes stand out from the scene's own structure",
+        pivot=terms.pivot,
+        offset_share=terms.share,
+        alternation=terms.alternation * alive if terms.alternation.any() else None,
     )
+    return _with_fine_detail(gains, sums) if striped else gains
+
+
+def _with_fine_detail(gains: Gains, sums: GainSums) -> Gains:
+    if sums.fine is None or np.any(np.diff(sums.detectors) != 1):
+        return gains
+    middle = fine_distances(sums.detectors)
+    above, below = (np.log1p(np.maximum(gains.swath_levels(middle + side), -0.9)) for side in (0.5, -0.5))
+    fine = solve_fine(sums.fine, above - below)
+    return replace(gains, fine=fine) if fine.any() else gains
 
 
 def pair_residual(sums: GainSums) -> float:
@@ -114,12 +158,8 @@ def _obstacle(sums: GainSums) -> str:
     return residual_reason(pair_residual(sums))
 
 
-def _steps(values: np.ndarray, sums: GainSums) -> np.ndarray:
-    first, second = values[sums.places.T]
-    return second - first
-
-
 def _in_core(sums: GainSums, smooth: bool) -> np.ndarray:
     """Leave out the outer bins of a swath, which only its widest parts reach."""
-    distance = np.abs(sums.detectors)
-    return distance <= (0.85 if smooth else 1) * distance.max()
+    covered = np.flatnonzero(sums.count >= _CORE * np.median(sums.count[sums.count > 0]))
+    place = np.arange(len(sums.detectors))
+    return (place >= covered[0]) & (place <= covered[-1]) if smooth else place >= 0

@@ -11,7 +11,8 @@ import xarray as xr
 from satpy_relgain.errors import LOG
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.base import CELL, Layout
-from satpy_relgain.layout.seams import Seams, UnresolvedSwathsError, fit_seams, sampled_columns
+from satpy_relgain.layout.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
+from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather, lazy
 
 
@@ -26,19 +27,34 @@ class Swaths(Layout):
         return CELL
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
-        """Fit the seams to a sample of the swath map's columns."""
-        width = image.shape[1]
-        columns = sampled_columns(width)
+        """Fit the seams to the places where the swath map changes."""
         numbers = lazy(seen_by).rechunk({1: -1})
-        sample = partial(np.take, indices=columns, axis=1)
-        sampled = numbers.map_blocks(sample, chunks=(numbers.chunks[0], len(columns)), meta=numbers._meta)
+        digests = numbers.map_blocks(_digest, chunks=(1, 1), meta=np.empty((0, 0), object))
         name = str(image.attrs.get("name") or "the unnamed image")
-        return gather(partial(_seams, rows=grid.row_numbers(image), width=width, name=name), sampled)
+        return gather(partial(_seams, rows=grid.row_numbers(image), width=image.shape[1], name=name), digests)
 
 
-def _seams(sampled: np.ndarray, rows: np.ndarray, width: int, name: str) -> Seams | None:
+def _digest(numbers: np.ndarray) -> np.ndarray:
+    """Reduce a block of the map to its crossings, its first and last row, and its height."""
+    digest = np.empty((1, 1), object)
+    digest[0, 0] = Crossings.of(numbers), numbers[:1].copy(), numbers[-1:].copy(), len(numbers)
+    return digest
+
+
+def _joined(digests: np.ndarray) -> Crossings:
+    """List the crossings within the blocks, and those between them."""
+    parts, top, above = [], 0, None
+    for crossings, first, last, height in digests.ravel():
+        if above is not None and height:
+            parts.append(Crossings.of(np.concatenate([above, first]), top - 1))
+        parts.append(crossings._replace(row=crossings.row + top))
+        top, above = top + height, last if height else above
+    return Crossings(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _seams(digests: np.ndarray, rows: np.ndarray, width: int, name: str) -> Seams | None:
     try:
-        return fit_seams(sampled, rows, width)
+        return fit_seams(_joined(digests), rows, width)
     except UnresolvedSwathsError as error:
         LOG.warning("Cannot locate the swaths of %s, which is left as it is: %s.", name, error)
         return None

@@ -8,11 +8,13 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
-from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
+from satpy.readers.fci_l1c_nc import AUX_DATA, FCIL1cNCFileHandler
 
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.plugin.files import FileRules
 from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
+
+_NO_INDEX = 65535
 
 
 class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
@@ -55,16 +57,16 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         return self._tables[aux_data_name]
 
     def _get_dataset_aux_data(self, key: Any, info: dict[str, Any] | None = None) -> xr.DataArray:
-        """Look swath numbers up while the index map is read. An index outside its table gives NaN."""
+        """Look swath numbers up while the index map is read. An index without an entry gives NaN."""
         if not key["name"].endswith("_swath_number"):
             return super()._get_dataset_aux_data(key, info)
-        numbers = self._get_aux_data_lut_vector("swath_number").values
-        first = int(self["index"].values.min())
-        table = np.full(first + len(numbers) + 1, np.nan, numbers.dtype)
-        table[first:-1] = numbers
+        index, numbers = self["index"], self._get_aux_data_lut_vector("swath_number")
+        known = (numbers != self[AUX_DATA["swath_number"]].attrs.get("_FillValue")).values & (index.values < _NO_INDEX)
+        table = np.full(int(index.values[known].max(initial=0)) + 2, np.nan, numbers.dtype)
+        table[index.values[known]] = numbers.values[known]
         path = self.get_channel_measured_group_path(key["name"].removesuffix("_swath_number")) + "/index_map"
         attrs = self._set_and_cleanup_attributes(dict(self[path].attrs), key=key, info=info)
-        return xr.DataArray(self.looked_up(path, table[:65536]), dims=("y", "x"), attrs=attrs, name="index_map")
+        return xr.DataArray(self.looked_up(path, table), dims=("y", "x"), attrs=attrs, name="index_map")
 
 
 class FCIReader(GEOVariableSegmentYAMLReader):

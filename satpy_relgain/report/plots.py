@@ -32,7 +32,9 @@ def plot_gains(entry: GainEntry) -> Figure:
     """Draw gains, and offsets if there are any, with their standard errors."""
     gains, (position, label) = entry.solution, _position(entry)
     panels = [(100 * (gains.gain - 1), 100 * gains.sigma, "gain - 1 (%)")]
-    panels += [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))] if entry.offset else []
+    panels += (
+        [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))] if gains.offset.any() else []
+    )
     figure, axes = _figure(len(panels), 1)
     for axis, (values, sigma, name) in zip(axes, panels, strict=True):
         axis.axhline(0, color="0.8", linewidth=1)

@@ -6,6 +6,7 @@ import numpy as np
 
 from satpy_relgain.checks import RESIDUAL_LIMIT
 from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.gain.survey import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
 
@@ -54,15 +55,28 @@ def _gains(entry: GainEntry) -> list[Row]:
             np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights)) for v in (gains.gain - 1, gains.sigma)
         )
         rows.append(Row("Gains", f"{percent(spread)} rms, each known to {percent(sigma)}"))
-        if entry.offset:
+        if gains.offset.any():
             rows.append(
                 Row("Offsets", f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} {entry.origin.units} rms")
             )
     swaths = entry.origin.layout.binned
     return [
         *rows,
+        *(scan_rows(findings_of(entry.sums, gains)) if swaths else []),
         Row("Dead detectors", _listed(gains.detectors[gains.dead], swaths)),
         Row("Noisy detectors", _listed(gains.detectors[gains.noisy], swaths)),
+    ]
+
+
+def scan_rows(found: Findings) -> list[Row]:
+    """Word what a fit found of the scan of a rectified image."""
+    lines = f"{found.rows_from_midway:.2f} rows rms from midway between the seams"
+    directions = f"differ by {percent(found.direction_difference)} rms" if found.direction_difference else "alike"
+    return [
+        Row("Centre lines", lines if np.isfinite(found.rows_from_midway) else "not measured"),
+        Row("Scan directions", directions if np.isfinite(found.direction_difference) else "not measured"),
+        Row("Fixed stripes are", found.stripes),
+        Row("Transient share", percent(round(found.transient_share, 2))),
     ]
 
 

@@ -26,7 +26,7 @@ GRIDS = {
 }
 _EDGES = np.concatenate([np.arange(26) * 3480 // 25, 3480 + np.cumsum([149, 149, 150, 138, 129, 129, 130])])
 _EDGES = np.concatenate([_EDGES, _EDGES[-1] + np.arange(1, 9) * (GRID_2KM - _EDGES[-1]) // 8])
-_STEPS = 8  # entries of the index tables for one swath
+_STEPS = 8  # entries of the index tables for one swath, which gives a chunk about 30 to 40
 _FILL = 65535
 _COMPRESSION: dict[str, Any] = {
     "none": {},
@@ -63,6 +63,7 @@ class Cycle:
         coverage: "FD" for the full disc, or "Q4" for rapid scan (chunks 29 to 40).
         compression: "jls" as disseminated, "zlib" or "none".
         satellite: The n of MTG-In.
+        ragged: Whether ``index`` skips values between swaths, and the tables end on an entry of fill values.
     """
 
     start: dt.datetime = dt.datetime(2025, 9, 1, 12)
@@ -70,6 +71,12 @@ class Cycle:
     coverage: str = "FD"
     compression: str = "zlib"
     satellite: int = 1
+    ragged: bool = False
+
+    @property
+    def index_stride(self) -> int:
+        """The step of ``index`` from one swath to the next."""
+        return _STEPS + 3 * self.ragged
 
     def file_name(self, chunk: int, part: str = "BODY") -> str:
         """Name the file of a chunk, numbered from 1 in the south of the full disc."""
@@ -106,14 +113,14 @@ def write_cycle(
         parts = {name: _cut(channel, rows[name]) for name, channel in channels.items()}
         swaths = np.concatenate([np.unique(part.swaths) for part in parts.values()])
         known = swaths[~np.isnan(swaths)].astype(int)
-        index = np.arange(min(known, default=1) * _STEPS, (max(known, default=1) + 1) * _STEPS)
+        numbers = np.arange(min(known, default=1), max(known, default=1) + 1)
         with netCDF4.Dataset(paths[-1], "w") as file:
-            _write_frame(file, cycle, index)
+            _write_frame(file, cycle, numbers)
             for name, grid in GRIDS[cycle.product].items():
                 _write_channel(file, name, cycle, chunk_rows(chunk, chunk, grid), grid, empty=name not in parts)
         with h5py.File(paths[-1], "r+") as pixels:
             for name, part in parts.items():
-                _write_pixels(pixels[_group(name, cycle)], name, part, _COMPRESSION[cycle.compression])
+                _write_pixels(pixels[_group(name, cycle)], name, part, cycle)
     return paths
 
 
@@ -135,13 +142,23 @@ def _add(group: Any, name: str, dtype: str, values: Any, dims: tuple[str, ...] =
     variable.setncatts(attrs)
 
 
-def _write_frame(file: Any, cycle: Cycle, index: np.ndarray) -> None:
+def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
     file.setncatts({"platform": f"MTI{cycle.satellite}", "comment": "Simulated by satpy-relgain"})
-    file.createDimension("index", len(index))
-    _add(file, "index", "u2", index, ("index",))
-    _add(file, "time", "f8", (cycle.start - dt.datetime(2000, 1, 1)).total_seconds() + index, ("index",))
-    _add(file, "data/swath_number", "u2", index // _STEPS, ("index",))
-    _add(file, "data/swath_direction", "i1", index // _STEPS % 2, ("index",))
+    index = (swaths[:, None] * cycle.index_stride + np.arange(_STEPS)).ravel()
+    tables = {
+        "time": ("f8", (cycle.start - dt.datetime(2000, 1, 1)).total_seconds() + index),
+        "data/swath_number": ("u2", np.repeat(swaths, _STEPS)),
+        "data/swath_direction": ("i1", np.repeat(swaths % 2, _STEPS)),
+    }
+    spare = [index[-1] + 2] if cycle.ragged else []
+    file.createDimension("index", len(index) + len(spare))
+    _add(file, "index", "u2", [*index, *spare], ("index",))
+    _add(file, "index_offset", "u2", index[0])
+    for name, (dtype, values) in tables.items():
+        file.createVariable(name, dtype, ("index",), fill_value=netCDF4.default_fillvals[dtype])[: len(index)] = values
+    file.createDimension("number_of_l1c_channels", len(GRIDS[cycle.product]))
+    present = [_group(name, cycle).split("/")[2] for name in GRIDS[cycle.product]]
+    file.createVariable("l1c_channels_present", str, ("number_of_l1c_channels",))[:] = np.array(present, object)
     for name, value in _STATE.items():
         _add(file, f"state/{name}", "f4", value, ("index",))
     projection: dict[str, Any] = {
@@ -156,6 +173,8 @@ def _write_frame(file: Any, cycle: Cycle, index: np.ndarray) -> None:
 
 def _write_channel(file: Any, name: str, cycle: Cycle, rows: slice, grid: int, *, empty: bool) -> None:
     group = file.createGroup(_group(name, cycle))
+    for beside in ("swath", "quality_channel"):
+        group.parent.createGroup(beside)
     step = RADIANS_PER_PIXEL * GRID_2KM / grid
     for dim, numbers, sign in (("y", np.arange(rows.start, rows.stop), 1), ("x", np.arange(grid), -1)):
         group.createDimension(dim, len(numbers))
@@ -193,7 +212,7 @@ def _packing(name: str) -> dict[str, Any]:
     }
 
 
-def _write_pixels(group: Any, name: str, part: Channel, compression: Any) -> None:
+def _write_pixels(group: Any, name: str, part: Channel, cycle: Cycle) -> None:
     """Write the 2-D variables with h5py, which has the JPEG-LS filter."""
     packing = _packing(name)
     counts = np.rint((part.radiance - packing["add_offset"]) / packing["scale_factor"])
@@ -204,7 +223,7 @@ def _write_pixels(group: Any, name: str, part: Channel, compression: Any) -> Non
         counts = np.where(counts > 4095, warm, counts)
     quality[counts > packing["valid_range"][1]] |= 128
     along = np.arange(counts.shape[1]) * _STEPS // counts.shape[1]
-    index = part.swaths * _STEPS + np.where(part.swaths % 2 == 0, along, _STEPS - 1 - along)
+    index = part.swaths * cycle.index_stride + np.where(part.swaths % 2 == 0, along, _STEPS - 1 - along)
     fill = {"_FillValue": np.array([_FILL], "u2")}
     for key, values, attrs in (
         (
@@ -215,7 +234,7 @@ def _write_pixels(group: Any, name: str, part: Channel, compression: Any) -> Non
         ("index_map", np.nan_to_num(index, nan=_FILL).astype("u2"), fill),
         ("pixel_quality", quality, {}),
     ):
-        variable = group.create_dataset(key, data=values, chunks=values.shape, **compression)
+        variable = group.create_dataset(key, data=values, chunks=values.shape, **_COMPRESSION[cycle.compression])
         variable.attrs.update({k: np.bytes_(v) if isinstance(v, str) else np.atleast_1d(v) for k, v in attrs.items()})
         for axis, dim in enumerate("yx"):
             variable.dims[axis].attach_scale(group[dim])

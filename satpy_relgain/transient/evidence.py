@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
-from satpy_relgain.transient.bends import STRIPE_GAIN, Blocks, nine_lines, typical
+from satpy_relgain.bends import STRIPE_GAIN, Blocks, nine_lines, typical
 
 WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
 SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less than this
@@ -20,6 +20,9 @@ _SCORE_CLIP, _VOTE_CLIP = 3.0, 8.0  # times their typical size
 _GAIN_SHARES = (0.0, 0.5, 1.0)
 _GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
 _SMOOTHING = 5  # lines
+_SLOW_LINES = 6
+_CAUTION = 2.0  # the weather of neighbouring blocks is related, so they average out less than independent ones
+_SLOW_NOISE_RANGE = 0.02, 2.0
 
 
 def distant_pairs(blocks: Blocks) -> np.ndarray:
@@ -81,6 +84,11 @@ def cosine_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
     return np.cumsum(drops[::-1])[::-1] / STRIPE_GAIN
 
 
+def shared_rms(blocks: Blocks) -> float:
+    """Measure the rms of the stripes that whole lines have."""
+    return float(np.sqrt(cosine_variances(blocks, np.ones((len(blocks.columns), 1)))[0]))
+
+
 def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
     """Find how far the stripes grow with the radiance: 0 for offsets, and 1 for gains.
 
@@ -96,6 +104,20 @@ def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
         power = np.vecdot(weighted, blocks.mean)[norm > 0] ** 2 / norm[norm > 0]
         explained.append(power.sum(dtype=float) / (_GAIN_MARGIN if share else 1))
     return _GAIN_SHARES[int(np.argmax(explained))]
+
+
+def slow_noise(blocks: Blocks, fitted: np.ndarray) -> float:
+    """Measure the power of what the ``fitted`` bends leave, at the slow end and relative to what the weights say.
+
+    That end decides how broad a stripe can be told from weather. Sensor noise, and tilted lines that pass between
+    the cells, scatter the bends a great deal, but hardly there.
+    """
+    score = (blocks.mean - fitted) * np.sqrt(blocks.weight)
+    root = np.sqrt(blocks.weight)
+    score -= root * (np.vecdot(score, root) / np.maximum(blocks.weight.sum(axis=1), 1e-30))[:, None]  # unfitted stripes
+    slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
+    power = 1.5 * _SLOW_LINES * np.sum(slow**2) / max(blocks.count.sum(), 1)  # one for white scores
+    return float(np.clip(_CAUTION * power, *_SLOW_NOISE_RANGE))
 
 
 def level_scenery(blocks: Blocks, variance: float) -> np.ndarray:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks, typical
 from satpy_relgain.transient import evidence
-from satpy_relgain.transient.bends import STRIPE_GAIN, Bends, Blocks, typical
 from satpy_relgain.transient.jumps import find_jumps
 from satpy_relgain.transient.outliers import far_off_lines, line_levels, line_wander, without_scenery
 from satpy_relgain.transient.solve import cosines, solve_lines
@@ -46,12 +46,14 @@ class Lines(NamedTuple):
         heights: Each line's rising position, in rows.
         columns: The image column of each cell's centre.
         trust: How squarely each cell lies on its line, from 0 to 1, if not all do.
+        negligible: The rms radiance of stripes that are not worth a fit.
     """
 
     cells: np.ndarray
     heights: np.ndarray
     columns: np.ndarray
     trust: np.ndarray | None = None
+    negligible: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ def fit_stripes(lines: Lines) -> Stripes | Reason:
 
     level, share = typical(cells), 0.0
     striped = evidence.stripes_show(blocks)
+    if striped and evidence.shared_rms(blocks) * bends.unit < lines.negligible:
+        return Reason.CLEAN
     if striped and level:
         brightness = np.fmax(cells[1:-1] / np.float32(level), _DIMMEST)
         share = evidence.gain_share(blocks, bends.block_means(brightness, weight).mean)
@@ -127,7 +131,10 @@ def _wandering(bends: Bends, blocks: Blocks, *, striped: bool) -> np.ndarray | N
     if total:
         power = np.sum(first**2, axis=1, keepdims=True)
         prior += variances * ((_TAIL + power / max(power.mean(), _FIXED)) / (_TAIL + 1) - 1)
-    amplitudes = solve(blocks, prior) * (prior > 2 * _FIXED)
+    free = prior > 2 * _FIXED
+    # A cell that is shared between two lines tells each of them as much about broad stripes as a whole one.
+    prior = prior / (evidence.slow_noise(blocks, expected) * bends.trust[bends.trust > 0].mean() ** 2)
+    amplitudes = solve(blocks, prior) * free
     return amplitudes @ basis(bends.columns, prior.shape[1]).T
 
 

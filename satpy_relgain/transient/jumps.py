@@ -7,7 +7,7 @@ only if they are spread over more of the line than a shore or a contrail may fol
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.transient.bends import Bends, Blocks, typical
+from satpy_relgain.bends import Bends, Blocks, typical
 from satpy_relgain.transient.evidence import SCENERY_SHARE, WEATHER_REACH
 from satpy_relgain.transient.outliers import MAD_TO_SIGMA, is_step, line_spread
 from satpy_relgain.transient.stretches import MOST_PER_CELL, level_stretches, misfit

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.bends import LONGEST_BRIDGE
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.strips import Strip
 from satpy_relgain.plan import Response
-from satpy_relgain.transient.bends import LONGEST_BRIDGE
 from satpy_relgain.transient.fit import Lines, Reason, Stripes, fit_stripes
 
 _PHASES = np.array([0.0, 0.5])  # rows; tilted lines are followed twice a row, because resampling leaves such detail
@@ -42,9 +42,11 @@ class RowStripes:
         return _response(offset, self.stripes)
 
 
-def fit_rows(cells: np.ndarray, flat: np.ndarray, heights: np.ndarray, columns: np.ndarray) -> RowStripes | Reason:
+def fit_rows(
+    cells: np.ndarray, flat: np.ndarray, heights: np.ndarray, columns: np.ndarray, negligible: float
+) -> RowStripes | Reason:
     """Fit the cells of an image whose rows are scan lines. The ``flat`` ones hold no stripes, and get no offset."""
-    stripes = fit_stripes(Lines(cells, heights, columns))
+    stripes = fit_stripes(Lines(cells, heights, columns, None, negligible))
     if isinstance(stripes, Reason):
         return stripes
     stripes.offsets[flat] = 0
@@ -86,7 +88,9 @@ class SwathStripes:
         return _response(offset.astype(dtype, copy=False), self.stripes)
 
 
-def fit_swaths(cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray) -> SwathStripes | Reason:
+def fit_swaths(
+    cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray, negligible: float
+) -> SwathStripes | Reason:
     """Fit the cells of a rectified image, along lines that keep their distance from each swath's centre line."""
     rows = np.flatnonzero(~np.isnan(cells).all(axis=1) | flat.any(axis=1))
     if np.isnan(cells).all():
@@ -108,7 +112,7 @@ def fit_swaths(cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.nd
         place = start + (line.astype(np.intp) + index * shape[2]) * len(columns)
         values.ravel()[place], trust.ravel()[place] = known, 1.01 - 2 * np.abs(position - line)
     heights = np.arange(shape[0] * shape[1])[:, None] * (shape[2] + LONGEST_BRIDGE) + np.arange(shape[2])
-    lines = Lines(values.reshape(-1, shape[3]), heights.ravel(), columns, trust.reshape(-1, shape[3]))
+    lines = Lines(values.reshape(-1, shape[3]), heights.ravel(), columns, trust.reshape(-1, shape[3]), negligible)
 
     stripes = fit_stripes(lines)
     if isinstance(stripes, Reason):

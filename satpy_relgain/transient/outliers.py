@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.transient.bends import Blocks, typical
+from satpy_relgain.bends import Blocks, typical
 
 MAD_TO_SIGMA = 1.4826
 _FAR_OFF = 6.0  # standard deviations of the lines' medians

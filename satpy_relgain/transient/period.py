@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from satpy_relgain.transient.bends import Bends, typical
+from satpy_relgain.bends import Bends, typical
 
 _LONGEST = 1100  # rows; ABI's swaths have about 1016 at 0.5 km
 _FEWEST_SCANS = 3

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from satpy_relgain.transient.bends import Blocks
+from satpy_relgain.bends import Blocks
 
 
 def cosines(columns: np.ndarray, count: int, span: tuple[float, float]) -> np.ndarray:

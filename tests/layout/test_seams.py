@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import satpy_relgain as rg
-from satpy_relgain.layout.seams import UnresolvedSwathsError, fit_seams, sampled_columns
+from satpy_relgain.layout.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
 from tests.helpers import cut, image, truth
@@ -13,7 +13,7 @@ ROW, COLUMN = np.ogrid[:900, :2000]
 
 
 def distances(numbers):
-    seams = fit_seams(numbers[:, sampled_columns(2000)], np.arange(900), 2000)
+    seams = fit_seams(Crossings.of(numbers), np.arange(900), 2000)
     return np.concatenate([distance for _, _, distance in seams.locate(np.arange(900), np.arange(2000))])
 
 

@@ -109,7 +109,7 @@ class Bends:
 
     def outside_weights(self) -> np.ndarray:
         """Weigh by the change along the scan in the lines that a line's own jumps do not reach."""
-        return self._weights(*map(_flanks, self._change))
+        return self._weights(*map(flanks, self._change))
 
     def residual_weights(self, fitted: np.ndarray) -> np.ndarray:
         """Weigh by what the bends ``fitted`` leave."""
@@ -151,12 +151,12 @@ def typical(values: np.ndarray) -> float:
     return float(np.median(sample)) if sample.size else 0.0
 
 
-def _flanks(values: np.ndarray) -> np.ndarray:
+def flanks(values: np.ndarray) -> np.ndarray:
     """Sum three cells in each of the lines that lie three to five away, on both sides."""
     padded = np.pad(values, ((5, 5), (1, 1)))
     threes = padded[:-2] + padded[1:-1] + padded[2:]
-    flanks = threes[:-8] + threes[8:]
-    return flanks[:, :-2] + flanks[:, 1:-1] + flanks[:, 2:]
+    sides = threes[:-8] + threes[8:]
+    return sides[:, :-2] + sides[:, 1:-1] + sides[:, 2:]
 
 
 def nine_lines(values: np.ndarray) -> np.ndarray:
