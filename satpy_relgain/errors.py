@@ -29,6 +29,10 @@ class UnreadableFileError(RelgainError):
         )
 
 
+class HeldBackWarning(UserWarning):
+    """A correction would have added stripes, and was not applied."""
+
+
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
     """Find the choice that ``word`` is probably a misspelling of."""
     by_lower_case = {choice.lower(): choice for choice in choices}
@@ -52,7 +56,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     return word
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn both the operator, who reads the log, and the programmer, who can filter warnings."""
     LOG.warning(message)
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warnings.warn(message, category, stacklevel=2)

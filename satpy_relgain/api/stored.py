@@ -11,7 +11,7 @@ import xarray as xr
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.errors import LOG, RelgainError, warn
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.centres import find_centres
 from satpy_relgain.gain.lineup import line_up
@@ -111,7 +111,10 @@ def _add_to_swaths(plan: Plan, cells: np.ndarray, origin: Origin, stored: Select
     midway = seams
     seams, way, adds_stripes = line_up_scene(bends, seams, gains)
     if adds_stripes:
-        warn(f"The gains in {stored.source} would add stripes to {origin}, and are held back. Fit again.")
+        warn(
+            f"The gains in {stored.source} would add stripes to {origin}, and are held back. Fit again.",
+            HeldBackWarning,
+        )
         return replace(plan, where=find_centres(bends, midway))
     if way.reversed:
         LOG.info("The stripes of %s show the gains of %s reversed, as after a yaw flip.", origin, stored.source)

@@ -1,6 +1,7 @@
 """``satpy-relgain report``."""
 
 import argparse
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.base import Reference
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject
@@ -71,13 +72,16 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
         options, method="neighbours", offset=False, mirror_sides=layout.sides, on_error="raise", transient=False
     )
     before = subject.data.persist()
-    after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", HeldBackWarning)
+        after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
     after.attrs = {key: value for key, value in after.attrs.items() if key not in MARKS}
     fits = [
         None if isinstance(layout, Reference) else fit(data, options, subject.swaths)._entries[0]
         for data in (before, after)
     ]
     trial = Trial.of(scene, name, before, after, *fits)
+    trial = replace(trial, held_back=any(warning.category is HeldBackWarning for warning in raised))
     if trial.worse:
         LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)
     return trial

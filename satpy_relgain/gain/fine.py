@@ -19,7 +19,6 @@ _FLOOR = 0.1  # of the typical variance
 _COVERED = 0.05  # of the typical weight; the steps of bins that have less are damped
 _MOST_NOISE = 0.15  # of the detail's power; with more, none of it is trusted
 _FEWEST_ROWS = 8
-_LEAK = 0.002  # of a frequency that steps are blind to, which the ends of the swath let through
 _BAND = 0.2  # cycles a row, over which powers are averaged
 _SIGNIFICANT = 3.5  # standard errors
 
@@ -58,9 +57,8 @@ def fine_distances(detectors: np.ndarray) -> np.ndarray:
 def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     """Find the log gain (part, bin) that the steps show beyond the ``known_steps`` (direction, fine bin).
 
-    The steps that are left are added up row by row, and each frequency f is kept by S * h**2 / (S * h**2 + N), where
-    h = 2 sin(pi f) is what a step passes of it. In each band, the signal S is what two halves of the swaths share,
-    and the noise N what they do not.
+    The steps that are left are added up row by row, and each frequency is kept by S / (S + N). The signal S is what
+    two halves of the swaths share, in a band of frequencies. The noise N is what they do not.
     """
     weight, weighted = sums.swapaxes(2, 3).reshape(2, 2, 2, -1)  # by (half, direction, fine bin)
     left, weight = (weighted - weight * known_steps).sum(axis=1), weight.sum(axis=1)
@@ -69,20 +67,26 @@ def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     steps = left / np.maximum(weight, _COVERED * typical(weight.ravel()))
     first, second = fft.dct(_added_up(steps, weight.sum(axis=0)), norm="ortho")
     frequency = np.arange(len(first)) * _PER_ROW / (2 * len(first))
-    passed = (2 * np.sin(np.pi * frequency)) ** 2 + _LEAK
     both, apart = (first + second) / 2, (first - second) / 2
-
-    def band_mean(values: np.ndarray) -> np.ndarray:
-        return ndimage.uniform_filter1d(values, width)
-
     width = int(_BAND / frequency[1])
-    total, noise = band_mean(passed * both**2), band_mean(passed * apart**2)
-    shows = total > noise * (1 + _SIGNIFICANT * 2 / np.sqrt(width))
-    signal = (total - noise) * shows * passed / band_mean(passed)
-    kept = np.divide(signal, signal + noise, out=np.zeros_like(signal), where=shows)
+    noise = _noise(apart, frequency, width)
+    excess, trust = (ndimage.uniform_filter1d(values, width) for values in (both**2 / noise - 1, 1 / noise))
+    signal = excess / trust * (excess > _SIGNIFICANT * 2 / np.sqrt(width))
+    kept = signal / (signal + noise)
     if np.sum((apart * kept) ** 2) > _MOST_NOISE * np.sum((both * kept) ** 2):
         return np.zeros(sums.shape[2:])
     return fft.idct(both * kept, norm="ortho").reshape(-1, PARTS).T
+
+
+def _noise(apart: np.ndarray, frequency: np.ndarray, width: int) -> np.ndarray:
+    """Average the power by which the halves differ.
+
+    Steps a row long see a frequency and its distance from a whole number alike. So slow weather comes back as
+    narrow peaks at every whole number, and the noise is averaged over those, as well as over a band.
+    """
+    folded = np.rint(np.abs(frequency - np.rint(frequency)) / (2 * frequency[1])).astype(int)
+    peaks = (np.bincount(folded, apart**2) / np.maximum(np.bincount(folded), 1))[folded] + 1e-30
+    return peaks * np.maximum(ndimage.uniform_filter1d(apart**2 / peaks, width), 0.5)
 
 
 def _added_up(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:

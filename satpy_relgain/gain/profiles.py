@@ -14,6 +14,7 @@ STEPS_PER_ROW = 8
 _CELLS_PER_TILE = 8  # where swaths are 83 rows apart; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LEAST_VARIANCE = 0.05  # typical bends squared, so that no few cells hold all the weight
+_LARGEST = 15.0  # typical bends; larger ones are cloud edges or dead detectors
 _REACH = 0.85  # swath spacings on either side of the centre line
 
 
@@ -78,7 +79,7 @@ class SwathBends:
         swath, distance = seams.located(order, columns)
         weight = bends.first_weights()
         level = cells[1:-1]
-        usable = (weight > 0) & (swath[2:] == swath[:-2]) & (level > 0)
+        usable = (weight > 0) & (swath[2:] == swath[:-2]) & (level > 0) & (np.abs(bends.value) < _LARGEST)
         if not bends.value[usable].any():
             return None
         weight, level = weight[usable], (level[usable] / bends.unit).astype(np.float32)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from satpy_relgain.checks import Checks, residual_reason
 from satpy_relgain.gain.fine import fine_distances, solve_fine
@@ -11,8 +12,11 @@ from satpy_relgain.gain.modes import Shape, freedom
 from satpy_relgain.gain.pattern import curve
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
+from satpy_relgain.layout.seams import BINS_PER_ROW
 
 _LEAST_CELLS = 8  # per detector
+_PRECISE = 0.02  # dispersion, relative to the gains' rms
+_MOST_DETAIL = 0.15  # of the gains' rms; no blur hides more
 _MINOR = 0.2  # of the stripes
 _CORE = 0.5  # of the cells that a typical bin of a swath has
 _LEAST_FREEDOM = 0.6  # about two scans
@@ -132,12 +136,15 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
 
 def _with_fine_detail(gains: Gains, sums: GainSums) -> Gains:
-    if sums.fine is None or np.any(np.diff(sums.detectors) != 1):
+    """Add fine detail once the weather has averaged out. Before that, it would bring in more than it mends."""
+    size = np.std(gains.level[sums.count > 0])
+    if sums.fine is None or not gains.checks.dispersion < _PRECISE * size or np.any(np.diff(sums.detectors) != 1):
         return gains
     middle = fine_distances(sums.detectors)
     above, below = (np.log1p(np.maximum(gains.swath_levels(middle + side), -0.9)) for side in (0.5, -0.5))
-    fine = solve_fine(sums.fine, above - below)
-    return replace(gains, fine=fine) if fine.any() else gains
+    near_dead = binary_dilation(gains.dead, iterations=BINS_PER_ROW)
+    fine = solve_fine(sums.fine * ~near_dead, above - below)
+    return replace(gains, fine=fine) if 0 < fine.std() < _MOST_DETAIL * size else gains
 
 
 def pair_residual(sums: GainSums) -> float:

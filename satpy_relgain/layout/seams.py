@@ -10,6 +10,7 @@ from numpy.polynomial.legendre import legvander
 
 BINS_PER_ROW = 4  # the "detectors" of a rectified image are bins of the distance from a swath's centre line
 LINE_TERMS = 3  # by which a centre line may differ from midway: a shift, a slope and a bow
+_GRAIN = 2.0**-12  # rows; float32 holds multiples of it exactly, so no distance depends on where a strip starts
 _STRIP = 2**16  # pixels that stay in the processor's cache
 
 
@@ -61,7 +62,7 @@ class Seams:
         low = int(np.clip(np.argmax(highest > heights.min()) - 1, 0, len(lowest) - 3))
         high = max(len(lowest) - int(np.argmax((lowest < heights.max())[::-1])) + 2, low + 3)
         seams = self.edges[low:high, columns.astype(np.intp)]
-        centres = self.centres(columns, slice(low, low + len(seams) - 1))
+        centres = np.rint(self.centres(columns, slice(low, low + len(seams) - 1)) / _GRAIN) * _GRAIN
         across, step = np.arange(len(columns)), max(_STRIP // len(columns), 1)
         for band in _bands(heights, max(1, int(self.spacing / 2))):
             base = heights[band].min()

@@ -20,6 +20,7 @@ class Trial:
     source: str
     picture: bytes
     measures: list[tuple[str, float, float]]
+    held_back: bool = False
 
     @classmethod
     def of(cls, scene: str, source: str, before: xr.DataArray, after: xr.DataArray, *fits: Any) -> "Trial":
@@ -37,8 +38,8 @@ class Trial:
 
     @property
     def worse(self) -> bool:
-        """Whether the coefficients add stripes."""
-        return self.measures[0][2] > _WORSE * self.measures[0][1]
+        """Whether the coefficients add stripes, or would have."""
+        return self.held_back or self.measures[0][2] > _WORSE * self.measures[0][1]
 
 
 def detector_step(sums: Any) -> float:

@@ -158,7 +158,10 @@ def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
         file.createVariable(name, dtype, ("index",), fill_value=netCDF4.default_fillvals[dtype])[: len(index)] = values
     file.createDimension("number_of_l1c_channels", len(GRIDS[cycle.product]))
     present = [_group(name, cycle).split("/")[2] for name in GRIDS[cycle.product]]
-    file.createVariable("l1c_channels_present", str, ("number_of_l1c_channels",))[:] = np.array(present, object)
+    # Characters, because netCDF4 crashes on strings of variable length if a file is opened twice.
+    file.createDimension("name_length", 9)
+    letters = np.array(present, "S9").view("S1").reshape(len(present), -1)
+    _add(file, "l1c_channels_present", "S1", letters, ("number_of_l1c_channels", "name_length"))
     for name, value in _STATE.items():
         _add(file, f"state/{name}", "f4", value, ("index",))
     projection: dict[str, Any] = {

@@ -176,8 +176,8 @@ def test_apply_draws_composites(fci, tmp_path):
 
 
 def test_the_report_is_one_page_that_warns_of_harmful_gains(fci, gains, tmp_path):
-    flipped, _ = simulate_channel("ir_105", fci.chunks, fci.gains[::-1], ScanPattern())
-    files = write_cycle(tmp_path / "flipped", {"ir_105": flipped}, fci.chunks, Cycle(NOON + dt.timedelta(25)))
+    changed, _ = simulate_channel("ir_105", fci.chunks, random_gains(112, seed=5), ScanPattern())
+    files = write_cycle(tmp_path / "changed", {"ir_105": changed}, fci.chunks, Cycle(NOON + dt.timedelta(25)))
     assert run("fit", *FCI, "-o", tmp_path / "later.nc", *files) == 0
     pages = []
     for coefficients in ([gains], [gains, tmp_path / "later.nc"]):

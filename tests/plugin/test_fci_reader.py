@@ -144,6 +144,14 @@ def test_an_index_past_its_table_is_no_swath(fci, corrected, tmp_path):
     np.testing.assert_allclose(fci_radiance(files), corrected, rtol=1e-5)
 
 
+def test_an_index_with_gaps_and_tables_with_fill_values_are_read_rightly(fci, corrected, tmp_path):
+    files = write_cycle(tmp_path, {"ir_105": fci.channel}, fci.chunks, Cycle(ragged=True))
+    np.testing.assert_array_equal(loaded(relgain(files), "ir_105_swath_number", pad_data=False), fci.channel.swaths)
+    with h5py.File(files[1], "r+") as file:
+        file["data/swath_number"][12] = 65535
+    assert gain_error(fci_radiance(files), corrected) < 5e-5
+
+
 def test_a_duplicate_chunk_and_the_trail_file_change_nothing(fci, corrected, tmp_path, caplog):
     trail = tmp_path / Cycle().file_name(41, "TRAIL")
     trail.touch()
