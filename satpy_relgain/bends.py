@@ -130,7 +130,9 @@ class Bends:
         cells = len(self.columns)
         half = int(np.clip(cells // _CELLS_PER_BLOCK, min(_FEWEST_BLOCKS, cells), _MOST_BLOCKS)) // 2
         left = np.arange(cells // 2) * half // (cells // 2)
-        return np.eye(2 * half, dtype=np.float32)[np.concatenate([left, 2 * half - 1 - left[::-1]])]
+        return np.eye(2 * half, dtype=np.float32)[
+            np.concatenate([left, left[-1:][: cells % 2], 2 * half - 1 - left[::-1]])
+        ]
 
     def block_means(self, values: np.ndarray, weight: np.ndarray) -> Blocks:
         """Average values that are given for each bend."""
@@ -143,10 +145,15 @@ class Bends:
         return self.block_means(self.value, weight)
 
 
-def typical(values: np.ndarray) -> float:
-    """Take the median of the positive values in a sample of the lines, the same one from either end."""
+def sampled_lines(values: np.ndarray) -> np.ndarray:
+    """Take a few hundred of the lines at most, the same ones from either end."""
     half = np.arange(0, (len(values) + 1) // 2, max(len(values) // _SAMPLED_LINES, 1) | 1)
-    sample = values[np.concatenate([half, len(values) - 1 - half])]
+    return values[np.concatenate([half, len(values) - 1 - half])]
+
+
+def typical(values: np.ndarray) -> float:
+    """Take the median of the positive values in a sample of the lines."""
+    sample = sampled_lines(values)
     sample = sample[sample > 0]
     return float(np.median(sample)) if sample.size else 0.0
 

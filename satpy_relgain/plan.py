@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from satpy_relgain.layout.strips import Strip, Where, strips
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.radiometry import Radiometry, correct_radiance
 
 
 class Response(NamedTuple):
@@ -50,10 +50,14 @@ class Plan:
     Attributes:
         where: Who saw each pixel, or None if that could not be found.
         corrections: Each was measured on what the earlier ones leave.
+        checked: How many of them have had their last check.
+        kept: Values that stay as they are.
     """
 
     where: Where | None
     corrections: tuple[Correction, ...] = ()
+    checked: int = 0
+    kept: tuple[float, ...] = ()
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""
@@ -66,14 +70,19 @@ class Plan:
             total = total.then(correction.at(strip, dtype))
         return total
 
-    def leaves(self, cells: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Correct cells along the rows, whose centres lie at ``columns``. Those of dead detectors become NaN."""
+    def leaves(self, cells: np.ndarray, centres: np.ndarray, *, turned: bool = False) -> np.ndarray:
+        """Correct cells along the rows, or the columns if ``turned``. Those of dead detectors become NaN."""
         if self.where is None or not self.corrections or not cells.size:
             return cells
+        if turned:
+            return self._leaves(self.where, cells.T, centres.astype(np.intp), np.arange(len(cells))).T
+        return self._leaves(self.where, cells, np.arange(len(cells)), centres)
+
+    def _leaves(self, where: Where, cells: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         result = np.empty_like(cells)
-        for strip in strips(self.where, np.arange(len(cells)), columns):
+        for strip in strips(where, rows, columns):
             gain, offset, drift, dead = self.response(strip, cells.dtype)
-            result[strip.part] = Radiometry().correct(cells[strip.part], gain, offset, drift)
+            result[strip.part] = correct_radiance(cells[strip.part], gain, offset, drift)
             if dead is not None:
                 np.copyto(result[strip.part], np.nan, where=dead)
         return result
@@ -92,4 +101,6 @@ def correct_block(
         result[strip.part] = radiometry.correct(values[strip.part], gain, offset, drift)
         if dead is not None:
             np.copyto(result[strip.part], values[strip.part], where=dead)
+        for value in plan.kept:
+            np.copyto(result[strip.part], values[strip.part], where=values[strip.part] == value)
     return result

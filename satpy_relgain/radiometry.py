@@ -14,6 +14,9 @@ C1 = 1.191042972e-5  # mW m-2 sr-1 cm4
 C2 = 1.438776877  # K cm
 PLANCK_UNITS = "mW m-2 sr-1 (cm-1)-1"
 _STEPS_PER_KELVIN = 16
+_KELVIN = 30, 3000
+_USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767, 65535])
+_HUGE = 1e30
 _MOST_DRIFT = 0.5  # of the radiance
 _SMALL_GAIN = 0.05  # from one; within it, a short series serves for the logarithm
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
@@ -56,11 +59,33 @@ class Radiometry:
             return cls(PLANCK_UNITS, 1e4 / _required_wavelength(attrs.get("wavelength")), fill)
         return cls(units, None, fill)
 
+    def missing(self, values: np.ndarray) -> np.ndarray | None:
+        """Mark the values that are no measurement, or return None if there are none.
+
+        Those are the fill value, the usual ones that no attribute declares, and temperatures that nothing on Earth
+        has. Readers make the last of radiances around zero.
+        """
+        missing = None if self.fill is None else values == self.fill
+        if not values.size:
+            return missing
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        unphysical = None
+        if self.wavenumber is not None:
+            if low < _KELVIN[0] or high > _KELVIN[1]:
+                unphysical = (values < _KELVIN[0]) | (values > _KELVIN[1])
+        elif low <= -99 or high >= 32767:
+            unphysical = np.isin(values, _USUAL_FILLS.astype(np.result_type(values, np.float32)))
+            unphysical |= np.abs(values.astype(np.float64, copy=False)) > _HUGE
+        if missing is None or unphysical is None:
+            return unphysical if missing is None else missing
+        return missing | unphysical
+
     def linear(self, values: np.ndarray) -> np.ndarray:
-        """Convert to floats that are linear in radiance, with NaN for the fill value. The result may be a view."""
+        """Convert to floats that are linear in radiance, with NaN where ``missing``. The result may be a view."""
         floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-        if self.fill is not None:
-            floats = np.where(values == self.fill, np.nan, floats)
+        missing = self.missing(values)
+        if missing is not None:
+            floats = np.where(missing, np.nan, floats)
         if self.wavenumber is None:
             return floats
         with np.errstate(all="ignore"):
@@ -83,11 +108,11 @@ class Radiometry:
         """
         floats = values.astype(np.result_type(values.dtype, np.float32), copy=False)
         if self.wavenumber is None:
-            return self.restore(_correct_radiance(floats, gain, offset, drift), values)
+            return self.restore(correct_radiance(floats, gain, offset, drift), values)
         if offset is not None or drift is not None:
             with np.errstate(all="ignore"):
                 radiance = self.linear(floats)
-                gain = radiance / _correct_radiance(radiance, gain, offset, drift)
+                gain = radiance / correct_radiance(radiance, gain, offset, drift)
         if gain is None:
             return values
         return self.restore(_correct_kelvin(floats, gain, C2 * self.wavenumber), values)
@@ -97,14 +122,16 @@ class Radiometry:
         if original.dtype.kind in "iu":
             limits = np.iinfo(original.dtype)
             result = np.clip(np.rint(result), limits.min, limits.max)
-        if self.fill is not None:
-            result = np.where((original == self.fill) | (result == self.fill), original, result)
+        missing = self.missing(original)
+        if missing is not None:
+            result = np.where(missing | (result == self.fill), original, result)
         return result.astype(original.dtype, copy=False)
 
 
-def _correct_radiance(
+def correct_radiance(
     radiance: np.ndarray, gain: np.ndarray | None, offset: np.ndarray | None, drift: np.ndarray | None
 ) -> np.ndarray:
+    """Compute ``(radiance - offset) / gain - drift``, with the drift held to half of the radiance."""
     result = radiance if offset is None else radiance - offset
     result = result if gain is None else result / gain
     if drift is None:

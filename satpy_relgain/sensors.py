@@ -16,6 +16,7 @@ class Sensor:
         skipped_channels: Channels that are corrected only if they are named.
         swath_channels: If its scan lines cross the rows, each channel that has a swath map, with its range in µm.
         refused: Resolutions in metres that cannot be corrected, each with the cause and the cure.
+        saturation_bits: The bits of its quality flags that mark a saturated pixel.
         south_up: Whether its files are upside down, so that pictures need turning.
         files: The module with this package's own handling of its files, if there is one.
     """
@@ -26,6 +27,7 @@ class Sensor:
     skipped_channels: tuple[str, ...] = ()
     swath_channels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     refused: Mapping[int, str] = field(default_factory=dict)
+    saturation_bits: int = 0
     south_up: bool = False
     files: str = ""
 
@@ -49,6 +51,7 @@ FCI = Sensor(
         3000: "FCI's African 3 km product was resampled a second time, to pixels coarser than the detectors, so its "
         "swaths cannot be resolved. Correct the FDHSI or HRFI files instead."
     },
+    saturation_bits=0b1001_0000,
     south_up=True,
     files="satpy_relgain.plugin.fci",
 )  # fmt: skip

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from satpy_relgain.errors import LOG
+from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.lazy import lazy
 
 MARK = "relgain_corrected"
@@ -33,6 +33,15 @@ def passed_on(data: xr.DataArray, coefficients: Any) -> xr.DataArray:
     else:
         LOG.warning("%s Apply stored coefficients to the original data.", message)
     return unchanged(data)
+
+
+def check_uncorrected(data: Any) -> None:
+    """Refuse to fit data whose stripes are gone, which would pull the fit toward no correction."""
+    if MARK in getattr(data, "attrs", ()):
+        raise RelgainError(
+            f"{data.attrs.get('name', 'The array')} is corrected already: it has a {MARK!r} attribute. "
+            "Fit the original data, as the stock reader or the relgain reader with 'channels: []' gives them."
+        )
 
 
 def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, TRANSIENT, companion, marked, passed_on, unchanged
+from satpy_relgain.api.arrays import MARK, TRANSIENT, check_uncorrected, companion, marked, passed_on, unchanged
 from satpy_relgain.api.centres import surveyed_sums
 from satpy_relgain.api.period import required_period
 from satpy_relgain.api.scan import Scan, as_image
@@ -21,6 +21,7 @@ from satpy_relgain.errors import LOG, RelgainError, check_choice
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.choose import is_turned
+from satpy_relgain.layout.ids import SidedIds
 from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import compute
 from satpy_relgain.options import DEFAULTS, METHODS
@@ -77,7 +78,7 @@ def destripe(
         layout = stored.entry.origin.layout
         if detectors is None and swaths is None and companion(view, "swath_number") is None:
             detectors = None if view.attrs.get("rows_per_scan") else layout.as_argument()
-        mirror_sides = layout.sides
+        mirror_sides = layout.sides if np.ndim(detectors) == 0 or isinstance(layout, SidedIds) else 1
     scan = Scan.of(view, detectors, swaths, mirror_sides)
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", scan.origin)
@@ -123,6 +124,7 @@ def fit_gains(
     fitted = Coefficients()
     periods: dict[str, int] = {}
     for image in [images] if isinstance(images, xr.DataArray) else images:
+        check_uncorrected(image)
         scan = Scan.of(image, detectors, next(maps), mirror_sides)
         if isinstance(scan.origin.layout, ScanLines):
             channel = str(scan.origin)

@@ -8,7 +8,7 @@ import numpy as np
 
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import without_flat_runs
+from satpy_relgain.gain.cells import screened
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.plan import Plan
 from satpy_relgain.transient.period import Period, find_period
@@ -39,7 +39,7 @@ def _lazy_period(scan: Scan, *, needed: bool) -> da.Array:
 
 
 def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None:
-    return find_period(without_flat_runs(np.ascontiguousarray(cells[:, ::every])), columns[::every])
+    return find_period(screened(np.ascontiguousarray(cells[:, ::every])), columns[::every])
 
 
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:

@@ -72,11 +72,16 @@ class Scan:
     def sums(self, method: str, plan: da.Array) -> da.Array:
         """Measure the lazy sums, with the detectors where the lazy plan has them."""
         layout, where = self.origin.layout, gather(attrgetter("where"), plan)
-        if method == "published" or (not layout.binned and min(self.seen_by.shape) > 1):
+        if method == "published" or self.has_id_map:
             measure = partial(measure_pixels, radiometry=self.radiometry, layout=layout, power=method == "published")
             return gather(measure, where, self.data, *self._excluded)
-        pixels = [self._averaged(1)] if layout.binned else []
+        pixels = [self.pixels] if layout.binned else []
         return gather(partial(measure_cells, layout=layout), where, self.cells, *pixels)
+
+    @property
+    def has_id_map(self) -> bool:
+        """Whether each pixel has a detector id of its own."""
+        return not self.origin.layout.binned and min(self.seen_by.shape) > 1
 
     @property
     def turned(self) -> bool:
@@ -90,15 +95,22 @@ class Scan:
         return cell_centres(length, self.origin.layout.cell_size(length))
 
     @cached_property
-    def _excluded(self) -> list[da.Array]:
-        """The pixels that the reader has flagged, if it flags any."""
+    def quality(self) -> da.Array | None:
+        """The reader's flags for each pixel, if it has any."""
         quality = companion(self.image, "pixel_quality")
-        if quality is None:
-            return []
-        if quality.shape != self.image.shape:
+        if quality is not None and quality.shape != self.image.shape:
             LOG.warning("The quality flags of %s no longer have its shape, and are ignored.", self.origin)
-            return []
-        return [lazy(quality) != 0]
+            return None
+        return None if quality is None else lazy(quality)
+
+    @cached_property
+    def _excluded(self) -> list[da.Array]:
+        return [] if self.quality is None else [self.quality != 0]
+
+    @cached_property
+    def pixels(self) -> da.Array:
+        """A sample of single pixels, laid out as cells are."""
+        return self._averaged(1)
 
     @cached_property
     def cells(self) -> da.Array:

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, marked, passed_on, unchanged
+from satpy_relgain.api.arrays import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
 from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
 from satpy_relgain.checks import residual_reason
@@ -17,8 +17,8 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import CoefficientsLike, Selected, select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.coefficients.store import Coefficients
-from satpy_relgain.errors import LOG, RelgainError, check_choice, warn
-from satpy_relgain.layout.base import Layout, Reference
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
+from satpy_relgain.layout.base import Layout, Move, Reference
 from satpy_relgain.layout.detectors import crop, find
 from satpy_relgain.lazy import compute, gather, map_image
 from satpy_relgain.options import DEFAULTS, METHODS
@@ -26,6 +26,9 @@ from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
 from satpy_relgain.srf.bands import Bands, check_window
 from satpy_relgain.srf.collocated import check_grams, sum_reference
+from satpy_relgain.srf.lineup import lined_up
+
+_SAMPLED_PIXELS = 16  # of each line
 
 
 def harmonize(
@@ -111,11 +114,36 @@ def plan_harmonization(
         detectors = layout.as_argument()
     scene = Cube.of(cube, detectors, single=isinstance(layout, Reference))
     move = _check_stored(scene, stored)
-    prepare = partial(_prepare, entry.solution, scene.origin.layout, move)
     target = entry.target if entry.target and entry.target.mismatch(scene.bands) and not entry.solution.reason else None
     return Harmonization(
-        scene, gather(prepare, scene.where), f"{entry.method}, from {stored.source}", entry.solution, target
+        scene, _stored_correction(scene, stored, move), f"{entry.method}, from {stored.source}", entry.solution, target
     )
+
+
+def _stored_correction(scene: Cube, stored: Selected, move: tuple[int, int] | None) -> da.Array:
+    """Lay stored matrices over a cube. Where rows or columns are counted, a sample of it confirms the line-up."""
+    responses, layout = stored.entry.solution, scene.origin.layout
+    if not layout.counted or responses.reason or not scene.array.size:
+        return gather(partial(_prepare, responses, layout, move), scene.where)
+    data = scene.data if layout.periodic else scene.data.swapaxes(1, 2)
+    sample = data[:, :, :: max(data.shape[2] // _SAMPLED_PIXELS, 1)]
+    moves = dict.fromkeys([Move(*move or (1, 0)), *layout.other_moves(anchored=move is not None)])
+    return gather(partial(_prepare_lined_up, scene.origin, scene.radiometry, stored, list(moves)), scene.where, sample)
+
+
+def _prepare_lined_up(
+    origin: Origin, radiometry: Radiometry, stored: Selected, moves: list[Move], ids: np.ndarray, sample: np.ndarray
+) -> Any:
+    responses = stored.entry.solution
+    place = lined_up(radiometry.linear(sample), ids.ravel(), responses, origin.layout, moves)
+    expected = find(responses.detectors, origin.layout.renumber(ids.ravel(), *moves[0]))
+    held = (place == len(responses.detectors)) & (place != expected)
+    if held.any():
+        harm = f"The matrices in {stored.source} would add stripes to {held.mean():.0%} of {origin}"
+        warn(f"{harm}, and are held back there.", HeldBackWarning)
+    elif np.any(place != expected):
+        LOG.info("The stripes of %s show that its spectrometers lie otherwise than in %s.", origin, stored.source)
+    return responses, place.reshape(ids.shape)
 
 
 def _check_stored(scene: Cube, stored: Selected) -> tuple[int, int] | None:
@@ -231,6 +259,7 @@ def fit_srf(
     references = iter([reference] if isinstance(reference, xr.DataArray) else reference or ())
     fitted = Coefficients()
     for cube in [cubes] if isinstance(cubes, xr.DataArray) else cubes:
+        check_uncorrected(cube)
         scene = Cube.of(cube, detectors, single=reference is not None)
         limit = window and min(window, len(scene.bands))
         if reference is None:

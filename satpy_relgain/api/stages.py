@@ -4,17 +4,20 @@ Each stage takes the lazy plan so far, and gives a lazy plan with its own findin
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import dask.array as da
 import numpy as np
 
+from satpy_relgain import extremes
+from satpy_relgain.api.along_scan import add_along_scan
 from satpy_relgain.api.centres import add_centres
 from satpy_relgain.api.period import add_period
 from satpy_relgain.api.scan import Scan
-from satpy_relgain.api.stored import add_stored_gains
+from satpy_relgain.api.stored import add_stored_gains, warn_of_dead
 from satpy_relgain.api.transient import add_transient
+from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
@@ -24,6 +27,7 @@ from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import gather, map_image
 from satpy_relgain.plan import Plan, correct_block
+from satpy_relgain.sensors import sensor_of
 
 
 @dataclass(frozen=True)
@@ -64,17 +68,43 @@ def _add_fitted_gains(plan: Plan, sums: GainSums, origin: Origin, request: Reque
     if found.reason:
         clean = np.isfinite(found.checks.dispersion)
         (LOG.info if clean else LOG.warning)("%s is left as it is by the gains: %s.", origin, found.reason)
-    elif found.dead.any():
-        LOG.info("Dead detectors of %s are left as they are: %s.", origin, found.detectors[found.dead].tolist())
+    warn_of_dead(found, origin)
     return plan.adding(laid_over(found, plan.where))
 
 
+def along_scan(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Let the gains of a fitted scene vary along the scan."""
+    return add_along_scan(scan, plan) if request.stored is None and request.method == "neighbours" else plan
+
+
+def verify_gains(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Hold the gains back where they add stripes. The published equation, fitted on the scene, only draws a warning."""
+    what = "The fitted gains" if request.stored is None else f"The gains in {request.stored.source}"
+    fitted = request.stored is None
+    plan = add_verdict(scan, plan, what, binding=not fitted or request.method != "published", fitted=fitted)
+    return plan if request.transient else add_leftover(scan, plan)
+
+
 def transient(scan: Scan, request: Request, plan: da.Array) -> da.Array:
-    """Add the stripes that change from one scan line to the next."""
-    return add_transient(scan, plan) if request.transient else plan
+    """Add the stripes that change from one scan line to the next, and check those in turn."""
+    return add_verdict(scan, add_transient(scan, plan), "The transient offsets") if request.transient else plan
 
 
-STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [period, centre_lines, gains, transient]
+def saturation(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Keep the values at which the image piles up."""
+    digests = scan.data.map_blocks(extremes.digest, chunks=(1, 1), meta=np.empty((0, 0), object))
+    return gather(lambda plan, digests: replace(plan, kept=extremes.piles(digests)), plan, digests)
+
+
+STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [
+    period,
+    centre_lines,
+    gains,
+    along_scan,
+    verify_gains,
+    transient,
+    saturation,
+]
 
 
 def corrected(scan: Scan, request: Request) -> da.Array:
@@ -82,4 +112,13 @@ def corrected(scan: Scan, request: Request) -> da.Array:
     plan = gather(Plan, scan.where)
     for stage in STAGES:
         plan = stage(scan, request, plan)
-    return map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan)
+    result = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan)
+    bits = sensor_of(scan.image.attrs).saturation_bits
+    if not bits or scan.quality is None or scan.quality.dtype.kind not in "iu":
+        return result
+    flags = scan.quality.rechunk(result.chunks)
+    return da.map_blocks(partial(_unless_flagged, bits=bits), result, scan.data, flags, meta=result._meta)
+
+
+def _unless_flagged(result: np.ndarray, values: np.ndarray, flags: np.ndarray, bits: int) -> np.ndarray:
+    return np.where(flags & bits, values, result) if flags.any() else result

@@ -16,6 +16,7 @@ from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.centres import find_centres
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.profiles import SwathBends
+from satpy_relgain.gain.solve import Gains
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.swath_lineup import Way, level_is_swapped, line_up_scene
 from satpy_relgain.layout.base import Layout
@@ -59,6 +60,14 @@ def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: 
         LOG.warning("%d detectors are not in %s, and are left as they are.", unknown.sum(), stored.source)
 
 
+def warn_of_dead(gains: Gains, origin: Origin) -> None:
+    """Name the detectors that stay as they are."""
+    dead = gains.detectors[gains.dead]
+    if len(dead):
+        named = f"{np.unique(dead // BINS_PER_ROW)} rows from the centre line" if origin.layout.binned else dead
+        LOG.warning("Dead detectors of %s are left as they are: %s.", origin, named)
+
+
 def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
     """Add stored gains to a plan. Where rows or columns are detectors, its own stripes confirm the line-up."""
     check_layout(scan.origin, stored)
@@ -73,6 +82,7 @@ def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
         stored = stored._replace(entry=replace(stored.entry, stored=gains.without_offsets()))
     if gains.reason:
         LOG.warning("There is no correction for %s in %s: %s.", scan.origin, stored.source, gains.reason)
+    warn_of_dead(gains, scan.origin)
     move = anchored_move(scan.origin, stored)
     check_known(scan.seen_by, layout, move, stored)
     if layout.binned:
@@ -126,9 +136,7 @@ def _add_to_swaths(plan: Plan, cells: np.ndarray, origin: Origin, stored: Select
 def _prepare_lined_up(
     plan: Any, sums: GainSums, origin: Origin, stored: Selected, move: tuple[int, int] | None
 ) -> Plan:
-    sign, shift, left = line_up(sums, stored.entry.solution, origin.layout, move)
+    sign, shift, _ = line_up(sums, stored.entry.solution, origin.layout, move)
     if (sign, shift) != move and (sign < 0 or shift % origin.layout.size):
         LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
-    if left > 1.5:
-        warn(f"The gains in {stored.source} add stripes to {origin}. Fit again.")
     return plan.adding(laid_over(stored.entry.solution, origin.layout.renumber(plan.where, sign, shift)))

@@ -9,7 +9,7 @@ import numpy as np
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.bends import typical
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.cells import without_flat_runs
+from satpy_relgain.gain.cells import screened
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
@@ -41,7 +41,7 @@ def _fitted(described: _Cells, plan: Plan, cells: np.ndarray) -> Plan:
     if not isinstance(plan.where, Seams) and np.any(plan.where != plan.where[:, :1]):
         LOG.info("Transient stripes of %s are not fitted: its detectors do not follow the rows.", described.name)
         return plan
-    varied = without_flat_runs(cells)
+    varied = screened(cells)
     flat = np.isnan(varied) & ~np.isnan(cells)
     varied = plan.leaves(varied, described.columns)
     negligible = _NEGLIGIBLE * typical(np.abs(cells - varied))

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
+from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.lineup import line_up, sides_are_swapped
 from satpy_relgain.gain.published import solve_published
@@ -17,6 +18,7 @@ from satpy_relgain.gain.survey import findings_of
 from satpy_relgain.gain.swath_lineup import line_up_sums
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
+_WIDER = 1.22
 _CHOSEN = -1  # stands for offset=None in a file
 _DETECTOR = Variable("detector", ("detector",), "detector number, or bin of the distance from the swath's centre line")
 _GAINS = {
@@ -54,6 +56,16 @@ _SUMS = {
 }
 
 
+def _check_widths(origin: Origin, *fits: GainSums) -> None:
+    """Refuse fits whose swaths differ in width by more than their taper explains."""
+    narrow, wide = sorted(sums.count.sum() / np.quantile(sums.count, 0.6) / BINS_PER_ROW for sums in fits)
+    if wide > _WIDER * narrow:
+        raise RelgainError(
+            f"Cannot merge fits of {origin} whose swaths are {narrow:.0f} and {wide:.0f} rows wide. "
+            "Fit each resolution apart, and give the images a 'resolution' attribute."
+        )
+
+
 @dataclass(frozen=True)
 class GainEntry(Entry):
     """The gains of one channel at one resolution."""
@@ -85,6 +97,7 @@ class GainEntry(Entry):
         alike = self.offset == other.offset and self.origin.units == other.origin.units
         layout, sums = origin.layout, other.sums
         if layout.binned and len(self.sums.pairs) and len(sums.pairs):
+            _check_widths(origin, self.sums, sums)
             sums = line_up_sums(sums, other.solution, self.solution)
         move: tuple[int, int] | None = other.origin.layout.move_to(layout)
         if move is None and layout.periodic and len(self.sums.pairs):

@@ -88,7 +88,7 @@ class SrfEntry(Entry):
         sums, move = other.sums, other.origin.layout.move_to(origin.layout)
         if move is not None:
             numbers = origin.layout.renumber(sums.detectors, *move)
-            sums = sums.renumbered(numbers) if isinstance(sums, SpectralSums) else replace(sums, detectors=numbers)
+            sums = sums.renumbered(numbers)
         return replace(self, origin=origin, sums=self.sums + sums, stored=None)  # type: ignore[operator]
 
     def to_dataset(self) -> xr.Dataset:

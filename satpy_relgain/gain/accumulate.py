@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, without_flat_runs, without_seams
+from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, screened, without_seams
 from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.health import find_dead
 from satpy_relgain.gain.pairs import pair_up, sum_pairs
@@ -25,7 +25,7 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
         return GainSums.empty()
     place = find(detectors, ids)
     repeats = periodic or _comes_back(place, len(detectors))
-    return _sum(without_flat_runs(cells), detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
+    return _sum(screened(cells), detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
 
 
 def sum_id_map(linear: np.ndarray, ids: np.ndarray) -> GainSums:
@@ -44,7 +44,7 @@ def sum_swaths(cells: np.ndarray, seams: Seams, pixels: np.ndarray | None = None
     if min(cells.shape) < 2:
         return GainSums.empty()
     order = np.argsort(seams.heights)
-    cells = without_seams(without_flat_runs(cells), seams)[order]
+    cells = without_seams(screened(cells), seams)[order]
     reach = swath_reach(seams)
     swath, distance = seams.located(order, cell_centres(seams.width))
     if not seams.placed.all():

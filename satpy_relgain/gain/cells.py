@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from satpy_relgain.bends import sampled_lines
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.radiometry import Radiometry
 
+_TAIL = 0.03  # of the image, that may be anything
+_BRIGHTEST = 20  # times the rest
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 _STRIP = 2**19  # pixels that stay in the processor's cache
 
@@ -60,6 +63,23 @@ def without_seams(cells: np.ndarray, seams: Seams) -> np.ndarray:
     cells = cells.copy()
     cells[seams.straddling(cell_starts(seams.width), CELL)] = np.nan
     return cells
+
+
+def screened(cells: np.ndarray) -> np.ndarray:
+    """Blank the cells that no fit should see."""
+    return without_flat_runs(without_far_values(cells))
+
+
+def without_far_values(values: np.ndarray) -> np.ndarray:
+    """Blank what is many times brighter than nearly all of the image, or far below zero."""
+    sample = sampled_lines(values)
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return values
+    low, high = np.quantile(sample, [_TAIL, 1 - _TAIL])
+    scale = max(high, -low)
+    far = (values > _BRIGHTEST * scale) | (values < _BRIGHTEST * min(low, 0) - scale / 2)
+    return np.where(far, np.nan, values) if scale and far.any() else values
 
 
 def without_flat_runs(cells: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from satpy_relgain.gain.accumulate import sum_id_map, sum_rows, sum_swaths
-from satpy_relgain.gain.cells import cell_means
+from satpy_relgain.gain.cells import cell_means, without_far_values
 from satpy_relgain.gain.published import add_row_power, add_swath_power
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout
@@ -35,7 +35,7 @@ def measure_pixels(
     """Sum a whole image: for ids per pixel, and with ``power`` for the published method."""
     if where is None:
         return GainSums.empty()
-    linear = radiometry.linear(values)
+    linear = without_far_values(radiometry.linear(values))
     if excluded is not None:
         linear = np.where(excluded, np.nan, linear)
     if isinstance(where, Seams):

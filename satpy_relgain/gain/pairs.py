@@ -4,10 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from satpy_relgain.bends import sampled_lines
 from satpy_relgain.gain.sums import GROUPS, MOMENTS
 
 _LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 _SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all the weight
+_RARE = 0.2  # of the cells that the usual pair of detectors has
+_USUAL_STEPS = 6.0  # times the median step
+_MOST_PASSES = 4
+_SWAYED = 20.0  # mean of weight * residual**2, which is near one for true weights
+_MOST_SWAY = 3.0  # times that of the 95th percentile
 _FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
 
 
@@ -64,16 +70,23 @@ def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int,
     A pair's weight is the inverse of the variance of the differences around it. The first pass takes that from
     their change along the scan, where the gains play no part. The second takes it from what the first leaves, and
     also takes out the scene's own gradient over ``scan`` rows, which no repeating pattern of gains can make.
+    It is repeated while the solution was swayed by pairs that had far too much weight.
     If even and odd groups are ``alternating`` scan directions, each has a first solution of its own.
     """
     size = len(pairing.pairs) + 1
     mean, difference, usable = _means_and_differences(cells, pairing)
-    wm = _weights(_change_along_scan(np.where(usable, difference, np.nan)), mean, usable) * mean
+    weight = _weights(_change_along_scan(np.where(usable, difference, np.nan)), mean, usable)
     kind = pairing.pair + size * (group & 1) if alternating else pairing.pair
-    wmm, wmd = (add_up(kind, 2 * size, wm, factor) for factor in (mean, difference))
-    ratio = np.divide(wmd, wmm, out=np.zeros(2 * size), where=wmm > 0).astype(mean.dtype)
-    residual = difference - ratio[kind] * mean
-    weight = _weights(np.where(usable, residual, np.nan), mean, usable)
+    count = add_up(kind, 2 * size, usable)
+    for _ in range(_MOST_PASSES):
+        wm = weight * mean
+        wmm, wmd = (add_up(kind, 2 * size, wm, factor) for factor in (mean, difference))
+        ratio = np.divide(wmd, wmm, out=np.zeros(2 * size), where=wmm > 0).astype(mean.dtype)
+        residual = difference - _credible(ratio, count)[kind] * mean
+        swayed = np.vdot(weight * residual, residual) > _SWAYED * np.count_nonzero(usable)
+        weight = _weights(np.where(usable, residual, np.nan), mean, usable)
+        if not swayed:
+            break
     if scan:
         difference -= _running_sum(weight * residual, scan // 2) / (_running_sum(weight, scan // 2) + 1e-30)
 
@@ -82,6 +95,15 @@ def sum_pairs(cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan: int,
     factors = [(weight,), (wm,), (wm, mean), (wd,), (wm, difference), (wd, difference)]
     moments = [add_up(slot, GROUPS * size, *product).reshape(GROUPS, size)[:, :-1] for product in factors]
     return np.stack([*moments, moments[MOMENTS.index("wmm")] * pairing.length])
+
+
+def _credible(ratio: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Hold the steps of rare pairs to the usual size. One that a single level edge makes would else explain it away."""
+    if not count.any():
+        return ratio
+    rare = count < _RARE * np.average(count, weights=count)
+    limit = _USUAL_STEPS * np.median(np.abs(ratio[~rare]))
+    return np.where(rare, np.clip(ratio, -limit, limit), ratio)
 
 
 def add_up(slot: np.ndarray, size: int, values: np.ndarray, factor: np.ndarray | None = None) -> np.ndarray:
@@ -130,7 +152,20 @@ def _weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> np.nd
         variance[~usable] = 1
         floor = max(_FLOOR, _SHORT_ROW / variance.shape[1])
         variance += floor * np.exp(np.log(variance).sum(axis=1) / usable.sum(axis=1, dtype=variance.dtype))[:, None]
-        return np.divide(1, variance, out=np.zeros_like(variance), where=usable)
+        weight = np.divide(1, variance, out=np.zeros_like(variance), where=usable)
+        _cap(weight, weight * mean * mean)
+        _cap(weight, weight)
+        return weight
+
+
+def _cap(weight: np.ndarray, sway: np.ndarray) -> None:
+    """Lower the weights whose ``sway`` is far above that of nearly all pairs, so that no small region decides."""
+    sample = sampled_lines(sway[:-1])  # the last row has no pairs
+    sample = sample[sample > 0]
+    if sample.size:
+        limit = _MOST_SWAY * np.quantile(sample, 0.95)
+        above = sway > limit
+        weight[above] *= limit / sway[above]
 
 
 def _box(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.bends import Bends
-from satpy_relgain.gain.cells import cell_centres, without_flat_runs, without_seams
+from satpy_relgain.gain.cells import cell_centres, screened, without_seams
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
 
 STEPS_PER_ROW = 8
@@ -70,7 +70,7 @@ class SwathBends:
     def of(cls, cells: np.ndarray, seams: Seams) -> "SwathBends | None":
         """Difference an image's cells, or return None if they show nothing."""
         order, columns = np.argsort(seams.heights), cell_centres(seams.width)
-        cells = without_seams(without_flat_runs(cells), seams)[order]
+        cells = without_seams(screened(cells), seams)[order]
         alive = (cells > 0).any(axis=1)
         if alive.sum() < 3 or len(columns) < 2:
             return None

@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.base import Layout, Reference
 from satpy_relgain.layout.columns import Columns
 from satpy_relgain.layout.detectors import as_ids, known_ids
-from satpy_relgain.layout.ids import Ids
+from satpy_relgain.layout.ids import Ids, SidedIds
 from satpy_relgain.layout.rows import Rows, ScanLines
 from satpy_relgain.layout.swaths import Swaths
 from satpy_relgain.limits import check_detectors
 from satpy_relgain.sensors import sensor_of
 
-LAYOUTS: dict[str, type[Layout]] = {layout.kind: layout for layout in (Rows, Columns, Ids, Swaths, Reference)}
+LAYOUTS: dict[str, type[Layout]] = {layout.kind: layout for layout in (Rows, Columns, Ids, SidedIds, Swaths, Reference)}
 _CURE = (
     "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of ids per row or "
     "per pixel, or swaths= with a swath-number map."
@@ -41,7 +41,8 @@ def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides
             f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no 'rows_per_scan' "
             f"attribute. {_CURE}"
         )
-    grid.check_native(image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors)))
+    if not (np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1):  # ids for each pixel hold on any grid
+        grid.check_native(image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors)))
     detectors = rows_per_scan if detectors is None else detectors
     if isinstance(detectors, str) and detectors == "x":
         check_detectors(image.sizes["x"])
@@ -49,7 +50,8 @@ def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides
         return Columns(image.sizes["x"], anchor=anchor), np.arange(image.sizes["x"])[None, :]
     if isinstance(detectors, int | np.integer) and not isinstance(detectors, bool):
         return _rows(image, int(detectors), int(sides))
-    return Ids(), _ids(image, detectors)
+    ids = _ids(image, detectors)
+    return (Ids(), ids) if sides == 1 else _sided(ids)
 
 
 def check_needs_no_swaths(image: xr.DataArray) -> None:
@@ -74,6 +76,16 @@ def _rows(image: xr.DataArray, rows_per_scan: int, sides: int) -> tuple[Rows, np
     layout = Rows(rows_per_scan, sides, grid.anchor(image, "y") if sides == 1 else None)
     check_detectors(layout.period)
     return layout, (np.arange(image.sizes["y"]) % layout.period)[:, None]
+
+
+def _sided(ids: Any) -> tuple[Layout, Any]:
+    """Tell two mirror sides apart, where each row has one id."""
+    rows = as_ids(ids[:, 0]) if isinstance(ids, np.ndarray) and ids.size else None
+    if rows is None or rows.max() < 0 or np.any(as_ids(ids) != rows[:, None]):
+        warn("mirror_sides=2 needs one id for each row, and is not used. Give each side's detectors ids of their own.")
+        return Ids(), ids
+    layout = SidedIds(int(rows.max()) + 1, 2)
+    return layout, layout.with_sides(rows)[:, None]
 
 
 def _ids(image: xr.DataArray, detectors: Any) -> Any:

@@ -5,12 +5,15 @@ from scipy import sparse
 
 from satpy_relgain.layout.detectors import NO_DETECTOR, known_ids
 from satpy_relgain.limits import check_numbers
+from satpy_relgain.srf.apply import is_filled
 from satpy_relgain.srf.sums import GROUPS, SpectralSums, tap_major
 
 WIDEST_WINDOW = 11
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have enough data
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
 _FLOOR = 1e-3  # relative difference below which no pair counts as flatter
+_BRIGHTEST = 50  # times the usual value
+_MOST_SWAY = 30.0  # times that of the usual pair, so that no small region decides
 _ENOUGH = 300  # pairs of the same two spectrometers in a block that show their own difference
 _CHUNK = 2**17  # values that stay in the processor's cache
 
@@ -34,8 +37,8 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, reach: int, whole
     bands = len(values)
     spectra = np.ascontiguousarray(values.reshape(bands, -1).T)
     ids = np.broadcast_to(ids, values.shape[1:])
-    missing = ~np.isfinite(spectra)
-    usable = missing.mean(axis=1) <= 0.5
+    missing = ~np.isfinite(spectra) | _far_off(spectra)
+    usable = (missing.mean(axis=1) <= 0.5) & ~is_filled(spectra.T)
     if missing.any():
         spectra = _filled(spectra, missing, usable)
     first, second, weight = _pairs(_broad(spectra).reshape(*ids.shape, -1), ids, usable.reshape(ids.shape), owned)
@@ -64,6 +67,17 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, reach: int, whole
     pairs = np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)
     count = np.bincount(pair, minlength=len(keys)).astype(float)
     return SpectralSums(known_ids(ids), pairs, count[None], valid, mm[None], dm[None], dd[None], full[None])
+
+
+def _far_off(spectra: np.ndarray) -> np.ndarray:
+    """Mark the values that are many times larger than their band and than the spectra as a whole usually are."""
+    sample = np.abs(np.nan_to_num(spectra[:: max(len(spectra) // 300, 1)], posinf=0, neginf=0))
+    sample = sample[sample.any(axis=1)]
+    if not len(sample):
+        return np.zeros(spectra.shape, bool)
+    usual = np.median(sample, axis=0)
+    usual = np.maximum(usual, usual.mean())
+    return (spectra > _BRIGHTEST * usual) | (spectra < -_BRIGHTEST / 10 * usual)
 
 
 def _lagged(bands: int, lag: int) -> tuple[slice, slice]:
@@ -150,7 +164,9 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
         )
         own = (moment / (total + 1e-300) * (count >= _ENOUGH)[:, None])[pair].reshape(mean.shape)
         weight = 1 / (flatness + _unlikeness(difference - sign * own * mean, mean, power))
-    return weight
+    sway = weight * power
+    known = sway[np.isfinite(sway) & (ids[:-1] != ids[1:])]
+    return np.minimum(weight, _MOST_SWAY * np.median(known) / power) if known.size else weight
 
 
 def _unlikeness(difference: np.ndarray, mean: np.ndarray, power: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from satpy_relgain.checks import Checks
 
+_LEAST_HIGH_FILL = 255
 _DENSE = 17  # taps from which a matrix product is faster than a loop over bands
 
 
@@ -68,6 +69,15 @@ def banded(matrices: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
     return matrices[:, np.arange(bands)[:, None], start[:, None] + np.arange(window)], start
 
 
+def is_filled(values: np.ndarray) -> np.ndarray:
+    """Mark the spectra (band, ...) that hold a fill value: the same in every band, and zero, negative or large."""
+    if len(values) < 3:
+        return np.zeros(values.shape[1:], bool)
+    filled = (values[0] == values[-1]) & ((values[0] <= 0) | (values[0] >= _LEAST_HIGH_FILL))
+    filled[filled] = np.all(values[:, filled] == values[0][filled], axis=0)
+    return filled
+
+
 def mix(
     values: np.ndarray, place: np.ndarray, kernels: np.ndarray, start: np.ndarray, own: np.ndarray | None
 ) -> np.ndarray:
@@ -82,7 +92,7 @@ def mix(
     """
     missing = ~np.isfinite(values)
     known = np.minimum(place, len(kernels) - 1)
-    spoiled = place == len(kernels)
+    spoiled = (place == len(kernels)) | is_filled(values)
     if missing.any():
         values = np.where(missing, 0, values)
         spoiled = spoiled | (_product(missing.astype(np.float32), known, kernels != 0, start) > 0)

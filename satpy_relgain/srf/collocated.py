@@ -27,6 +27,13 @@ class Grams:
     detectors: np.ndarray
     grams: np.ndarray
 
+    def renumbered(self, numbers: np.ndarray) -> "Grams":
+        """Give each spectrometer the new number that stands at its place in ``numbers``, and sort them."""
+        order = np.argsort(numbers)
+        size = self.grams.shape[1] - 1
+        index = np.append(np.arange(size).reshape(len(numbers), -1)[order], size)
+        return Grams(numbers[order], self.grams[:, index][:, :, index])
+
     def __add__(self, other: "Grams") -> "Grams":
         if self.grams.shape != other.grams.shape or not np.array_equal(self.detectors, other.detectors):
             raise RelgainError("Cannot merge these fits: their spectrometers, bands or windows differ.")

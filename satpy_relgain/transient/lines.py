@@ -36,9 +36,13 @@ class RowStripes:
     columns: np.ndarray
 
     def at(self, strip: Strip, dtype: np.dtype) -> Response:
-        """Give each pixel the offset of the nearest cell."""
-        pixels = np.bincount(_nearest(self.columns, strip.columns), minlength=len(self.columns))
-        offset = np.repeat(self.stripes.offsets[strip.rows].astype(dtype, copy=False), pixels, axis=1)
+        """Interpolate along the rows."""
+        position = np.interp(strip.columns, self.columns, np.arange(len(self.columns)))
+        cell = position.astype(np.intp)
+        offsets = self.stripes.offsets[strip.rows].astype(dtype, copy=False)
+        offset = np.diff(offsets, axis=1, append=offsets[:, -1:]).take(cell, axis=1, mode="clip")
+        offset *= (position - cell).astype(dtype)
+        offset += offsets.take(cell, axis=1, mode="clip")
         return _response(offset, self.stripes)
 
 
