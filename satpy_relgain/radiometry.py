@@ -42,7 +42,7 @@ class Radiometry:
         units = str(attrs.get("units") or "")
         calibration = attrs.get("calibration")
         calibration = getattr(calibration, "name", calibration)
-        packed = dtype.kind in "iu" and "add_offset" in attrs
+        packed = dtype.kind in "iu" and bool(np.any(attrs.get("add_offset", 0)))
         if calibration == "counts" or units.lower() in ("count", "counts") or packed:
             raise RelgainError(
                 "The data are counts, which have an offset, so no gain can act on them. "

@@ -14,9 +14,12 @@ BREAK_EVEN = 0.5
 _SECTIONS = 6  # along the scan
 _LEAST_BAND = 16  # lines
 _CLEARLY = 6.0  # standard errors
+_PLAINLY = 2.0  # standard errors
+_REMNANT = 0.1  # of the tiles: if a correction helps in fewer, all of it is held back
 _SHARED_BY = 2  # neighbouring bends that count as one
 _MAD_TO_SIGMA = 1.4826
-_CLIP = 5.0  # standard deviations, so that no one bad line condemns a region
+_OUTLIER = 5.0  # standard deviations; a line beyond that and beyond any likely share is an edge, and has no say
+_MOST_SHARE = 4.0
 _MOST_SCALING = 0.2
 _SPANS = (1, 4, 16)  # bands that are judged together
 
@@ -50,6 +53,9 @@ def harmed_regions(before: np.ndarray, after: np.ndarray, columns: np.ndarray, s
     change = np.nan_to_num(before - after)[alive]
     removed = bends.made_by(change / bends.unit).astype(np.float32)
     weight = bends.first_weights()
+    np.minimum(weight, typical(weight), out=weight)  # so that a region is judged by most of its area
+    sway = weight * np.nan_to_num(before[alive][1:-1] / bends.unit) ** 2
+    weight /= np.maximum(sway / (typical(sway) or 1.0), 1)
     # A gain also scales the scene's own bends. That is no stripe, so the correction gets the benefit of it.
     scaling = np.minimum(np.nan_to_num(np.abs(change / before[alive])[1:-1], posinf=0), _MOST_SCALING)
     pulls = weight * bends.value * (removed + scaling * bends.value)
@@ -70,13 +76,15 @@ def harmed_regions(before: np.ndarray, after: np.ndarray, columns: np.ndarray, s
 
 def _harmed(pull: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """Judge sums by (band, line, section): over whole sections, over whole bands, and over tiles of several sizes."""
-    tile_strength = strength.sum(axis=1)
-    share = _ratio(pull.sum(axis=1), tile_strength)[:, None]
+    share = _ratio(pull.sum(axis=1), strength.sum(axis=1))[:, None]
     root = np.sqrt(strength)
     noise = _MAD_TO_SIGMA * typical(np.abs(_ratio(pull - share * strength, root)).reshape(-1, pull.shape[2]))
-    limit = _CLIP * noise * root + 2 * strength
-    tile_pull = np.clip(pull, -limit, strength + limit).sum(axis=1)
-    plainly_helped = (tile_pull - BREAK_EVEN * tile_strength) > 2 * noise * np.sqrt(_SHARED_BY * tile_strength)
+    credible = np.abs(pull) < _OUTLIER * noise * root + _MOST_SHARE * strength
+    tile_pull, tile_strength = (pull * credible).sum(axis=1), (strength * credible).sum(axis=1)
+
+    def plainly_helped(chosen: np.ndarray | bool, axis: tuple[int, ...] = ()) -> np.ndarray:
+        pulls, strengths = ((values * chosen).sum(axis=axis, keepdims=True) for values in (tile_pull, tile_strength))
+        return pulls - BREAK_EVEN * strengths > _PLAINLY * noise * np.sqrt(_SHARED_BY * strengths)
 
     flags = np.zeros(tile_pull.shape, bool)
     for span in (*_SPANS, len(flags)):
@@ -87,9 +95,12 @@ def _harmed(pull: np.ndarray, strength: np.ndarray) -> np.ndarray:
             sigma = noise * np.sqrt(_SHARED_BY * shared * strengths)
             harmed = (pulls < BREAK_EVEN * strengths) & (strengths - pulls > _CLEARLY * sigma)
             flags |= harmed[np.arange(len(flags)) // span]
-    if flags.any() and np.sum(tile_strength * (plainly_helped | ~flags)) < 0.1 * tile_strength.sum():
+    if flags.any() and np.mean((plainly_helped(True) | ~flags)[tile_strength > 0]) < _REMNANT:
         return np.ones_like(flags)
-    return flags & ~plainly_helped
+    # A large region may be harmed as a whole, and yet have bands, sections or tiles that are not.
+    for axis in ((1,), (0,), ()):
+        flags &= ~plainly_helped(flags, axis)
+    return flags
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -5,16 +5,20 @@ from functools import partial
 
 import dask.array as da
 import numpy as np
+import xarray as xr
 
 from satpy_relgain.api.scan import Scan
+from satpy_relgain.bends import Bends
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import screened
+from satpy_relgain.gain.cells import cell_centres, cell_means, screened
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.plan import Plan
+from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.transient.period import Period, find_period
 
 _MOSTLY = 0.5  # share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage
 _ENOUGH_CELLS = 36  # of a row, to show a period that is that strong
+_PLAINLY = 1.5
 _CURE = "Give the rows of one scan with --detectors N (in Python, detectors=N), or x if each column is a detector."
 
 
@@ -31,6 +35,21 @@ def required_period(scan: Scan) -> int:
         raise RelgainError(f"No period shows in the stripes of {scan.origin}, so no gains can be fitted. {_CURE}")
     LOG.info("The stripes of %s repeat every %d rows.", scan.origin, period.rows)
     return period.rows
+
+
+def stripes_run_down(image: xr.DataArray) -> bool:
+    """Tell at once whether an image has stronger stripes down its columns than along its rows."""
+    values = Radiometry(fill=image.attrs.get("_FillValue")).linear(image.transpose("y", "x").values)
+    along_rows, down_columns = (_stripe_size(lines) for lines in (values, values.T))
+    return down_columns > _PLAINLY * along_rows
+
+
+def _stripe_size(lines: np.ndarray) -> float:
+    cells = screened(cell_means(np.ascontiguousarray(lines), radiometry=Radiometry()))
+    if min(cells.shape) < 3:
+        return 0.0
+    bends = Bends.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]), None)
+    return bends.unit * float(bends.blocks(bends.first_weights()).quartiles[1].std())
 
 
 def _lazy_period(scan: Scan, *, needed: bool) -> da.Array:

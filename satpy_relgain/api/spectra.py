@@ -20,7 +20,7 @@ from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
 from satpy_relgain.layout.base import Layout, Move, Reference
 from satpy_relgain.layout.detectors import crop, find
-from satpy_relgain.lazy import compute, gather, map_image
+from satpy_relgain.lazy import Failure, announced, compute, gather, map_image
 from satpy_relgain.options import DEFAULTS, METHODS
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
@@ -66,7 +66,7 @@ def harmonize(
     if plan.target is not None:
         like = _with_bands(like, plan.target)
     correct = partial(_correct_block, radiometry=plan.cube.radiometry)
-    data = map_image(correct, plan.cube.data.rechunk({0: -1}), plan.correction, len(like))
+    data = map_image(correct, plan.cube.data.rechunk({0: -1}), plan.correction, str(plan.cube.origin), len(like))
     return marked(like, data if cube.ndim == 3 else data[..., 0], "spectral response", plan.detail).transpose(
         *cube.dims
     )
@@ -93,7 +93,8 @@ class Harmonization:
     def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
         """Correct one band from the arrays of the bands ``inputs``, and from no others."""
         correct = partial(_correct_band, radiometry=self.cube.radiometry, band=band, inputs=inputs)
-        return map_image(correct, da.stack(arrays).rechunk({0: -1}), self.correction, 1)[0]
+        name = str(self.cube.origin)
+        return map_image(correct, da.stack(arrays).rechunk({0: -1}), announced(name, self.correction), name, 1)[0]
 
 
 def plan_harmonization(
@@ -192,6 +193,8 @@ def _report(entry: SrfEntry) -> None:
 def _correct_block(
     values: np.ndarray, rows: np.ndarray, columns: np.ndarray, correction: Any, radiometry: Radiometry
 ) -> np.ndarray:
+    if isinstance(correction, Failure):  # no cube with other bands can stand in
+        raise RelgainError(correction.error)
     if correction is None or not values.size:
         return values
     responses, place = correction
@@ -213,7 +216,7 @@ def _correct_band(
     inputs: slice,
 ) -> np.ndarray:
     own = slice(band - inputs.start, band - inputs.start + 1)
-    if correction is None or not values.size:
+    if correction is None or isinstance(correction, Failure) or not values.size:
         return values[own]
     responses, place = correction
     linear, kernels = radiometry.linear(values), responses.rows(band, inputs)[:, None]

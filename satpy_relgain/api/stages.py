@@ -112,7 +112,7 @@ def corrected(scan: Scan, request: Request) -> da.Array:
     plan = gather(Plan, scan.where)
     for stage in STAGES:
         plan = stage(scan, request, plan)
-    result = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan)
+    result = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan, str(scan.origin))
     bits = sensor_of(scan.image.attrs).saturation_bits
     if not bits or scan.quality is None or scan.quality.dtype.kind not in "iu":
         return result

@@ -9,7 +9,7 @@ import numpy as np
 from satpy_relgain.api.scan import Scan
 from satpy_relgain.bends import typical
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.cells import screened
+from satpy_relgain.gain.cells import screened, without_flat_runs
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
@@ -42,7 +42,7 @@ def _fitted(described: _Cells, plan: Plan, cells: np.ndarray) -> Plan:
         LOG.info("Transient stripes of %s are not fitted: its detectors do not follow the rows.", described.name)
         return plan
     varied = screened(cells)
-    flat = np.isnan(varied) & ~np.isnan(cells)
+    flat = np.isnan(without_flat_runs(cells)) & ~np.isnan(cells)
     varied = plan.leaves(varied, described.columns)
     negligible = _NEGLIGIBLE * typical(np.abs(cells - varied))
     found: RowStripes | SwathStripes | Reason

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pyresample.geometry import AreaDefinition
 from satpy import Scene
 from satpy.writers.core.config import load_writer
@@ -20,6 +21,7 @@ from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_options, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.tables import format_table, read_table
+from satpy_relgain.cli.written import IncompleteFileError, check_written
 from satpy_relgain.errors import LOG, RelgainError, suggest
 from satpy_relgain.sensors import sensor_of
 
@@ -58,7 +60,13 @@ def _apply_to_tables(job: Job, files: list[str], folder: Path, overwrite: bool) 
     for name in files:
         target = folder / Path(name).name
         _check_target(target, files, overwrite)
-        write_atomically(target, format_table(harmonize(read_table(name), coefficients=job.options.coefficients)))
+        table = read_table(name)
+        result = harmonize(table, coefficients=job.options.coefficients).compute()
+        gappy = np.array(table.attrs["lines"])[table.isnull().any("bands").values]
+        if len(gappy):
+            lines = ", ".join(map(str, gappy))
+            LOG.warning("Lines %s of %s have empty cells, so the bands that need those stay uncorrected.", lines, name)
+        write_atomically(target, format_table(result))
         print(f"Wrote {target}")
 
 
@@ -80,9 +88,10 @@ def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[
             f"Satpy could not make {sorted(key['name'] for key in scene.missing_datasets)}. Add --verbose."
         )
     with _staging(folder) as staging:
-        _save(scene, args.writer, staging, job.reader)
+        _save(scene, args.writer, staging, job.reader, Path(files[0]).stem)
         made = sorted(staging.iterdir())
         for path in made:
+            check_written(path)
             _check_target(folder / path.name, inputs, args.overwrite)
         return [path.replace(folder / path.name) for path in made]
 
@@ -98,16 +107,16 @@ def _staging(folder: Path) -> Iterator[Path]:
                 yield Path(staging)
             finally:
                 full = shutil.disk_usage(staging).free < 2**20
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, IncompleteFileError) as error:
         # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
-        if getattr(error, "errno", None) not in _UNWRITABLE and not full:
+        if getattr(error, "errno", None) not in _UNWRITABLE and not full and not isinstance(error, IncompleteFileError):
             raise
         raise RelgainError(
             f"Cannot write to {folder}: {error}. Earlier output is unchanged. Check the free space and the permissions."
         ) from error
 
 
-def _save(scene: Scene, writer: str, folder: Path, reader: str) -> None:
+def _save(scene: Scene, writer: str, folder: Path, reader: str, stem: str) -> None:
     """Write each grid's datasets. CF files are named so that the ``satpy_cf_nc`` reader opens them."""
     for area, keys in scene.iter_by_area():
         keys = [key for key in keys if key in scene.wishlist]
@@ -120,7 +129,9 @@ def _save(scene: Scene, writer: str, folder: Path, reader: str) -> None:
         )
         grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
         settings: dict[str, Any] = {}
-        if writer == "cf":
+        if not attrs.get("start_time"):
+            settings = _without_a_time(scene, keys, writer, stem)
+        elif writer == "cf":
             times = f"{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}"
             settings = {
                 "filename": f"{platform}-{sensor}-{grid}-{times}.nc",
@@ -128,6 +139,16 @@ def _save(scene: Scene, writer: str, folder: Path, reader: str) -> None:
             }
             settings["encoding"] = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
         scene.save_datasets(writer=writer, datasets=keys, base_dir=str(folder), **settings)
+
+
+def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
+    """Name the output of a plain picture after its file, and keep its values as they are."""
+    for key in keys:
+        scene[key].attrs = {name: value for name, value in scene[key].attrs.items() if value is not None}
+    name = stem.replace("{", "{{").replace("}", "}}")
+    if writer == "cf":
+        return {"filename": f"{name}.nc", "include_lonlats": False}
+    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}"}
 
 
 def _check_target(target: Path, inputs: list[str], overwrite: bool) -> None:

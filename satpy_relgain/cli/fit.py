@@ -5,11 +5,13 @@ import sys
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from satpy_relgain.cli.checkpoint import Checkpoint
 from satpy_relgain.cli.cluster import fit_groups
 from satpy_relgain.cli.inputs import TABLE, Group, digest, expand, group_files
 from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.lock import locked
 from satpy_relgain.cli.merge import check_output, finish
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import LOG, RelgainError
@@ -21,6 +23,13 @@ def run(args: argparse.Namespace) -> None:
     references = expand(args.reference or ())
     check_output(output, files + references)
     tasks = _tasks(job, files, references)
+    with locked(output):
+        _fit(args, job, tasks, references, output)
+
+
+def _fit(
+    args: argparse.Namespace, job: Job, tasks: list[tuple[Group, str | None]], references: list[str], output: Path
+) -> None:
     earlier = load_coefficients(output) if args.add and output.exists() else Coefficients()
     counted = sorted(_sources(earlier))
     checkpoint = Checkpoint(output, (job, counted, references))
@@ -51,7 +60,14 @@ def run(args: argparse.Namespace) -> None:
         raise RelgainError(
             "Nothing could be fitted: no readable file holds such a channel. Check --channel and --resolution."
         )
-    finish(fitted, output)
+    if not any(entry.usable for entry in fitted._entries):
+        checkpoint.remove()
+        entry: Any = fitted._entries[0]
+        raise RelgainError(
+            f"Nothing was written, because {entry.origin} cannot be fitted: {entry.solution.reason}. "
+            "Give more data, or other data."
+        )
+    finish(fitted, output, keep_earlier=not args.add)
     checkpoint.remove()
     if skipped:
         _say(f"{skipped} unreadable file(s) or scene(s) were skipped; see above.")

@@ -1,9 +1,12 @@
 """From the command's arguments to repeat cycles or granules."""
 
 import argparse
+import errno
 import glob
 import hashlib
+import itertools
 import os
+import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
@@ -12,15 +15,17 @@ from typing import Any, TypeVar
 
 import h5py
 
+from satpy_relgain.cli.archives import archive_of, unpacked, with_members
 from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.options import Options
-from satpy_relgain.plugin.files import rules_for
+from satpy_relgain.plugin.files import described, rules_for
 from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
-_MADE = ("creation_time", "processing_time")  # fields of a name that differ between copies of the same data
+_NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
+_OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
 T = TypeVar("T")
 
@@ -63,25 +68,22 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
     """Sort files into repeat cycles or granules, by time, and report those that the reader does not know."""
     reader = build_reader(reader_name, {})
     rules = rules_for(reader.info)
-    found = {
-        filename: {**info, "file_type": kind}
-        for kind, file_type in reader.sorted_filetype_items()
-        for filename, info in reader.filename_items_for_filetype(set(files), file_type)
-    }
+    given, files = files, with_members(files)
+    found = described(reader, files)
     if not found:
         example = (
-            f", such as {files[0]}" + ("" if os.path.exists(files[0]) else ", which does not exist") if files else ""
+            f", such as {given[0]}" + ("" if os.path.exists(given[0]) else ", which does not exist") if given else ""
         )
         raise RelgainError(
             f"The reader {reader.name} knows none of the {len(files)} file names{example}. "
             "Check --reader and the paths."
         )
-    unknown = [name for name in files if name not in found and not rules.is_extra(name)]
+    unknown = [name for name in files if name not in found and not rules.is_extra(name) and not archive_of(name)]
     if unknown:
         LOG.warning(
             "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
         )
-    groups: dict[str, dict[str, str]] = defaultdict(dict)
+    groups: dict[str, list[str]] = defaultdict(list)
     started: dict[str, Any] = {}
     keys = {
         "platform_name",
@@ -90,18 +92,16 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         "mission_id",
         *reader.info.get("group_keys", ()),
     }
-    for filename, info in sorted(found.items(), key=lambda item: (str(item[1].get("start_time")), item[0])):
+    for filename, info in sorted(
+        rules.without_duplicates(found).items(), key=lambda item: (str(item[1].get("start_time")), item[0])
+    ):
         kind = " ".join(str(info[key]) for key in sorted(keys - {"start_time"}) if key in info)
         time = info.get("start_time")
         if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
             started[kind] = time
         name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip() if time else os.path.basename(filename)
-        members = groups[rules.group_name(info) or name]
-        content = str({key: value for key, value in info.items() if key not in _MADE})
-        if content in members:
-            LOG.warning("%s is left out, because %s holds the same data.", members[content], filename)
-        members[content] = filename
-    return [Group(name, tuple(members.values())) for name, members in groups.items()]
+        groups[rules.group_name(info) or name].append(filename)
+    return [Group(name, tuple(members)) for name, members in groups.items()]
 
 
 def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T | None, list[str]]:
@@ -109,18 +109,31 @@ def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T
     files = list(group.files)
     notes: list[str] = []
     while files:
+        local: dict[str, str] = {}
         try:
-            for filename in files:
-                _probe(filename)
-            return work(files), notes
+            with unpacked(files) as local:
+                for filename in local:
+                    _probe(filename)
+                return work(list(local)), notes
         except UnreadableFileError as error:
-            notes.append(str(error))
-            files = [name for name in files if name != str(error.filename)] if str(error.filename) in files else []
-        except RelgainError:
-            raise
-        except Exception as error:  # readers raise anything on a damaged file
+            name = local.get(str(error.filename), str(error.filename))
+            notes.append(str(UnreadableFileError(name, error.args[1])))
+            files = [other for other in files if other != name] if name in files else []
+        except Exception as error:
+            if not _comes_from_a_file(error):
+                raise
             return None, [*notes, f"Cannot read {group.name} ({', '.join(files[:3])}): {error!r}"]
     return None, notes
+
+
+def _comes_from_a_file(error: Exception) -> bool:
+    """Tell what a reader raises on a damaged file, which can be nearly anything, from faults of code or machine."""
+    if isinstance(error, _NOT_THE_FILE) or getattr(error, "errno", None) in _OUT_OF_RESOURCES:
+        return False
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    # Beyond the last of this package's frames, a reader or a file's library must have been at work.
+    beyond = list(itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), reversed(modules)))
+    return any(not name.startswith(("numpy", "scipy")) for name in beyond) or modules[-1].endswith("hdf5")
 
 
 def _probe(filename: str) -> None:

@@ -1,9 +1,12 @@
 """``satpy-relgain merge``, and the writing of a finished fit."""
 
 import argparse
+import datetime as dt
 from pathlib import Path
 
+from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import check_not_input, digest, expand
+from satpy_relgain.cli.lock import locked
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import RelgainError
@@ -22,7 +25,8 @@ def run(args: argparse.Namespace) -> None:
         if contents.setdefault(digest(name), name) != name:
             raise RelgainError(f"{name} is a copy of another of the files. Leave it out.")
         merged = merged.merge(load_coefficients(name))
-    finish(merged, output)
+    with locked(output):
+        finish(merged, output, keep_earlier=True)
 
 
 def check_output(output: Path, inputs: list[str]) -> None:
@@ -41,9 +45,24 @@ def _holds_coefficients(path: Path) -> bool:
         return False
 
 
-def finish(fitted: Coefficients, output: Path) -> None:
+def _keep(output: Path) -> Path:
+    """Copy a file to a hidden name that does not end in .nc, so that no folder or pattern picks it."""
+    copy = output.with_name(f".{output.name[-150:]}.replaced-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S.%f}")
+    write_atomically(copy, output.read_bytes())
+    return copy
+
+
+def finish(fitted: Coefficients, output: Path, *, keep_earlier: bool) -> None:
     """Save a fit, and print its checks."""
-    fitted.save(output)
+    kept = _keep(output) if keep_earlier and output.exists() and output.stat().st_size else None
+    try:
+        fitted.save(output)
+    except RelgainError:
+        if kept:
+            kept.unlink()
+        raise
+    if kept:
+        print(f"{output} is replaced. The earlier file is kept as {kept}; 'fit --continue' adds to a file instead.")
     for entry in fitted._entries:
         print(f"{entry.origin}:")
         for row in summarise(entry):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.atomic import write_atomically
+from satpy_relgain.cli.archives import unpacked
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
@@ -47,7 +48,12 @@ def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
     if len(groups) > 1:
         LOG.warning("--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name)
     job = replace(job, options=replace(job.options, channels=job.options.channels or ("all",), coefficients=None))
-    subjects = job.subjects(list(groups[0].files), only={section.latest.origin.channel for section in sections})
+    with unpacked(list(groups[0].files)) as local:
+        subjects = job.subjects(list(local), only={section.latest.origin.channel for section in sections})
+        _try_subjects(subjects, sections, groups[0].name)
+
+
+def _try_subjects(subjects: list[Subject], sections: list[Section], scene: str) -> None:
     for section in sections:
         origin = section.latest.origin
         for subject in subjects:
@@ -55,7 +61,7 @@ def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
                 0,
                 subject.data.attrs.get("resolution"),
             ):
-                section.trial = _trial(subject, section, groups[0].name)
+                section.trial = _trial(subject, section, scene)
     if not any(section.trial for section in sections):
         raise RelgainError(
             "The scene has none of the coefficients' channels and resolutions. Give a scene of the same kind."

@@ -8,19 +8,21 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.cli.text import read_lines
+from satpy_relgain.cli.text import read_text
 from satpy_relgain.errors import RelgainError
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_FORM = "The first row must hold the wavelengths, and each later row one spectrum, after an optional label."
+_TITLE_ROWS = 20
+_FORM = "After any title, one row must hold the wavelengths, and each later row one spectrum, after an optional label."
 
 
 def read_table(path: str | Path) -> xr.DataArray:
     """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs."""
-    lines = ["" if line.startswith(("#", "sep=")) else line + "\n" for line in read_lines(path)]
-    parsed = {mark: _rows(lines, mark) for mark in "\t;,"}
+    text, encoding = read_text(path, fallback="cp1252")
+    lines = ["" if line.startswith(("#", "sep=")) else line + "\n" for line in text]
+    parsed = {mark: _from_header(_rows(lines, mark)) for mark in "\t;,"}
     delimiter = max(parsed, key=lambda mark: _numbers_in_header(parsed[mark], mark))
     rows = parsed[delimiter]
     if len(rows) < 2:
@@ -44,7 +46,21 @@ def read_table(path: str | Path) -> xr.DataArray:
     coords: dict[str, object] = {"bands": values[0]}
     if first:
         coords["label"] = ("samples", [cells[0] for _, cells in rows[1:]], {"long_name": header[0]})
-    return xr.DataArray(values[1:].T, coords, ("bands", "samples"))
+    title = [cells for number, cells in _rows(lines, delimiter) if number < rows[0][0]]
+    decimal_comma = comma and any("," in cell for cell in numbers)
+    form = {"delimiter": delimiter, "decimal_comma": decimal_comma, "encoding": encoding, "title": title}
+    return xr.DataArray(values[1:].T, coords, ("bands", "samples"), attrs=form | {"lines": [n for n, _ in rows[1:]]})
+
+
+def _from_header(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """Drop the title: the first rows, if they have few cells beside the later ones, or no number at all."""
+    filled = [sum(map(bool, cells)) for _, cells in rows]
+    usual = sorted(filled)[len(filled) // 2] if filled else 0
+    for start, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
+        numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+        if filled[start] >= max(usual, 2) or numbers >= max(usual / 2, 2):
+            return rows[start:]
+    return rows
 
 
 def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
@@ -74,14 +90,17 @@ def _number(cell: str, decimal_comma: bool, where: str) -> float:
 
 
 def format_table(table: xr.DataArray) -> bytes:
-    """Give a table (bands, samples) as CSV in UTF-8."""
-    rows = [table["bands"].values.tolist(), *table.values.T.tolist()]
+    """Give a table (bands, samples) as CSV, with the title, separator, decimal mark and encoding that it came with."""
+    mark = "," if table.attrs.get("decimal_comma") else "."
+    numbers = [table["bands"].values.tolist(), *table.values.T.tolist()]
+    rows = [[str(number).replace(".", mark) for number in row] for row in numbers]
     if "label" in table.coords:
         labels = [table["label"].attrs["long_name"], *table["label"].values]
         rows = [[_as_text(str(label)), *row] for label, row in zip(labels, rows, strict=True)]
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue().encode()
+    title = [list(map(_as_text, cells)) for cells in table.attrs.get("title", ())]
+    csv.writer(text, delimiter=table.attrs.get("delimiter", ","), lineterminator="\n").writerows(title + rows)
+    return text.getvalue().encode(table.attrs.get("encoding", "utf-8"))
 
 
 def _as_text(label: str) -> str:

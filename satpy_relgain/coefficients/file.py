@@ -1,18 +1,19 @@
 """The coefficient file: CF NetCDF-4, with one group for each channel and resolution."""
 
+import datetime as dt
 import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
 import xarray as xr
 
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.coefficients.entry import Entry
+from satpy_relgain.coefficients.entry import Entry, gave_a_verdict, read_verdict
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.spectra import SrfEntry
@@ -22,6 +23,10 @@ from satpy_relgain.limits import check_numbers
 FORMAT_VERSION = 2
 _VERSION = "relgain_format_version"
 _KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry)}
+
+
+class DamagedCoefficientsError(RelgainError):
+    """A coefficient file that cannot be read, perhaps because it is still being copied."""
 
 
 def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
@@ -55,7 +60,8 @@ def _global_attrs(groups: list[xr.Dataset]) -> dict[str, Any]:
         "source": "satpy-relgain",
         "references": "Dussarrat and Deschamps, Relative Spectral Response Function Retrieval of Hyperspectral "
         "Instruments in Atmospheric Spectrometry",
-        _VERSION: FORMAT_VERSION,
+        "history": f"{dt.datetime.now(dt.UTC):%Y-%m-%dT%H:%M:%SZ} written by satpy-relgain",
+        _VERSION: np.int32(FORMAT_VERSION),
     }
     for name, choose in (("platform", min), ("time_coverage_start", min), ("time_coverage_end", max)):
         values = [group.attrs[name] for group in groups if name in group.attrs]
@@ -63,10 +69,21 @@ def _global_attrs(groups: list[xr.Dataset]) -> dict[str, Any]:
     return attrs
 
 
-def read_origins(path: Path) -> list[tuple[str, Origin]]:
-    """Read only the kind and origin of each entry. A sound file of another product has none."""
+class Heading(NamedTuple):
+    """What an entry is, and whether it gave a verdict."""
+
+    kind: str
+    origin: Origin
+    usable: bool
+
+
+def read_origins(path: Path) -> list[Heading]:
+    """Read only the heading of each entry. A sound file of another product has none."""
     with _opened(path) as stream, h5py.File(stream) as file:
-        return [(_attrs(group)["kind"], Origin.from_attrs(_attrs(group))) for group in _groups(file, path)]
+        return [
+            Heading(attrs["kind"], Origin.from_attrs(attrs), gave_a_verdict(attrs["kind"], **read_verdict(attrs)))
+            for attrs in map(_attrs, _groups(file, path))
+        ]
 
 
 def read_entries(path: Path, wanted: Callable[[Origin], bool] = lambda _: True) -> tuple[Entry, ...]:
@@ -118,7 +135,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
             "Check the path, or make the file with 'satpy-relgain fit'."
         ) from error
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
-        raise RelgainError(
+        raise DamagedCoefficientsError(
             f"The coefficient file {path} is truncated, damaged or of another format ({error}). "
             "Copy it again, or fit again."
         ) from error

@@ -129,7 +129,7 @@ class GainEntry(Entry):
         fields = {
             name: values if values.ndim else float(values) for name, values in read_fields(dataset, _GAINS).items()
         }
-        gains = Gains(**fields, **read_verdict(dataset))  # type: ignore[arg-type]
+        gains = Gains(**fields, **read_verdict(dataset.attrs))  # type: ignore[arg-type]
         if not (np.all(gains.gain > 0) and np.isfinite([gains.gain, gains.offset]).all()):
             raise ValueError("its gains are not all finite and positive")
         sums = GainSums(**read_fields(dataset, _SUMS), repeats=bool(dataset.attrs["detectors_repeat"]))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from satpy_relgain.coefficients.entry import Entry
-from satpy_relgain.coefficients.file import read_entries, read_origins
+from satpy_relgain.coefficients.file import DamagedCoefficientsError, Heading, read_entries, read_origins
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
@@ -31,6 +31,7 @@ class _Candidate(NamedTuple):
     source: str
     kind: str
     origin: Origin
+    usable: bool
     entry: Entry | None = None
 
 
@@ -59,14 +60,24 @@ def select(coefficients: CoefficientsLike, scene: Origin, kind: str, max_age_day
             f"Several entries in {where} could serve {scene}. "
             "Set the image's 'name', 'resolution' and 'platform_name' attributes."
         )
-    best = min(reversed(candidates), key=lambda c: (c.origin.days_from(scene), -c.origin.scenes))
+    ranked = sorted(reversed(candidates), key=lambda c: (not c.usable, c.origin.days_from(scene), -c.origin.scenes))
+    best, entry = _first_readable(ranked)
     if best.origin.days_from(scene) > max_age_days:
         warn(
             f"The coefficients for {scene} in {best.source} were fitted {best.origin.days_from(scene):.0f} days from "
             f"this scene (max_age_days is {max_age_days:g}). Detectors drift, and a yaw flip reverses their order: "
             "fit again."
         )
-    return Selected(best.entry or _read_entry(best), best.source)
+    return Selected(entry, best.source)
+
+
+def _first_readable(ranked: list[_Candidate]) -> tuple[_Candidate, Entry]:
+    for candidate in ranked[:-1]:
+        try:
+            return candidate, candidate.entry or _read_entry(candidate)
+        except DamagedCoefficientsError as error:
+            warn(f"A coefficient file is passed over. {error}")
+    return ranked[-1], ranked[-1].entry or _read_entry(ranked[-1])
 
 
 def _read_entry(candidate: _Candidate) -> Entry:
@@ -79,9 +90,20 @@ def _read_entry(candidate: _Candidate) -> Entry:
 
 def _candidates(coefficients: CoefficientsLike) -> tuple[list[_Candidate], str]:
     if isinstance(coefficients, Coefficients):
-        return [_Candidate(_GIVEN, entry.kind, entry.origin, entry) for entry in coefficients._entries], _GIVEN
-    files = list_files(coefficients)
-    return [_Candidate(str(file), *held) for file in files for held in _origins(file)], os.fspath(coefficients)
+        return [
+            _Candidate(_GIVEN, entry.kind, entry.origin, entry.usable, entry) for entry in coefficients._entries
+        ], _GIVEN
+    candidates, damaged = [], []
+    for file in list_files(coefficients):
+        try:
+            candidates += [_Candidate(str(file), *heading) for heading in _origins(file)]
+        except DamagedCoefficientsError as error:
+            damaged.append(error)
+    if damaged and not candidates:
+        raise damaged[0]
+    for problem in damaged:
+        warn(f"A coefficient file is passed over. {problem}")
+    return candidates, os.fspath(coefficients)
 
 
 def list_files(location: Any) -> list[Path]:
@@ -100,7 +122,7 @@ def list_files(location: Any) -> list[Path]:
     return sorted(files)
 
 
-def _origins(file: Path) -> tuple[tuple[str, Origin], ...]:
+def _origins(file: Path) -> tuple[Heading, ...]:
     try:
         status = file.stat()
     except OSError:
@@ -109,6 +131,6 @@ def _origins(file: Path) -> tuple[tuple[str, Origin], ...]:
 
 
 @lru_cache(maxsize=2048)
-def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> tuple[tuple[str, Origin], ...]:
+def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> tuple[Heading, ...]:
     """Spare each channel of each cycle from opening a year of daily files. A changed file is read again."""
     return tuple(read_origins(file))

@@ -123,7 +123,7 @@ class SrfEntry(Entry):
             )
 
         attrs, kind = dataset.attrs, Grams if "product_sums" in dataset else SpectralSums
-        fields = read_fields(dataset, _RESPONSES) | read_verdict(dataset)
+        fields = read_fields(dataset, _RESPONSES) | read_verdict(dataset.attrs)
         stored = Responses(**fields, form=str(attrs["form"]), window=int(attrs["window"]))
         if not np.isfinite(stored.kernels).all():
             raise ValueError("its kernels are not all finite")

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from satpy_relgain.bends import sampled_lines
+from satpy_relgain.bends import sampled_lines, typical
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.radiometry import Radiometry
 
-_TAIL = 0.03  # of the image, that may be anything
+_SPIKE = 12.0  # typical steps from cell to cell
+_TAIL, _WIDE_TAIL = 0.03, 0.1  # of the cells, that may be anything; scattered pixels spoil the larger share
 _BRIGHTEST = 20  # times the rest
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 _STRIP = 2**19  # pixels that stay in the processor's cache
@@ -67,7 +68,20 @@ def without_seams(cells: np.ndarray, seams: Seams) -> np.ndarray:
 
 def screened(cells: np.ndarray) -> np.ndarray:
     """Blank the cells that no fit should see."""
-    return without_flat_runs(without_far_values(cells))
+    return without_flat_runs(without_far_values(_without_spikes(cells)))
+
+
+def _without_spikes(cells: np.ndarray) -> np.ndarray:
+    """Blank single cells that stand far above or below both neighbours along the scan, as one wild pixel makes them."""
+    if cells.shape[1] < 3:
+        return cells
+    rises = np.diff(cells, axis=1)
+    limit = _SPIKE * typical(np.abs(sampled_lines(rises)))
+    up, down = rises > limit, rises < -limit
+    spikes = np.empty(cells.shape, bool)
+    spikes[:, 1:-1] = (up[:, :-1] & down[:, 1:]) | (down[:, :-1] & up[:, 1:])
+    spikes[:, [0, -1]] = (up | down)[:, [0, -1]]
+    return np.where(spikes, np.nan, cells) if limit and spikes.any() else cells
 
 
 def without_far_values(values: np.ndarray) -> np.ndarray:
@@ -76,8 +90,9 @@ def without_far_values(values: np.ndarray) -> np.ndarray:
     sample = sample[np.isfinite(sample)]
     if not sample.size:
         return values
-    low, high = np.quantile(sample, [_TAIL, 1 - _TAIL])
-    scale = max(high, -low)
+    low, lower_bulk, bulk, high = np.quantile(sample, [_TAIL, _WIDE_TAIL, 1 - _WIDE_TAIL, 1 - _TAIL])
+    scale = min(max(high, -low), _BRIGHTEST * max(bulk, -lower_bulk) or np.inf)
+    low = max(low, -scale)
     far = (values > _BRIGHTEST * scale) | (values < _BRIGHTEST * min(low, 0) - scale / 2)
     return np.where(far, np.nan, values) if scale and far.any() else values
 

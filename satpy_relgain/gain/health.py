@@ -7,6 +7,7 @@ from satpy_relgain.gain.pairs import add_up
 from satpy_relgain.gain.sums import GainSums
 
 _NEIGHBOURS = 9  # detectors against whose median one is judged
+_MOST_DEAD = 25  # the neighbours are at least one in this many, so that a run of dead detectors is no majority
 _NOISY = 3.0  # times the median variance
 
 
@@ -37,7 +38,7 @@ def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0)
     mean = total[judged] / number[judged]
     # The relative floor keeps rounding from passing for contrast in a flat field.
     deviation = np.sqrt(np.maximum(squares[judged] / number[judged] - mean**2, 1e-5 * mean**2))
-    size = _NEIGHBOURS * max(spread, 1)
+    size = _NEIGHBOURS * spread or max(_NEIGHBOURS, count // _MOST_DEAD | 1)
     usual_mean, usual_deviation = _usual(mean, size), _usual(deviation, size)
     off_level = (usual_mean > usual_deviation / 2) & ((mean < usual_mean / 2) | (mean > 2 * usual_mean))
     dead[judged] = off_level | (deviation < usual_deviation / 5) | (deviation > 5 * usual_deviation)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.bends import sampled_lines
+from satpy_relgain.bends import sampled_lines, typical
 from satpy_relgain.gain.sums import GROUPS, MOMENTS
 
 _LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
@@ -155,6 +155,7 @@ def _weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> np.nd
         weight = np.divide(1, variance, out=np.zeros_like(variance), where=usable)
         _cap(weight, weight * mean * mean)
         _cap(weight, weight)
+        _cap(weight, weight * (mean - typical(mean[:-1])) ** 2)  # on the offsets
         return weight
 
 

@@ -9,17 +9,20 @@ The tilt is the part of it that is an offset, not a gain. About the pivot the tw
 alone. The alternation is added in even swaths and taken off in odd ones, and s is the share of offsets in the level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from satpy_relgain.gain.modes import FALSE_ALARM, HIDDEN, Pattern, Shape, Steps, freedom, solve_pattern
 from satpy_relgain.gain.sums import GROUPS, GainSums
 
 _LEAST_CONTRAST = 0.02  # rms of the radiance that a pair sees, relative, below which offsets look like gains
 _LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level
+_SPIKE = 10.0  # times the median distance of a detector from its neighbours
+_LEAST_SPIKE = 0.03
+_SPIKE_NEIGHBOURS = 9
 _ROUNDS = 3
 
 
@@ -79,7 +82,9 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
         alternating = sign * (step(alternation) + 2 * across_seam * alternation[places[:, 0]])
         offsets = step(tilt) + share * alternating
         left = normal.md - normal.mm * alternating - normal.mt * offsets
-        level = solve_pattern(Steps(places, length, normal.mm, left), count, shape)
+        spikes = _spikes(left, normal.mm, places, count) if shape == "chain" else np.zeros(count)
+        level = solve_pattern(Steps(places, length, normal.mm, left - normal.mm * step(spikes)), count, shape)
+        level = replace(level, value=level.value + spikes)
         if offset:
             gains = step(level.value) + alternating
             left = normal.td - normal.mt * gains
@@ -95,6 +100,19 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
         if not turn and not (tilt.any() or alternation.any()):
             break
     return Terms(level, tilt, tilt_sigma, alternation, pivot, share)
+
+
+def _spikes(weighted: np.ndarray, weight: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """Find the detectors of a pushbroom that are far off in most groups. Shrinkage would smear them over the rest."""
+    adjacent = np.diff(places, axis=1)[:, 0] == 1
+    if count < 3 * _SPIKE_NEIGHBOURS or not adjacent.any():
+        return np.zeros(count)
+    steps = np.zeros(count)
+    by_group = np.ma.masked_invalid(np.divide(weighted, weight, out=np.full(weight.shape, np.nan), where=weight > 0))
+    steps[places[adjacent, 1]] = np.ma.median(by_group[:, adjacent], axis=0).filled(0)
+    profile = np.cumsum(steps)
+    apart = profile - ndimage.median_filter(profile, _SPIKE_NEIGHBOURS, mode="mirror")
+    return apart * (np.abs(apart) > max(_SPIKE * np.median(np.abs(apart)), _LEAST_SPIKE))
 
 
 def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndarray:

@@ -12,6 +12,8 @@ from satpy_relgain.errors import RelgainError, check_choice
 from satpy_relgain.plugin.options import parse_options, split_options
 from satpy_relgain.sensors import swath_channel
 
+_BESIDE = "swath_number", "pixel_quality"
+
 
 class DestripeModifier(ModifierBase):
     """Destripe the channel that the modifier is applied to. Its YAML entry takes any of the options."""
@@ -60,16 +62,19 @@ class DestripeCompositor(CompositeBase):
 
 
 def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> None:
-    """Add a channel's swath numbers, if it has any, to the optional prerequisites."""
+    """Add a channel's swath numbers and quality flags, if it has any, to the optional prerequisites."""
     name = swath_channel(channel)
     if name is not None:
-        query = DataQuery(name=f"{name}_swath_number", resolution=resolution or "*", modifiers=())
-        attrs["optional_prerequisites"] = [*attrs["optional_prerequisites"], query]
+        queries = [DataQuery(name=f"{name}_{suffix}", resolution=resolution or "*", modifiers=()) for suffix in _BESIDE]
+        attrs["optional_prerequisites"] = [*attrs["optional_prerequisites"], *queries]
 
 
 def _correct(image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]) -> xr.DataArray:
-    from satpy_relgain.plugin.correct import correct
+    from satpy_relgain.plugin import stock
+    from satpy_relgain.plugin.correct import correct, with_own_flags
 
-    wanted = f"{image.attrs.get('name')}_swath_number"
-    swaths = next((dataset for dataset in optional or () if dataset.attrs.get("name") == wanted), None)
-    return correct(image, parse_options(given), swaths)
+    by_name = {dataset.attrs.get("name"): dataset for dataset in optional or ()}
+    swaths, flags = (by_name.get(f"{image.attrs.get('name')}_{suffix}") for suffix in _BESIDE)
+    if swaths is not None and stock.looks_up_unchecked(swaths):
+        swaths = stock.block_by_block(swaths, stock.swath_numbers)
+    return correct(with_own_flags(image, lambda: flags), parse_options(given), swaths)

@@ -1,6 +1,8 @@
 """The one code path behind the four routes."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -11,14 +13,17 @@ from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.layout.choose import check_needs_no_swaths
+from satpy_relgain.lazy import passing_errors
 from satpy_relgain.options import Options
+from satpy_relgain.plugin import pictures
 from satpy_relgain.sensors import sensor_of
 
 
 def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
     """Run a correction. With ``on_error: pass``, data that cannot be corrected go on as they are, with a warning."""
     try:
-        return run()
+        with passing_errors() if options.on_error == "pass" else nullcontext():
+            return run()
     except RelgainError as error:
         if options.on_error == "raise":
             raise
@@ -28,13 +33,15 @@ def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Option
 
 def is_cube(data: xr.DataArray) -> bool:
     """Tell a cube of spectra from an image, coloured or not."""
-    return data.ndim == 3 and "bands" in data.dims and not set(map(str, data["bands"].values)) <= set("RGBALP")
+    return data.ndim == 3 and "bands" in data.dims and not pictures.is_picture(data)
 
 
 def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> xr.DataArray:
-    """Destripe one channel, or harmonize one cube."""
+    """Destripe one channel or picture, or harmonize one cube."""
 
     def run() -> xr.DataArray:
+        if pictures.is_picture(data):
+            return _correct_picture(data, options)
         if MARK in data.attrs:
             return harmonize(data) if is_cube(data) else destripe(data)
         return (harmonize if is_cube(data) else destripe)(data, **_arguments(data, options, swaths, applying=True))
@@ -42,9 +49,35 @@ def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = 
     return guarded(run, data, options)
 
 
+def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) -> xr.DataArray:
+    """Replace quality flags of another resolution, which Satpy attaches if a Scene has the channel at several."""
+    attached = companion(data, "pixel_quality")
+    own = load() if attached is not None and attached.shape != data.shape else None
+    if own is None:
+        return data
+    ancillary = [own if variable is attached else variable for variable in data.attrs.get("ancillary_variables", ())]
+    return data.assign_attrs(ancillary_variables=ancillary)
+
+
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
     """Fit one channel or cube, with the layout that ``correct`` would use."""
+    if pictures.is_picture(data):
+        data = pictures.turned(data) if _turns(data, options) else data
+        data = data.isel(bands=pictures.colours(data)[0], drop=True)
     return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths, applying=False))
+
+
+def _turns(picture: xr.DataArray, options: Options) -> bool:
+    return isinstance(options.detectors, int | None) and pictures.needs_turning(picture)
+
+
+def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
+    if "P" in picture["bands"].values:
+        raise RelgainError("The picture has a palette, so its values are no brightness. Save it as grey or RGB.")
+    turn = MARK not in picture.attrs and _turns(picture, options)
+    strict = replace(options, on_error="raise")
+    result = pictures.each_colour(pictures.turned(picture) if turn else picture, lambda _, band: correct(band, strict))
+    return pictures.turned(result) if turn else result
 
 
 def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None, *, applying: bool) -> dict[str, Any]:

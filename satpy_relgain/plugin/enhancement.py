@@ -30,27 +30,25 @@ def destripe(img: Any, wavelengths: Sequence[float | None] | None = None, **give
 def _destripe_bands(
     data: xr.DataArray, options: Options, names: Sequence[str] | None, wavelengths: Sequence[float | None] | None
 ) -> xr.DataArray:
-    from satpy_relgain.api.arrays import MARK, MARKS
+    from satpy_relgain.api.arrays import MARK
+    from satpy_relgain.plugin import pictures
     from satpy_relgain.plugin.correct import correct
 
     if MARK in data.attrs:
         return data
     if data.attrs.get("enhancement_history") or "P" in data["bands"].values:
         raise RelgainError("The image is already stretched or paletted. Put the destripe operation first.")
-    bands = [data.isel(bands=index, drop=True) for index in range(data.sizes["bands"])]
-    colours = [index for index, band in enumerate(data["bands"].values) if band != "A"]
+    colours = pictures.colours(data)
     for key, values in (("channels", names), ("wavelengths", wavelengths)):
         if values is not None and (not isinstance(values, list | tuple) or len(values) != len(colours)):
             raise RelgainError(f"{key}={values!r} does not fit an image of {len(colours)} bands. List one for each.")
     if len(colours) > 1 and options.coefficients is not None and names is None:
         raise RelgainError(f"Stored gains need 'channels' to name the channel of each band. {_OTHER_ROUTES}")
-    for place, index in enumerate(colours):
+
+    def corrected(place: int, band: xr.DataArray) -> xr.DataArray:
         described: dict[str, Any] = {"name": names[place]} if names else {}
         if wavelengths and wavelengths[place]:
             described |= {"units": "K", "wavelength": wavelengths[place]}
-        bands[index] = correct(bands[index].assign_attrs(described), options)
-    result = data.copy(
-        deep=False, data=xr.Variable.concat([b.variable for b in bands], "bands").transpose(*data.dims).data
-    )
-    result.attrs = data.attrs | {key: band.attrs[key] for band in bands for key in MARKS if key in band.attrs}
-    return result
+        return correct(band.assign_attrs(described), options)
+
+    return pictures.each_colour(data, corrected)

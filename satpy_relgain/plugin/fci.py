@@ -1,5 +1,6 @@
 """Make Satpy's FCI reader safe to leave on: thread-safe reads, checked look-ups, and one repeat cycle at a time."""
 
+import inspect
 import os
 from functools import partial
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
-from satpy.readers.fci_l1c_nc import AUX_DATA, FCIL1cNCFileHandler
+from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
-from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
-from satpy_relgain.plugin.files import FileRules
+from satpy_relgain.errors import RelgainError, UnreadableFileError, warn
+from satpy_relgain.plugin.files import FileRules, described
 from satpy_relgain.plugin.hdf5 import Hdf5FileHandler, opened
+from satpy_relgain.plugin.remote import readable
+from satpy_relgain.plugin.stock import block_by_block, under_lock
 
 _NO_INDEX = 65535
 
@@ -33,7 +36,7 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
     ) -> None:
         super().__init__(filename, filename_info, filetype_info, **kwargs)
         self._tables: dict[str, xr.DataArray] = {}
-        with opened(filename) as file:
+        with opened(self.file) as file:
             if "data" not in file:
                 raise UnreadableFileError(filename, "it holds no FCI data")
 
@@ -61,12 +64,44 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         if not key["name"].endswith("_swath_number"):
             return super()._get_dataset_aux_data(key, info)
         index, numbers = self["index"], self._get_aux_data_lut_vector("swath_number")
-        known = (numbers != self[AUX_DATA["swath_number"]].attrs.get("_FillValue")).values & (index.values < _NO_INDEX)
+        known = (numbers != self["data/swath_number"].attrs.get("_FillValue")).values & (index.values < _NO_INDEX)
         table = np.full(int(index.values[known].max(initial=0)) + 2, np.nan, numbers.dtype)
         table[index.values[known]] = numbers.values[known]
         path = self.get_channel_measured_group_path(key["name"].removesuffix("_swath_number")) + "/index_map"
         attrs = self._set_and_cleanup_attributes(dict(self[path].attrs), key=key, info=info)
         return xr.DataArray(self.looked_up(path, table), dims=("y", "x"), attrs=attrs, name="index_map")
+
+
+class PassingFCIFileHandler(FCIFileHandler):
+    """The same, but pixels that cannot be read count as missing."""
+
+    passes_errors = True
+
+
+class LockedFCIFileHandler(FCIL1cNCFileHandler):
+    """Satpy's own handler, which reads one block at a time. It leans on no private method."""
+
+    def get_dataset(self, *args: Any, **kwargs: Any) -> xr.DataArray:
+        """Load a dataset."""
+        return block_by_block(super().get_dataset(*args, **kwargs), under_lock)
+
+
+def _changed_methods() -> list[str]:
+    """List the private methods that this module leans on, and that Satpy no longer has in the same form."""
+    expected = [
+        (FCIL1cNCFileHandler, "_get_aux_data_lut_vector", ["aux_data_name"]),
+        (FCIL1cNCFileHandler, "_get_dataset_aux_data", ["key", "info"]),
+        (FCIL1cNCFileHandler, "_set_and_cleanup_attributes", ["resattrs", "attrs", "key", "info"]),
+        (FCIL1cNCFileHandler, "calibrate", ["data", "key"]),
+        (FCIL1cNCFileHandler, "calibrate_counts_to_rad", ["data", "key"]),
+        (GEOVariableSegmentYAMLReader, "_load_area_def", ["dsid", "file_handlers", "pad_data"]),
+        (GEOVariableSegmentYAMLReader, "_get_empty_segment", ["dim", "idx", "filetype"]),
+    ]
+    return [name for owner, name, arguments in expected if _arguments(getattr(owner, name, None)) != arguments]
+
+
+def _arguments(method: Any) -> list[str] | None:
+    return list(inspect.signature(method).parameters)[1:] if callable(method) else None
 
 
 class FCIReader(GEOVariableSegmentYAMLReader):
@@ -91,16 +126,37 @@ class FCIReader(GEOVariableSegmentYAMLReader):
         return super()._get_empty_segment(**kwargs)
 
 
+def _opens(filename: Any) -> bool:
+    try:
+        with opened(readable(filename)) as file:
+            if "data" not in file:
+                raise UnreadableFileError(filename, "it holds no FCI data")
+    except UnreadableFileError as error:
+        warn(f"A chunk counts as missing. {error}")
+        return False
+    return True
+
+
 class FCIRules(FileRules):
     """FCI's files come in chunks, and a scene is one repeat cycle."""
 
-    def adapt(self, config: dict[str, Any]) -> None:
+    part = "chunk"
+
+    def adapt(self, config: dict[str, Any], *, passes_errors: bool) -> None:
         """Put these classes into a reader's own copy of its configuration, wherever the stock ones stand."""
-        for file_type in config["file_types"].values():
-            if file_type.get("file_reader") is FCIL1cNCFileHandler:
-                file_type["file_reader"] = FCIFileHandler
-                if config["reader"]["reader"] is GEOVariableSegmentYAMLReader:
-                    config["reader"]["reader"] = FCIReader
+        stock = [kind for kind in config["file_types"].values() if kind.get("file_reader") is FCIL1cNCFileHandler]
+        changed = _changed_methods() if stock else []
+        handler: type = PassingFCIFileHandler if passes_errors else FCIFileHandler
+        if changed:
+            handler = LockedFCIFileHandler
+            warn(
+                f"This Satpy has changed {', '.join(changed)}, so FCI is read by its own slower handler, under a lock. "
+                "Upgrade satpy-relgain."
+            )
+        elif stock and config["reader"]["reader"] is GEOVariableSegmentYAMLReader:
+            config["reader"]["reader"] = FCIReader
+        for file_type in stock:
+            file_type["file_reader"] = handler
 
     def is_extra(self, filename: Any) -> bool:
         """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels."""
@@ -114,29 +170,24 @@ class FCIRules(FileRules):
         day, number = info["start_time"], info["repeat_cycle_in_day"]
         return f"MTI{info['spacecraft_id']} {info['coverage']} {day:%Y-%m-%d} cycle {number:04d}"
 
-    def screen(self, reader: Any, filenames: list[Any]) -> list[Any]:
-        """Refuse files of several repeat cycles, and keep the last made of any chunk that comes twice.
+    def identity(self, info: dict[str, Any]) -> str:
+        """Name a chunk, however it was compressed or sent."""
+        cycle = self.group_name(info)
+        return f"{cycle} {info['file_type']} {info.get('count_in_repeat_cycle')}" if cycle else super().identity(info)
 
-        Satpy would stack them all into an image that is taller than the Earth.
-        """
-        latest: dict[tuple[str, int], Any] = {}
-        cycles = set()
-        for file_type, described in reader.sorted_filetype_items():
-            items = reader.filter_filenames_by_info(reader.filename_items_for_filetype(set(filenames), described))
-            for filename, info in sorted(items, key=lambda item: (str(item[1].get("processing_time")), str(item[0]))):
-                if described.get("file_reader") is not FCIFileHandler:
-                    continue
-                cycles.add(self.group_name(info))
-                chunk = file_type, info["count_in_repeat_cycle"]
-                if chunk in latest:
-                    LOG.warning("%s is left out, because %s holds the same chunk.", latest[chunk], filename)
-                latest[chunk] = filename
+    def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
+        """Refuse files of several repeat cycles, which Satpy would stack into an image taller than the Earth."""
+        chunks = dict(reader.filter_filenames_by_info(described(reader, filenames).items()))
+        cycles = {self.group_name(info) for info in chunks.values()} - {None}
+        if not cycles:
+            return super().screen(reader, filenames, passes_errors=passes_errors)
         if len(cycles) > 1:
             raise RelgainError(
                 f"The files mix {len(cycles)} repeat cycles ({'; '.join(sorted(map(str, cycles))[:3])}). "
                 "Make one Scene for each."
             )
-        return list(latest.values()) if cycles else filenames
+        sound = {name: info for name, info in chunks.items() if not passes_errors or _opens(name)}
+        return list(self.without_duplicates(sound or chunks))
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
         """Leave missing chunks out, instead of padding them."""

@@ -4,11 +4,12 @@ netCDF4 is not thread-safe, and its wheels do not find the JPEG-LS filter. h5py 
 filter once hdf5plugin is imported. Lazy arrays hold only the file's name, so they pickle and outlive their Scene.
 """
 
-import os
+import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
+from zipfile import BadZipFile
 
 import dask.array as da
 import h5py
@@ -20,7 +21,8 @@ from satpy.readers.core.file_handlers import BaseFileHandler
 from satpy.readers.core.netcdf import NetCDF4FsspecFileHandler
 from xarray.backends.locks import HDF5_LOCK
 
-from satpy_relgain.errors import UnreadableFileError
+from satpy_relgain.errors import UnreadableFileError, warn
+from satpy_relgain.plugin.remote import Remote, readable
 
 _HIDDEN = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_NCProperties"}
 
@@ -29,31 +31,40 @@ _HIDDEN = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4Dimid",
 def opened(filename: Any) -> Iterator[h5py.File]:
     """Open a local or remote file. xarray's lock keeps its writers out, where both use one HDF5 library."""
     try:
-        with ExitStack() as stack:
-            source = filename if isinstance(filename, str | os.PathLike) else stack.enter_context(filename.open("rb"))
-            stack.enter_context(HDF5_LOCK)
-            yield stack.enter_context(h5py.File(source, "r", rdcc_nbytes=0))
-    except OSError as error:
+        source = filename.local() if isinstance(filename, Remote) else filename
+        with HDF5_LOCK, h5py.File(source, "r", rdcc_nbytes=0) as file:
+            yield file
+    except (OSError, BadZipFile, zlib.error) as error:
         raise UnreadableFileError(filename, error) from error
 
 
 @dataclass(frozen=True)
 class _Pixels:
-    """A variable that is read from its file whenever it is indexed, and looked up in ``table`` if there is one."""
+    """A variable that is read from its file whenever it is indexed, and looked up in ``table`` if there is one.
+
+    If it has a value that stands for ``missing``, a damaged file gives that, with a warning.
+    """
 
     filename: Any
     path: str
     shape: tuple[int, ...]
     dtype: np.dtype
     table: np.ndarray | None = None
+    missing: Any = None
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        with opened(self.filename) as file:
-            values = file[self.path][key]
+        try:
+            with opened(self.filename) as file:
+                values = file[self.path][key]
+        except UnreadableFileError as error:
+            if self.missing is None:
+                raise
+            warn(f"A chunk counts as missing. {error}")
+            return np.full(self.shape, self.missing, self.dtype)[key]
         return values if self.table is None else self.table.take(values, mode="clip")
 
 
@@ -73,9 +84,11 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
     """Stands in for Satpy's NetCDF base class: the same look-ups, without a file that stays open."""
 
     read_together: tuple[str, ...] = ()
+    passes_errors = False
 
     def __init__(self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **_: Any) -> None:
         BaseFileHandler.__init__(self, filename, filename_info, filetype_info)
+        self.file = readable(filename)
         self._items: dict[str, Any] = {}
 
     def __getitem__(self, key: str) -> Any:
@@ -91,13 +104,13 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
 
     def looked_up(self, key: str, table: np.ndarray) -> da.Array:
         """Get an integer variable lazily, with each value replaced by its entry in ``table``."""
-        return self._lazy(_Pixels(self.filename, key, self[key + "/shape"], table.dtype, table))
+        return self._lazy(_Pixels(self.file, key, self[key + "/shape"], table.dtype, table))
 
     def _item(self, path: str) -> xr.DataArray:
         """Describe an item. Opening the file is the dear part, so the first of ``read_together`` brings the rest."""
         if path not in self._items:
             group = path.rpartition("/")[0]
-            with opened(self.filename) as file:
+            with opened(self.file) as file:
                 self._items[path] = self._describe(file[path])
                 for other in (f"{group}/{name}" for name in self.read_together if path.endswith(self.read_together[0])):
                     if other not in self._items and other in file:
@@ -109,12 +122,14 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
             return xr.DataArray(attrs=attributes(item))
         name = item.name.rpartition("/")[2]
         if item.ndim == 2:
-            data, dims = self._lazy(_Pixels(self.filename, item.name, item.shape, item.dtype)), ("y", "x")
+            data, dims = self._lazy(_Pixels(self.file, item.name, item.shape, item.dtype)), ("y", "x")
             return xr.DataArray(data, dims=dims, attrs=attributes(item), name=name)
         axis = name if name in ("x", "y") else "index"
         return xr.DataArray(item[()], dims=(axis,) * item.ndim, attrs=attributes(item), name=name)
 
     def _lazy(self, pixels: _Pixels) -> da.Array:
         """Make one block of the whole variable, so that no compressed chunk is read twice."""
-        name = f"relgain-read-{tokenize(str(self.filename), pixels.path, pixels.table)}"
+        if self.passes_errors:
+            pixels = replace(pixels, missing=np.nan if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype).max)
+        name = f"relgain-read-{tokenize(self.file, pixels.path, pixels.table, self.passes_errors)}"
         return da.from_array(pixels, chunks=-1, name=name, fancy=False, meta=np.empty((0, 0), pixels.dtype))

@@ -25,7 +25,8 @@ def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any]
     known = [*TABLE, *extra]
     others = {key: value for key, value in given.items() if key not in known}
     for key in others:
-        if closest(key, known, cutoff=0.7):
+        # A longer name that ends on an option, as Satpy's merge_channels does, is no slip of the pen.
+        if closest(key, known, cutoff=0.7) and not key.endswith(tuple(f"_{name}" for name in known)):
             raise RelgainError(f"The option {key!r} is not known. {suggest(key, known)}")
     return {key: value for key, value in given.items() if key in known}, others
 

@@ -1,5 +1,6 @@
 """The ``relgain`` reader, which corrects what another reader loads."""
 
+import inspect
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,6 +8,18 @@ from satpy.readers.core.yaml_reader import FileYAMLReader
 
 from satpy_relgain.errors import LOG, closest
 from satpy_relgain.plugin.options import parse_options, split_options
+
+_LOADERS = "load_readers", "find_files_and_readers"
+
+
+def _was_named() -> bool:
+    """Tell whether the user asked for this reader. Satpy does not say, but its loading functions hold the name."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("satpy.") and frame.f_code.co_name in _LOADERS:
+            return "relgain" in str(frame.f_locals.get("reader"))
+        frame = frame.f_back
+    return False
 
 
 class RelgainReader:
@@ -39,7 +52,8 @@ class RelgainReader:
     def select_files_from_pathnames(self, filenames: Iterable[Any]) -> list[Any]:
         """Select the files that the source reads."""
         if self._source is None:
-            LOG.warning("The relgain reader matches no file without reader_kwargs={'source': <a reader's name>}.")
+            if _was_named():
+                LOG.warning("The relgain reader matches no file without reader_kwargs={'source': <a reader's name>}.")
             return []
         return self._source.select(filenames)
 

@@ -14,13 +14,16 @@ from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.coefficients.store import Coefficients
-from satpy_relgain.errors import RelgainError, suggest
+from satpy_relgain.errors import LOG, RelgainError, suggest
 from satpy_relgain.options import Options
-from satpy_relgain.plugin.correct import correct, guarded, is_cube
+from satpy_relgain.plugin.correct import correct, guarded, is_cube, with_own_flags
 from satpy_relgain.plugin.files import rules_for
+from satpy_relgain.plugin.pictures import is_picture
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 
+_ANY_SHAPE = ("satpy_cf_nc", "generic_image")  # readers whose datasets may be cubes or pictures
+_ANCILLARY = ("angle", "zenith", "azimuth", "longitude", "latitude", "quality", "flag", "index_map", "swath_", "time")
 _RADIOMETRIC = ("radiance", "radiance_wavenumber", "reflectance", "brightness_temperature", "counts")
 
 
@@ -32,7 +35,7 @@ class Subject(NamedTuple):
     swaths: xr.DataArray | None = None
 
 
-def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
+def build_reader(name: Any, reader_kwargs: dict[str, Any], *, passes_errors: bool = False) -> Any:
     """Build a stock reader, with errors that Satpy does not swallow."""
     try:
         if not isinstance(name, str) or name.strip().lower() == "relgain":
@@ -43,7 +46,7 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any]) -> Any:
         raise RelgainError(f"Satpy has no source reader {name!r}. {suggest(name, names)}") from None
     try:
         config = load_yaml_configs(*configs)
-        rules_for(config["reader"]).adapt(config)
+        rules_for(config["reader"]).adapt(config, passes_errors=passes_errors)
         return config["reader"]["reader"](config, **reader_kwargs)
     except (KeyError, OSError, yaml.YAMLError) as error:
         raise RelgainError(f"Satpy cannot build the reader {name}: {error}. Install what it needs.") from error
@@ -55,11 +58,22 @@ def _is_channel(attrs: dict[str, Any]) -> bool:
     return getattr(calibration, "name", calibration) in _RADIOMETRIC
 
 
+def _might_be_striped(key: Any, data: xr.DataArray) -> bool:
+    """Tell a product from the angles, coordinates and flags that come with channels."""
+    words = f"{key['name']} {data.attrs.get('standard_name')}".lower()
+    return (
+        data.ndim >= 2
+        and not _is_channel({**data.attrs, **key.to_dict()})
+        and not any(word in words for word in _ANCILLARY)
+    )
+
+
 class Source:
     """Loads datasets through a stock reader, and corrects those that the options choose."""
 
     def __init__(self, name: Any, options: Options, reader_kwargs: dict[str, Any]) -> None:
-        self.reader = build_reader(name, reader_kwargs)
+        self._passes_errors = options.on_error == "pass"
+        self.reader = build_reader(name, reader_kwargs, passes_errors=self._passes_errors)
         self.options = options
         self._rules = rules_for(self.reader.info)
         self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
@@ -74,18 +88,30 @@ class Source:
 
     def open(self, filenames: Iterable[Any], handler_kwargs: dict[str, Any]) -> Any:
         """Create the file handlers."""
-        filenames = self._rules.screen(self.reader, list(filenames))
+        filenames = self._rules.screen(self.reader, list(filenames), passes_errors=self._passes_errors)
         created = self.reader.create_storage_items(filenames, fh_kwargs=handler_kwargs)
         self._check_channels()
         return created
 
     def load(self, dataset_keys: Iterable[Any], **kwargs: Any) -> Any:
         """Load datasets, with the chosen ones corrected."""
+        dataset_keys = list(dataset_keys)
         datasets = self.reader.load(dataset_keys, **kwargs)
         for key, data in list(datasets.items()):
             if self.chooses(key, data):
                 datasets[key] = self._correct(key, data, kwargs)
+            elif self._asks_for_all and key in dataset_keys and _might_be_striped(key, data):
+                LOG.warning(
+                    "%s is no Level-1 channel, and is left as it is. To correct it, name it in 'channels'.", key["name"]
+                )
         return datasets
+
+    @property
+    def _asks_for_all(self) -> bool:
+        """Whether the user has asked for more than the sensor's usual channels, without naming any."""
+        if self.options.channels is None:
+            return self.options.detectors is not None
+        return "all" in map(str.lower, self.options.channels)
 
     def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
         """Tell whether a dataset is to be corrected."""
@@ -93,19 +119,19 @@ class Source:
         chosen = None if self.options.channels is None else {name.lower() for name in self.options.channels}
         if chosen is not None and "all" not in chosen:
             return key["name"].lower() in chosen
-        if data is not None and is_cube(data):
+        if data is not None and (is_cube(data) or (is_picture(data) and self.reader.name == "generic_image")):
             return True
         return _is_channel(attrs) and (chosen is not None or sensor_of(attrs).corrects_by_default(key["name"]))
 
     def candidates(self) -> list[Any]:
-        """List the available datasets that may be chosen. Whether one is a cube shows only once it is loaded."""
+        """List the available datasets that may be chosen. Whether one has bands shows only once it is loaded."""
         unsure = self.options.channels is None or "all" in self.options.channels
         plain = [key for key in self.reader.available_dataset_ids if key.get("calibration") is None]
-        cubes = [key for key in plain if unsure and self.reader.name == "satpy_cf_nc" and self._holds_cube(key)]
+        cubes = [key for key in plain if unsure and self.reader.name in _ANY_SHAPE and self._has_bands(key)]
         return [*cubes, *filter(self.chooses, self.reader.available_dataset_ids)]
 
-    def _holds_cube(self, key: Any) -> bool:
-        return any(map(is_cube, self.reader.load([key]).values()))
+    def _has_bands(self, key: Any) -> bool:
+        return any(is_cube(data) or is_picture(data) for data in self.reader.load([key]).values())
 
     def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
         """Load what is fitted as one: a channel, a cube, or all bands of a focal plane; perhaps ``only`` some."""
@@ -121,7 +147,9 @@ class Source:
                 )
             elif not plane:
                 for data in self.reader.load([key], **unpadded).values():
-                    yield Subject(data, self.options, self._swaths(key, unpadded))
+                    yield Subject(
+                        self._with_flags(key, data, unpadded), self.options, self._beside(key, "swath_number", unpadded)
+                    )
 
     def _check_channels(self) -> None:
         """Refuse a channel that the reader does not have, which would otherwise go uncorrected without a word."""
@@ -133,10 +161,16 @@ class Source:
     def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
         if self._spectrometer is not None and self._spectrometer.plane(key):
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
-        return correct(data, self.options, self._swaths(key, load_kwargs))
+        return correct(
+            self._with_flags(key, data, load_kwargs), self.options, self._beside(key, "swath_number", load_kwargs)
+        )
 
-    def _swaths(self, key: Any, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
-        query = DataQuery(name=f"{key['name']}_swath_number", resolution=key.get("resolution", "*"))
+    def _with_flags(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
+        return with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
+
+    def _beside(self, key: Any, suffix: str, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
+        """Load a dataset that goes with a channel, at its resolution."""
+        query = DataQuery(name=f"{key['name']}_{suffix}", resolution=key.get("resolution", "*"))
         if query["name"] not in self.reader.all_dataset_names:
             return None
         return next(iter(self.reader.load([query], **load_kwargs).values()), None)

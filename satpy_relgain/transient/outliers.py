@@ -13,6 +13,7 @@ _STEADY = 0.6  # the most that the quartiles of a line that is far off may diffe
 _BORNE_OUT = 0.3  # of its median, that both quartiles of a line must reach
 _OUTLIER = 3.5  # standard deviations
 _STEP = 0.2  # the most that a step slopes back, relative to its rise
+_WIDEST = 3  # lines of a stripe
 _MARGIN = 3  # lines on either side that tell a step from a stripe
 
 
@@ -31,16 +32,18 @@ def line_spread(blocks: Blocks) -> float:
 def is_step(bends: np.ndarray) -> np.ndarray:
     """Tell whether a run of bends leads to another level, as at a shore, or back to the same, as after a stripe.
 
-    Bends add up to slopes. A stripe has steep slopes of both signs, and a step of one alone.
+    Bends add up to slopes. A stripe has steep slopes of both signs close together, and a step of one alone.
 
     Examples:
         >>> is_step(np.array([[0, 0, 1, -1, 0, 0, 0], [0, 0, 1, -2, 1, 0, 0]]))
         array([ True, False])
     """
-    slopes = np.sort(np.cumsum(bends, axis=-1), axis=-1)
+    slopes = np.cumsum(bends, axis=-1)
+    width = np.abs(slopes.argmax(axis=-1) - slopes.argmin(axis=-1))
+    slopes.sort(axis=-1)
     usual = slopes[..., slopes.shape[-1] // 2]
     up, down = slopes[..., -1] - usual, usual - slopes[..., 0]
-    return np.minimum(up, down) < _STEP * np.maximum(up, down)
+    return (np.minimum(up, down) < _STEP * np.maximum(up, down)) | (width > _WIDEST)
 
 
 def far_off_lines(blocks: Blocks) -> FarOff:
@@ -49,12 +52,12 @@ def far_off_lines(blocks: Blocks) -> FarOff:
     spread = line_spread(blocks)
     noise = np.sqrt(blocks.count / np.maximum(blocks.weight.sum(axis=1), np.finfo(np.float32).tiny))
     far = _is_long(blocks) & (np.abs(median) > np.maximum(_FAR_OFF * spread, _OUTLIER * noise))
-    far &= upper - lower < _STEADY * np.abs(median)
+    steady = upper - lower < _STEADY * np.abs(median)
     variance, edge = np.zeros(len(median)), np.zeros(len(median), bool)
     for (run,) in ndimage.find_objects(ndimage.label(ndimage.binary_dilation(far))[0]):
         if is_step(median[max(run.start - _MARGIN, 0) : run.stop + _MARGIN]):
             edge[run] = True
-        else:
+        elif (far & steady)[run].any():
             variance[run] = (median[run] / 2) ** 2
     return FarOff(variance, edge)
 

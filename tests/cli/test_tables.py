@@ -12,7 +12,7 @@ from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 PLAIN = "sample,400.5,410.5\né,1.25,2\nb,,-3e2\n"
 
 
-def test_tables_are_fitted_applied_and_reported(tmp_path):
+def test_tables_are_fitted_applied_and_reported(tmp_path, caplog):
     truth = landscape(24, (30, 20))
     coords = {"bands": 400.0 + np.arange(24), "label": ("samples", ["=1+1"] * 600, {"long_name": "sample"})}
     for name, values in (("own", shifted(truth, np.zeros((1, 1), int), np.array([0.2]))), ("reference", truth)):
@@ -25,12 +25,39 @@ def test_tables_are_fitted_applied_and_reported(tmp_path):
     result, exact = read_table(tmp_path / "out" / "own.csv"), truth.reshape(24, -1)
     assert spectral_error(result, exact) < spectral_error(read_table(own), exact) / 10
     assert set(result["label"].values) == {"'=1+1"}
+    lines = (tmp_path / "own.csv").read_text().splitlines()
+    lines[3] = lines[3].rpartition(",")[0] + ","
+    (tmp_path / "gap.csv").write_text("\n".join(lines))
+    assert (
+        main(
+            [
+                "apply",
+                "--reader",
+                "table",
+                "--coefficients",
+                fit,
+                "-o",
+                str(tmp_path / "out"),
+                str(tmp_path / "gap.csv"),
+            ]
+        )
+        == 0
+    )
+    assert "Lines 4 of" in caplog.text
+
+
+def test_a_table_is_written_back_as_it_came(tmp_path):
+    content = "Tablets\nsample;400,5;410,5\né;1,25;2,0\n".encode("cp1252")
+    (tmp_path / "table.csv").write_bytes(content)
+    assert format_table(read_table(tmp_path / "table.csv")) == content
 
 
 @pytest.mark.parametrize(
     "content",
     [
         PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("cp1252"),
+        b"My spectra, 2025\n\n,,\n" + PLAIN.encode(),
         PLAIN.replace("sample", '"the;\tsample,\nnamed"').encode(),
         PLAIN.replace("\n", "\r\n").encode("utf-16"),
         PLAIN.replace(",", ";").replace(".", ",").encode(),
@@ -49,9 +76,8 @@ def test_a_table_may_be_saved_in_any_usual_way(content, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (PLAIN.encode("cp1252"), "Line 2 .* encoding"),
         (PLAIN.encode("utf-16-le"), "UTF-"),
-        (b"My spectra\n" + PLAIN.encode(), "Line 1"),
+        (PLAIN.split("\n", 1)[1].encode() * 2 + b"\x81", "Line 5 .* encoding"),
         (PLAIN.replace("1.25", '"1,250"').encode(), "Line 2 .*'1,250'"),
         (PLAIN.replace(",2\n", "\n").encode(), "Line 2 .* 2 cells"),
         (PLAIN.encode() + b"Total,1,2", "Line 4 .*'Total'"),

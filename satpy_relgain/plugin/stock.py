@@ -1,0 +1,54 @@
+"""Guard the lazy arrays of Satpy's own FCI handler, which reads through netCDF4 without a lock."""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.errors import RelgainError, warn
+
+_NETCDF = threading.RLock()
+_READER = "Use reader='relgain', which reads such files."
+
+
+def block_by_block(data: xr.DataArray, compute: Callable[[da.Array], np.ndarray]) -> xr.DataArray:
+    """Have ``compute`` make each block of a lazy array, within one task."""
+    if not isinstance(data.data, da.Array):
+        return data
+    name = f"relgain-guarded-{data.data.name}"
+    block = partial(_block, data.data, compute)
+    return data.copy(deep=False, data=da.map_blocks(block, name=name, chunks=data.chunks, meta=data.data._meta))
+
+
+def _block(array: da.Array, compute: Callable[[da.Array], np.ndarray], block_id: Any = None) -> np.ndarray:
+    return compute(array.blocks[block_id])
+
+
+def under_lock(block: da.Array) -> np.ndarray:
+    """Compute a block while no other thread reads."""
+    with _NETCDF:
+        return block.compute(scheduler="synchronous")
+
+
+def looks_up_unchecked(swaths: xr.DataArray) -> bool:
+    """Tell whether lazy swath numbers still have to go through the stock handler's table."""
+    layers = swaths.data.dask.layers if isinstance(swaths.data, da.Array) else ()
+    return any(str(name).startswith("_getitem") for name in layers)
+
+
+def swath_numbers(block: da.Array) -> np.ndarray:
+    """Compute a block of the stock reader's swath numbers, and name the cure for its faults."""
+    try:
+        return under_lock(block)
+    except IndexError:
+        warn(f"Satpy's FCI reader cannot look up one chunk's swath numbers, so those of the others serve. {_READER}")
+        return np.full(block.shape, np.nan, block.dtype)
+    except (RuntimeError, OSError) as error:
+        raise RelgainError(
+            f"Satpy's FCI reader failed ({error}). It needs DASK_SCHEDULER=synchronous, HDF5_PLUGIN_PATH for JPEG-LS "
+            f"files, and its Scene kept alive. {_READER}"
+        ) from error
