@@ -78,21 +78,25 @@ def _harmed(pull: np.ndarray, strength: np.ndarray) -> np.ndarray:
     """Judge sums by (band, line, section): over whole sections, over whole bands, and over tiles of several sizes."""
     share = _ratio(pull.sum(axis=1), strength.sum(axis=1))[:, None]
     root = np.sqrt(strength)
-    noise = _MAD_TO_SIGMA * typical(np.abs(_ratio(pull - share * strength, root)).reshape(-1, pull.shape[2]))
+    scatter = _ratio(pull - share * strength, root)
+    noise = _MAD_TO_SIGMA * typical(np.abs(scatter).reshape(-1, pull.shape[2]))
     credible = np.abs(pull) < _OUTLIER * noise * root + _MOST_SHARE * strength
     tile_pull, tile_strength = (pull * credible).sum(axis=1), (strength * credible).sum(axis=1)
+    tile_noise = _ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(strength * credible, axis=1) * 1.0)
+    tile_variance = _SHARED_BY * np.maximum(tile_noise, noise**2) * tile_strength
+    tiles = np.stack([tile_pull, tile_strength, tile_variance])
 
     def plainly_helped(chosen: np.ndarray | bool, axis: tuple[int, ...] = ()) -> np.ndarray:
-        pulls, strengths = ((values * chosen).sum(axis=axis, keepdims=True) for values in (tile_pull, tile_strength))
-        return pulls - BREAK_EVEN * strengths > _PLAINLY * noise * np.sqrt(_SHARED_BY * strengths)
+        pulls, strengths, variances = (tiles * chosen).sum(axis=tuple(index + 1 for index in axis), keepdims=True)
+        return pulls - BREAK_EVEN * strengths > _PLAINLY * np.sqrt(variances)
 
     flags = np.zeros(tile_pull.shape, bool)
     for span in (*_SPANS, len(flags)):
         starts = np.arange(0, len(flags), span)
-        sums = np.add.reduceat(np.stack([tile_pull, tile_strength]), starts, axis=1)
+        sums = np.add.reduceat(tiles, starts, axis=1)
         # Stripes that the correction does not know of run through all sections, so those are not independent.
-        for (pulls, strengths), shared in ((sums, 1), (sums.sum(axis=2, keepdims=True), flags.shape[1])):
-            sigma = noise * np.sqrt(_SHARED_BY * shared * strengths)
+        for (pulls, strengths, variances), shared in ((sums, 1), (sums.sum(axis=2, keepdims=True), flags.shape[1])):
+            sigma = np.sqrt(shared * variances)
             harmed = (pulls < BREAK_EVEN * strengths) & (strengths - pulls > _CLEARLY * sigma)
             flags |= harmed[np.arange(len(flags)) // span]
     if flags.any() and np.mean((plainly_helped(True) | ~flags)[tile_strength > 0]) < _REMNANT:

@@ -93,7 +93,11 @@ def transient(scan: Scan, request: Request, plan: da.Array) -> da.Array:
 def saturation(scan: Scan, request: Request, plan: da.Array) -> da.Array:
     """Keep the values at which the image piles up."""
     digests = scan.data.map_blocks(extremes.digest, chunks=(1, 1), meta=np.empty((0, 0), object))
-    return gather(lambda plan, digests: replace(plan, kept=extremes.piles(digests)), plan, digests)
+    return gather(_keeping_piles, plan, digests)
+
+
+def _keeping_piles(plan: Plan, digests: np.ndarray) -> Plan:
+    return replace(plan, kept=extremes.piles(digests))
 
 
 STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [

@@ -88,7 +88,7 @@ def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
     if layout.binned:
         return gather(partial(_add_to_swaths, origin=scan.origin, stored=stored), plan, scan.cells)
     if not layout.counted:
-        return gather(lambda plan: plan.adding(laid_over(stored.entry.solution, plan.where)), plan)
+        return gather(partial(_add_by_ids, stored.entry.solution), plan)
     if move is None:
         check_whole_scans(scan.image, layout, stored)
     prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
@@ -103,6 +103,10 @@ def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> 
             f"{rows} rows are not whole scans of {rows_per_scan}, so the coefficients cannot be lined up",
             "Correct before slicing, or pass the detector id of each row.",
         )
+
+
+def _add_by_ids(gains: Gains, plan: Any) -> Plan:
+    return plan.adding(laid_over(gains, plan.where))
 
 
 def _add_to_swaths(plan: Plan, cells: np.ndarray, origin: Origin, stored: Selected) -> Plan:

@@ -148,7 +148,7 @@ def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> di
     name = stem.replace("{", "{{").replace("}", "}}")
     if writer == "cf":
         return {"filename": f"{name}.nc", "include_lonlats": False}
-    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}"}
+    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}", "enhance": False}
 
 
 def _check_target(target: Path, inputs: list[str], overwrite: bool) -> None:

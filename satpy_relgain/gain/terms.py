@@ -22,6 +22,7 @@ _LEAST_CONTRAST = 0.02  # rms of the radiance that a pair sees, relative, below 
 _LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level
 _SPIKE = 10.0  # times the median distance of a detector from its neighbours
 _LEAST_SPIKE = 0.03
+_STEADY = 0.4  # of a spike, by which the groups may differ
 _SPIKE_NEIGHBOURS = 9
 _ROUNDS = 3
 
@@ -103,16 +104,18 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
 
 
 def _spikes(weighted: np.ndarray, weight: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """Find the detectors of a pushbroom that are far off in most groups. Shrinkage would smear them over the rest."""
+    """Find the detectors of a pushbroom that are far off alike in nearly all groups. Shrinkage would smear them over the rest."""
     adjacent = np.diff(places, axis=1)[:, 0] == 1
     if count < 3 * _SPIKE_NEIGHBOURS or not adjacent.any():
         return np.zeros(count)
-    steps = np.zeros(count)
-    by_group = np.ma.masked_invalid(np.divide(weighted, weight, out=np.full(weight.shape, np.nan), where=weight > 0))
-    steps[places[adjacent, 1]] = np.ma.median(by_group[:, adjacent], axis=0).filled(0)
-    profile = np.cumsum(steps)
-    apart = profile - ndimage.median_filter(profile, _SPIKE_NEIGHBOURS, mode="mirror")
-    return apart * (np.abs(apart) > max(_SPIKE * np.median(np.abs(apart)), _LEAST_SPIKE))
+    seen = weight[:, adjacent] > 0
+    steps = np.zeros((len(weight), count))
+    steps[:, places[adjacent, 1]] = np.divide(weighted[:, adjacent], weight[:, adjacent], out=0.0 * seen, where=seen)
+    profiles = np.cumsum(steps[seen.any(axis=1)], axis=1)
+    apart = profiles - ndimage.median_filter(profiles, (1, _SPIKE_NEIGHBOURS), mode="mirror")
+    low, usual, high = np.quantile(apart, [0.15, 0.5, 0.85], axis=0)
+    far = np.abs(usual) > max(_SPIKE * np.median(np.abs(usual)), _LEAST_SPIKE)
+    return usual * (far & (high - low < _STEADY * np.abs(usual)))
 
 
 def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndarray:

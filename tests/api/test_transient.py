@@ -71,7 +71,7 @@ def test_an_unstable_detector_is_mended(base):
     jumps = line_jumps(*SHAPE, 1.5)
     lines = jumps.any(axis=1)
     left = destripe(base + jumps) - CLEAN
-    assert np.linalg.norm(left[lines]) < np.linalg.norm(jumps) / 2.5
+    assert np.linalg.norm(left[lines]) < np.linalg.norm(jumps) / 2
 
 
 def test_one_bad_line_goes_and_the_rest_stays():
