@@ -1,10 +1,21 @@
 """Write files so that a full disk or a kill never damages what was there."""
 
+import errno
 import os
 import uuid
 from pathlib import Path
 
 from satpy_relgain.errors import RelgainError
+
+
+def write_cure(error: BaseException) -> str:
+    """Say what helps against an error in writing."""
+    number = getattr(error, "errno", None)
+    if number in (errno.EACCES, errno.EPERM, errno.EROFS):
+        return "The folder is read-only: choose another place, or get the right to write there."
+    if number in (errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOENT, errno.ENAMETOOLONG):
+        return "Check the path."
+    return "Free some space, or choose another place."
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
@@ -23,6 +34,5 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise RelgainError(
-            f"Cannot write {target}: {error.strerror or error}. Any earlier file is unchanged. "
-            "Free some space, or choose another place."
+            f"Cannot write {target}: {error.strerror or error}. Any earlier file is unchanged. " + write_cure(error)
         ) from error

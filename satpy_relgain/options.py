@@ -9,7 +9,7 @@ from typing import Any
 from satpy_relgain import values
 
 METHODS = ("neighbours", "published")
-_READING = ("fit", "apply", "report")
+_READING = ("check", "fit", "apply", "report")
 _FITTING = ("fit", "apply")
 
 

@@ -94,6 +94,12 @@ class Radiometry:
             linear -= 1
             return np.divide(C1 * self.wavenumber**3, linear, out=linear)
 
+    def kelvin_per_radiance(self, radiance: Any) -> Any:
+        """Give the slope dT/dL of Planck's law at a radiance, for data in kelvin."""
+        assert self.wavenumber is not None
+        ratio = C1 * self.wavenumber**3 / np.asarray(radiance, float)
+        return C2 * self.wavenumber * ratio / ((1 + ratio) * radiance * np.log1p(ratio) ** 2)
+
     def correct(
         self,
         values: np.ndarray,

@@ -41,9 +41,17 @@ def test_the_manual_lists_the_options_as_they_are():
     assert manual_table() in (ROOT / "docs" / "configuration.md").read_text(), "run python -m satpy_relgain.options"
 
 
-def test_commands(workplace):
-    for line in blocks(ROOT / "docs" / "operations.md", "sh")[0].splitlines():
+@pytest.mark.parametrize("page", ["operations.md", "tutorial.md"])
+def test_commands(page, workplace):
+    for line in "".join(blocks(ROOT / "docs" / page, "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
+
+
+def test_troubleshooting_quotes_real_messages():
+    source = "".join(path.read_text() for path in (ROOT / "satpy_relgain").rglob("*.py"))
+    quoted = re.findall(r"^\| `([^`]+)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE)
+    assert len(quoted) > 10
+    assert [words for words in quoted if words not in source] == []
 
 
 @pytest.mark.parametrize("module", [gains, matrix, outliers, solve, stretches])

@@ -84,9 +84,9 @@ def destripe(
         LOG.warning("%s is empty, and is left as it is.", scan.origin)
         return unchanged(image)
     transient = _wants_transient(transient, scan, by_default=stored is None and method == "neighbours")
-    data = corrected(scan, Request(method, offset, stored, transient))
-    detail = f"{method}, fitted on the scene" if stored is None else f"{stored.entry.method}, from {stored.source}"
-    result = marked(image, data.T if is_turned(image) else data, "gains", detail)
+    request = Request(method, offset, stored, transient)
+    data = corrected(scan, request)
+    result = marked(image, data.T if is_turned(image) else data, "gains", request.detail)
     return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if transient else result
 
 

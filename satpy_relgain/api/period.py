@@ -18,6 +18,7 @@ from satpy_relgain.transient.period import Period, find_period
 
 _MOSTLY = 0.5  # share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage
 _ENOUGH_CELLS = 36  # of a row, to show a period that is that strong
+_GAPPY = 0.3  # share of the cells
 _PLAINLY = 1.5
 _CURE = "Give the rows of one scan with --detectors N (in Python, detectors=N), or x if each column is a detector."
 
@@ -58,6 +59,8 @@ def _lazy_period(scan: Scan, *, needed: bool) -> da.Array:
 
 
 def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None:
+    if np.isnan(cells[:, ::every]).mean() > _GAPPY:  # a sample would leave few cells side by side
+        every = 1
     return find_period(screened(np.ascontiguousarray(cells[:, ::every])), columns[::every])
 
 

@@ -144,6 +144,7 @@ def _prepare_lined_up(
         warn(f"{harm}, and are held back there.", HeldBackWarning)
     elif np.any(place != expected):
         LOG.info("The stripes of %s show that its spectrometers lie otherwise than in %s.", origin, stored.source)
+    _account(origin, responses, f"from {stored.source}")
     return responses, place.reshape(ids.shape)
 
 
@@ -188,6 +189,15 @@ def _report(entry: SrfEntry) -> None:
         (LOG.info if clean else LOG.warning)("%s is left as it is: %s.", entry.origin, solution.reason)
     elif doubt:
         warn(f"The matrices of {entry.origin} cannot be trusted: {doubt}.")
+    else:
+        _account(entry.origin, solution, f"{entry.method}, fitted on the scene")
+
+
+def _account(origin: Origin, responses: Responses, source: str) -> None:
+    """Say in the log how far the matrices are from changing nothing."""
+    own = (responses.start - np.arange(len(responses.start)))[:, None] + np.arange(responses.kernels.shape[2]) == 0
+    change = np.sqrt(np.mean(np.sum((responses.kernels - own) ** 2, axis=2)))
+    LOG.info("Corrected the spectral response of %s by %.2g %% rms (%s).", origin, 100 * change, source)
 
 
 def _correct_block(

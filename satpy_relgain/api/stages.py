@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain import extremes
+from satpy_relgain.api.account import add_account
 from satpy_relgain.api.along_scan import add_along_scan
 from satpy_relgain.api.centres import add_centres
 from satpy_relgain.api.period import add_period
@@ -38,6 +39,13 @@ class Request:
     offset: bool | None
     stored: Selected | None
     transient: bool
+
+    @property
+    def detail(self) -> str:
+        """The method, and where the gains come from."""
+        if self.stored is None:
+            return f"{self.method}, fitted on the scene"
+        return f"{self.stored.entry.method}, from {self.stored.source}"
 
 
 def period(scan: Scan, request: Request, plan: da.Array) -> da.Array:
@@ -100,6 +108,11 @@ def _keeping_piles(plan: Plan, digests: np.ndarray) -> Plan:
     return replace(plan, kept=extremes.piles(digests))
 
 
+def account(scan: Scan, request: Request, plan: da.Array) -> da.Array:
+    """Say in the log what is removed."""
+    return add_account(scan, plan, request.detail)
+
+
 STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [
     period,
     centre_lines,
@@ -108,14 +121,21 @@ STAGES: list[Callable[[Scan, Request, da.Array], da.Array]] = [
     verify_gains,
     transient,
     saturation,
+    account,
 ]
 
 
-def corrected(scan: Scan, request: Request) -> da.Array:
-    """Locate the detectors, run the stages, and apply all that they find in one pass over the pixels."""
+def planned(scan: Scan, request: Request) -> da.Array:
+    """Locate the detectors, and run the stages. Give the lazy plan."""
     plan = gather(Plan, scan.where)
     for stage in STAGES:
         plan = stage(scan, request, plan)
+    return plan
+
+
+def corrected(scan: Scan, request: Request) -> da.Array:
+    """Apply all that the stages find in one pass over the pixels."""
+    plan = planned(scan, request)
     result = map_image(partial(correct_block, radiometry=scan.radiometry), scan.data, plan, str(scan.origin))
     bits = sensor_of(scan.image.attrs).saturation_bits
     if not bits or scan.quality is None or scan.quality.dtype.kind not in "iu":

@@ -9,21 +9,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyresample.geometry import AreaDefinition
 from satpy import Scene
+from satpy.enhancements.enhancer import get_enhanced_image
+from satpy.writers.core.compute import compute_writer_results
 from satpy.writers.core.config import load_writer
 
+from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.spectra import harmonize
-from satpy_relgain.atomic import write_atomically
+from satpy_relgain.atomic import write_atomically, write_cure
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_options, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.scenes import load_scene
 from satpy_relgain.cli.tables import format_table, read_table
+from satpy_relgain.cli.terminal import progress, say
 from satpy_relgain.cli.written import IncompleteFileError, check_written
-from satpy_relgain.errors import LOG, RelgainError, suggest
-from satpy_relgain.sensors import sensor_of
+from satpy_relgain.errors import LOG, RelgainError
 
 _UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR)
 
@@ -32,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     """Correct each group of files, and write it."""
     job, files, folder = Job.of(args), expand(args.files), Path(args.output).expanduser()
     if job.reader == TABLE:
-        _apply_to_tables(job, files, folder, args.overwrite)
+        _apply_to_tables(job, files, folder, args)
         return
     try:
         load_writer(args.writer)
@@ -40,26 +44,30 @@ def run(args: argparse.Namespace) -> None:
         raise RelgainError(
             f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff needs rasterio."
         ) from error
-    groups, written = group_files(job.reader, files), 0
-    for number, group in enumerate(groups, 1):
-        paths, notes = skipping_unreadable(partial(_write_group, job, args, folder, files), group)
-        for note in notes:
-            LOG.warning("Skipped. %s", note)
-        for path in paths or ():
-            print(f"[{number}/{len(groups)}] Wrote {path}", flush=True)
-            written += 1
-    if not written:
+    groups, done = group_files(job.reader, files), False
+    with progress(len(groups)) as bar:
+        for group in groups:
+            paths, notes = skipping_unreadable(partial(_write_group, job, args, folder, files), group)
+            for note in notes:
+                LOG.warning("Skipped. %s", note)
+            for path, new in (paths or {}).items():
+                say(f"Wrote {path}" if new else f"Kept {path}")
+            done = done or bool(paths)
+            bar.step(group.name)
+    if not done:
         raise RelgainError("Nothing was written: no readable file holds such a channel. Check the files and --channel.")
 
 
-def _apply_to_tables(job: Job, files: list[str], folder: Path, overwrite: bool) -> None:
+def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Namespace) -> None:
     if job.options.coefficients is None:
         raise RelgainError("Tables need --coefficients, from 'satpy-relgain fit --reader table --reference ...'.")
     if len({Path(name).name for name in files}) < len(files):
         raise RelgainError("Some tables have the same name, so their results would too. Apply them one by one.")
     for name in files:
         target = folder / Path(name).name
-        _check_target(target, files, overwrite)
+        if args.skip_existing and target.exists():
+            continue
+        _check_target(target, files, args.overwrite)
         table = read_table(name)
         result = harmonize(table, coefficients=job.options.coefficients).compute()
         gappy = np.array(table.attrs["lines"])[table.isnull().any("bands").values]
@@ -70,30 +78,23 @@ def _apply_to_tables(job: Job, files: list[str], folder: Path, overwrite: bool) 
         print(f"Wrote {target}")
 
 
-def _write_group(job: Job, args: argparse.Namespace, folder: Path, inputs: list[str], files: list[str]) -> list[Path]:
+def _write_group(
+    job: Job, args: argparse.Namespace, folder: Path, inputs: list[str], files: list[str]
+) -> dict[Path, bool]:
+    """Write one scene. Give its files, each with whether it is new."""
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
-    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": job.reader, **given_options(args)})
-    for name in set(args.composite) - set(scene.available_composite_names() if args.composite else ()):
-        raise RelgainError(
-            f"These files give no composite {name!r}. {suggest(name, scene.available_composite_names())}"
-        )
     # Pictures are turned north up. Data keep the orientation of their files.
-    south_up = sensor_of({"sensor": scene.sensor_names}).south_up
-    upright = {"upper_right_corner": "NE"} if south_up and args.writer != "cf" else {}
-    scene.load([*wanted, *args.composite], **upright)
-    if scene.missing_datasets:
-        scene = scene.resample(resampler="native")
-    if scene.missing_datasets:
-        raise RelgainError(
-            f"Satpy could not make {sorted(key['name'] for key in scene.missing_datasets)}. Add --verbose."
-        )
+    scene = load_scene(job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf")
+    outputs = list(_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
+    kept = [folder / output.name for output in outputs if args.skip_existing and (folder / output.name).exists()]
     with _staging(folder) as staging:
-        _save(scene, args.writer, staging, job.reader, Path(files[0]).stem)
+        new = [output for output in outputs if folder / output.name not in kept]
+        compute_writer_results([_lazily_saved(scene, args.writer, output, staging) for output in new])
         made = sorted(staging.iterdir())
         for path in made:
             check_written(path)
             _check_target(folder / path.name, inputs, args.overwrite)
-        return [path.replace(folder / path.name) for path in made]
+        return dict.fromkeys(kept, False) | {path.replace(folder / path.name): True for path in made}
 
 
 @contextmanager
@@ -112,33 +113,65 @@ def _staging(folder: Path) -> Iterator[Path]:
         if getattr(error, "errno", None) not in _UNWRITABLE and not full and not isinstance(error, IncompleteFileError):
             raise
         raise RelgainError(
-            f"Cannot write to {folder}: {error}. Earlier output is unchanged. Check the free space and the permissions."
+            f"Cannot write to {folder}: {error}. Earlier output is unchanged. {write_cure(error)}"
         ) from error
 
 
-def _save(scene: Scene, writer: str, folder: Path, reader: str, stem: str) -> None:
-    """Write each grid's datasets. CF files are named so that the ``satpy_cf_nc`` reader opens them."""
+class _Output(NamedTuple):
+    """One file: its name, its datasets, and the writer's settings for it."""
+
+    name: str
+    keys: list[Any]
+    settings: dict[str, Any]
+
+
+def _outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[_Output]:
+    """List the files to write: one for each grid in CF, and else one for each dataset."""
     for area, keys in scene.iter_by_area():
         keys = [key for key in keys if key in scene.wishlist]
         if not keys:
             continue
-        attrs = scene[keys[0]].attrs
-        sensor = "_".join(sorted(scene.sensor_names)) or reader
-        platform, sensor = (
-            re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
-        )
-        grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
-        settings: dict[str, Any] = {}
-        if not attrs.get("start_time"):
+        if not scene[keys[0]].attrs.get("start_time"):
             settings = _without_a_time(scene, keys, writer, stem)
+            yield _Output(settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer))
         elif writer == "cf":
-            times = f"{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}"
-            settings = {
-                "filename": f"{platform}-{sensor}-{grid}-{times}.nc",
-                "include_lonlats": not isinstance(area, AreaDefinition),
-            }
-            settings["encoding"] = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
-        scene.save_datasets(writer=writer, datasets=keys, base_dir=str(folder), **settings)
+            name = _cf_name(scene[keys[0]].attrs, "_".join(sorted(scene.sensor_names)) or reader)
+            encoding = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
+            yield _Output(
+                name,
+                keys,
+                {"filename": name, "include_lonlats": not isinstance(area, AreaDefinition), "encoding": encoding},
+            )
+        else:
+            named = load_writer(writer)[0]
+            for key in keys:
+                yield _Output(named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer))
+
+
+def _lazily_saved(scene: Scene, writer: str, output: _Output, folder: Path) -> Any:
+    if writer != "simple_image":
+        return scene.save_datasets(
+            writer=writer, datasets=output.keys, base_dir=str(folder), compute=False, **output.settings
+        )
+    # A PNG takes its tags from the image, and not from the writer's keywords.
+    picture = get_enhanced_image(scene[output.keys[0]].squeeze(), enhance=output.settings.get("enhance"))
+    picture.tags = output.settings.get("tags", {})
+    return [picture.save(str(folder / output.name), compute=False)]
+
+
+def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
+    """Name a file so that the ``satpy_cf_nc`` reader opens it."""
+    platform, sensor = (
+        re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
+    )
+    grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
+    return f"{platform}-{sensor}-{grid}-{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}.nc"
+
+
+def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
+    """Have a picture or GeoTIFF say what was done to it."""
+    tags = {name: attrs[name] for name in MARKS if name in attrs}
+    return {"tags": tags} if tags and writer in ("simple_image", "geotiff") else {}
 
 
 def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
@@ -154,4 +187,4 @@ def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> di
 def _check_target(target: Path, inputs: list[str], overwrite: bool) -> None:
     check_not_input(target, inputs)
     if target.exists() and not overwrite:
-        raise RelgainError(f"{target} exists. Add --overwrite, or choose another --output.")
+        raise RelgainError(f"{target} exists. Add --overwrite or --skip-existing, or choose another --output.")

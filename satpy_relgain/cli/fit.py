@@ -13,6 +13,7 @@ from satpy_relgain.cli.inputs import TABLE, Group, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.lock import locked
 from satpy_relgain.cli.merge import check_output, finish
+from satpy_relgain.cli.terminal import progress
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import LOG, RelgainError
 
@@ -42,16 +43,14 @@ def _fit(
     try:
         # Each task is made when its turn comes, with the periods that have been found by then.
         queued = ((_counted(fitted, group), other) for group, other in waiting)
-        with closing(fit_groups(job, queued, args.scheduler)) as results:  # type: ignore[type-var]
-            for number, ((group, _), (result, notes)) in enumerate(zip(waiting, results, strict=True), 1):
+        with closing(fit_groups(job, queued, args.scheduler)) as results, progress(len(waiting)) as bar:  # type: ignore[type-var]
+            for (group, _), (result, notes) in zip(waiting, results, strict=True):
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)
                 fitted = fitted.merge(_new_part(result, _counted(fitted, group))) if result else fitted
                 checkpoint.save(fitted)
-                _say(
-                    f"[{number}/{len(waiting)}] {group.name}: {len(result.channels) if result else 0} channel(s) added"
-                )
+                bar.step(f"{group.name}: {len(result.channels) if result else 0} channel(s) added")
     except KeyboardInterrupt:
         checkpoint.save(fitted, now=True)
         _say("Run the same command again to resume.")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from satpy_relgain.atomic import write_cure
 from satpy_relgain.errors import RelgainError
 
 
@@ -43,7 +44,7 @@ def _acquired(path: Path, output: Path) -> FileLock:
                         return lock
             lock.release()
     except OSError as error:
-        raise RelgainError(f"Cannot write {output}: {error.strerror or error}. Choose another --output.") from error
+        raise RelgainError(f"Cannot write {output}: {error.strerror or error}. {write_cure(error)}") from error
 
 
 def _wait_for(lock: FileLock, output: Path) -> None:

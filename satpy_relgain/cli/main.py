@@ -1,6 +1,7 @@
 """Run a sub-command, and turn what goes wrong into a message and an exit code."""
 
 import logging
+import os
 import signal
 import sys
 import threading
@@ -9,13 +10,18 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from satpy_relgain.cli.parser import build_parser
+from satpy_relgain.cli.wording import FlagFormatter, in_flags
 from satpy_relgain.errors import RelgainError
+
+_CLOSED_PIPE = 141  # as the shell has it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 1 on failure and 130 if interrupted; wrong usage exits with 2."""
     args = build_parser().parse_args(argv)
-    logging.basicConfig(level=logging.INFO if args.verbose else logging.WARNING, format="%(levelname)s: %(message)s")
+    handler = logging.StreamHandler()
+    handler.setFormatter(FlagFormatter("%(levelname)s: %(message)s"))
+    logging.basicConfig(level=logging.INFO if args.verbose else logging.WARNING, handlers=[handler])
     if not args.verbose:
         logging.getLogger("satpy").setLevel(logging.CRITICAL)  # it logs tracebacks for what the command reports itself
     if argv is None and threading.current_thread() is threading.main_thread():
@@ -26,6 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 warnings.simplefilter("ignore")  # this package's own warnings are logged as well
             _import_satpy()
             import_module(f"satpy_relgain.cli.{args.command}").run(args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
+        return _CLOSED_PIPE
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
@@ -33,7 +43,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.verbose:
             raise
         known = isinstance(error, RelgainError | OSError)
-        print(f"error: {error}" if known else f"error: {error!r}. Run with --verbose to see where.", file=sys.stderr)
+        print(
+            f"error: {in_flags(str(error))}" if known else f"error: {error!r}. Run with --verbose to see where.",
+            file=sys.stderr,
+        )
         return 1
     return 0
 

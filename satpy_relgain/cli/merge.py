@@ -7,10 +7,11 @@ from pathlib import Path
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import check_not_input, digest, expand
 from satpy_relgain.cli.lock import locked
+from satpy_relgain.cli.terminal import print_table
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.report.summary import summarise
+from satpy_relgain.report.summary import OVERVIEW, notes, overview
 
 
 def run(args: argparse.Namespace) -> None:
@@ -32,10 +33,10 @@ def run(args: argparse.Namespace) -> None:
 def check_output(output: Path, inputs: list[str]) -> None:
     """Refuse, before any work, to replace anything but a coefficient file."""
     check_not_input(output, inputs)
-    if output.is_dir() or (output.exists() and output.stat().st_size and not _holds_coefficients(output)):
-        raise RelgainError(
-            f"{output} exists and is not a readable coefficient file. Remove it, or choose another --output."
-        )
+    if output.is_dir():
+        raise RelgainError(f"{output} is a folder. Give --output the name of a file, such as {output / 'gains.nc'}.")
+    if output.exists() and output.stat().st_size and not _holds_coefficients(output):
+        raise RelgainError(f"{output} exists and is not a readable coefficient file. Choose another --output.")
 
 
 def _holds_coefficients(path: Path) -> bool:
@@ -63,8 +64,8 @@ def finish(fitted: Coefficients, output: Path, *, keep_earlier: bool) -> None:
         raise
     if kept:
         print(f"{output} is replaced. The earlier file is kept as {kept}; 'fit --continue' adds to a file instead.")
+    print_table(OVERVIEW, [overview(entry) for entry in fitted._entries])
     for entry in fitted._entries:
-        print(f"{entry.origin}:")
-        for row in summarise(entry):
-            print(f"  {row.name}: {row.value}" + (" (FAILED)" if row.failed else ""))
+        for note in notes(entry):
+            print(f"{entry.origin}: {note}")
     print(f"Wrote {output}")

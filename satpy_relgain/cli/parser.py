@@ -4,6 +4,7 @@ import argparse
 from importlib.metadata import version
 from typing import Any
 
+from satpy_relgain.cli.wording import flag
 from satpy_relgain.options import TABLE, default_text
 
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
@@ -22,7 +23,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('satpy-relgain')}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_demo, _fit, _merge, _apply, _report):
+    for add in (_check, _demo, _fit, _merge, _apply, _report):
         add(commands)
     return parser
 
@@ -51,7 +52,6 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
     for name, option in TABLE.items():
         if command not in option.commands:
             continue
-        flag = "--" + (option.repeated or name).replace("_", "-")
         meaning = option.meaning + ("; repeat for more" if option.repeated else "")
         described: dict[str, Any] = {
             "dest": name,
@@ -60,7 +60,19 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
         form: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
         if option.metavar:
             form = {"action": "append" if option.repeated else "store", "metavar": option.metavar}
-        parser.add_argument(flag, **described, **form)
+        parser.add_argument(flag(name), **described, **form)
+
+
+def _check(commands: Any) -> None:
+    example = "--reader abi_l1b --composite airmass --output check.html /data/abi/"
+    parser = _command(commands, "check", "say how striped a scene is, and how much a correction helps", example)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    _reading(parser, required=True)
+    _options(parser, "check")
+    add("--json", action="store_true", help="print a list of objects instead of the table")
+    add("-o", "--output", metavar="FILE", help="also write an HTML page with before and after")
+    add("--composite", action="append", default=[], metavar="NAME", help="a composite to show there; repeat for more")
 
 
 def _demo(commands: Any) -> None:
@@ -107,7 +119,9 @@ def _apply(commands: Any) -> None:
     _options(parser, "apply")
     add("--composite", action="append", default=[], metavar="NAME", help="a composite to write; repeat for more")
     add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
-    add("--overwrite", action="store_true", help="replace earlier output; input files are never replaced")
+    again = parser.add_mutually_exclusive_group().add_argument
+    again("--skip-existing", action="store_true", help="do only the scenes whose output is not there yet")
+    again("--overwrite", action="store_true", help="replace earlier output; input files are never replaced")
 
 
 def _report(commands: Any) -> None:

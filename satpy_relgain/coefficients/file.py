@@ -29,6 +29,11 @@ class DamagedCoefficientsError(RelgainError):
     """A coefficient file that cannot be read, perhaps because it is still being copied."""
 
 
+def files_in(folder: Path) -> list[Path]:
+    """List the files of a folder that may hold coefficients."""
+    return sorted(file for file in folder.iterdir() if file.suffix.lower() == ".nc" and not file.name.startswith("."))
+
+
 def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
     """Write the file atomically."""
     groups: dict[str, xr.Dataset] = {}

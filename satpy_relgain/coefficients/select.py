@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from satpy_relgain.coefficients.entry import Entry
-from satpy_relgain.coefficients.file import DamagedCoefficientsError, Heading, read_entries, read_origins
+from satpy_relgain.coefficients.file import DamagedCoefficientsError, Heading, files_in, read_entries, read_origins
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
@@ -65,7 +65,7 @@ def select(coefficients: CoefficientsLike, scene: Origin, kind: str, max_age_day
     if best.origin.days_from(scene) > max_age_days:
         warn(
             f"The coefficients for {scene} in {best.source} were fitted {best.origin.days_from(scene):.0f} days from "
-            f"this scene (max_age_days is {max_age_days:g}). Detectors drift, and a yaw flip reverses their order: "
+            f"this scene (max_age_days={max_age_days:g}). Detectors drift, and a yaw flip reverses their order: "
             "fit again."
         )
     return Selected(entry, best.source)
@@ -112,7 +112,7 @@ def list_files(location: Any) -> list[Path]:
         raise RelgainError(f"coefficients={location!r} is neither fitted coefficients nor a file, folder or pattern.")
     path = Path(location).expanduser()
     if path.is_dir():
-        files = [file for file in path.iterdir() if file.suffix.lower() == ".nc" and not file.name.startswith(".")]
+        files = files_in(path)
     else:
         files = [path] if path.exists() else [Path(match) for match in glob.glob(str(path), recursive=True)]
     if not files:

@@ -1,13 +1,17 @@
 """The result of a fit: coefficients for any number of channels of one platform."""
 
+import datetime as dt
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import pandas as pd
 import xarray as xr
 
+from satpy_relgain.coefficients import view
 from satpy_relgain.coefficients.entry import Entry
-from satpy_relgain.coefficients.file import read_entries, write_entries
+from satpy_relgain.coefficients.file import files_in, read_entries, write_entries
 from satpy_relgain.errors import RelgainError
 
 
@@ -21,8 +25,24 @@ class Coefficients:
     _entries: tuple[Entry, ...] = ()
 
     def __repr__(self) -> str:
-        listed = "; ".join(f"{e.kind} of {e.origin} from {e.origin.scenes} scene(s)" for e in self._entries)
-        return f"<Coefficients: {listed or 'none'}>"
+        return (
+            f"<Coefficients>\n{view.overview(self._entries).to_string(index=False)}"
+            if self._entries
+            else "<Coefficients: none>"
+        )
+
+    def _repr_html_(self) -> str:
+        return view.overview(self._entries).to_html(index=False, border=0)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Give a table with one row a detector, for each channel and fit, and its ``gain`` among the columns."""
+        return pd.concat([view.frame(entry) for entry in self._entries] or [pd.DataFrame()], ignore_index=True)
+
+    def plot(self) -> Any:
+        """Draw the gains with their errors, or the shifts of spectral matrices, and return the matplotlib figure."""
+        if not self._entries:
+            raise RelgainError("There are no coefficients to draw. Fit or load some.")
+        return view.draw(self._entries)
 
     @property
     def channels(self) -> list[tuple[str, float]]:
@@ -60,5 +80,14 @@ class Coefficients:
 
 
 def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
-    """Read a coefficient file whole."""
-    return Coefficients(read_entries(Path(path).expanduser()))
+    """Read a coefficient file whole, or all files of a folder as a time series.
+
+    The fits of a folder stay apart, oldest first. Applied, the one nearest in time serves; ``merge()`` adds them up.
+    """
+    path = Path(path).expanduser()
+    if not path.is_dir():
+        return Coefficients(read_entries(path))
+    entries = [entry for file in files_in(path) for entry in read_entries(file)]
+    if not entries:
+        raise RelgainError(f"Found no coefficient file in {path}. Make one with 'satpy-relgain fit'.")
+    return Coefficients(tuple(sorted(entries, key=lambda entry: entry.origin.start_time or dt.datetime.min)))

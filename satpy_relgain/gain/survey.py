@@ -46,7 +46,7 @@ def findings_of(sums: GainSums, gains: Gains) -> Findings:
     )
 
 
-def survey(bends: SwathBends, seams: Seams) -> np.ndarray:
+def survey(bends: SwathBends, seams: Seams, smoothing: float = SMOOTHING) -> np.ndarray:
     """Measure the ``SCAN_SUMS`` of one scene, from bends that are measured from its centre lines.
 
     The power of all stripes is what two sets of stretches of a swath share. That of the fixed ones is what one set
@@ -58,7 +58,7 @@ def survey(bends: SwathBends, seams: Seams) -> np.ndarray:
         return np.zeros(4)
     offside = np.average((seams.shifts @ bends.terms.T) ** 2, weights=weight > 0)
     halves = np.arange(len(bends.tile)) * _STRETCHES // len(bends.tile) % 2
-    profiles = bends.profiles(halves)[seams.placed].smoothed(SMOOTHING)
+    profiles = bends.profiles(halves)[seams.placed].smoothed(smoothing)
     first, second = profiles[:, 0], profiles[:, 1]
     odd = (np.arange(bends.swaths) + seams.first)[seams.placed] % 2
     others = (odd[:, None] == odd) & ~np.eye(len(odd), dtype=bool)

@@ -104,7 +104,7 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
 
 
 def _spikes(weighted: np.ndarray, weight: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """Find the detectors of a pushbroom that are far off alike in nearly all groups. Shrinkage would smear them over the rest."""
+    """Find the detectors of a pushbroom that are far off in nearly all groups. Shrinkage would smear them."""
     adjacent = np.diff(places, axis=1)[:, 0] == 1
     if count < 3 * _SPIKE_NEIGHBOURS or not adjacent.any():
         return np.zeros(count)

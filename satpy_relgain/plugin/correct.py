@@ -61,10 +61,16 @@ def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) 
 
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
     """Fit one channel or cube, with the layout that ``correct`` would use."""
-    if pictures.is_picture(data):
-        data = pictures.turned(data) if _turns(data, options) else data
-        data = data.isel(bands=pictures.colours(data)[0], drop=True)
+    data = as_fitted(data, options)
     return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths, applying=False))
+
+
+def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
+    """Give a picture's first colour, with its scan lines as rows. Other data are fitted as they are."""
+    if not pictures.is_picture(data):
+        return data
+    data = pictures.turned(data) if _turns(data, options) else data
+    return data.isel(bands=pictures.colours(data)[0], drop=True)
 
 
 def _turns(picture: xr.DataArray, options: Options) -> bool:
@@ -81,15 +87,17 @@ def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
 
 
 def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None, *, applying: bool) -> dict[str, Any]:
-    """Choose the layout. A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike."""
     arguments = options.arguments(cube=is_cube(image), applying=applying)
-    if is_cube(image):
-        return arguments
+    return arguments if is_cube(image) else arguments | layout_arguments(image, options, swaths)
+
+
+def layout_arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None) -> dict[str, Any]:
+    """Choose the layout. A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike."""
     swaths = companion(image, "swath_number") if swaths is None else swaths
     sensor = sensor_of(image.attrs)
     if swaths is None:
         check_needs_no_swaths(image)
-    return arguments | {
+    return {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
         "mirror_sides": options.mirror_sides or (sensor.mirror_sides if options.detectors is None else 1),

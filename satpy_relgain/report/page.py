@@ -8,10 +8,12 @@ from typing import Any
 import jinja2
 
 from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.report.compare import Comparison
 from satpy_relgain.report.pictures import as_png
 from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices
-from satpy_relgain.report.summary import percent, summarise
+from satpy_relgain.report.summary import OVERVIEW, overview, percent, summarise
 from satpy_relgain.report.trial import Trial
+from satpy_relgain.report.verdict import HEADER, Verdict
 
 
 @dataclass
@@ -39,9 +41,22 @@ class Section:
 
 def render(sections: list[Section]) -> str:
     """Fill the template. It escapes all text."""
+    summary = [overview(section.latest) for section in sections]
+    return _filled("page.html", header=OVERVIEW, summary=summary, sections=[_content(section) for section in sections])
+
+
+def render_check(scene: str, verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
+    """Fill the template of ``check``."""
+    summary = [verdict.cells() for verdict in verdicts]
+    return _filled(
+        "check.html", header=HEADER, summary=summary, scene=scene, verdicts=verdicts, comparisons=comparisons
+    )
+
+
+def _filled(name: str, **content: Any) -> str:
     templates = jinja2.Environment(loader=jinja2.PackageLoader("satpy_relgain.report", "."), autoescape=True)
     templates.filters |= {"percent": percent, "embedded": _embedded}
-    return templates.get_template("page.html").render(sections=[_content(section) for section in sections])
+    return templates.get_template(name).render(**content)
 
 
 def _embedded(png: bytes) -> str:
@@ -57,7 +72,6 @@ def _content(section: Section) -> dict[str, Any]:
         "title": f"{entry.origin.platform} {entry.origin}".strip(),
         "file": name,
         "rows": rows,
-        "failed": any(row.failed for row in rows),
         "heading": "Gains" if gains else "Matrices",
         "plot": as_png(plot_gains(entry) if gains else plot_matrices(entry)) if drawn else None,
         "drift": as_png(plot_drift(section.files)) if len(section.files) > 1 else None,

@@ -1,5 +1,6 @@
 """Plots of gains, of spectral matrices, and of their drift."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.swath_lineup import line_up_sums
 from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.pictures import plain
@@ -80,9 +82,9 @@ def plot_matrices(entry: SrfEntry) -> Figure:
         ylabel="output band" if full else "tap",
     )
     if square:
-        known = np.isfinite(bands.wavelengths).all() and len(bands) > 1
+        known = np.isfinite(bands.wavelengths).all() and len(bands) > 1 and bool(bands.units)
         step = _channel_width(entry) if known else np.ones(len(bands))
-        unit = plain(bands.units or "band units") if known else "channels"
+        unit = plain(bands.units) if known else "channels"
         shift, width = solution.shift_and_width()
         _per_spectrometer(axes[1], entry, shift * step, f"implied shift ({unit})")
         _per_spectrometer(axes[2], entry, width * step**2, f"implied change of width² ({unit}²)")
@@ -122,21 +124,38 @@ def plot_drift(files: list[tuple[str, Any]]) -> Figure:
         axes[0].plot(position, changes[index], ".-", markersize=2, linewidth=0.7, label=plain(f" {files[index][0]}"))
     axes[0].set(xlabel=label, ylabel=f"change of {name}", title=plain(f"Change since {files[0][0]}"))
     axes[0].legend(fontsize="small")
-    dated = all(entry.origin.start_time for _, entry in files)
+    dated = len({entry.origin.start_time for _, entry in files} - {None}) == len(files)
     times = [entry.origin.start_time if dated else index for index, (_, entry) in enumerate(files)]
-    axes[1].plot(
-        times, [np.sqrt(np.mean(c[np.isfinite(c)] ** 2)) if np.isfinite(c).any() else np.nan for c in changes], "o-"
+    sizes = [_rms(change) for change in changes[1:]]
+    # Two fits of the same detectors differ by their errors, so only what lies above this band is drift.
+    chance = [np.hypot(_uncertainty(first), _uncertainty(entry)) for _, entry in files[1:]]
+    axes[1].plot(times[1:], sizes, "o-", label="change since the first fit")
+    axes[1].fill_between(
+        [times[0], *times[1:]], 0, 2 * np.array([chance[0], *chance]), color="0.88", label="within the errors"
     )
     axes[1].set(xlabel="start of the fit" if dated else "file", title=f"rms change of {name}", ylim=(0, None))
+    axes[1].legend(fontsize="small")
     axes[1].tick_params(axis="x", labelrotation=20)
     return figure
+
+
+def _rms(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else np.nan
+
+
+def _uncertainty(entry: Any) -> float:
+    """Give the typical error of what ``_comparable`` gives. For a shift, that of the matrix's elements stands in."""
+    return 100 * _rms(entry.solution.sigma) if isinstance(entry, GainEntry) else entry.solution.checks.dispersion
 
 
 def _comparable(entry: Any, first: Any) -> np.ndarray:
     """Give an entry's value for each detector of ``first``, or NaN where it has none."""
     solution, layout = entry.solution, entry.origin.layout
     gains = isinstance(entry, GainEntry)
-    values = 100 * solution.gain if gains else np.nanmedian(solution.shift_and_width()[0], axis=1)
+    if gains and layout.binned:
+        solution = replace(entry, sums=line_up_sums(entry.sums, solution, first.solution), stored=None).solution
+    values = 100 * solution.level if gains else np.nanmedian(solution.shift_and_width()[0], axis=1)
     try:
         move = first.origin.layout.move_to(layout)
     except RelgainError:

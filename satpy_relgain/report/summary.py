@@ -1,5 +1,6 @@
 """A fit's figures and checks in words, for the terminal and for the page."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,19 @@ from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.gain.survey import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
+OVERVIEW = ["Channel", "Scenes", "Result", "Residual", "Bootstrap", "Split-half", "Dead detectors", "Checks"]
+_UNLIKE = "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
+_IMPRECISE = "The gains are hardly larger than their errors: fit more scenes."
+_CHANGING = "Alternate scans differ: try --mirror-sides 2, or fit a shorter span of time."
+
 
 class Row(NamedTuple):
-    """One line of a summary."""
+    """One line of a summary. A check says whether it ``failed``, and what to do then."""
 
     name: str
     value: str
-    failed: bool = False
+    failed: bool | None = None
+    cure: str = ""
 
 
 def percent(value: float) -> str:
@@ -35,16 +42,68 @@ def summarise(entry: Any) -> list[Row]:
     if solution.reason:
         rows.append(Row("No correction", solution.reason))
     rows += _gains(entry) if isinstance(entry, GainEntry) else _matrices(entry)
+    residual = f"{percent(checks.residual)} (limit {percent(RESIDUAL_LIMIT)})"
+    split = f"{percent(checks.split_half)} (limit {percent(6 * checks.dispersion)})"
+    if entry.solution.reason:
+        imprecise = None
+    else:
+        imprecise = checks.dispersion > _size(entry) / 2 if isinstance(entry, GainEntry) else None
     return [
         *rows,
-        Row(
-            "Residual",
-            f"{percent(checks.residual)} (limit {percent(RESIDUAL_LIMIT)})",
-            checks.residual > RESIDUAL_LIMIT,
+        _check("Residual", residual, checks.residual, checks.residual > RESIDUAL_LIMIT, _UNLIKE),
+        _check("Bootstrap dispersion", percent(checks.dispersion), checks.dispersion, imprecise, _IMPRECISE),
+        _check(
+            "Split-half consistency",
+            split,
+            checks.split_half,
+            checks.inconsistent and not _alternates(entry),
+            _CHANGING,
         ),
-        Row("Bootstrap dispersion", percent(checks.dispersion)),
-        Row("Split-half consistency", percent(checks.split_half), checks.inconsistent),
     ]
+
+
+def _check(name: str, words: str, value: float, failed: bool | None, cure: str) -> Row:
+    if not np.isfinite(value):
+        return Row(name, percent(value))
+    return Row(name, words, None if failed is None else bool(failed), cure)
+
+
+def _alternates(entry: Any) -> bool:
+    """Tell whether the halves are the two scan directions, whose difference is fitted."""
+    return getattr(entry.solution, "alternation", None) is not None
+
+
+def _size(entry: GainEntry) -> float:
+    return float(np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9)))
+
+
+def overview(entry: Any) -> list[str]:
+    """Give an entry's row in the table whose columns are ``OVERVIEW``."""
+    rows, checks, solution = summarise(entry), entry.solution.checks, entry.solution
+    if solution.reason:
+        result = "clean" if entry.usable else "not fitted"
+    else:
+        result = f"{solution.nature}, {percent(_size(entry))}" if isinstance(entry, GainEntry) else solution.form
+    dead = (
+        str(-(-np.count_nonzero(solution.dead) // (BINS_PER_ROW if entry.origin.layout.binned else 1)))
+        if isinstance(entry, GainEntry)
+        else "-"
+    )
+    figures = map(percent, (checks.residual, checks.dispersion, checks.split_half))
+    verdict = "FAILED" if any(row.failed for row in rows) else "passed" if entry.usable else "-"
+    return [str(entry.origin), str(entry.origin.scenes), result, *figures, dead, verdict]
+
+
+def notes(entry: Any) -> list[str]:
+    """Word what the table has no room for: failed checks, why nothing was fitted, and what was found of a scan."""
+    found = [f"{row.name} failed. {row.cure}" for row in summarise(entry) if row.failed]
+    if not entry.usable:
+        found.append(f"{entry.solution.reason}.")
+    elif entry.origin.layout.binned:
+        found.append(
+            " ".join(f"{row.name}: {row.value}." for row in scan_rows(findings_of(entry.sums, entry.solution)))
+        )
+    return found
 
 
 def _gains(entry: GainEntry) -> list[Row]:
@@ -89,11 +148,40 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
     return f"{text} rows from the centre line" if swaths else text
 
 
+def held_out_difference(entry: Any) -> tuple[float, float] | None:
+    """Fit two instruments without each group of spectra in turn, and give their rms relative difference in it.
+
+    With the sums of products G of (x, y), the squares of y - g x add up to trace(A G A'), where A = (-g, I).
+    """
+    grams, bands = entry.sums.grams, len(entry.bands)
+    if len(entry.target) != bands or entry.solution.reason:
+        return None
+    before = after = power = 0.0
+    for group, gram in enumerate(grams[:, :-1, :-1]):
+        others = replace(entry.sums, grams=grams * (np.arange(len(grams)) != group)[:, None, None])
+        fitted = replace(entry, sums=others, stored=None).solution
+        matrix = np.zeros((bands, bands))
+        matrix[np.arange(bands)[:, None], fitted.start[:, None] + np.arange(fitted.kernels.shape[2])] = fitted.kernels[
+            0
+        ]
+        plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
+        before, after = before + np.sum(plain @ gram * plain), after + np.sum(matched @ gram * matched)
+        power += np.trace(gram[bands:, bands:])
+    return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))
+
+
 def _matrices(entry: Any) -> list[Row]:
     solution = entry.solution
     rows = [
         Row("Form", f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} spectrometer(s)")
     ]
+    if entry.target is not None and (held_out := held_out_difference(entry)) is not None:
+        rows.append(
+            Row(
+                "Difference from the reference",
+                "{} before and {} after, on held-out spectra".format(*map(percent, held_out)),
+            )
+        )
     if solution.form in ("kernel", "sliding"):
         shift = np.nanmedian(solution.shift_and_width()[0], axis=1)
         rows.append(Row("Implied shift", f"{shift.min():+.3f} to {shift.max():+.3f} channel"))

@@ -30,7 +30,8 @@ class Trial:
         measures = (
             [("Step between neighbouring detectors", *(detector_step(fit.sums) for fit in fits))] if all(fits) else []
         )
-        measures.append(("Step between neighbouring rows, weather included", *map(row_step, images)))
+        if not (all(fits) and fits[0].origin.layout.binned):  # tilted stripes average out along a row
+            measures.append(("Step between neighbouring rows, weather included", *map(row_step, images)))
         picture = as_png(
             triptych(arrays[0], arrays[1], str(before.attrs.get("name", "")), str(before.attrs.get("units", "")))
         )

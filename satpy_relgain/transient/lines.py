@@ -92,13 +92,9 @@ class SwathStripes:
         return _response(offset.astype(dtype, copy=False), self.stripes)
 
 
-def fit_swaths(
-    cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray, negligible: float
-) -> SwathStripes | Reason:
-    """Fit the cells of a rectified image, along lines that keep their distance from each swath's centre line."""
+def swath_lines(cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray) -> tuple[Lines, _Swaths]:
+    """Sort the cells of a rectified image into lines that keep their distance from each swath's centre line."""
     rows = np.flatnonzero(~np.isnan(cells).all(axis=1) | flat.any(axis=1))
-    if np.isnan(cells).all():
-        return Reason.GAPPY
     swath, distance = seams.located(rows, columns)
     usable = ~np.isnan(cells[rows]) | flat[rows]
     reach = int(min(np.abs(distance[usable]).max(), seams.spacing)) + 2
@@ -116,12 +112,21 @@ def fit_swaths(
         place = start + (line.astype(np.intp) + index * shape[2]) * len(columns)
         values.ravel()[place], trust.ravel()[place] = known, 1.01 - 2 * np.abs(position - line)
     heights = np.arange(shape[0] * shape[1])[:, None] * (shape[2] + LONGEST_BRIDGE) + np.arange(shape[2])
-    lines = Lines(values.reshape(-1, shape[3]), heights.ravel(), columns, trust.reshape(-1, shape[3]), negligible)
+    return Lines(values.reshape(-1, shape[3]), heights.ravel(), columns, trust.reshape(-1, shape[3])), swaths
 
-    stripes = fit_stripes(lines)
+
+def fit_swaths(
+    cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray, negligible: float
+) -> SwathStripes | Reason:
+    """Fit the cells of a rectified image. The ``flat`` ones hold no stripes, and get no offset."""
+    if np.isnan(cells).all():
+        return Reason.GAPPY
+    lines, swaths = swath_lines(cells, flat, seams, columns)
+    shape = swaths.count, len(_PHASES), -1, len(columns)
+    stripes = fit_stripes(lines._replace(negligible=negligible))
     if isinstance(stripes, Reason):
         return stripes
-    stripes.offsets[np.isnan(lines.cells) & (trust.reshape(lines.cells.shape) > 0)] = 0  # the flat cells
+    stripes.offsets[np.isnan(lines.cells) & np.asarray(lines.trust, bool)] = 0  # the flat cells
     offsets = stripes.offsets.reshape(shape).swapaxes(1, 2).reshape(shape[0], -1, shape[3])
     offsets[:, 1:-1] -= _SHARPEN * np.diff(offsets, 2, axis=1)
     return SwathStripes(Stripes(offsets, stripes.gain_share, stripes.level), columns, swaths)

@@ -1,5 +1,7 @@
 """Two instruments, from the command."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -22,6 +24,8 @@ def test_tables_are_fitted_applied_and_reported(tmp_path, caplog):
     assert main(["fit", "--reader", "table", "--reference", reference, "-o", fit, own]) == 0
     assert main(["apply", "--reader", "table", "--coefficients", fit, "-o", str(tmp_path / "out"), own]) == 0
     assert main(["report", fit, "-o", str(tmp_path / "r.html")]) == 0
+    before, after = re.search(r"([\d.]+) % before and ([\d.]+) % after", (tmp_path / "r.html").read_text()).groups()
+    assert float(after) < float(before) / 10
     result, exact = read_table(tmp_path / "out" / "own.csv"), truth.reshape(24, -1)
     assert spectral_error(result, exact) < spectral_error(read_table(own), exact) / 10
     assert set(result["label"].values) == {"'=1+1"}

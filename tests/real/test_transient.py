@@ -1,11 +1,14 @@
 """Transient stripes on real scenes."""
 
+import json
+
 import numpy as np
 import pytest
 
 import satpy_relgain as rg
 from benchmarks import real, transient_quality
 from benchmarks.hidden import stripes_left
+from satpy_relgain.cli.main import main
 from tests.helpers import image, loaded, relgain
 
 
@@ -37,6 +40,11 @@ def test_an_rgb_needs_no_option_but_the_source():
     before, after = (loaded(relgain(files, "abi_l1b", **off), "airmass").values for off in ({"channels": []}, {}))
     steps = [np.diff(bands, axis=1).mean(axis=2).std(axis=1) for bands in (before[:2], after[:2])]
     assert np.all(steps[1] < steps[0] / 2)
+
+
+def test_check_calls_goes_17_striped(capsys):
+    assert main(["check", "--reader", "abi_l1b", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
+    assert [row["striped"] for row in json.loads(capsys.readouterr().out)] == [True] * 10
 
 
 def test_periods_are_found():

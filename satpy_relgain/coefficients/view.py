@@ -1,0 +1,69 @@
+"""Coefficients as people look at them in a notebook."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from satpy_relgain.layout.seams import BINS_PER_ROW
+
+
+def frame(entry: Any) -> pd.DataFrame:
+    """Give one row for each detector; for spectral matrices, with its mean gain and median shift."""
+    solution, origin = entry.solution, entry.origin
+    columns: dict[str, Any] = {"channel": origin.channel, "resolution": origin.resolution}
+    columns |= {"start_time": pd.Timestamp(origin.start_time), "detector": solution.detectors}
+    if origin.layout.binned:
+        columns["distance"] = solution.detectors / BINS_PER_ROW
+    if entry.kind == "gains":
+        columns |= {"gain": solution.gain, "gain_uncertainty": solution.sigma, "offset": solution.offset}
+        columns |= {"offset_uncertainty": solution.offset_sigma, "dead": solution.dead, "noisy": solution.noisy}
+    else:
+        columns["gain"] = 1 / solution.kernels.sum(axis=2).mean(axis=1)
+        columns["shift"] = np.nanmedian(solution.shift_and_width()[0], axis=1)
+    return pd.DataFrame(columns)
+
+
+def overview(entries: tuple[Any, ...]) -> pd.DataFrame:
+    """Give one row for each entry."""
+    rows = [
+        {
+            "channel": str(entry.origin),
+            "platform": entry.origin.platform,
+            "start": f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "",
+            "scenes": entry.origin.scenes,
+            "layout": str(entry.origin.layout),
+            "result": entry.solution.reason or _result(entry),
+        }
+        for entry in entries
+    ]
+    return pd.DataFrame(rows)
+
+
+def _result(entry: Any) -> str:
+    if entry.kind != "gains":
+        return f"matrices of the form {entry.solution.form}, {entry.solution.window} band(s) wide"
+    spread = np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9))
+    return f"{entry.solution.nature} of {100 * spread:.2g} % rms"
+
+
+def draw(entries: tuple[Any, ...]) -> Any:
+    """Draw a panel for each channel, with a line for each of its fits."""
+    from matplotlib import pyplot
+
+    channels = list(dict.fromkeys(str(entry.origin) for entry in entries))
+    figure, axes = pyplot.subplots(len(channels), figsize=(9, 2.8 * len(channels)), squeeze=False, layout="constrained")
+    for entry in entries:
+        table, axis = frame(entry), axes[channels.index(str(entry.origin)), 0]
+        position = table["distance" if "distance" in table else "detector"]
+        values = table["shift"] if "shift" in table else 100 * (table["gain"] - 1)
+        when = f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "the fit"
+        axis.plot(position, values, ".-", markersize=3, linewidth=0.7, label=when)
+        if "gain_uncertainty" in table:
+            sigma = 100 * table["gain_uncertainty"]
+            axis.fill_between(position, values - sigma, values + sigma, alpha=0.3)
+        axis.set_title(str(entry.origin), parse_math=False)
+        axis.set_xlabel("rows from the centre line" if "distance" in table else "detector")
+        axis.set_ylabel("shift (channels)" if "shift" in table else "gain - 1 (%)")
+        axis.legend(fontsize="small")
+    return figure

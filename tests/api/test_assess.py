@@ -1,0 +1,73 @@
+"""What ``check``, the log and a notebook say."""
+
+import datetime as dt
+import logging
+import re
+
+import matplotlib
+import numpy as np
+import pytest
+
+import satpy_relgain as rg
+from satpy_relgain.api.assess import assess
+from satpy_relgain.api.stages import Request
+from satpy_relgain.simulate.fci_scan import ScanPattern, observe
+from satpy_relgain.simulate.scenes import line_offsets, random_gains
+from tests.helpers import NOON, cut, image, striped, to_kelvin, truth
+
+SHAPE = (900, 1200)
+DEFAULT = Request("neighbours", None, None, transient=True)
+
+
+def scene(kind):
+    exact = truth(0, SHAPE)
+    if kind.startswith("swaths"):
+        seen = observe(exact, random_gains(112), ScanPattern(), top=3300, transient=0.2 * kind.endswith("both"))
+        return seen.image, seen.truth, seen.swaths
+    seen = exact if kind == "transient" else striped(16, shape=SHAPE).values
+    return seen + line_offsets(*SHAPE, 0.2) * (kind != "gains"), exact, None
+
+
+def fine(error):
+    """Measure the rms of what changes from row to row, as if it were independent."""
+    return np.diff(error, 2, axis=0).std() / np.sqrt(6)
+
+
+@pytest.mark.parametrize("kind", ["gains", "transient", "both", "swaths", "swaths, both"])
+def test_found_and_left_are_near_the_truth(kind):
+    seen, exact, swaths = scene(kind)
+    result = assess(image(seen), swaths, None, 1, DEFAULT)
+    in_percent = 100 / exact.mean()
+    stays = rg.destripe(image(seen), swaths=swaths).values - exact
+    assert result.found == pytest.approx(in_percent * (seen - exact).std(), rel=0.25)
+    assert 0.5 < result.left / (in_percent * fine(stays)) < 2
+    assert (result.fixed > result.transient) == (kind != "transient")
+
+
+def test_a_clean_image_is_clean_and_an_empty_one_is_not_judged():
+    clean, empty = (assess(image(values), None, None, 1, DEFAULT) for values in (truth(), np.full((99, 300), np.nan)))
+    assert (clean.found, clean.judged, empty.judged) == (0, True, False)
+
+
+def test_one_line_says_what_was_removed_when_it_is_computed(caplog):
+    data = image(to_kelvin(striped().values), units="K", wavelength=10.5, name="31")
+    with caplog.at_level(logging.INFO, "satpy_relgain"):
+        result = rg.destripe(data, detectors=10)
+        assert not caplog.text
+        removed = (data - result).values
+    (size,) = re.findall(r"Removed stripes of ([\d.]+) K rms from 31 \(neighbours, fitted on the scene\)", caplog.text)
+    assert float(size) == pytest.approx(removed.std(), rel=0.1)
+
+
+def test_a_folder_is_a_time_series_that_a_notebook_can_show(tmp_path):
+    matplotlib.use("agg")
+    days = [striped(gains=random_gains(10, seed=n), name="<b>", start_time=NOON - dt.timedelta(n)) for n in range(3)]
+    for number, day in enumerate(days):
+        rg.fit_gains(day, detectors=10).save(tmp_path / f"{number}.nc")
+    series = rg.load_coefficients(tmp_path)
+    gains = series.to_dataframe().pivot(index="start_time", columns="detector", values="gain")
+    np.testing.assert_allclose(gains, [random_gains(10, seed=n) for n in (2, 1, 0)], atol=2e-4)
+    assert "gains of 0.3 % rms" in repr(series)
+    assert "&lt;b&gt;" in series._repr_html_()
+    assert len(series.plot().axes[0].lines) == 3
+    assert cut(days[1], rg.destripe(days[1], coefficients=series), truth()) > 30
