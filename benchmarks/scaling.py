@@ -24,7 +24,7 @@ def _striped(shape: tuple[int, int], detectors: int | str) -> xr.DataArray:
 
 
 def _destripe(image: xr.DataArray, detectors: int | str) -> np.ndarray:
-    return rg.destripe(image, detectors=detectors).values
+    return rg.destripe(image, detectors=detectors, transient=False).values
 
 
 def _beside_algotom() -> Iterator[list[str]]:
@@ -81,5 +81,5 @@ def _growth(work: Path) -> Iterator[list[str]]:
 
 def run(work: Path) -> None:
     """Print the tables."""
-    table(["image", "fit and apply, ns a pixel", "algotom, sort=False", "algotom, its default"], _beside_algotom())
+    table(["image", "gains alone, ns a pixel", "algotom, sort=False", "algotom, its default"], _beside_algotom())
     table(["ten times the", "usual", "tenfold", "time ratio"], _growth(work))

@@ -11,24 +11,21 @@ import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.api.cube import Cube, as_cube, cube_order
-from satpy_relgain.api.stored import anchored_move, check_known, check_layout, check_whole_scans
+from satpy_relgain.api.stored_spectra import check_stored, laid_over, log_matrices, stored_correction
 from satpy_relgain.checks import residual_reason
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import CoefficientsLike, Selected, select
+from satpy_relgain.coefficients.select import CoefficientsLike, select
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.coefficients.store import Coefficients
-from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
-from satpy_relgain.layout.base import Layout, Move, Reference
-from satpy_relgain.layout.detectors import crop, find
+from satpy_relgain.errors import LOG, RelgainError, check_choice, warn
+from satpy_relgain.layout.base import Layout, Reference
+from satpy_relgain.layout.detectors import crop
 from satpy_relgain.lazy import Failure, announced, compute, gather, map_image
 from satpy_relgain.options import DEFAULTS, METHODS
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import Responses, mix
 from satpy_relgain.srf.bands import Bands, check_window
 from satpy_relgain.srf.collocated import check_grams, sum_reference
-from satpy_relgain.srf.lineup import lined_up
-
-_SAMPLED_PIXELS = 16  # of each line
 
 
 def harmonize(
@@ -114,70 +111,17 @@ def plan_harmonization(
     if detectors is None and not cube.attrs.get("rows_per_scan"):
         detectors = layout.as_argument()
     scene = Cube.of(cube, detectors, single=isinstance(layout, Reference))
-    move = _check_stored(scene, stored)
+    move = check_stored(scene, stored)
     target = entry.target if entry.target and entry.target.mismatch(scene.bands) and not entry.solution.reason else None
     return Harmonization(
-        scene, _stored_correction(scene, stored, move), f"{entry.method}, from {stored.source}", entry.solution, target
+        scene, stored_correction(scene, stored, move), f"{entry.method}, from {stored.source}", entry.solution, target
     )
-
-
-def _stored_correction(scene: Cube, stored: Selected, move: tuple[int, int] | None) -> da.Array:
-    """Lay stored matrices over a cube. Where rows or columns are counted, a sample of it confirms the line-up."""
-    responses, layout = stored.entry.solution, scene.origin.layout
-    if not layout.counted or responses.reason or not scene.array.size:
-        return gather(partial(_prepare, responses, layout, move), scene.where)
-    data = scene.data if layout.periodic else scene.data.swapaxes(1, 2)
-    sample = data[:, :, :: max(data.shape[2] // _SAMPLED_PIXELS, 1)]
-    moves = dict.fromkeys([Move(*move or (1, 0)), *layout.other_moves(anchored=move is not None)])
-    return gather(partial(_prepare_lined_up, scene.origin, scene.radiometry, stored, list(moves)), scene.where, sample)
-
-
-def _prepare_lined_up(
-    origin: Origin, radiometry: Radiometry, stored: Selected, moves: list[Move], ids: np.ndarray, sample: np.ndarray
-) -> Any:
-    responses = stored.entry.solution
-    place = lined_up(radiometry.linear(sample), ids.ravel(), responses, origin.layout, moves)
-    expected = find(responses.detectors, origin.layout.renumber(ids.ravel(), *moves[0]))
-    held = (place == len(responses.detectors)) & (place != expected)
-    if held.any():
-        harm = f"The matrices in {stored.source} would add stripes to {held.mean():.0%} of {origin}"
-        warn(f"{harm}, and are held back there.", HeldBackWarning)
-    elif np.any(place != expected):
-        LOG.info("The stripes of %s show that its spectrometers lie otherwise than in %s.", origin, stored.source)
-    _account(origin, responses, f"from {stored.source}")
-    return responses, place.reshape(ids.shape)
-
-
-def _check_stored(scene: Cube, stored: Selected) -> tuple[int, int] | None:
-    entry = stored.entry
-    check_layout(scene.origin, stored)
-    mismatch = entry.bands.mismatch(scene.bands)
-    if mismatch:
-        raise stored.refuse(mismatch, "Select the bands of the fit, in its order, or fit again.")
-    if entry.origin.units and scene.origin.units and entry.origin.units != scene.origin.units:
-        raise stored.refuse(
-            f"it was fitted in {entry.origin.units!r}, and the data are in {scene.origin.units!r}",
-            "Load the calibration that was fitted.",
-        )
-    if entry.solution.reason:
-        LOG.warning("There is no correction for %s in %s: %s.", scene.origin, stored.source, entry.solution.reason)
-    move = anchored_move(scene.origin, stored)
-    if move is None:
-        check_whole_scans(scene.array, scene.origin.layout, stored)
-    check_known(scene.seen_by, scene.origin.layout, move, stored)
-    return move
-
-
-def _prepare(responses: Responses, layout: Layout, move: tuple[int, int] | None, ids: np.ndarray) -> Any:
-    if responses.reason:
-        return None
-    return responses, find(responses.detectors, layout.renumber(ids, *move) if move else ids)
 
 
 def _prepare_fitted(origin: Origin, method: str, bands: Bands, window: int | None, sums: Any, ids: np.ndarray) -> Any:
     entry = SrfEntry(origin, method, sums, bands, window and min(window, len(bands)))
     _report(entry)
-    return _prepare(entry.solution, origin.layout, None, ids)
+    return laid_over(entry.solution, origin.layout, None, ids)
 
 
 def _report(entry: SrfEntry) -> None:
@@ -190,14 +134,7 @@ def _report(entry: SrfEntry) -> None:
     elif doubt:
         warn(f"The matrices of {entry.origin} cannot be trusted: {doubt}.")
     else:
-        _account(entry.origin, solution, f"{entry.method}, fitted on the scene")
-
-
-def _account(origin: Origin, responses: Responses, source: str) -> None:
-    """Say in the log how far the matrices are from changing nothing."""
-    own = (responses.start - np.arange(len(responses.start)))[:, None] + np.arange(responses.kernels.shape[2]) == 0
-    change = np.sqrt(np.mean(np.sum((responses.kernels - own) ** 2, axis=2)))
-    LOG.info("Corrected the spectral response of %s by %.2g %% rms (%s).", origin, 100 * change, source)
+        log_matrices(entry.origin, solution, f"{entry.method}, fitted on the scene")
 
 
 def _correct_block(

@@ -2,27 +2,22 @@
 
 import argparse
 import errno
-import re
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
-from pyresample.geometry import AreaDefinition
-from satpy import Scene
-from satpy.enhancements.enhancer import get_enhanced_image
 from satpy.writers.core.compute import compute_writer_results
 from satpy.writers.core.config import load_writer
 
-from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.spectra import harmonize
 from satpy_relgain.atomic import write_atomically, write_cure
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_options, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.outputs import list_outputs
 from satpy_relgain.cli.scenes import load_scene
 from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.cli.terminal import progress, say
@@ -85,11 +80,12 @@ def _write_group(
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
     # Pictures are turned north up. Data keep the orientation of their files.
     scene = load_scene(job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf")
-    outputs = list(_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
+    outputs = list(list_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
     kept = [folder / output.name for output in outputs if args.skip_existing and (folder / output.name).exists()]
     with _staging(folder) as staging:
         new = [output for output in outputs if folder / output.name not in kept]
-        compute_writer_results([_lazily_saved(scene, args.writer, output, staging) for output in new])
+        save = partial(scene.save_datasets, writer=args.writer, base_dir=str(staging), compute=False)
+        compute_writer_results([save(datasets=output.keys, **output.settings) for output in new])
         made = sorted(staging.iterdir())
         for path in made:
             check_written(path)
@@ -115,73 +111,6 @@ def _staging(folder: Path) -> Iterator[Path]:
         raise RelgainError(
             f"Cannot write to {folder}: {error}. Earlier output is unchanged. {write_cure(error)}"
         ) from error
-
-
-class _Output(NamedTuple):
-    """One file: its name, its datasets, and the writer's settings for it."""
-
-    name: str
-    keys: list[Any]
-    settings: dict[str, Any]
-
-
-def _outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[_Output]:
-    """List the files to write: one for each grid in CF, and else one for each dataset."""
-    for area, keys in scene.iter_by_area():
-        keys = [key for key in keys if key in scene.wishlist]
-        if not keys:
-            continue
-        if not scene[keys[0]].attrs.get("start_time"):
-            settings = _without_a_time(scene, keys, writer, stem)
-            yield _Output(settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer))
-        elif writer == "cf":
-            name = _cf_name(scene[keys[0]].attrs, "_".join(sorted(scene.sensor_names)) or reader)
-            encoding = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
-            yield _Output(
-                name,
-                keys,
-                {"filename": name, "include_lonlats": not isinstance(area, AreaDefinition), "encoding": encoding},
-            )
-        else:
-            named = load_writer(writer)[0]
-            for key in keys:
-                yield _Output(named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer))
-
-
-def _lazily_saved(scene: Scene, writer: str, output: _Output, folder: Path) -> Any:
-    if writer != "simple_image":
-        return scene.save_datasets(
-            writer=writer, datasets=output.keys, base_dir=str(folder), compute=False, **output.settings
-        )
-    # A PNG takes its tags from the image, and not from the writer's keywords.
-    picture = get_enhanced_image(scene[output.keys[0]].squeeze(), enhance=output.settings.get("enhance"))
-    picture.tags = output.settings.get("tags", {})
-    return [picture.save(str(folder / output.name), compute=False)]
-
-
-def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
-    """Name a file so that the ``satpy_cf_nc`` reader opens it."""
-    platform, sensor = (
-        re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
-    )
-    grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
-    return f"{platform}-{sensor}-{grid}-{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}.nc"
-
-
-def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
-    """Have a picture or GeoTIFF say what was done to it."""
-    tags = {name: attrs[name] for name in MARKS if name in attrs}
-    return {"tags": tags} if tags and writer in ("simple_image", "geotiff") else {}
-
-
-def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
-    """Name the output of a plain picture after its file, and keep its values as they are."""
-    for key in keys:
-        scene[key].attrs = {name: value for name, value in scene[key].attrs.items() if value is not None}
-    name = stem.replace("{", "{{").replace("}", "}}")
-    if writer == "cf":
-        return {"filename": f"{name}.nc", "include_lonlats": False}
-    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}", "enhance": False}
 
 
 def _check_target(target: Path, inputs: list[str], overwrite: bool) -> None:

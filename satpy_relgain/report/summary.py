@@ -1,6 +1,5 @@
 """A fit's figures and checks in words, for the terminal and for the page."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from satpy_relgain.checks import RESIDUAL_LIMIT
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.gain.survey import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.report.held_out import held_out_difference
 
 OVERVIEW = ["Channel", "Scenes", "Result", "Residual", "Bootstrap", "Split-half", "Dead detectors", "Checks"]
 _UNLIKE = "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
@@ -146,28 +146,6 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
     runs = np.split(detectors / scale, np.flatnonzero(np.diff(detectors) > 1) + 1)
     text = ", ".join(f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs)
     return f"{text} rows from the centre line" if swaths else text
-
-
-def held_out_difference(entry: Any) -> tuple[float, float] | None:
-    """Fit two instruments without each group of spectra in turn, and give their rms relative difference in it.
-
-    With the sums of products G of (x, y), the squares of y - g x add up to trace(A G A'), where A = (-g, I).
-    """
-    grams, bands = entry.sums.grams, len(entry.bands)
-    if len(entry.target) != bands or entry.solution.reason:
-        return None
-    before = after = power = 0.0
-    for group, gram in enumerate(grams[:, :-1, :-1]):
-        others = replace(entry.sums, grams=grams * (np.arange(len(grams)) != group)[:, None, None])
-        fitted = replace(entry, sums=others, stored=None).solution
-        matrix = np.zeros((bands, bands))
-        matrix[np.arange(bands)[:, None], fitted.start[:, None] + np.arange(fitted.kernels.shape[2])] = fitted.kernels[
-            0
-        ]
-        plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
-        before, after = before + np.sum(plain @ gram * plain), after + np.sum(matched @ gram * matched)
-        power += np.trace(gram[bands:, bands:])
-    return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))
 
 
 def _matrices(entry: Any) -> list[Row]:

@@ -1,0 +1,73 @@
+"""The files that ``apply`` writes for a scene: their names, and the writer's settings."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from PIL.PngImagePlugin import PngInfo
+from pyresample.geometry import AreaDefinition
+from satpy import Scene
+from satpy.writers.core.config import load_writer
+
+from satpy_relgain.api.arrays import MARKS
+
+
+class _Output(NamedTuple):
+    """One file: its name, its datasets, and the writer's settings for it."""
+
+    name: str
+    keys: list[Any]
+    settings: dict[str, Any]
+
+
+def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[_Output]:
+    """List the files to write: one for each grid in CF, and else one for each dataset."""
+    for area, keys in scene.iter_by_area():
+        keys = [key for key in keys if key in scene.wishlist]
+        if not keys:
+            continue
+        if not scene[keys[0]].attrs.get("start_time"):
+            settings = _without_a_time(scene, keys, writer, stem)
+            yield _Output(settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer))
+        elif writer == "cf":
+            name = _cf_name(scene[keys[0]].attrs, "_".join(sorted(scene.sensor_names)) or reader)
+            encoding = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
+            yield _Output(
+                name,
+                keys,
+                {"filename": name, "include_lonlats": not isinstance(area, AreaDefinition), "encoding": encoding},
+            )
+        else:
+            named = load_writer(writer)[0]
+            for key in keys:
+                yield _Output(named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer))
+
+
+def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
+    """Name a file so that the ``satpy_cf_nc`` reader opens it."""
+    platform, sensor = (
+        re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
+    )
+    grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
+    return f"{platform}-{sensor}-{grid}-{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}.nc"
+
+
+def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
+    """Have a picture or GeoTIFF say what was done to it."""
+    tags = {name: attrs[name] for name in MARKS if name in attrs}
+    if writer != "simple_image":
+        return {"tags": tags} if tags and writer == "geotiff" else {}
+    text = PngInfo()
+    for name, value in tags.items():
+        text.add_text(name, value)
+    return {"pnginfo": text}
+
+
+def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
+    """Name the output of a plain picture after its file, and keep its values as they are."""
+    for key in keys:
+        scene[key].attrs = {name: value for name, value in scene[key].attrs.items() if value is not None}
+    name = stem.replace("{", "{{").replace("}", "}}")
+    if writer == "cf":
+        return {"filename": f"{name}.nc", "include_lonlats": False}
+    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}", "enhance": False}
