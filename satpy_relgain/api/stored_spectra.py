@@ -49,6 +49,7 @@ def _prepare_lined_up(
 
 
 def check_stored(scene: Cube, stored: Selected) -> tuple[int, int] | None:
+    """Refuse matrices for other data. Give the move that the coordinates ask for, if they tell."""
     entry = stored.entry
     check_layout(scene.origin, stored)
     mismatch = entry.bands.mismatch(scene.bands)
@@ -69,6 +70,7 @@ def check_stored(scene: Cube, stored: Selected) -> tuple[int, int] | None:
 
 
 def laid_over(responses: Responses, layout: Layout, move: tuple[int, int] | None, ids: np.ndarray) -> Any:
+    """Give the matrices with each pixel's place among them, or None if they change nothing."""
     if responses.reason:
         return None
     return responses, find(responses.detectors, layout.renumber(ids, *move) if move else ids)

@@ -14,13 +14,14 @@ from satpy_relgain.atomic import write_atomically
 from satpy_relgain.report.pictures import as_png, side_by_side, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import simulate_channel
-from satpy_relgain.simulate.fci_files import Cycle, write_cycle
+from satpy_relgain.simulate.fci_files import Cycle, full_scale, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _CHUNKS = range(27, 37)
 _GAINS, _TRANSIENT = 0.005, 0.001  # rms
+_AIRMASS = {"wv_63": 0.15, "wv_73": 0.4, "ir_97": 0.55, "ir_105": 1.0}  # radiance, relative to a window channel's
 _SHIFT = 0.05  # channels
 
 
@@ -53,7 +54,9 @@ def _fci(folder: Path) -> tuple[Figure, list[float]]:
     )
     gains = random_gains(112, _GAINS)
     striped, truth = simulate_channel("ir_105", _CHUNKS, gains, ScanPattern(), transient=_TRANSIENT)
-    files = write_cycle(folder, {"ir_105": striped}, _CHUNKS, Cycle(compression="jls"))
+    scales = {name: share * full_scale(name) / full_scale("ir_105") for name, share in _AIRMASS.items()}
+    channels = {name: striped._replace(radiance=striped.radiance * scale) for name, scale in scales.items()}
+    files = write_cycle(folder, channels, _CHUNKS, Cycle(compression="jls"))
     print("Reading them through Scene(reader='relgain') ...", flush=True)
     read = partial(_read, files, "fci_l1c_nc", ["ir_105"], "radiance")
     images = {
