@@ -19,12 +19,13 @@ from satpy_relgain.transient.period import Period, find_period
 _MOSTLY = 0.5  # share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage
 _ENOUGH_CELLS = 36  # of a row, to show a period that is that strong
 _GAPPY = 0.3  # share of the cells
+_SHORT = 128  # rows; a longer period comes back too seldom for its gains to be told from weather unasked
 _PLAINLY = 1.5
 _CURE = "Give the rows of one scan with --detectors N (in Python, detectors=N), or x if each column is a detector."
 
 
 def add_period(scan: Scan, plan: da.Array, *, needed: bool) -> da.Array:
-    """Number the rows by the period of their stripes. Unless it is ``needed``, a weak one is passed over."""
+    """Number the rows by the period of their stripes. Unless it is ``needed``, a weak or long one is passed over."""
     numbered = partial(_numbered, name=str(scan.origin), rows=len(scan.image), needed=needed)
     return gather(numbered, plan, _lazy_period(scan, needed=needed))
 
@@ -67,7 +68,7 @@ def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:
     if period is None and needed:
         LOG.warning("%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE)
-    if period is None or not (needed or period.share > _MOSTLY):
+    if period is None or not (needed or (period.share > _MOSTLY and period.rows <= _SHORT)):
         return plan
     LOG.info("The stripes of %s repeat every %d rows.", name, period.rows)
     return replace(plan, where=np.arange(rows)[:, None] % period.rows)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.solve import solve_neighbours
@@ -28,8 +27,10 @@ class AlongScan:
 
     def at(self, strip: Strip, dtype: np.dtype) -> Response:
         """Interpolate along the rows, in straight lines that go on to the edges."""
-        along = make_interp_spline(self.columns, self.log_gain, k=1, axis=1)(strip.columns)
-        return Response(np.exp(along).astype(dtype)[self.places[strip.rows]])
+        log_gain = self.log_gain[self.places[strip.rows]].astype(dtype)
+        left = np.searchsorted(self.columns[1:-1], strip.columns)
+        share = ((strip.columns - self.columns[left]) / np.diff(self.columns)[left]).astype(dtype)
+        return Response(np.exp(log_gain[:, left] + np.diff(log_gain, axis=1)[:, left] * share))
 
 
 def varies_along_scan(cells: np.ndarray, ids: np.ndarray) -> bool:
