@@ -9,3 +9,5 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 html_theme = "sphinx_rtd_theme"
 html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]

@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import os
+import queue
 import re
 import subprocess
 import sys
@@ -11,7 +12,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
+import yaml
 from PIL import Image
+from trollflow2.launcher import process_files, read_config
 
 import satpy_relgain as rg
 from satpy_relgain.cli.main import main
@@ -20,7 +24,7 @@ from satpy_relgain.simulate.fci_files import Cycle, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
 from satpy_relgain.simulate.scenes import random_gains
 from tests import formats
-from tests.helpers import NOON, cut, loaded, relgain, striped, truth
+from tests.helpers import NOON, cut, striped, to_radiance, truth
 
 ETC = Path(__file__).parents[2] / "etc"
 
@@ -85,11 +89,25 @@ def test_a_closed_pipe_is_silent(days):
     assert done.stderr.splitlines() == ["[1/1] C13 2000 m"]
 
 
-def test_the_recipe_keeps_gains_current(days, tmp_path):
+def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "TODAY": f"{NOON:%F}", "DAYS": "2"}
     command = ["bash", ETC / "keep-gains-current.sh", "abi_l1b", Path(days[0]).parents[1], tmp_path]
     subprocess.run(command, env=environment, check=True, capture_output=True)
     assert rg.load_coefficients(tmp_path / "current.nc").to_dataset().attrs["scenes"] == 2
-    scene = relgain(days[2:3], "abi_l1b", coefficients=str(tmp_path / "current.nc"), transient=True, on_error="pass")
-    assert cut(striped(seed=2), loaded(scene, "C13", calibration="radiance"), truth(2)) > 20
+
+    shown = re.search("```yaml\n(.*?)```", (ETC.parent / "docs" / "operations.md").read_text(), re.DOTALL)[1]
+    options = yaml.safe_load(shown.replace("/var/lib/relgain", str(tmp_path)))["product_list"]["reader_kwargs"]
+    config = read_config(ETC / "trollflow2.yaml", Loader=yaml.UnsafeLoader)
+    config["product_list"] |= {
+        "reader_kwargs": options | {"source": "abi_l1b"},
+        "output_dir": str(tmp_path),
+        "fname_pattern": "product.{format}",
+        "formats": [{"format": "nc", "writer": "cf"}],
+        "areas": {None: {"areaname": "native", "products": {"C13": {"productname": "C13"}}}},
+    }
+    (tmp_path / "list.yaml").write_text(yaml.dump(config))
+    process_files(days[2:3], {"start_time": NOON}, str(tmp_path / "list.yaml"), queue.Queue())
+    product = xr.load_dataset(tmp_path / "product.nc")["C13"]
+    assert product.attrs["relgain_coefficients"].endswith("current.nc")
+    assert cut(striped(seed=2), to_radiance(product, 10.35), truth(2)) > 20
