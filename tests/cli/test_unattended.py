@@ -102,8 +102,8 @@ def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
     config["product_list"] |= {
         "reader_kwargs": options | {"source": "abi_l1b"},
         "output_dir": str(tmp_path),
-        "fname_pattern": "product.{format}",
-        "formats": [{"format": "nc", "writer": "cf"}],
+        "fname_pattern": "product.nc",
+        "formats": [{"format": "NETCDF4", "writer": "cf"}],
         "areas": {None: {"areaname": "native", "products": {"C13": {"productname": "C13"}}}},
     }
     (tmp_path / "list.yaml").write_text(yaml.dump(config))
