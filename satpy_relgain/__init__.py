@@ -1,4 +1,4 @@
-"""Measure the relative response of detectors from Earth scenes, and remove the stripes that it causes.
+"""Measure the relative response of detectors on Earth scenes, and remove their stripes.
 
 Satpy imports this package for every one of its users, so the public names load on first use.
 """
@@ -7,14 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from satpy_relgain.api.coefficients import Coefficients, load_coefficients
     from satpy_relgain.api.gains import destripe, fit_gains
     from satpy_relgain.api.spectra import fit_srf, harmonize
-    from satpy_relgain.coefficients.store import Coefficients, load_coefficients
     from satpy_relgain.errors import RelgainError
     from satpy_relgain.srf.matrix import Covariances, first_guess, relative_srf
 
 _HOMES = {
-    "Coefficients": "coefficients.store",
+    "Coefficients": "api.coefficients",
     "Covariances": "srf.matrix",
     "RelgainError": "errors",
     "destripe": "api.gains",
@@ -22,7 +22,7 @@ _HOMES = {
     "fit_gains": "api.gains",
     "fit_srf": "api.spectra",
     "harmonize": "api.spectra",
-    "load_coefficients": "coefficients.store",
+    "load_coefficients": "api.coefficients",
     "relative_srf": "srf.matrix",
 }
 

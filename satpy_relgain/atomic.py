@@ -19,7 +19,7 @@ def write_cure(error: BaseException) -> str:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
-    """Write to a hidden file beside ``path``, and give it the name once it is complete and on disk."""
+    """Write to a hidden file beside ``path``, and rename it once it is complete and on disk."""
     target = Path(path).expanduser()
     temporary = target.parent / f".relgain-{uuid.uuid4().hex}.part"
     try:
@@ -34,5 +34,6 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise RelgainError(
-            f"Cannot write {target}: {error.strerror or error}. Any earlier file is unchanged. " + write_cure(error)
+            f"Cannot write {target}: {error.strerror or error}. Any earlier file is unchanged. "
+            + write_cure(error)
         ) from error

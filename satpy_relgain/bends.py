@@ -7,17 +7,28 @@ A stripe bends the image sharply. Weather hardly does, and an even gradient not 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-STRIPE_GAIN = 6  # variance of the bends of independent stripes, over that of the stripes: 1 + 4 + 1
+from satpy_relgain.numerics import ratio, typical, typical_size
+
+STRIPE_GAIN = 6  # variance of the bends of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
+_CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
 _FLOOR = 0.05  # of the typical variance, so that no cell gets an unbounded weight
-_FINEST = 1e-3  # of the typical bend: the least scatter that is believed, even in a scene without noise
+_FINEST = 1e-3  # of the typical bend: the least scatter that is believed, even without noise
 _LARGEST = 1e6  # typical bends; anything larger is cut down, so that its square fits float32
 _CELLS_PER_BLOCK = 4
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 40
-_SAMPLED_LINES = 128
+
+
+class Quartiles(NamedTuple):
+    """The quartiles of each line's block means. No weight can sway them."""
+
+    lower: np.ndarray
+    median: np.ndarray
+    upper: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -40,13 +51,18 @@ class Blocks:
         return np.count_nonzero(self.weight, axis=1)
 
     @cached_property
-    def quartiles(self) -> np.ndarray:
-        """The lower quartile, median and upper quartile of each line's means. No weight can sway them."""
+    def line_weight(self) -> np.ndarray:
+        """The weight of each whole line."""
+        return self.weight.sum(axis=1)
+
+    @cached_property
+    def quartiles(self) -> Quartiles:
+        """The quartiles of each line; zero if it has no usable block."""
         ordered = np.sort(np.where(self.weight > 0, self.mean, np.nan), axis=1)
         last = np.maximum(self.count - 1, 0)
-        places = np.stack([last // 4, last // 2, last - last // 2, last - last // 4])
-        lower, below, above, upper = np.nan_to_num(ordered[np.arange(len(ordered)), places])
-        return np.stack([lower, (below + above) / 2, upper])
+        ranks = np.stack([last // 4, last // 2, last - last // 2, last - last // 4])
+        lower, below, above, upper = np.nan_to_num(ordered[np.arange(len(ordered)), ranks])
+        return Quartiles(lower, (below + above) / 2, upper)
 
 
 @dataclass(frozen=True)
@@ -68,106 +84,169 @@ class Bends:
     unit: float
 
     @classmethod
-    def of(cls, cells: np.ndarray, heights: np.ndarray, columns: np.ndarray, trust: np.ndarray | None) -> "Bends":
-        """Difference the cells of three or more lines, which lie at the rising ``heights``."""
-        steps = np.diff(heights)
-        below, above = steps[:-1], steps[1:]
-        stencil = np.stack([2 * above, -2 * (below + above), 2 * below]) / (below + above)
-        stencil = stencil.astype(np.float32)
+    def of(
+        cls,
+        cells: np.ndarray,
+        heights: np.ndarray,
+        columns: np.ndarray,
+        trust: np.ndarray | None = None,
+    ) -> "Bends":
+        """Difference the cells of three or more lines, which lie at the rising ``heights``.
+
+        Examples:
+            An even gradient has no bends, also across a missing line.
+
+            >>> heights = np.array([0, 1, 3, 4])
+            >>> Bends.of(3.0 * heights[:, None], heights, np.zeros(1)).value.ravel()
+            array([0., 0.], dtype=float32)
+        """
+        gaps = np.diff(heights)
+        below, above = gaps[:-1], gaps[1:]
+        span = below + above
+        stencil = (np.stack([2 * above, -2 * span, 2 * below]) / span).astype(np.float32)
+
         rises = np.diff(cells, axis=0)
-        value = stencil[2, :, None] * rises[1:] - stencil[0, :, None] * rises[:-1]
+        value = rises[1:] - rises[:-1]
+        uneven = np.flatnonzero(below != above)
+        a, _, b = stencil[:, uneven, None]
+        value[uneven] = b * rises[uneven + 1] - a * rises[uneven]
         value[np.maximum(below, above) > LONGEST_BRIDGE] = np.nan
+
         known = np.isfinite(value)
-        value[~known] = 0
-        unit = typical(np.abs(value)) or 1.0
-        value = np.clip(value / unit, -_LARGEST, _LARGEST).astype(np.float32, copy=False)
+        np.copyto(value, 0, where=~known)
+        unit = typical_size(value) or 1.0
+        value /= unit
+        value = np.clip(value, -_LARGEST, _LARGEST, out=value).astype(np.float32, copy=False)
         trust = known.astype(np.float32) if trust is None else known * trust[1:-1]
         return cls(value, trust, stencil, columns, unit)
 
     def made_by(self, offsets: np.ndarray) -> np.ndarray:
         """Compute the bends of offsets that are given for each line."""
         below, middle, above = self.stencil[..., None]
-        return below * offsets[:-2] + middle * offsets[1:-1] + above * offsets[2:]
+        bends = below * offsets[:-2]
+        bends += middle * offsets[1:-1]
+        bends += above * offsets[2:]
+        return bends
 
     def without(self, bends: np.ndarray) -> "Bends":
         """Subtract the bends that are accounted for."""
-        return replace(self, value=(self.value - bends) * (self.trust > 0))
+        return replace(self, value=(self.value - bends) * self._known)
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        return self.trust > 0
 
     @cached_property
     def _change(self) -> tuple[np.ndarray, np.ndarray]:
-        """The variance that each cell's change along the scan shows, which a stripe does not enter, and where."""
-        value = np.pad(self.value, ((0, 0), (1, 1)), mode="reflect")
-        known = np.pad(self.trust > 0, ((0, 0), (1, 1)), mode="reflect")
-        flanked = known[:, :-2] & known[:, 1:-1] & known[:, 2:]
-        change = self.value - (value[:, :-2] + value[:, 2:]) / 2
+        """The variance that each cell's change along the scan shows, and a one where it has any.
+
+        A stripe does not enter that change.
+        """
+        flanked = with_both_sides(np.logical_and, self._known)
+        flanked &= self._known
+        change = change_along_scan(self.value)
         change *= flanked
-        return change * change / 1.5, flanked.view(np.uint8)  # the change has 1.5 times a cell's variance
+        change *= change
+        change /= _CHANGE_GAIN
+        return change, flanked.view(np.uint8)
 
     def first_weights(self) -> np.ndarray:
         """Weigh by the change along the scan."""
-        return self._weights(*map(nine_lines, self._change))
+        squares, count = self._change
+        return self._weights(nine_lines(squares), nine_lines(count))
 
     def outside_weights(self) -> np.ndarray:
         """Weigh by the change along the scan in the lines that a line's own jumps do not reach."""
-        return self._weights(*map(flanks, self._change))
+        squares, count = self._change
+        return self._weights(flanks(squares), flanks(count))
 
     def residual_weights(self, fitted: np.ndarray) -> np.ndarray:
         """Weigh by what the bends ``fitted`` leave."""
-        known = self.trust > 0
-        left = self.value - fitted
-        left *= known
-        return self._weights(nine_lines(left * left), nine_lines(known.view(np.uint8)))
+        squares = self.value - fitted
+        squares *= self._known
+        squares *= squares
+        return self._weights(nine_lines(squares), nine_lines(self._known.view(np.uint8)))
 
     def _weights(self, squares: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """Invert the mean of ``count`` squares."""
-        variance = squares / np.maximum(count, 1)
+        """Invert the mean of ``count`` squares, which are used up."""
+        variance = np.divide(squares, count + (count == 0), out=squares)
         variance += np.float32(_FLOOR * typical(variance) + _FINEST**2)
-        return self.trust * (count > 1) / variance
+        weight = np.divide(self.trust, variance, out=variance)
+        weight *= count > 1
+        return weight
 
     @cached_property
     def _membership(self) -> np.ndarray:
-        """One where a cell (first axis) belongs to a block, laid out in the same way from either side."""
+        """One where a cell (first axis) belongs to a block, laid out alike from either side."""
         cells = len(self.columns)
-        half = int(np.clip(cells // _CELLS_PER_BLOCK, min(_FEWEST_BLOCKS, cells), _MOST_BLOCKS)) // 2
+        fewest = min(_FEWEST_BLOCKS, cells)
+        half = int(np.clip(cells // _CELLS_PER_BLOCK, fewest, _MOST_BLOCKS)) // 2
         left = np.arange(cells // 2) * half // (cells // 2)
-        return np.eye(2 * half, dtype=np.float32)[
-            np.concatenate([left, left[-1:][: cells % 2], 2 * half - 1 - left[::-1]])
-        ]
+        middle = left[-1:] if cells % 2 else left[:0]
+        right = 2 * half - 1 - left[::-1]
+        return np.eye(2 * half, dtype=np.float32)[np.concatenate([left, middle, right])]
 
     def block_means(self, values: np.ndarray, weight: np.ndarray) -> Blocks:
         """Average values that are given for each bend."""
         total = weight @ self._membership
-        mean = np.divide((weight * values) @ self._membership, total, out=np.zeros_like(total), where=total > 0)
-        return Blocks(mean, total, self.columns @ self._membership / self._membership.sum(axis=0))
+        mean = ratio((weight * values) @ self._membership, total).astype(total.dtype, copy=False)
+        columns = self.columns @ self._membership / self._membership.sum(axis=0)
+        return Blocks(mean, total, columns)
 
-    def blocks(self, weight: np.ndarray) -> Blocks:
-        """Average the bends."""
-        return self.block_means(self.value, weight)
-
-
-def sampled_lines(values: np.ndarray) -> np.ndarray:
-    """Take a few hundred of the lines at most, the same ones from either end."""
-    half = np.arange(0, (len(values) + 1) // 2, max(len(values) // _SAMPLED_LINES, 1) | 1)
-    return values[np.concatenate([half, len(values) - 1 - half])]
+    def blocks(self, weight: np.ndarray | None = None) -> Blocks:
+        """Average the bends, by default with the first weights."""
+        return self.block_means(self.value, self.first_weights() if weight is None else weight)
 
 
-def typical(values: np.ndarray) -> float:
-    """Take the median of the positive values in a sample of the lines."""
-    sample = sampled_lines(values)
-    sample = sample[sample > 0]
-    return float(np.median(sample)) if sample.size else 0.0
+def with_both_sides(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """Combine each cell's two neighbours in its row. At either end, the only one counts twice."""
+    result = np.empty(values.shape, values.dtype)
+    flat = values.ravel()  # one long loop is faster; it is wrong only at the ends of the rows
+    operation(flat[:-2], flat[2:], out=result.ravel()[1:-1])
+    inner = values[:, [1, -2]] if values.shape[1] > 1 else values
+    result[:, [0, -1]] = operation(inner, inner)
+    return result
+
+
+def change_along_scan(values: np.ndarray) -> np.ndarray:
+    """Take each value's distance from the mean of its two neighbours in the row."""
+    change = with_both_sides(np.add, values)
+    change *= -0.5
+    change += values
+    return change
+
+
+def three_cells(values: np.ndarray) -> np.ndarray:
+    """Sum each cell with its neighbours in the row."""
+    total = with_both_sides(np.add, values)
+    total[:, [0, -1]] = values[:, [1, -2]] if values.shape[1] > 1 else 0
+    total += values
+    return total
+
+
+def _three_lines(values: np.ndarray, margin: int) -> np.ndarray:
+    """Sum each line with its neighbours, also for ``margin`` lines of zeros at either end."""
+    total = np.zeros((len(values) + 2 * margin, *values.shape[1:]), values.dtype)
+    total[margin + 1 :][: len(values)] = values
+    total[margin:][: len(values)] += values
+    total[margin - 1 :][: len(values)] += values
+    return total
 
 
 def flanks(values: np.ndarray) -> np.ndarray:
     """Sum three cells in each of the lines that lie three to five away, on both sides."""
-    padded = np.pad(values, ((5, 5), (1, 1)))
-    threes = padded[:-2] + padded[1:-1] + padded[2:]
-    sides = threes[:-8] + threes[8:]
-    return sides[:, :-2] + sides[:, 1:-1] + sides[:, 2:]
+    threes = _three_lines(values, margin=4)
+    return three_cells(threes[:-8] + threes[8:])
 
 
 def nine_lines(values: np.ndarray) -> np.ndarray:
-    """Sum each line with the four on either side."""
-    padded = np.pad(values, [(4, 4)] + [(0, 0)] * (values.ndim - 1))
-    threes = padded[:-2] + padded[1:-1] + padded[2:]
-    return threes[:-6] + threes[3:-3] + threes[6:]
+    """Sum each line with the four on either side.
+
+    Examples:
+        >>> nine_lines(np.ones(10, int))
+        array([5, 6, 7, 8, 9, 9, 8, 7, 6, 5])
+    """
+    threes = _three_lines(values, margin=3)
+    total = threes[:-6] + threes[3:-3]
+    total += threes[6:]
+    return total

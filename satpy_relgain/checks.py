@@ -1,20 +1,25 @@
 """The paper's three checks on a fit (IV.D)."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
+from satpy_relgain.numerics import rms
+from satpy_relgain.reasons import Code, Reason
+
 RESIDUAL_LIMIT = 0.1
+SPLIT_LIMIT = 6  # times the dispersion; chance gives twice
 _RESAMPLES = 200
 
 
 @dataclass(frozen=True)
 class Checks:
-    """How far a fit can be trusted. All values are fractions, and NaN if there was nothing to check.
+    """How far a fit can be trusted. All are fractions, and NaN if there was nothing to check.
 
     Attributes:
         residual: var[Y - g'X] / var[Y], which must stay under ``RESIDUAL_LIMIT``.
-        dispersion: Standard deviation of the result over bootstrap resamples, rms over the detectors.
+        dispersion: Standard deviation of the result over resamples, rms over the detectors.
         split_half: Difference between the results of alternate groups, rms over the detectors.
     """
 
@@ -24,26 +29,42 @@ class Checks:
 
     @property
     def inconsistent(self) -> bool:
-        """Whether the halves differ by far more than chance, which gives twice the dispersion."""
-        return self.split_half > 6 * self.dispersion
+        """Whether the halves differ by far more than chance."""
+        return self.split_half > SPLIT_LIMIT * self.dispersion
 
     @classmethod
-    def from_influence(cls, residual: float, influence: np.ndarray, weights: np.ndarray | None = None) -> "Checks":
-        """Resample groups, given how much each (first axis) pulls on each value of the result (second axis)."""
-        used = np.flatnonzero(np.any(influence != 0, axis=1))
-        if len(used) < 2:
+    def from_influence(
+        cls, residual: float, influence: np.ndarray, weights: np.ndarray | None = None
+    ) -> "Checks":
+        """Resample the groups, given how far each (first axis) pulls on each value of the result.
+
+        A resample that draws group g n[g] times moves the result by sum(n[g] * influence[g]). So
+
+            dispersion**2 = influence' cov[n] influence
+            split_half = 2 * (sum of the even groups' influence - sum of the odd groups')
+        """
+        pulls = influence[np.any(influence != 0, axis=1)]
+        if len(pulls) < 2:
             return cls(residual)
-        picks = np.random.default_rng(0).multinomial(len(used), np.full(len(used), 1 / len(used)), _RESAMPLES)
-        variance = np.einsum("gv,gv->v", np.cov(picks.T) @ influence[used], influence[used])
+        variance = np.einsum("gv,gv->v", _draw_covariance(len(pulls)) @ pulls, pulls)
+        dispersion = float(np.sqrt(np.average(variance, weights=weights)))
         split = 2 * (influence[::2].sum(axis=0) - influence[1::2].sum(axis=0))
-        return cls(residual, *(float(np.sqrt(np.average(v, weights=weights))) for v in (variance, split**2)))
+        return cls(residual, dispersion, rms(split, weights))
 
 
-def residual_reason(residual: float) -> str:
-    """Say why a fit with this residual is not used, or return nothing if it passes."""
+@cache
+def _draw_covariance(groups: int) -> np.ndarray:
+    chances = np.full(groups, 1 / groups)
+    draws = np.random.default_rng(0).multinomial(groups, chances, _RESAMPLES)
+    return np.cov(draws.T)
+
+
+def residual_reason(residual: float) -> Reason | None:
+    """Say why a fit with this residual is not used, or return None if it passes."""
     if not residual > RESIDUAL_LIMIT:
-        return ""
-    return (
-        f"the residual is {residual:.0%}, over the limit of {RESIDUAL_LIMIT:.0%}: the paired measurements do not see "
-        "the same thing, or are mostly noise"
+        return None
+    return Reason(
+        Code.UNRELATED,
+        f"the residual is {residual:.0%}, over the limit of {RESIDUAL_LIMIT:.0%}: the paired "
+        "measurements do not see the same thing, or are mostly noise",
     )

@@ -11,7 +11,8 @@ LOG = logging.getLogger("satpy_relgain")
 class RelgainError(ValueError):
     """Data, options or coefficients that cannot be used. The message names the cause and the cure.
 
-    It is neither a ``KeyError`` nor an ``OSError``, because Satpy hides those while it builds a reader.
+    It is neither a ``KeyError`` nor an ``OSError``, because Satpy hides those while it builds a
+    reader.
     """
 
 
@@ -24,8 +25,8 @@ class UnreadableFileError(RelgainError):
 
     def __str__(self) -> str:
         return (
-            f"Cannot read {self.filename}: it is missing, empty, truncated or damaged ({self.args[1]}). "
-            "Fetch it again, or leave it out."
+            f"Cannot read {self.filename}: it is missing, empty, truncated or damaged "
+            f"({self.args[1]}). Fetch it again, or leave it out."
         )
 
 

@@ -1,22 +1,28 @@
-"""Small pieces of dask handling that gains and spectra share."""
+"""Small pieces of dask handling that gains and spectra share.
 
-import uuid
+A task's name follows from its function and its inputs, so equal calls share their work.
+"""
+
+import math
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+import xxhash
+from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
+from satpy_relgain.blas import one_blas_thread
 from satpy_relgain.errors import RelgainError, warn
 
 _BLOCK = 2**22  # values per block, for arrays that are not lazy yet
-
-
 _SHIELDED: ContextVar[bool] = ContextVar("shielded", default=False)
 
 
@@ -28,7 +34,7 @@ class Failure(NamedTuple):
 
 @contextmanager
 def passing_errors() -> Iterator[None]:
-    """Build corrections that, if they fail while they are computed, give their input back with a warning."""
+    """Build corrections that give their input back, with a warning, if they fail to compute."""
     token = _SHIELDED.set(True)
     try:
         yield
@@ -37,9 +43,13 @@ def passing_errors() -> Iterator[None]:
 
 
 def _shielded(function: Callable[..., Any], *arguments: Any) -> Any:
-    failed = next((argument for argument in arguments if isinstance(argument, Failure)), None)
+    for argument in arguments:
+        is_objects = isinstance(argument, np.ndarray) and argument.dtype == object
+        for value in argument.flat if is_objects else [argument]:
+            if isinstance(value, Failure):
+                return value
     try:
-        return failed or function(*arguments)
+        return function(*arguments)
     except Exception as error:
         return Failure(str(error) if isinstance(error, RelgainError) else repr(error))
 
@@ -50,64 +60,139 @@ def _announced(name: str, result: Any) -> Any:
     return result
 
 
-def _shielded_block(function: Callable[..., np.ndarray], name: str, values: np.ndarray, *arguments: Any) -> np.ndarray:
-    if isinstance(arguments[-1], Failure):
+def _shielded_block(
+    function: Callable[..., np.ndarray], name: str, values: np.ndarray, *arguments: Any
+) -> np.ndarray:
+    if any(isinstance(argument, Failure) for argument in arguments):
         return values
     result = _announced(f"A part of {name}", _shielded(function, values, *arguments))
     return values if isinstance(result, Failure) else result
 
 
 def lazy(array: Any, axis: int = 0) -> da.Array:
-    """Get the dask array of a DataArray or array. One in memory is cut into blocks along ``axis``."""
+    """Get the dask array of a DataArray or array. One in memory is cut along ``axis``.
+
+    Its blocks are read-only views, where ``dask.array.from_array`` would copy it whole.
+    """
     data = array.data if isinstance(array, xr.DataArray) else array
     if isinstance(data, da.Array):
         return data
     if np.ma.isMaskedArray(data):
         data = xr.DataArray(data).data
-    data = np.asarray(data)
-    chunks = [-1] * data.ndim
-    chunks[axis] = max(1, _BLOCK * data.shape[axis] // max(data.size, 1))
-    return da.from_array(_ReadOnly(data), chunks=tuple(chunks), name=False, meta=data[(slice(0),) * data.ndim])
+    data = np.asarray(data).view()
+    data.flags.writeable = False
+    step = max(1, _BLOCK * data.shape[axis] // max(data.size, 1))
+    blocks = np.split(data, range(step, data.shape[axis], step), axis)
+
+    name = f"relgain-array-{_content_hash(blocks)}"
+    chunks = [(length,) for length in data.shape]
+    chunks[axis] = tuple(block.shape[axis] for block in blocks)
+    keys = product([name], *(range(len(sizes)) for sizes in chunks))
+    graph = dict(zip(keys, blocks, strict=True))
+    return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * data.ndim, data.dtype))
 
 
-class _ReadOnly:
-    """Hands out read-only views of an array, which dask would otherwise copy whole."""
-
-    def __init__(self, array: np.ndarray) -> None:
-        self._array = array.view()
-        self._array.flags.writeable = False
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return self._array[key]
+def _content_hash(blocks: list[np.ndarray]) -> str:
+    digest = xxhash.xxh3_128()
+    for block in blocks:
+        digest.update(repr((block.dtype, block.shape, block.strides)).encode())
+        digest.update(block.ravel(order="K").view(np.uint8).data)
+    return digest.hexdigest()
 
 
 def gather(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
-    """Call ``function`` in one task, on whole arrays. Its result, any object, becomes a lazy scalar.
+    """Call ``function`` in one task, on whole arrays. Its result, any object, is a lazy scalar.
 
-    Unlike ``dask.delayed``, this keeps the inputs' keys, so blocks that are needed again are read only once.
-    Unlike ``blockwise``, it is never fused into each of the blocks that use its result.
+    Unlike ``dask.delayed``, this keeps the inputs' keys, so blocks that are needed again are read
+    only once. Unlike ``blockwise``, it is never fused into each of the blocks that use its result.
     """
     return _task(partial(_shielded, function) if _SHIELDED.get() else function, *arrays)
 
 
 def _task(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
-    name = f"relgain-{uuid.uuid4().hex}"
-    task = (partial(_call_on_whole, function), *(array.__dask_keys__() for array in arrays))
-    graph = HighLevelGraph.from_collections(name, {(name,): task}, dependencies=arrays)
+    name = _name(function, arrays)
+    keys = [array.__dask_keys__() for array in arrays]
+    layer = {(name,): (partial(_call_on_whole, function), *keys)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=arrays)
     return da.Array(graph, name, (), meta=np.empty((), object))
 
 
+def _name(function: Callable[..., Any], arrays: tuple[da.Array, ...]) -> str:
+    return f"relgain-{tokenize(function, *(array.name for array in arrays))}"
+
+
 def _call_on_whole(function: Callable[..., Any], *arrays: list[Any]) -> Any:
-    return function(*map(_whole, arrays))
+    with one_blas_thread():
+        return function(*map(_whole, arrays))
 
 
 def _whole(blocks: Any) -> Any:
-    """Join nested lists of blocks. A single block, which may be any object, is passed on as it is."""
+    """Join nested lists of blocks. A single block, which may be any object, is passed on as is."""
     single = blocks
     while isinstance(single, list) and len(single) == 1:
         single = single[0]
     return np.block(blocks) if isinstance(single, list) else single
+
+
+def _per_block(
+    function: Callable[..., Any], arrays: tuple[da.Array, ...], chunks: Any, dtype: Any
+) -> da.Array:
+    """Call ``function`` on matching blocks. The arrays have equal chunks, or are lazy scalars."""
+    name = _name(function, arrays)
+    layer = {}
+    for index in np.ndindex(arrays[0].numblocks):
+        keys = [(array.name, *index[: array.ndim]) for array in arrays]
+        layer[name, *index] = (function, *keys)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=arrays)
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def whole_rows(image: da.Array) -> da.Array:
+    """Rechunk an image into blocks of whole rows that are no larger than its blocks were."""
+    across = image.numblocks[1]
+    if across == 1:
+        return image
+    heights = [
+        len(part) for rows in image.chunks[0] for part in np.array_split(range(rows), across)
+    ]
+    return rechunked(image, (tuple(filter(None, heights)) or (0,), -1))
+
+
+def rechunked(array: da.Array, chunks: Any) -> da.Array:
+    """Rechunk without the large blocks that dask would make on the way."""
+    return array.rechunk(chunks, block_size_limit=math.prod(array.chunksize) * array.itemsize)
+
+
+def map_blocks(function: Callable[..., Any], *arrays: da.Array, dtype: Any) -> da.Array:
+    """Turn each block into one of the same shape."""
+    return _per_block(function, arrays, arrays[0].chunks, dtype)
+
+
+def map_rows(function: Callable[..., Any], *arrays: da.Array, width: int, dtype: Any) -> da.Array:
+    """Turn each block of whole rows into one that is ``width`` wide."""
+    return _per_block(function, arrays, (arrays[0].chunks[0], (width,)), dtype)
+
+
+def each_block(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
+    """Reduce each block to one object. Lazy scalars among the later arrays go to every call."""
+    if _SHIELDED.get():
+        function = partial(_shielded, function)
+    chunks = tuple((1,) * count for count in arrays[0].numblocks)
+    return _per_block(partial(_boxed, function), arrays, chunks, object)
+
+
+def _boxed(function: Callable[..., Any], block: np.ndarray, *others: Any) -> np.ndarray:
+    box = np.empty((1,) * block.ndim, object)
+    box[(0,) * block.ndim] = function(block, *others)
+    return box
+
+
+def added(parts: list[da.Array]) -> da.Array:
+    """Add up lazy scalars in order, so that few of them are in memory at a time."""
+    total = parts[0]
+    for part in parts[1:]:
+        total = gather(operator.add, total, part)
+    return total
 
 
 def announced(name: str, scalar: da.Array) -> da.Array:
@@ -121,14 +206,55 @@ def compute(scalar: da.Array) -> Any:
 
 
 def map_image(
-    function: Callable[..., np.ndarray], data: da.Array, shared: da.Array, name: str, bands: int = 0
+    function: Callable[..., np.ndarray],
+    data: da.Array,
+    shared: da.Array,
+    name: str,
+    *,
+    maps: tuple[da.Array | None, ...] = (),
+    bands: int = 0,
 ) -> da.Array:
-    """Call ``function(block, rows, columns, shared)`` on each block of an image, or of a cube that gives ``bands``."""
+    """Call ``function(block, rows, columns, shared, *maps)`` on each block of an image or cube.
+
+    Args:
+        function: Gives a block of the result.
+        data: An image, or a cube whose blocks have all bands.
+        shared: A lazy scalar.
+        name: What to call the data in a warning.
+        maps: Images of the same size, of which each call gets the matching block, or None.
+        bands: For a cube, the bands that come out.
+    """
     if _SHIELDED.get() and (data.ndim == 2 or bands == len(data)):
         function = partial(_shielded_block, function, name)
         shared = announced(name, shared)
-    rows, columns = (da.arange(data.shape[axis], chunks=(data.chunks[axis],)) for axis in (-2, -1))
-    axes = "byx"[-data.ndim :]
-    meta = np.empty((0,) * data.ndim, data.dtype)
-    arguments = data, axes, rows, "y", columns, "x", shared, ""
-    return da.blockwise(function, axes, *arguments, meta=meta, align_arrays=False, adjust_chunks={"b": bands})
+    row_chunks, column_chunks = data.chunks[-2:]
+    maps = tuple(part if part is None else rechunked(part, data.chunks[-2:]) for part in maps)
+    arrays = data, shared, *(part for part in maps if part is not None)
+    result = _name(partial(function, [part is None for part in maps], bands), arrays)
+
+    layer = {}
+    band = (0,) * (data.ndim - 2)
+    for (y, rows), (x, columns) in product(_ranges(row_chunks), _ranges(column_chunks)):
+        call = partial(_call_on_block, function, rows, columns)
+        parts = [part if part is None else (part.name, y, x) for part in maps]
+        layer[result, *band, y, x] = (call, (data.name, *band, y, x), (shared.name,), *parts)
+    graph = HighLevelGraph.from_collections(result, layer, dependencies=arrays)
+    chunks = ((bands,),) * len(band) + (row_chunks, column_chunks)
+    return da.Array(graph, result, chunks, meta=np.empty((0,) * data.ndim, data.dtype))
+
+
+def _ranges(chunks: tuple[int, ...]) -> list[tuple[int, range]]:
+    ends = np.cumsum(chunks).tolist()
+    return [(index, range(end - chunks[index], end)) for index, end in enumerate(ends)]
+
+
+def _call_on_block(
+    function: Callable[..., np.ndarray],
+    rows: range,
+    columns: range,
+    block: np.ndarray,
+    *others: Any,
+) -> np.ndarray:
+    indices = (np.arange(span.start, span.stop) for span in (rows, columns))
+    with one_blas_thread():
+        return function(block, *indices, *others)

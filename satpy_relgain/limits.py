@@ -10,19 +10,24 @@ MAX_NUMBERS = 2**28  # in one set of sums or coefficients: 2 GiB of float64
 def check_detectors(count: int) -> None:
     """Refuse more detectors than any instrument has."""
     if count > MAX_DETECTORS:
-        raise RelgainError(f"{count} detectors are over the limit of {MAX_DETECTORS}. Check the 'detectors' option.")
+        raise RelgainError(
+            f"{count} detectors are over the limit of {MAX_DETECTORS}. Check the 'detectors' "
+            "option."
+        )
 
 
 def check_bands(count: int) -> None:
     """Refuse more bands than any instrument has."""
     if count > MAX_BANDS:
         raise RelgainError(
-            f"{count} bands are over the limit of {MAX_BANDS}. Check that bands are the first axis, "
-            "or split the spectrum."
+            f"{count} bands are over the limit of {MAX_BANDS}. Check that bands are the first "
+            "axis, or split the spectrum."
         )
 
 
 def check_numbers(count: int, what: str, cure: str) -> None:
     """Refuse sums or coefficients that would fill the memory."""
     if count > MAX_NUMBERS:
-        raise RelgainError(f"{what} would hold {count:,} numbers, over the limit of {MAX_NUMBERS:,}. {cure}")
+        raise RelgainError(
+            f"{what} would hold {count:,} numbers, over the limit of {MAX_NUMBERS:,}. {cure}"
+        )

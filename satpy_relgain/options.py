@@ -1,4 +1,6 @@
-"""The table of options. The parser, the command's flags, the defaults and the manual's table all come from it.
+"""The table of options.
+
+The parser, the command's flags, the defaults and the manual's table all come from it.
 
 Nothing heavy is imported, so that ``--help`` is quick.
 """
@@ -163,7 +165,9 @@ def default_text(name: str) -> str:
 
 def manual_table() -> str:
     """Write the table for docs/configuration.md."""
-    rows = [f"| `{name}` | {default_text(name)} | {option.meaning} |" for name, option in TABLE.items()]
+    rows = [
+        f"| `{name}` | {default_text(name)} | {option.meaning} |" for name, option in TABLE.items()
+    ]
     return "\n".join(["| option | default | meaning |", "|---|---|---|", *rows])
 
 

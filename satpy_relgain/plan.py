@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from satpy_relgain.layout.strips import Strip, Where, strips
+from satpy_relgain.layout.tiles import Tile, Where, tiles
 from satpy_relgain.radiometry import Radiometry, correct_radiance
 
 
 class Response(NamedTuple):
-    """How some pixels err: ``observed = gain * (true + drift) + offset``. None stands for no such error.
+    """How some pixels err: ``observed = gain * (true + drift) + offset``. None is no such error.
 
     Attributes:
         gain: The relative gain.
@@ -26,21 +26,29 @@ class Response(NamedTuple):
 
     def then(self, later: "Response") -> "Response":
         """Join with the response of a later stage."""
-        operations = np.multiply, np.add, np.add, np.logical_or
-        return Response(*map(_joined, operations, self, later))
+        return Response(
+            gain=_joined(np.multiply, self.gain, later.gain),
+            offset=_joined(np.add, self.offset, later.offset),
+            drift=_joined(np.add, self.drift, later.drift),
+            dead=_joined(np.logical_or, self.dead, later.dead),
+        )
 
 
-def _joined(operation: np.ufunc, first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    if first is None or second is None:
-        return second if first is None else first
+def _joined(
+    operation: np.ufunc, first: np.ndarray | None, second: np.ndarray | None
+) -> np.ndarray | None:
+    if first is None:
+        return second
+    if second is None:
+        return first
     return operation(first, second)
 
 
 class Correction(Protocol):
     """What one stage has found."""
 
-    def at(self, strip: Strip, dtype: np.dtype) -> Response:
-        """Give the response of a strip's pixels."""
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
+        """Give the response of a tile's pixels."""
 
 
 @dataclass(frozen=True)
@@ -61,46 +69,76 @@ class Plan:
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""
-        return self if correction is None else replace(self, corrections=(*self.corrections, correction))
+        if correction is None:
+            return self
+        return replace(self, corrections=(*self.corrections, correction))
 
-    def response(self, strip: Strip, dtype: np.dtype) -> Response:
+    def response(self, tile: Tile, dtype: np.dtype) -> Response:
         """Join the responses of all stages."""
-        total = Response()
-        for correction in self.corrections:
-            total = total.then(correction.at(strip, dtype))
+        total = self.corrections[0].at(tile, dtype)
+        for correction in self.corrections[1:]:
+            total = total.then(correction.at(tile, dtype))
         return total
 
     def leaves(self, cells: np.ndarray, centres: np.ndarray, *, turned: bool = False) -> np.ndarray:
-        """Correct cells along the rows, or the columns if ``turned``. Those of dead detectors become NaN."""
+        """Correct cells along the rows, or the columns if ``turned``. Dead detectors give NaN."""
         if self.where is None or not self.corrections or not cells.size:
             return cells
+        lines = np.arange(len(cells))
         if turned:
-            return self._leaves(self.where, cells.T, centres.astype(np.intp), np.arange(len(cells))).T
-        return self._leaves(self.where, cells, np.arange(len(cells)), centres)
+            return self._leaves(self.where, cells.T, centres.astype(np.intp), lines).T
+        return self._leaves(self.where, cells, lines, centres)
 
-    def _leaves(self, where: Where, cells: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _leaves(
+        self, where: Where, cells: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
         result = np.empty_like(cells)
-        for strip in strips(where, rows, columns):
-            gain, offset, drift, dead = self.response(strip, cells.dtype)
-            result[strip.part] = correct_radiance(cells[strip.part], gain, offset, drift)
+        for tile in tiles(where, rows, columns):
+            gain, offset, drift, dead = self.response(tile, cells.dtype)
+            result[tile.part] = correct_radiance(cells[tile.part], gain, offset, drift)
             if dead is not None:
-                np.copyto(result[strip.part], np.nan, where=dead)
+                np.copyto(result[tile.part], np.nan, where=dead)
         return result
 
 
 def correct_block(
-    values: np.ndarray, rows: np.ndarray, columns: np.ndarray, plan: Plan, radiometry: Radiometry
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    plan: Plan,
+    ids: np.ndarray | None = None,
+    flags: np.ndarray | None = None,
+    *,
+    radiometry: Radiometry,
+    saturation_bits: int = 0,
 ) -> np.ndarray:
-    """Correct the block of an image that has the given row and column indices."""
+    """Correct a block of an image.
+
+    Args:
+        values: The block.
+        rows: Its row indices in the image.
+        columns: Its column indices.
+        plan: What the stages have decided.
+        ids: Its detector ids, if each pixel has its own.
+        flags: Its quality flags, if there are any.
+        radiometry: How the values relate to radiance.
+        saturation_bits: The flags of pixels that stay as they are.
+    """
     if plan.where is None or not plan.corrections or not values.size:
         return values
     result = np.empty_like(values)
     dtype = np.result_type(values.dtype, np.float32)
-    for strip in strips(plan.where, rows, columns):
-        gain, offset, drift, dead = plan.response(strip, dtype)
-        result[strip.part] = radiometry.correct(values[strip.part], gain, offset, drift)
+    for tile in tiles(plan.where, rows, columns, ids):
+        before, after = values[tile.part], result[tile.part]
+        if np.isnan(before[0, 0]) and np.isnan(before).all():  # space, or a missing chunk
+            after[:] = before
+            continue
+        gain, offset, drift, dead = plan.response(tile, dtype)
+        after[:] = radiometry.correct(before, gain, offset, drift)
         if dead is not None:
-            np.copyto(result[strip.part], values[strip.part], where=dead)
+            np.copyto(after, before, where=dead)
         for value in plan.kept:
-            np.copyto(result[strip.part], values[strip.part], where=values[strip.part] == value)
+            np.copyto(after, before, where=before == value)
+    if flags is not None and flags.any():
+        np.copyto(result, values, where=(flags & saturation_bits) != 0)
     return result

@@ -14,7 +14,8 @@ class Sensor:
         mirror_sides: Sides of its scan mirror.
         default_channels: The channels that are corrected unasked. Empty stands for all.
         skipped_channels: Channels that are corrected only if they are named.
-        swath_channels: If its scan lines cross the rows, each channel that has a swath map, with its range in µm.
+        swath_channels: If its scan lines cross the rows, each channel that has a swath map, with
+            its range in µm.
         refused: Resolutions in metres that cannot be corrected, each with the cause and the cure.
         saturation_bits: The bits of its quality flags that mark a saturated pixel.
         south_up: Whether its files are upside down, so that pictures need turning.
@@ -42,36 +43,52 @@ FCI = Sensor(
     "fci",
     default_channels=("ir_38", "wv_63", "wv_73", "ir_87", "ir_97", "ir_105", "ir_123", "ir_133"),
     swath_channels={
-        "vis_04": (0.384, 0.504), "vis_05": (0.47, 0.55), "vis_06": (0.59, 0.69), "vis_08": (0.815, 0.915),
-        "vis_09": (0.894, 0.934), "nir_13": (1.35, 1.41), "nir_16": (1.56, 1.66), "nir_22": (2.2, 2.3),
-        "ir_38": (3.4, 4.2), "wv_63": (5.3, 7.3), "wv_73": (6.85, 7.85), "ir_87": (8.3, 9.1), "ir_97": (9.36, 9.96),
-        "ir_105": (9.8, 11.2), "ir_123": (11.8, 12.8), "ir_133": (12.7, 13.9),
+        "vis_04": (0.384, 0.504),
+        "vis_05": (0.47, 0.55),
+        "vis_06": (0.59, 0.69),
+        "vis_08": (0.815, 0.915),
+        "vis_09": (0.894, 0.934),
+        "nir_13": (1.35, 1.41),
+        "nir_16": (1.56, 1.66),
+        "nir_22": (2.2, 2.3),
+        "ir_38": (3.4, 4.2),
+        "wv_63": (5.3, 7.3),
+        "wv_73": (6.85, 7.85),
+        "ir_87": (8.3, 9.1),
+        "ir_97": (9.36, 9.96),
+        "ir_105": (9.8, 11.2),
+        "ir_123": (11.8, 12.8),
+        "ir_133": (12.7, 13.9),
     },
     refused={
-        3000: "FCI's African 3 km product was resampled a second time, to pixels coarser than the detectors, so its "
-        "swaths cannot be resolved. Correct the FDHSI or HRFI files instead."
+        3000: "FCI's African 3 km product was resampled a second time, to pixels coarser "
+        "than the detectors, so its swaths cannot be resolved. "
+        "Correct the FDHSI or HRFI files instead."
     },
     saturation_bits=0b1001_0000,
     south_up=True,
     files="satpy_relgain.plugin.fci",
-)  # fmt: skip
+)
 
 SENSORS = (
     FCI,
     Sensor("mersi", mirror_sides=2),
     Sensor("modis", mirror_sides=2),
     Sensor("seviri", south_up=True),
-    # The day-night band regroups its detectors along the scan, and switches among three gain stages.
+    # The day-night band regroups its detectors along the scan, and switches among three gain
+    # stages.
     Sensor("viirs", mirror_sides=2, skipped_channels=("DNB",)),
 )
 
 
 def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
-    """Find the record for a dataset's ``sensor`` attribute, which may be a collection of one name."""
+    """Find the record for a ``sensor`` attribute, which may be a collection of one name."""
     name = attrs.get("sensor") or ""
     if not isinstance(name, str):
         name = next(iter(name)) if len(name) == 1 else ""
-    return next((sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name)), Sensor())
+    return next(
+        (sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name)), Sensor()
+    )
 
 
 def swath_channel(name_or_wavelength: Any) -> str | None:
@@ -80,4 +97,6 @@ def swath_channel(name_or_wavelength: Any) -> str | None:
     if not isinstance(name_or_wavelength, int | float):
         return name_or_wavelength if name_or_wavelength in ranges else None
     inside = [name for name, (low, high) in ranges.items() if low <= name_or_wavelength <= high]
-    return min(inside, key=lambda name: abs(sum(ranges[name]) / 2 - name_or_wavelength), default=None)
+    return min(
+        inside, key=lambda name: abs(sum(ranges[name]) / 2 - name_or_wavelength), default=None
+    )

@@ -1,33 +1,40 @@
-"""The last check of any correction: in each region, does the image have the stripes that it removes?
+"""The last check of any correction: does each region have the stripes that it removes?
 
-With the bends k that a correction takes out of the bends D, the stripes' power changes by sum(w * k * (k - 2 * D)).
-So a correction helps where its share = sum(w * k * D) / sum(w * k**2) is over one half.
+A correction takes the bends k out of the bends D. With the weights w, the stripes' power changes by
+sum(w * k * (k - 2 * D)). So it helps where
+
+    share = pull / strength > 1 / 2,  with pull = sum(w * k * D) and strength = sum(w * k**2).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import Bends, typical
+from satpy_relgain.bends import Bends
+from satpy_relgain.numerics import MAD_TO_SIGMA, blanked, ratio, typical, typical_size
 
 BREAK_EVEN = 0.5
 _SECTIONS = 6  # along the scan
 _LEAST_BAND = 16  # lines
 _CLEARLY = 6.0  # standard errors
 _PLAINLY = 2.0  # standard errors
-_REMNANT = 0.1  # of the tiles: if a correction helps in fewer, all of it is held back
+_REMNANT = 0.1  # of the regions: if a correction helps in fewer, all of it is held back
 _SHARED_BY = 2  # neighbouring bends that count as one
-_MAD_TO_SIGMA = 1.4826
-_OUTLIER = 5.0  # standard deviations; a line beyond that and beyond any likely share is an edge, and has no say
+_OUTLIER = 5.0  # standard deviations; a line beyond that and any likely share is an edge
 _MOST_SHARE = 4.0
 _MOST_SCALING = 0.2
 _SPANS = (1, 4, 16)  # bands that are judged together
+_BANDS, _SECTIONS_OF_A_BAND, _EACH = (0,), (1,), ()  # axes to sum over
 
 
 class Regions(NamedTuple):
-    """A flag for each (band of lines, section along the scan), with the lines in a band and each section's end.
+    """Where a correction is held back.
 
-    ``elsewhere`` is the correction's share outside the flagged regions.
+    Attributes:
+        flags: One for each (band of lines, section along the scan).
+        band: The lines in a band.
+        ends: The position at which each section but the last ends.
+        elsewhere: The correction's share outside the flagged regions.
     """
 
     flags: np.ndarray
@@ -40,72 +47,116 @@ class Regions(NamedTuple):
         return self.flags[lines // self.band][:, np.searchsorted(self.ends, positions)]
 
 
+class _Evidence(NamedTuple):
+    """The pull, the strength, and the variance of the pull, by (band, section)."""
+
+    pull: np.ndarray
+    strength: np.ndarray
+    variance: np.ndarray
+
+    def total(self, axes: tuple[int, ...], chosen: np.ndarray | bool = True) -> "_Evidence":
+        return _Evidence(*((part * chosen).sum(axis=axes, keepdims=True) for part in self))
+
+    def in_spans(self, bands: int) -> "_Evidence":
+        starts = np.arange(0, len(self.pull), bands)
+        return _Evidence(*(np.add.reduceat(part, starts) for part in self))
+
+    def plainly_helps(self) -> np.ndarray:
+        surplus = self.pull - BREAK_EVEN * self.strength
+        return surplus > _PLAINLY * np.sqrt(self.variance)
+
+    def clearly_harms(self, shared_by: int = 1) -> np.ndarray:
+        shortfall = self.strength - self.pull
+        is_clear = shortfall > _CLEARLY * np.sqrt(shared_by * self.variance)
+        return is_clear & (self.pull < BREAK_EVEN * self.strength)
+
+
 @np.errstate(invalid="ignore", divide="ignore")
-def harmed_regions(before: np.ndarray, after: np.ndarray, columns: np.ndarray, scan: int) -> Regions | None:
-    """Find where the cells ``after`` clearly have more stripes than those ``before``, in bands of whole scans."""
+def harmed_regions(
+    before: np.ndarray, after: np.ndarray, columns: np.ndarray, scan_rows: int
+) -> Regions | None:
+    """Find where the cells ``after`` clearly have more stripes, in bands of whole scans."""
     if len(before) < _LEAST_BAND or before.shape[1] < 2:
         return None
-    before = np.where(np.isnan(after), np.nan, before)
+    before = blanked(before, np.isnan(after))
     alive = np.flatnonzero(~np.isnan(before).all(axis=1))
     if len(alive) < _LEAST_BAND or np.nanmin(before) == np.nanmax(before):
         return None
-    bends = Bends.of(before[alive], alive, columns, None)
-    change = np.nan_to_num(before - after)[alive]
-    removed = bends.made_by(change / bends.unit).astype(np.float32)
-    weight = bends.first_weights()
-    np.minimum(weight, typical(weight), out=weight)  # so that a region is judged by most of its area
-    sway = weight * np.nan_to_num(before[alive][1:-1] / bends.unit) ** 2
-    weight /= np.maximum(sway / (typical(sway) or 1.0), 1)
-    # A gain also scales the scene's own bends. That is no stripe, so the correction gets the benefit of it.
-    scaling = np.minimum(np.nan_to_num(np.abs(change / before[alive])[1:-1], posinf=0), _MOST_SCALING)
-    pulls = weight * bends.value * (removed + scaling * bends.value)
+    pull, strength, benefit = _by_cell(before[alive], after[alive], alive, columns)
+
     section = np.arange(len(columns)) * min(_SECTIONS, len(columns)) // len(columns)
     members = np.eye(section[-1] + 1, dtype=np.float32)[section]
-    band = scan * -(-_LEAST_BAND // scan)
-    pull, strength = np.zeros((2, -(-len(before) // band) * band, members.shape[1]))
-    pull[alive[1:-1]], strength[alive[1:-1]] = pulls @ members, (weight * removed**2) @ members
-    flags = _harmed(pull.reshape(-1, band, pull.shape[1]), strength.reshape(-1, band, pull.shape[1]))
-    ends = (columns[1:] + columns[:-1])[np.diff(section) > 0] / 2
+    band = scan_rows * -(-_LEAST_BAND // scan_rows)
+    bands = -(-len(before) // band)
+
+    def by_section(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((bands * band, members.shape[1]))
+        sums[alive[1:-1]] = values @ members
+        return sums.reshape(bands, band, -1)
+
+    pull, strength, benefit = map(by_section, (pull, strength, benefit))
+    flags = _harmed(_evidence(pull + benefit, strength))
     if not flags.any():
         return None
-    rest = ~np.repeat(flags, band, axis=0)
-    slack = np.zeros_like(pull)
-    slack[alive[1:-1]] = (weight * scaling * bends.value**2) @ members
-    return Regions(flags, band, ends, float(np.nan_to_num((pull - slack)[rest].sum() / strength[rest].sum())))
+    ends = (columns[1:] + columns[:-1])[np.diff(section) > 0] / 2
+    elsewhere = pull.sum(axis=1)[~flags].sum() / strength.sum(axis=1)[~flags].sum()
+    return Regions(flags, band, ends, float(np.nan_to_num(elsewhere)))
 
 
-def _harmed(pull: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """Judge sums by (band, line, section): over whole sections, over whole bands, and over tiles of several sizes."""
-    share = _ratio(pull.sum(axis=1), strength.sum(axis=1))[:, None]
+def _by_cell(
+    before: np.ndarray, after: np.ndarray, heights: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each bend's pull and strength, and the pull that it gets the benefit of.
+
+    A gain also scales the scene's own bends, and that is no stripe.
+    """
+    bends = Bends.of(before, heights, columns)
+    unknown = np.isnan(before)
+    change = blanked(before - after, unknown, 0)
+    removed = bends.made_by(change / bends.unit).astype(np.float32, copy=False)
+
+    weight = bends.first_weights()
+    np.minimum(weight, typical(weight), out=weight)  # a region is judged by most of its area
+    level = blanked(before, unknown, 0)[1:-1]
+    sway = weight * (level / bends.unit) ** 2
+    weight /= np.maximum(sway / (typical(sway) or 1.0), 1)
+
+    scaling = ratio(np.abs(change[1:-1]), np.abs(level))
+    np.minimum(scaling, _MOST_SCALING, out=scaling)
+    weighted = weight * bends.value
+    return weighted * removed, weight * removed**2, weighted * bends.value * scaling
+
+
+def _evidence(pull: np.ndarray, strength: np.ndarray) -> _Evidence:
+    """Add up sums by (band, line, section) over the lines that are no edges."""
+    share = ratio(pull.sum(axis=1), strength.sum(axis=1))[:, None]
     root = np.sqrt(strength)
-    scatter = _ratio(pull - share * strength, root)
-    noise = _MAD_TO_SIGMA * typical(np.abs(scatter).reshape(-1, pull.shape[2]))
-    credible = np.abs(pull) < _OUTLIER * noise * root + _MOST_SHARE * strength
-    tile_pull, tile_strength = (pull * credible).sum(axis=1), (strength * credible).sum(axis=1)
-    tile_noise = _ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(strength * credible, axis=1) * 1.0)
-    tile_variance = _SHARED_BY * np.maximum(tile_noise, noise**2) * tile_strength
-    tiles = np.stack([tile_pull, tile_strength, tile_variance])
+    scatter = ratio(pull - share * strength, root)
+    usual_noise = MAD_TO_SIGMA * typical_size(scatter.reshape(-1, pull.shape[2]))
+    credible = np.abs(pull) < _OUTLIER * usual_noise * root + _MOST_SHARE * strength
 
-    def plainly_helped(chosen: np.ndarray | bool, axis: tuple[int, ...] = ()) -> np.ndarray:
-        pulls, strengths, variances = (tiles * chosen).sum(axis=tuple(index + 1 for index in axis), keepdims=True)
-        return pulls - BREAK_EVEN * strengths > _PLAINLY * np.sqrt(variances)
+    pull, strength = pull * credible, strength * credible
+    own_noise = ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(strength, axis=1))
+    variance = _SHARED_BY * np.maximum(own_noise, usual_noise**2) * strength.sum(axis=1)
+    return _Evidence(pull.sum(axis=1), strength.sum(axis=1), variance)
 
-    flags = np.zeros(tile_pull.shape, bool)
-    for span in (*_SPANS, len(flags)):
-        starts = np.arange(0, len(flags), span)
-        sums = np.add.reduceat(tiles, starts, axis=1)
-        # Stripes that the correction does not know of run through all sections, so those are not independent.
-        for (pulls, strengths, variances), shared in ((sums, 1), (sums.sum(axis=2, keepdims=True), flags.shape[1])):
-            sigma = np.sqrt(shared * variances)
-            harmed = (pulls < BREAK_EVEN * strengths) & (strengths - pulls > _CLEARLY * sigma)
-            flags |= harmed[np.arange(len(flags)) // span]
-    if flags.any() and np.mean((plainly_helped(True) | ~flags)[tile_strength > 0]) < _REMNANT:
+
+def _harmed(evidence: _Evidence) -> np.ndarray:
+    """Flag the regions that are harmed, by themselves or as parts of larger ones."""
+    bands, sections = evidence.pull.shape
+    flags = np.zeros((bands, sections), bool)
+    for span in (*_SPANS, bands):
+        spans = evidence.in_spans(span)
+        # Stripes that the correction does not know of run through all sections alike.
+        whole_rows = spans.total(_SECTIONS_OF_A_BAND).clearly_harms(shared_by=sections)
+        harmed = spans.clearly_harms() | whole_rows
+        flags |= harmed[np.arange(bands) // span]
+    if not flags.any():
+        return flags
+    spared = evidence.plainly_helps() | ~flags
+    if np.mean(spared[evidence.strength > 0]) < _REMNANT:
         return np.ones_like(flags)
-    # A large region may be harmed as a whole, and yet have bands, sections or tiles that are not.
-    for axis in ((1,), (0,), ()):
-        flags &= ~plainly_helped(flags, axis)
+    # A large region may be harmed as a whole, and yet have parts that are not.
+    for axes in (_SECTIONS_OF_A_BAND, _BANDS, _EACH):
+        flags &= ~evidence.total(axes, chosen=flags).plainly_helps()
     return flags
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

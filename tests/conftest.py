@@ -33,12 +33,16 @@ def one_thread():
 
 @pytest.fixture(scope="session")
 def fci(tmp_path_factory):
-    """Four chunks over Europe with all infrared channels, and ir_105 as read, with and without stripes."""
+    """Four chunks over Europe with all infrared channels, and ir_105 with and without stripes."""
     chunks, gains = range(35, 39), random_gains(112)
     striped, clean = simulate_channel("ir_105", chunks, gains, ScanPattern())
     scale = {name: full_scale(name) / full_scale("ir_105") for name in FCI.default_channels}
-    channels = {name: striped._replace(radiance=striped.radiance * factor) for name, factor in scale.items()}
+    channels = {
+        name: striped._replace(radiance=striped.radiance * factor) for name, factor in scale.items()
+    }
     files = write_cycle(tmp_path_factory.mktemp("fci"), channels, chunks, Cycle())
     before = fci_radiance(files, channels=[]).values
     exact = before * clean.radiance / striped.radiance
-    return SimpleNamespace(files=files, chunks=chunks, gains=gains, channel=striped, before=before, truth=exact)
+    return SimpleNamespace(
+        files=files, chunks=chunks, gains=gains, channel=striped, before=before, truth=exact
+    )

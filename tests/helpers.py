@@ -29,7 +29,9 @@ def truth(seed=0, shape=(600, 400)):
 
 def striped(detectors=10, seed=0, shape=(600, 400), gains=None, **attrs):
     gains = random_gains(detectors) if gains is None else gains
-    return image((truth(seed, shape) * np.resize(gains, shape[0])[:, None]).astype(np.float32), **attrs)
+    return image(
+        (truth(seed, shape) * np.resize(gains, shape[0])[:, None]).astype(np.float32), **attrs
+    )
 
 
 def cut(before, after, exact):
@@ -48,7 +50,9 @@ def to_kelvin(radiance, wavelength=10.5):
 
 def to_radiance(kelvin, wavelength=10.5):
     wavenumber = 1e4 / wavelength
-    return 1.191043e-5 * wavenumber**3 / np.expm1(1.4387769 * wavenumber / np.asarray(kelvin, float))
+    return (
+        1.191043e-5 * wavenumber**3 / np.expm1(1.4387769 * wavenumber / np.asarray(kelvin, float))
+    )
 
 
 def relgain(files, source="fci_l1c_nc", **options):

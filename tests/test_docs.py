@@ -1,6 +1,7 @@
 """The examples in the README, the manual and the docstrings run."""
 
 import doctest
+import importlib
 import re
 import shlex
 import shutil
@@ -8,14 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from satpy_relgain.api import gains
 from satpy_relgain.cli.main import main
 from satpy_relgain.options import manual_table
-from satpy_relgain.srf import matrix
-from satpy_relgain.transient import outliers, solve, stretches
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "satpy_relgain").rglob("*.py"))
+    if ">>>" in path.read_text()
+]
 
 
 def blocks(page, language):
@@ -29,7 +32,9 @@ def workplace(fci, tmp_path, monkeypatch):
     return [shutil.copy(name, tmp_path / "data") for name in fci.files[1:3]]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_python_examples(page, workplace):
     names = {"files": workplace}
     for block in blocks(page, "python"):
@@ -38,7 +43,9 @@ def test_python_examples(page, workplace):
 
 
 def test_the_manual_lists_the_options_as_they_are():
-    assert manual_table() in (ROOT / "docs" / "configuration.md").read_text(), "run python -m satpy_relgain.options"
+    assert manual_table() in (ROOT / "docs" / "configuration.md").read_text(), (
+        "run python -m satpy_relgain.options"
+    )
 
 
 @pytest.mark.parametrize("page", ["operations.md", "tutorial.md"])
@@ -49,14 +56,16 @@ def test_commands(page, workplace):
 
 def test_troubleshooting_quotes_real_messages():
     source = "".join(path.read_text() for path in (ROOT / "satpy_relgain").rglob("*.py"))
-    quoted = re.findall(r"^\| `([^`]+)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE)
+    quoted = re.findall(
+        r"^\| `([^`]+)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE
+    )
     assert len(quoted) > 10
     assert [words for words in quoted if words not in source] == []
 
 
-@pytest.mark.parametrize("module", [gains, matrix, outliers, solve, stretches])
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_docstrings(module):
-    result = doctest.testmod(module)
+    result = doctest.testmod(importlib.import_module(module))
     assert result.attempted > 0
     assert result.failed == 0
 

@@ -15,13 +15,16 @@ import json, sys, satpy, satpy_relgain
 from satpy.composites.config_loader import load_compositor_configs_for_sensor
 from satpy.enhancements.enhancer import Enhancer
 composites, modifiers, _ = load_compositor_configs_for_sensor("fci")
-reader = satpy.readers.core.config.read_reader_config(next(satpy.readers.core.config.configs_for_reader("relgain")))
+config = satpy.readers.core.config
+reader = config.read_reader_config(next(config.configs_for_reader("relgain")))
 stretch = Enhancer().enhancement_tree.find_match(standard_name="relgain_stripes")
 print(json.dumps({
     "file": satpy_relgain.__file__,
-    "routes": [reader["name"], "destriped" in modifiers, "ir_105_destriped" in [key["name"] for key in composites],
+    "routes": [reader["name"], "destriped" in modifiers,
+               "ir_105_destriped" in [key["name"] for key in composites],
                callable(satpy_relgain.plugin.destripe), stretch["standard_name"]],
-    "loaded": [name for name in ("satpy_relgain.api", "hdf5plugin", "matplotlib") if name in sys.modules],
+    "loaded": [name for name in ("satpy_relgain.api", "hdf5plugin", "matplotlib")
+               if name in sys.modules],
 }))
 """
 STOCK_RESULT = """
@@ -42,7 +45,12 @@ print("satpy_relgain" in sys.modules)
 def python(*arguments, folder, site=None):
     environment = os.environ | ({"PYTHONPATH": str(site)} if site else {})
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=folder, env=environment, capture_output=True, text=True, check=False
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -70,7 +78,9 @@ def test_satpy_finds_all_routes_cheaply_and_the_demo_runs(source, tmp_path):
         python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, folder=ROOT)
     elif not (ROOT / ".git").exists():
         pytest.skip("this copy is not a git repository")
-    site = install(next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}", tmp_path)
+    site = install(
+        next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}", tmp_path
+    )
     found = json.loads(python("-c", FIND_ROUTES, folder=tmp_path, site=site))
     assert Path(found["file"]).is_relative_to(site)
     assert found["routes"] == ["relgain", True, True, True, "relgain_stripes"]

@@ -6,36 +6,51 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.scan import Scan
+from satpy_relgain import planck
+from satpy_relgain.api.image import Image, sampled_cells
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.cells import without_far_values
+from satpy_relgain.gain.screen import without_far_values
 from satpy_relgain.lazy import gather
+from satpy_relgain.numerics import rms
 from satpy_relgain.plan import Plan
-from satpy_relgain.radiometry import Radiometry
 
 _ENOUGH_CELLS = 24  # of each line
 
 
-def add_account(scan: Scan, plan: da.Array, source: str) -> da.Array:
+def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
     """Log one line once the plan is made."""
-    account = partial(_logged, str(scan.origin), source, scan.radiometry, scan.cell_centres, scan.turned)
-    return gather(account, plan, scan.cells)
+    account = partial(
+        _logged,
+        name=str(image.origin),
+        source=source,
+        wavenumber=image.radiometry.wavenumber,
+        centres=image.cell_centres,
+        turned=image.turned,
+    )
+    return gather(account, plan, image.cells)
 
 
 def _logged(
-    name: str, source: str, radiometry: Radiometry, centres: np.ndarray, turned: bool, plan: Plan, cells: np.ndarray
+    plan: Plan,
+    cells: np.ndarray,
+    *,
+    name: str,
+    source: str,
+    wavenumber: float | None,
+    centres: np.ndarray,
+    turned: bool,
 ) -> Plan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
-    every = max(len(centres) // _ENOUGH_CELLS, 1)
-    before = without_far_values(np.ascontiguousarray(cells[:, ::every]))
-    removed = before - plan.leaves(before, centres[::every], turned=turned)
+    before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
+    removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS), turned=turned)
     known = np.isfinite(removed) & (before > 0)
     if not known.any():
         return plan
-    if radiometry.wavenumber:
-        size = f"{np.sqrt(np.mean((removed[known] * radiometry.kelvin_per_radiance(before[known])) ** 2)):.2g} K"
+    before, removed = before[known], removed[known]
+    if wavenumber:
+        size = f"{rms(removed * planck.kelvin_per_radiance(before, wavenumber)):.2g} K"
     else:
-        size = f"{100 * np.sqrt(np.mean(removed[known] ** 2)) / before[known].mean():.2g} %"
+        size = f"{100 * rms(removed) / before.mean():.2g} %"
     LOG.info("Removed stripes of %s rms from %s (%s).", size, name, source)
     return plan

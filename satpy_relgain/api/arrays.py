@@ -26,8 +26,9 @@ def unchanged(image: xr.DataArray) -> xr.DataArray:
 
 
 def passed_on(data: xr.DataArray, coefficients: Any) -> xr.DataArray:
-    """Hand on data that are marked as corrected, and say so if that leaves stored coefficients unused."""
-    message = f"{data.attrs.get('name', 'The array')} has a {MARK!r} attribute, and is not corrected again."
+    """Hand on data that are corrected already, and say so if coefficients go unused."""
+    name = data.attrs.get("name", "The array")
+    message = f"{name} has a {MARK!r} attribute, and is not corrected again."
     if coefficients is None:
         LOG.info(message)
     else:
@@ -39,8 +40,9 @@ def check_uncorrected(data: Any) -> None:
     """Refuse to fit data whose stripes are gone, which would pull the fit toward no correction."""
     if MARK in getattr(data, "attrs", ()):
         raise RelgainError(
-            f"{data.attrs.get('name', 'The array')} is corrected already: it has a {MARK!r} attribute. "
-            "Fit the original data, as the stock reader or the relgain reader with 'channels: []' gives them."
+            f"{data.attrs.get('name', 'The array')} is corrected already: it has a {MARK!r} "
+            "attribute. Fit the original data, as the stock reader or the relgain reader with "
+            "'channels: []' gives them."
         )
 
 
@@ -51,6 +53,8 @@ def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:
             return coordinate
     ancillary = image.attrs.get("ancillary_variables")
     for variable in ancillary if isinstance(ancillary, list | tuple) else ():
-        if isinstance(variable, xr.DataArray) and str(variable.attrs.get("name", variable.name)).endswith(suffix):
+        if isinstance(variable, xr.DataArray) and str(
+            variable.attrs.get("name", variable.name)
+        ).endswith(suffix):
             return variable
     return None

@@ -5,8 +5,10 @@ from dataclasses import replace
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.scan import Scan
+from satpy_relgain.api.image import Image
+from satpy_relgain.api.sums import measure
 from satpy_relgain.gain.centres import find_centres
+from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.survey import survey
@@ -15,16 +17,23 @@ from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
 
 
-def add_centres(scan: Scan, plan: da.Array) -> da.Array:
+def add_centres(image: Image, plan: da.Array) -> da.Array:
     """Move the plan's centre lines to where the stripes have them."""
-    return gather(_with_centres, plan, scan.cells) if scan.origin.layout.binned else plan
+    return gather(_with_centres, plan, image.screened) if image.origin.layout.binned else plan
 
 
-def surveyed_sums(scan: Scan, method: str) -> da.Array:
-    """Measure the lazy sums of a fit, with what it finds of the scan."""
-    plan = add_centres(scan, gather(Plan, scan.where))
-    sums = scan.sums(method, plan)
-    return gather(_with_survey, sums, plan, scan.cells) if scan.origin.layout.binned else sums
+def sums_to_keep(image: Image, method: str) -> da.Array:
+    """Measure the lazy sums of a fit.
+
+    Those of swaths have fine detail, and a survey of the scan.
+    """
+    plan = add_centres(image, gather(Plan, image.where))
+    sums = measure(image, method, plan)
+    if not image.origin.layout.binned:
+        return sums
+    if method == "neighbours":
+        sums = gather(_with_fine_sums, sums, plan, image.pixels)
+    return gather(_with_survey, sums, plan, image.screened)
 
 
 def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
@@ -34,8 +43,14 @@ def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
     return plan if bends is None else replace(plan, where=find_centres(bends, plan.where))
 
 
+def _with_fine_sums(sums: GainSums, plan: Plan, pixels: np.ndarray) -> GainSums:
+    if not isinstance(plan.where, Seams):
+        return sums
+    return replace(sums, fine=sum_fine(pixels, plan.where, sums.detectors))
+
+
 def _with_survey(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
     if not isinstance(plan.where, Seams):
         return sums
     bends = SwathBends.of(cells, plan.where)
-    return sums if bends is None else replace(sums, scan=survey(bends, plan.where))
+    return sums if bends is None else replace(sums, survey=np.array(survey(bends, plan.where)))

@@ -7,56 +7,66 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.scan import Scan
+from satpy_relgain.api.image import Image
 from satpy_relgain.bends import Bends
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import cell_centres, cell_means, screened
+from satpy_relgain.gain.cells import cell_centres, cell_means
+from satpy_relgain.gain.screen import screened
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.plan import Plan
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.transient.period import Period, find_period
 
-_MOSTLY = 0.5  # share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage
+# Share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage.
+_MOSTLY = 0.5
 _ENOUGH_CELLS = 36  # of a row, to show a period that is that strong
 _GAPPY = 0.3  # share of the cells
-_SHORT = 128  # rows; a longer period comes back too seldom for its gains to be told from weather unasked
+_SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
 _PLAINLY = 1.5
-_CURE = "Give the rows of one scan with --detectors N (in Python, detectors=N), or x if each column is a detector."
+_CURE = (
+    "Give the rows of one scan with --detectors N (in Python, detectors=N), "
+    "or x if each column is a detector."
+)
 
 
-def add_period(scan: Scan, plan: da.Array, *, needed: bool) -> da.Array:
-    """Number the rows by the period of their stripes. Unless it is ``needed``, a weak or long one is passed over."""
-    numbered = partial(_numbered, name=str(scan.origin), rows=len(scan.image), needed=needed)
-    return gather(numbered, plan, _lazy_period(scan, needed=needed))
+def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
+    """Number the rows by the period of their stripes.
+
+    Unless it is ``needed``, a weak or long one is passed over.
+    """
+    numbered = partial(_numbered, name=str(image.origin), rows=len(image.array), needed=needed)
+    return gather(numbered, plan, _lazy_period(image, needed=needed))
 
 
-def required_period(scan: Scan) -> int:
+def required_period(image: Image) -> int:
     """Find the period now, or say what to pass."""
-    period = compute(_lazy_period(scan, needed=True)) if scan.image.size else None
+    period = compute(_lazy_period(image, needed=True)) if image.array.size else None
     if period is None:
-        raise RelgainError(f"No period shows in the stripes of {scan.origin}, so no gains can be fitted. {_CURE}")
-    LOG.info("The stripes of %s repeat every %d rows.", scan.origin, period.rows)
+        raise RelgainError(
+            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. {_CURE}"
+        )
+    LOG.info("The stripes of %s repeat every %d rows.", image.origin, period.rows)
     return period.rows
 
 
 def stripes_run_down(image: xr.DataArray) -> bool:
     """Tell at once whether an image has stronger stripes down its columns than along its rows."""
-    values = Radiometry(fill=image.attrs.get("_FillValue")).linear(image.transpose("y", "x").values)
-    along_rows, down_columns = (_stripe_size(lines) for lines in (values, values.T))
-    return down_columns > _PLAINLY * along_rows
+    radiometry = Radiometry(fill=image.attrs.get("_FillValue"))
+    values = radiometry.linear(image.transpose("y", "x").values)
+    return _stripe_size(values.T) > _PLAINLY * _stripe_size(values)
 
 
 def _stripe_size(lines: np.ndarray) -> float:
     cells = screened(cell_means(np.ascontiguousarray(lines), radiometry=Radiometry()))
     if min(cells.shape) < 3:
         return 0.0
-    bends = Bends.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]), None)
-    return bends.unit * float(bends.blocks(bends.first_weights()).quartiles[1].std())
+    bends = Bends.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]))
+    return bends.unit * float(bends.blocks().quartiles.median.std())
 
 
-def _lazy_period(scan: Scan, *, needed: bool) -> da.Array:
-    every = 1 if needed else max(len(scan.cell_centres) // _ENOUGH_CELLS, 1)
-    return gather(partial(_period, columns=scan.cell_centres, every=every), scan.cells)
+def _lazy_period(image: Image, *, needed: bool) -> da.Array:
+    every = 1 if needed else max(len(image.cell_centres) // _ENOUGH_CELLS, 1)
+    return gather(partial(_period, columns=image.cell_centres, every=every), image.cells)
 
 
 def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None:
@@ -67,7 +77,9 @@ def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None
 
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:
     if period is None and needed:
-        LOG.warning("%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE)
+        LOG.warning(
+            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE
+        )
     if period is None or not (needed or (period.share > _MOSTLY and period.rows <= _SHORT)):
         return plan
     LOG.info("The stripes of %s repeat every %d rows.", name, period.rows)

@@ -1,146 +1,75 @@
-"""Lay stored gains over a scene, so that the same pixel gets the same gain however the scene was cut or flipped."""
+"""The layout that stored coefficients imply, and the checks that gains and matrices both pass."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.scan import Scan
+from satpy_relgain.api.coefficients import CoefficientsLike, source_of
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
-from satpy_relgain.gain.apply import laid_over
-from satpy_relgain.gain.centres import find_centres
-from satpy_relgain.gain.lineup import line_up
-from satpy_relgain.gain.profiles import SwathBends
-from satpy_relgain.gain.solve import Gains
-from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.swath_lineup import Way, level_is_swapped, line_up_scene
-from satpy_relgain.layout.base import Layout
+from satpy_relgain.coefficients.select import Selected, select
+from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.layout.base import Layout, Move
 from satpy_relgain.layout.detectors import as_ids, known_ids
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.lazy import gather
-from satpy_relgain.plan import Plan
 
-_WIDTHS = 0.75, 1.75  # of the widest swath in a fit, over the spacing in a scene that it can serve
+_MOST_UNKNOWN = 0.5  # of a scene's detectors
 
 
-def check_layout(scene: Origin, stored: Selected) -> None:
-    """Refuse coefficients for another layout."""
-    layout = stored.entry.origin.layout
-    if not layout.accepts(scene.layout):
-        raise stored.refuse(f"the fit had the layout '{layout}', but this scene has '{scene.layout}'")
+def choose_stored(
+    coefficients: CoefficientsLike, attrs: dict[Any, Any], kind: str, max_age_days: float
+) -> Selected:
+    """Pick the coefficients of one ``kind`` for the data that have these attributes."""
+    scene = Origin.of_scene(attrs, Layout(), units="")
+    return select(source_of(coefficients), scene, kind, max_age_days)
 
 
-def anchored_move(scene: Origin, stored: Selected) -> tuple[int, int] | None:
-    """Find from their coordinates how the scene's detector numbers turn into the stored ones."""
+def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> Any:
+    """Take the layout of the fit, if neither the user nor the reader names one."""
+    if detectors is None and not attrs.get("rows_per_scan"):
+        return stored.entry.origin.layout.as_argument()
+    return detectors
+
+
+def check_stored(stored: Selected, scene: Origin, array: xr.DataArray, seen_by: Any) -> Move | None:
+    """Refuse coefficients that cannot be laid over a scene.
+
+    Returns:
+        The move from the scene's detector numbers to the stored ones, if coordinates tell it.
+    """
+    fitted, reason = stored.entry.origin.layout, stored.entry.solution.reason
+    if not fitted.accepts(scene.layout):
+        raise stored.refuse(
+            f"the fit had the layout '{fitted}', but this scene has '{scene.layout}'"
+        )
+    if reason:
+        LOG.warning("There is no correction for %s in %s: %s.", scene, stored.source, reason)
     try:
-        return scene.layout.move_to(stored.entry.origin.layout)
+        move = scene.layout.move_to(fitted)
     except RelgainError as error:
         raise RelgainError(f"Cannot use {stored.source} for {scene}. {error}") from None
-
-
-def check_known(ids: Any, layout: Layout, move: tuple[int, int] | None, stored: Selected) -> None:
-    """Refuse a scene of which the coefficients know too few detectors, and log any that they lack."""
-    if layout.binned or not isinstance(ids, np.ndarray) or stored.entry.solution.reason:
-        return
-    ids = known_ids(as_ids(ids))
-    fitted = stored.entry.origin.layout
-    if not layout.counted and fitted.sides > 1 and len(ids) > 1 and ids.max() < fitted.size:
+    if isinstance(seen_by, np.ndarray) and not scene.layout.binned and not reason:
+        _check_known(known_ids(as_ids(seen_by)), scene.layout, move, stored)
+    if move is None and scene.layout.cut_inside_a_scan(array):
         raise stored.refuse(
-            "it has two mirror sides, and these ids have one", f"Pass side * {fitted.size} + row as ids."
-        )
-    unknown = ~np.isin(layout.renumber(ids, *move) if move else ids, stored.entry.solution.detectors)
-    if unknown.size and unknown.mean() > 0.5:
-        raise stored.refuse(f"{unknown.sum()} of the scene's {unknown.size} detectors were not in the fit")
-    if unknown.any():
-        LOG.warning("%d detectors are not in %s, and are left as they are.", unknown.sum(), stored.source)
-
-
-def warn_of_dead(gains: Gains, origin: Origin) -> None:
-    """Name the detectors that stay as they are."""
-    dead = gains.detectors[gains.dead]
-    if len(dead):
-        named = f"{np.unique(dead // BINS_PER_ROW)} rows from the centre line" if origin.layout.binned else dead
-        LOG.warning("Dead detectors of %s are left as they are: %s.", origin, named)
-
-
-def add_stored_gains(scan: Scan, stored: Selected, plan: da.Array) -> da.Array:
-    """Add stored gains to a plan. Where rows or columns are detectors, its own stripes confirm the line-up."""
-    check_layout(scan.origin, stored)
-    gains, layout = stored.entry.solution, scan.origin.layout
-    if gains.offset.any() and stored.entry.origin.units != scan.origin.units:
-        if stored.entry.offset:
-            raise stored.refuse(
-                f"its offsets are in {stored.entry.origin.units!r}, and the scene is in {scan.origin.units!r}",
-                "Load the calibration that was fitted.",
-            )
-        LOG.info("The offsets in %s are in other units than %s, and act as gains.", stored.source, scan.origin)
-        stored = stored._replace(entry=replace(stored.entry, stored=gains.without_offsets()))
-    if gains.reason:
-        LOG.warning("There is no correction for %s in %s: %s.", scan.origin, stored.source, gains.reason)
-    warn_of_dead(gains, scan.origin)
-    move = anchored_move(scan.origin, stored)
-    check_known(scan.seen_by, layout, move, stored)
-    if layout.binned:
-        return gather(partial(_add_to_swaths, origin=scan.origin, stored=stored), plan, scan.cells)
-    if not layout.counted:
-        return gather(partial(_add_by_ids, stored.entry.solution), plan)
-    if move is None:
-        check_whole_scans(scan.image, layout, stored)
-    prepare = partial(_prepare_lined_up, origin=scan.origin, stored=stored, move=move)
-    return gather(prepare, plan, scan.sums("neighbours", plan))
-
-
-def check_whole_scans(image: xr.DataArray, layout: Layout, stored: Selected) -> None:
-    """Refuse a scanner's image that was plainly cut inside a scan."""
-    rows, rows_per_scan = image.sizes["y"], image.attrs.get("rows_per_scan")
-    if layout.cut_inside_a_scan(image):
-        raise stored.refuse(
-            f"{rows} rows are not whole scans of {rows_per_scan}, so the coefficients cannot be lined up",
+            f"{array.sizes['y']} rows are not whole scans of {array.attrs['rows_per_scan']}, "
+            "so the coefficients cannot be lined up",
             "Correct before slicing, or pass the detector id of each row.",
         )
+    return move
 
 
-def _add_by_ids(gains: Gains, plan: Any) -> Plan:
-    return plan.adding(laid_over(gains, plan.where))
-
-
-def _add_to_swaths(plan: Plan, cells: np.ndarray, origin: Origin, stored: Selected) -> Plan:
-    """Lay the gains on the centre lines where the scene shows them, or hold them back."""
-    gains, seams = stored.entry.solution, plan.where
-    if not isinstance(seams, Seams):
-        return plan
-    bends = SwathBends.of(cells, seams)
-    if gains.reason:
-        return plan if bends is None else replace(plan, where=find_centres(bends, seams))
-    fitted = np.ptp(gains.detectors) / BINS_PER_ROW
-    if not _WIDTHS[0] < fitted / seams.spacing < _WIDTHS[1]:
-        raise stored.refuse(f"its swaths are up to {fitted:.0f} rows wide, and this scene's {seams.spacing:.0f}")
-    if bends is None:
-        return plan.adding(laid_over(gains, seams))
-    midway = seams
-    seams, way, adds_stripes = line_up_scene(bends, seams, gains)
-    if adds_stripes:
-        warn(
-            f"The gains in {stored.source} would add stripes to {origin}, and are held back. Fit again.",
-            HeldBackWarning,
+def _check_known(ids: np.ndarray, layout: Layout, move: Move | None, stored: Selected) -> None:
+    """Refuse a scene of which the coefficients know too few detectors, and log any they lack."""
+    fitted = stored.entry.origin.layout
+    has_one_side = not layout.counted and len(ids) > 1 and ids.max() < fitted.size
+    if fitted.sides > 1 and has_one_side:
+        raise stored.refuse(
+            "it has two mirror sides, and these ids have one",
+            f"Pass side * {fitted.size} + row as ids.",
         )
-        return replace(plan, where=find_centres(bends, midway))
-    if way.reversed:
-        LOG.info("The stripes of %s show the gains of %s reversed, as after a yaw flip.", origin, stored.source)
-    gains = way.of(gains)
-    gains = Way(swapped=level_is_swapped(cells, seams, gains)).of(gains)
-    return replace(plan, where=seams).adding(laid_over(gains, seams))
-
-
-def _prepare_lined_up(
-    plan: Any, sums: GainSums, origin: Origin, stored: Selected, move: tuple[int, int] | None
-) -> Plan:
-    sign, shift, _ = line_up(sums, stored.entry.solution, origin.layout, move)
-    if (sign, shift) != move and (sign < 0 or shift % origin.layout.size):
-        LOG.info("The stripes of %s show that its row or column 0 is detector %d of %s.", origin, shift, stored.source)
-    return plan.adding(laid_over(stored.entry.solution, origin.layout.renumber(plan.where, sign, shift)))
+    numbers = layout.renumber(ids, *move) if move else ids
+    unknown = np.count_nonzero(~np.isin(numbers, stored.entry.solution.detectors))
+    if unknown > _MOST_UNKNOWN * len(ids):
+        raise stored.refuse(f"{unknown} of the scene's {len(ids)} detectors were not in the fit")
+    if unknown:
+        LOG.warning("%d detectors are not in %s, and are left as they are.", unknown, stored.source)

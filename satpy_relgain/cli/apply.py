@@ -15,7 +15,14 @@ from satpy.writers.core.config import load_writer
 
 from satpy_relgain.api.spectra import harmonize
 from satpy_relgain.atomic import write_atomically, write_cure
-from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_options, group_files, skipping_unreadable
+from satpy_relgain.cli.inputs import (
+    TABLE,
+    check_not_input,
+    expand,
+    given_options,
+    group_files,
+    skipping_unreadable,
+)
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import list_outputs
 from satpy_relgain.cli.scenes import load_scene
@@ -24,7 +31,15 @@ from satpy_relgain.cli.terminal import progress, say
 from satpy_relgain.cli.written import IncompleteFileError, check_written
 from satpy_relgain.errors import LOG, RelgainError
 
-_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR)
+_UNWRITABLE = (
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+    errno.EACCES,
+    errno.EROFS,
+    errno.EEXIST,
+    errno.ENOTDIR,
+)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -37,12 +52,15 @@ def run(args: argparse.Namespace) -> None:
         load_writer(args.writer)
     except ValueError as error:
         raise RelgainError(
-            f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff needs rasterio."
+            f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff "
+            "needs rasterio."
         ) from error
     groups, done = group_files(job.reader, files), False
     with progress(len(groups)) as bar:
         for group in groups:
-            paths, notes = skipping_unreadable(partial(_write_group, job, args, folder, files), group)
+            paths, notes = skipping_unreadable(
+                partial(_write_group, job, args, folder, files), group
+            )
             for note in notes:
                 LOG.warning("Skipped. %s", note)
             for path, new in (paths or {}).items():
@@ -50,14 +68,21 @@ def run(args: argparse.Namespace) -> None:
             done = done or bool(paths)
             bar.step(group.name)
     if not done:
-        raise RelgainError("Nothing was written: no readable file holds such a channel. Check the files and --channel.")
+        raise RelgainError(
+            "Nothing was written: no readable file holds such a channel. Check the files and "
+            "--channel."
+        )
 
 
 def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Namespace) -> None:
     if job.options.coefficients is None:
-        raise RelgainError("Tables need --coefficients, from 'satpy-relgain fit --reader table --reference ...'.")
+        raise RelgainError(
+            "Tables need --coefficients, from 'satpy-relgain fit --reader table --reference ...'."
+        )
     if len({Path(name).name for name in files}) < len(files):
-        raise RelgainError("Some tables have the same name, so their results would too. Apply them one by one.")
+        raise RelgainError(
+            "Some tables have the same name, so their results would too. Apply them one by one."
+        )
     for name in files:
         target = folder / Path(name).name
         if args.skip_existing and target.exists():
@@ -68,7 +93,11 @@ def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Na
         gappy = np.array(table.attrs["lines"])[table.isnull().any("bands").values]
         if len(gappy):
             lines = ", ".join(map(str, gappy))
-            LOG.warning("Lines %s of %s have empty cells, so the bands that need those stay uncorrected.", lines, name)
+            LOG.warning(
+                "Lines %s of %s have empty cells, so the bands that need those stay uncorrected.",
+                lines,
+                name,
+            )
         write_atomically(target, format_table(result))
         print(f"Wrote {target}")
 
@@ -79,18 +108,28 @@ def _write_group(
     """Write one scene. Give its files, each with whether it is new."""
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
     # Pictures are turned north up. Data keep the orientation of their files.
-    scene = load_scene(job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf")
+    scene = load_scene(
+        job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf"
+    )
     outputs = list(list_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
-    kept = [folder / output.name for output in outputs if args.skip_existing and (folder / output.name).exists()]
+    kept = [
+        folder / output.name
+        for output in outputs
+        if args.skip_existing and (folder / output.name).exists()
+    ]
     with _staging(folder) as staging:
         new = [output for output in outputs if folder / output.name not in kept]
-        save = partial(scene.save_datasets, writer=args.writer, base_dir=str(staging), compute=False)
+        save = partial(
+            scene.save_datasets, writer=args.writer, base_dir=str(staging), compute=False
+        )
         compute_writer_results([save(datasets=output.keys, **output.settings) for output in new])
         made = sorted(staging.iterdir())
         for path in made:
             check_written(path)
             _check_target(folder / path.name, inputs, args.overwrite)
-        return dict.fromkeys(kept, False) | {path.replace(folder / path.name): True for path in made}
+        return dict.fromkeys(kept, False) | {
+            path.replace(folder / path.name): True for path in made
+        }
 
 
 @contextmanager
@@ -106,7 +145,11 @@ def _staging(folder: Path) -> Iterator[Path]:
                 full = shutil.disk_usage(staging).free < 2**20
     except (OSError, RuntimeError, IncompleteFileError) as error:
         # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
-        if getattr(error, "errno", None) not in _UNWRITABLE and not full and not isinstance(error, IncompleteFileError):
+        if (
+            getattr(error, "errno", None) not in _UNWRITABLE
+            and not full
+            and not isinstance(error, IncompleteFileError)
+        ):
             raise
         raise RelgainError(
             f"Cannot write to {folder}: {error}. Earlier output is unchanged. {write_cure(error)}"
@@ -116,4 +159,6 @@ def _staging(folder: Path) -> Iterator[Path]:
 def _check_target(target: Path, inputs: list[str], overwrite: bool) -> None:
     check_not_input(target, inputs)
     if target.exists() and not overwrite:
-        raise RelgainError(f"{target} exists. Add --overwrite or --skip-existing, or choose another --output.")
+        raise RelgainError(
+            f"{target} exists. Add --overwrite or --skip-existing, or choose another --output."
+        )

@@ -1,4 +1,7 @@
-"""Zip files, in which EUMETSAT's Data Store delivers repeat cycles. A member is named ``archive.zip/member``."""
+"""Zip files, in which EUMETSAT's Data Store delivers repeat cycles.
+
+A member is named ``archive.zip/member``.
+"""
 
 import shutil
 import tempfile
@@ -41,7 +44,9 @@ def unpacked(names: list[str]) -> Iterator[dict[str, str]]:
             if archive is None:
                 local[name] = name
                 continue
-            folder = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="relgain-")))
+            folder = folder or Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="relgain-"))
+            )
             member = Path(name).relative_to(archive)
             _extract(archive, member.as_posix(), folder / member)
             local[str(folder / member)] = name
@@ -51,7 +56,11 @@ def unpacked(names: list[str]) -> Iterator[dict[str, str]]:
 def _extract(archive: Path, member: str, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with zipfile.ZipFile(archive) as source, source.open(member) as stream, target.open("wb") as copy:
+        with (
+            zipfile.ZipFile(archive) as source,
+            source.open(member) as stream,
+            target.open("wb") as copy,
+        ):
             shutil.copyfileobj(stream, copy)
     except (zipfile.BadZipFile, zlib.error, EOFError, KeyError) as error:
         raise UnreadableFileError(f"{archive}/{member}", error) from error

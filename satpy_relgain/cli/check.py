@@ -13,14 +13,22 @@ import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
 from satpy_relgain.api.assess import assess
+from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, given_options, group_files, skipping_unreadable
+from satpy_relgain.cli.inputs import (
+    TABLE,
+    check_not_input,
+    expand,
+    given_options,
+    group_files,
+    skipping_unreadable,
+)
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.scenes import load_scene
 from satpy_relgain.cli.terminal import print_table, progress, say
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.survey import findings_of
+from satpy_relgain.gain.findings import findings_of
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.compare import Comparison, compare
@@ -35,22 +43,32 @@ def run(args: argparse.Namespace) -> None:
     job, files = Job.of(args), expand(args.files)
     job = replace(job, options=replace(job.options, coefficients=None, on_error="raise"))
     if job.reader == TABLE:
-        raise RelgainError("A table has no stripes to check. Use 'satpy-relgain fit --reference' and then 'report'.")
+        raise RelgainError(
+            "A table has no stripes to check. Use 'satpy-relgain fit --reference' and then "
+            "'report'."
+        )
     if args.composite and not args.output:
         raise RelgainError("A composite is shown on the page. Add --output check.html.")
     if args.output:
         check_not_input(args.output, files)
     groups = group_files(job.reader, files)
     if len(groups) > 1:
-        LOG.warning("The files hold %d scenes. Only the first is checked: %s.", len(groups), groups[0].name)
+        LOG.warning(
+            "The files hold %d scenes. Only the first is checked: %s.", len(groups), groups[0].name
+        )
     result, notes = skipping_unreadable(partial(_check, job, args, groups[0].name), groups[0])
     for note in notes:
         LOG.warning("Skipped. %s", note)
     verdicts, comparisons = result or ([], [])
     if not verdicts:
-        raise RelgainError("No readable file holds an image to check. Check the files and --channel.")
+        raise RelgainError(
+            "No readable file holds an image to check. Check the files and --channel."
+        )
     if args.output:
-        write_atomically(args.output, render_check(groups[0].name, verdicts, comparisons).encode(errors="replace"))
+        write_atomically(
+            args.output,
+            render_check(groups[0].name, verdicts, comparisons).encode(errors="replace"),
+        )
     if args.json:
         say(json.dumps([verdict.as_json() for verdict in verdicts], indent=2))
     else:
@@ -61,20 +79,29 @@ def _print(verdicts: list[Verdict], page: str | None) -> None:
     print_table(HEADER, [verdict.cells() for verdict in verdicts])
     for verdict in verdicts:
         if verdict.scan:
-            say(f"Scan of {verdict.title}. " + " ".join(f"{row.name}: {row.value}." for row in verdict.scan))
+            say(
+                f"Scan of {verdict.title}. "
+                + " ".join(f"{row.name}: {row.value}." for row in verdict.scan)
+            )
     if page:
         say(f"Wrote {page}")
 
 
-def _check(job: Job, args: argparse.Namespace, name: str, files: list[str]) -> tuple[list[Verdict], list[Comparison]]:
+def _check(
+    job: Job, args: argparse.Namespace, name: str, files: list[str]
+) -> tuple[list[Verdict], list[Comparison]]:
     subjects = job.subjects(files)
     if any(is_cube(subject.data) for subject in subjects):
-        raise RelgainError("check is for images. For spectra, use 'satpy-relgain fit' and then 'report --scene'.")
+        raise RelgainError(
+            "check is for images. For spectra, use 'satpy-relgain fit' and then 'report --scene'."
+        )
     verdicts, comparisons = [], []
     with progress(len(subjects), "channel") as bar:
         for subject in subjects:
             swaths = None if subject.swaths is None else subject.swaths.persist()
-            subject = Subject(as_fitted(subject.data, subject.options).persist(), subject.options, swaths)
+            subject = Subject(
+                as_fitted(subject.data, subject.options).persist(), subject.options, swaths
+            )
             with _quietly(unless=args.verbose):
                 verdicts.append(_verdict(name, subject))
                 if args.output and verdicts[-1].assessment.found:
@@ -88,16 +115,21 @@ def _verdict(scene: str, subject: Subject) -> Verdict:
     data, options = subject.data, subject.options
     request = Request(options.method, options.offset, None, options.transient is not False)
     assessment = assess(data, request=request, **layout_arguments(*subject))
-    verdict = Verdict(scene, str(data.attrs.get("name")), float(data.attrs.get("resolution") or 0), assessment)
+    verdict = Verdict(
+        scene, str(data.attrs.get("name")), float(data.attrs.get("resolution") or 0), assessment
+    )
     if subject.swaths is None or not assessment.found:
         return verdict
-    (entry,) = fit(*subject)._entries
-    return replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))  # type: ignore[attr-defined]
+    (entry,) = entries_of(fit(*subject))
+    return replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))
 
 
 @contextmanager
 def _quietly(*, unless: bool) -> Iterator[None]:
-    """Keep the trial fits, most of which see half of the data, out of the log. The verdict speaks for them."""
+    """Keep the trial fits, most of which see half of the data, out of the log.
+
+    The verdict speaks for them.
+    """
     level = LOG.level
     LOG.setLevel(level if unless else logging.ERROR)
     try:
@@ -117,5 +149,7 @@ def _composites(job: Job, args: argparse.Namespace, files: list[str]) -> Iterato
             load_scene(job.reader, files, options | {"channels": chosen}, [], [name], upright=True)
             for chosen in ((), job.options.channels and "all")
         )
-        pictures = [get_enhanced_image(scene[name]).data.transpose("bands", ...).values for scene in scenes]
+        pictures = [
+            get_enhanced_image(scene[name]).data.transpose("bands", ...).values for scene in scenes
+        ]
         yield compare(name, *pictures, stretch=False)

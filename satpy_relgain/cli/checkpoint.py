@@ -4,7 +4,8 @@ import hashlib
 import time
 from pathlib import Path
 
-from satpy_relgain.coefficients.store import Coefficients, load_coefficients
+from satpy_relgain.api.coefficients import Coefficients, load_coefficients
+from satpy_relgain.api.counting import sources
 from satpy_relgain.errors import LOG, RelgainError
 
 _SHARE = 0.1  # of the run time that saving may take
@@ -27,7 +28,7 @@ class Checkpoint:
         except RelgainError as error:
             LOG.warning("Starting afresh. %s", error)
             return None
-        return saved if all(set(entry.origin.sources) <= allowed for entry in saved._entries) else None
+        return saved if sources(saved) <= allowed else None
 
     def save(self, fitted: Coefficients, *, now: bool = False) -> None:
         """Save the sums if it is time to."""

@@ -21,12 +21,17 @@ from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _CHUNKS = range(27, 37)
 _GAINS, _TRANSIENT = 0.005, 0.001  # rms
-_AIRMASS = {"wv_63": 0.15, "wv_73": 0.4, "ir_97": 0.55, "ir_105": 1.0}  # radiance, relative to a window channel's
+_AIRMASS = {
+    "wv_63": 0.15,
+    "wv_73": 0.4,
+    "ir_97": 0.55,
+    "ir_105": 1.0,
+}  # radiance, relative to a window channel's
 _SHIFT = 0.05  # channels
 
 
 def run(args: argparse.Namespace) -> None:
-    """Simulate files, read them with and without the correction, and compare both with the truth."""
+    """Simulate files, and compare them with the truth before and after the correction."""
     folder = Path(args.output).expanduser()
     figure, errors = (_oci if args.spectrometer else _fci)(folder / "files")
     picture = folder / ("spectrometer.png" if args.spectrometer else "fci.png")
@@ -38,24 +43,37 @@ def run(args: argparse.Namespace) -> None:
     print(f"Picture: {picture}")
 
 
-def _read(files: list[str], source: str, names: list[str], calibration: str, **options: Any) -> np.ndarray:
-    """Read channels with the default options, whatever the user's configuration says, and with ``options``."""
-    options = {"channels": names, "coefficients": None, "detectors": None, "method": "neighbours"} | options
+def _read(
+    files: list[str], source: str, names: list[str], calibration: str, **options: Any
+) -> np.ndarray:
+    """Read channels with ``options`` alone, whatever the user's configuration says."""
+    options = {
+        "channels": names,
+        "coefficients": None,
+        "detectors": None,
+        "method": "neighbours",
+    } | options
     scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": source, **options})
-    scene.load(names, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {}))
+    scene.load(
+        names, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {})
+    )
     return np.stack(dask.compute(*(scene[name].data for name in names)))
 
 
 def _fci(folder: Path) -> tuple[Figure, list[float]]:
     print(
-        f"Simulating {len(_CHUNKS)} FCI Level-1c chunks in {folder}, with gain errors of {_GAINS:.1%} "
-        f"and transient offsets of {_TRANSIENT:.1%} ...",
+        f"Simulating {len(_CHUNKS)} FCI Level-1c chunks in {folder}, with gain errors of "
+        f"{_GAINS:.1%} and transient offsets of {_TRANSIENT:.1%} ...",
         flush=True,
     )
     gains = random_gains(112, _GAINS)
     striped, truth = simulate_channel("ir_105", _CHUNKS, gains, ScanPattern(), transient=_TRANSIENT)
-    scales = {name: share * full_scale(name) / full_scale("ir_105") for name, share in _AIRMASS.items()}
-    channels = {name: striped._replace(radiance=striped.radiance * scale) for name, scale in scales.items()}
+    scales = {
+        name: share * full_scale(name) / full_scale("ir_105") for name, share in _AIRMASS.items()
+    }
+    channels = {
+        name: striped._replace(radiance=striped.radiance * scale) for name, scale in scales.items()
+    }
     files = write_cycle(folder, channels, _CHUNKS, Cycle(compression="jls"))
     print("Reading them through Scene(reader='relgain') ...", flush=True)
     read = partial(_read, files, "fci_l1c_nc", ["ir_105"], "radiance")
@@ -73,7 +91,9 @@ def _fci(folder: Path) -> tuple[Figure, list[float]]:
 
 def _oci(folder: Path) -> tuple[Figure, list[float]]:
     print(
-        f"Simulating a PACE OCI granule whose mirror sides are shifted by ±{_SHIFT} channel in {folder} ...", flush=True
+        f"Simulating a PACE OCI granule whose mirror sides are shifted by ±{_SHIFT} channel in "
+        f"{folder} ...",
+        flush=True,
     )
     truth, sides = landscape(60, (300, 400), noise=0.001) / 4, np.arange(300) % 2
     observed = shifted(truth, sides[:, None], np.array([_SHIFT, -_SHIFT])) / 100
@@ -81,5 +101,10 @@ def _oci(folder: Path) -> tuple[Figure, list[float]]:
     print("Reading it through Scene(reader='relgain') ...", flush=True)
     scene = Scene(reader="pace_oci_l1b_nc", filenames=files)
     names = sorted(name for name in scene.available_dataset_names() if name.startswith("chan_blue"))
-    before, after = (_read(files, "pace_oci_l1b_nc", names, "reflectance", channels=chosen) for chosen in ([], names))
-    return triptych(before, after, "Simulated OCI", "%"), [spectral_error(cube, truth) for cube in (before, after)]
+    before, after = (
+        _read(files, "pace_oci_l1b_nc", names, "reflectance", channels=chosen)
+        for chosen in ([], names)
+    )
+    return triptych(before, after, "Simulated OCI", "%"), [
+        spectral_error(cube, truth) for cube in (before, after)
+    ]

@@ -5,16 +5,16 @@ import sys
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from satpy_relgain.api.coefficients import Coefficients, load_coefficients
+from satpy_relgain.api.counting import check_usable, origins, sources, without
 from satpy_relgain.cli.checkpoint import Checkpoint
 from satpy_relgain.cli.cluster import fit_groups
-from satpy_relgain.cli.inputs import TABLE, Group, digest, expand, group_files
+from satpy_relgain.cli.inputs import TABLE, FileGroup, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.lock import locked
 from satpy_relgain.cli.merge import check_output, finish
 from satpy_relgain.cli.terminal import progress
-from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import LOG, RelgainError
 
 
@@ -29,26 +29,36 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _fit(
-    args: argparse.Namespace, job: Job, tasks: list[tuple[Group, str | None]], references: list[str], output: Path
+    args: argparse.Namespace,
+    job: Job,
+    tasks: list[tuple[FileGroup, str | None]],
+    references: list[str],
+    output: Path,
 ) -> None:
     earlier = load_coefficients(output) if args.add and output.exists() else Coefficients()
-    counted = sorted(_sources(earlier))
+    counted = sorted(sources(earlier))
     checkpoint = Checkpoint(output, (job, counted, references))
     fitted = checkpoint.load({*counted, *(group.name for group, _ in tasks)}) or earlier
-    resumed = _sources(fitted) - set(counted)
-    waiting = [(_counted(fitted, group), other) for group, other in tasks if group.name not in resumed]
+    resumed = sources(fitted) - set(counted)
+    waiting = [
+        (_counted(fitted, group), other) for group, other in tasks if group.name not in resumed
+    ]
     if len(waiting) < len(tasks):
         _say(f"Resuming: {len(tasks) - len(waiting)} of {len(tasks)} scenes are counted already.")
     skipped, found = 0, bool(resumed) or any(group.counted for group, _ in waiting)
     try:
         # Each task is made when its turn comes, with the periods that have been found by then.
         queued = ((_counted(fitted, group), other) for group, other in waiting)
-        with closing(fit_groups(job, queued, args.scheduler)) as results, progress(len(waiting)) as bar:  # type: ignore[type-var]
+        with (
+            closing(fit_groups(job, queued, args.scheduler)) as results,
+            progress(len(waiting)) as bar,
+        ):
             for (group, _), (result, notes) in zip(waiting, results, strict=True):
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)
-                fitted = fitted.merge(_new_part(result, _counted(fitted, group))) if result else fitted
+                if result:  # focal planes and tables cannot be skipped by name before they are read
+                    fitted = fitted.merge(without(result, _counted(fitted, group).counted))
                 checkpoint.save(fitted)
                 bar.step(f"{group.name}: {len(result.channels) if result else 0} channel(s) added")
     except KeyboardInterrupt:
@@ -57,52 +67,44 @@ def _fit(
         raise
     if not found:
         raise RelgainError(
-            "Nothing could be fitted: no readable file holds such a channel. Check --channel and --resolution."
+            "Nothing could be fitted: no readable file holds such a channel. Check --channel and "
+            "--resolution."
         )
-    if not any(entry.usable for entry in fitted._entries):
+    try:
+        check_usable(fitted)
+    except RelgainError:
         checkpoint.remove()
-        entry: Any = fitted._entries[0]
-        raise RelgainError(
-            f"Nothing was written, because {entry.origin} cannot be fitted: {entry.solution.reason}. "
-            "Give more data, or other data."
-        )
+        raise
     finish(fitted, output, keep_earlier=not args.add)
     checkpoint.remove()
     if skipped:
         _say(f"{skipped} unreadable file(s) or scene(s) were skipped; see above.")
 
 
-def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[Group, str | None]]:
+def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[FileGroup, str | None]]:
     if not references:
         if job.reader == TABLE:
-            raise RelgainError("A table holds one instrument's spectra. Name the other's table with --reference.")
+            raise RelgainError(
+                "A table holds one instrument's spectra. Name the other's table with --reference."
+            )
         return [(group, None) for group in group_files(job.reader, files)]
     if len(references) != len(files):
         raise RelgainError(
-            f"There are {len(files)} files and {len(references)} references. Give one --reference for each."
+            f"There are {len(files)} files and {len(references)} references. Give one --reference "
+            "for each."
         )
     return [
-        (Group(f"spectra {digest(name, other)}", (name,)), other) for name, other in zip(files, references, strict=True)
+        (FileGroup(f"spectra {digest(name, other)}", (name,)), other)
+        for name, other in zip(files, references, strict=True)
     ]
 
 
-def _sources(fitted: Coefficients) -> set[str]:
-    return {source for entry in fitted._entries for source in entry.origin.sources}
-
-
-def _counted(fitted: Coefficients, group: Group) -> Group:
-    """Note on a group the channels for which the fit counts it already, which are not read again, and the periods."""
-    origins = [entry.origin for entry in fitted._entries if group.name in entry.origin.sources]
-    counted = frozenset((origin.channel, origin.resolution) for origin in origins)
-    periodic = [entry.origin for entry in fitted._entries if entry.origin.layout.periodic]
-    periods = tuple(((origin.channel, origin.resolution), origin.layout.period) for origin in periodic)
+def _counted(fitted: Coefficients, group: FileGroup) -> FileGroup:
+    """Note on a group the channels that count it already, and the periods found so far."""
+    counted = frozenset(origin.key for origin in origins(fitted) if group.name in origin.sources)
+    periodic = [origin for origin in origins(fitted) if origin.layout.periodic]
+    periods = tuple((origin.key, origin.layout.period) for origin in periodic)
     return replace(group, counted=counted, periods=periods)
-
-
-def _new_part(result: Coefficients, group: Group) -> Coefficients:
-    """Leave out what a group is counted for already but could not skip by name: focal planes and tables."""
-    entries = result._entries
-    return Coefficients(tuple(e for e in entries if (e.origin.channel, e.origin.resolution) not in group.counted))
 
 
 def _say(message: str) -> None:

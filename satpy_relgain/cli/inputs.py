@@ -31,18 +31,24 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Group:
-    """The files of one repeat cycle or granule, under a name that is the same wherever the files lie."""
+class FileGroup:
+    """The files of one repeat cycle or granule, under a name that does not depend on paths."""
 
     name: str
     files: tuple[str, ...]
     counted: frozenset[tuple[str, float]] = frozenset()  # channels and resolutions that need no fit
-    periods: tuple[tuple[tuple[str, float], int], ...] = ()  # those that the fit so far has, by channel and resolution
+    periods: tuple[
+        tuple[tuple[str, float], int], ...
+    ] = ()  # those that the fit so far has, by channel and resolution
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
     """Collect the options that were typed."""
-    return {field.name: value for field in fields(Options) if (value := getattr(args, field.name, None)) is not None}
+    return {
+        field.name: value
+        for field in fields(Options)
+        if (value := getattr(args, field.name, None)) is not None
+    }
 
 
 def expand(arguments: Iterable[str]) -> list[str]:
@@ -53,35 +59,56 @@ def expand(arguments: Iterable[str]) -> list[str]:
         for name in _listed(argument[1:]) if listed else [argument]:
             path = Path(name).expanduser()
             if path.is_dir():
-                paths += sorted(file for file in path.rglob("*") if file.is_file() and not file.name.startswith("."))
+                paths += sorted(
+                    file
+                    for file in path.rglob("*")
+                    if file.is_file() and not file.name.startswith(".")
+                )
             else:
-                paths += [path] if path.exists() else [Path(match) for match in sorted(glob.glob(str(path)))] or [path]
+                paths += (
+                    [path]
+                    if path.exists()
+                    else [Path(match) for match in sorted(glob.glob(str(path)))] or [path]
+                )
     return list(dict.fromkeys(os.path.abspath(path) for path in paths))
 
 
 def _listed(path: str) -> list[str]:
     lines = [line.strip() for line in read_lines(path)]
-    return [line[1:-1] if line[0] == line[-1] in "\"'" else line for line in lines if line and line[0] != "#"]
+    return [
+        line[1:-1] if line[0] == line[-1] in "\"'" else line
+        for line in lines
+        if line and line[0] != "#"
+    ]
 
 
-def group_files(reader_name: str, files: list[str]) -> list[Group]:
-    """Sort files into repeat cycles or granules, by time, and report those that the reader does not know."""
+def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
+    """Sort files into repeat cycles or granules, and report those that the reader rejects."""
     reader = build_reader(reader_name, {})
     rules = rules_for(reader.info)
     given, files = files, with_members(files)
     found = described(reader, files)
     if not found:
         example = (
-            f", such as {given[0]}" + ("" if os.path.exists(given[0]) else ", which does not exist") if given else ""
+            f", such as {given[0]}" + ("" if os.path.exists(given[0]) else ", which does not exist")
+            if given
+            else ""
         )
         raise RelgainError(
             f"The reader {reader.name} knows none of the {len(files)} file names{example}. "
             "Check --reader and the paths."
         )
-    unknown = [name for name in files if name not in found and not rules.is_extra(name) and not archive_of(name)]
+    unknown = [
+        name
+        for name in files
+        if name not in found and not rules.is_extra(name) and not archive_of(name)
+    ]
     if unknown:
         LOG.warning(
-            "Skipped %d file(s) that %s does not know by name: %s", len(unknown), reader.name, ", ".join(unknown[:5])
+            "Skipped %d file(s) that %s does not know by name: %s",
+            len(unknown),
+            reader.name,
+            ", ".join(unknown[:5]),
         )
     groups: dict[str, list[str]] = defaultdict(list)
     started: dict[str, Any] = {}
@@ -93,19 +120,29 @@ def group_files(reader_name: str, files: list[str]) -> list[Group]:
         *reader.info.get("group_keys", ()),
     }
     for filename, info in sorted(
-        rules.without_duplicates(found).items(), key=lambda item: (str(item[1].get("start_time")), item[0])
+        rules.without_duplicates(found).items(),
+        key=lambda item: (str(item[1].get("start_time")), item[0]),
     ):
         kind = " ".join(str(info[key]) for key in sorted(keys - {"start_time"}) if key in info)
         time = info.get("start_time")
         if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
             started[kind] = time
-        name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip() if time else os.path.basename(filename)
+        name = (
+            f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip()
+            if time
+            else os.path.basename(filename)
+        )
         groups[rules.group_name(info) or name].append(filename)
-    return [Group(name, tuple(members)) for name, members in groups.items()]
+    return [FileGroup(name, tuple(members)) for name, members in groups.items()]
 
 
-def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T | None, list[str]]:
-    """Do ``work`` on the readable files of a group. Return its result, if any, and a note on each file left out."""
+def skipping_unreadable(
+    work: Callable[[list[str]], T], group: FileGroup
+) -> tuple[T | None, list[str]]:
+    """Do ``work`` on the readable files of a group.
+
+    Return its result, if any, and a note on each file left out.
+    """
     files = list(group.files)
     notes: list[str] = []
     while files:
@@ -127,13 +164,19 @@ def skipping_unreadable(work: Callable[[list[str]], T], group: Group) -> tuple[T
 
 
 def _comes_from_a_file(error: Exception) -> bool:
-    """Tell what a reader raises on a damaged file, which can be nearly anything, from faults of code or machine."""
+    """Tell a damaged file, on which readers raise anything, from a fault of code or machine."""
     if isinstance(error, _NOT_THE_FILE) or getattr(error, "errno", None) in _OUT_OF_RESOURCES:
         return False
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    modules = [
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
+    ]
     # Beyond the last of this package's frames, a reader or a file's library must have been at work.
-    beyond = list(itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), reversed(modules)))
-    return any(not name.startswith(("numpy", "scipy")) for name in beyond) or modules[-1].endswith("hdf5")
+    beyond = list(
+        itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), reversed(modules))
+    )
+    return any(not name.startswith(("numpy", "scipy")) for name in beyond) or modules[-1].endswith(
+        "hdf5"
+    )
 
 
 def _probe(filename: str) -> None:
@@ -160,5 +203,10 @@ def digest(*paths: str) -> str:
 
 def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
     """Refuse to write over an input file, under whatever name."""
-    if os.path.exists(target) and any(os.path.exists(name) and os.path.samefile(name, target) for name in inputs):
-        raise RelgainError(f"{target} is one of the input files, which are never replaced. Choose another --output.")
+    if os.path.exists(target) and any(
+        os.path.exists(name) and os.path.samefile(name, target) for name in inputs
+    ):
+        raise RelgainError(
+            f"{target} is one of the input files, which are never replaced. Choose another "
+            "--output."
+        )

@@ -1,4 +1,7 @@
-"""What the command reads from each group of files. A job pickles, so a worker of a cluster can open its own files."""
+"""What the command reads from each group of files.
+
+A job pickles, so a worker of a cluster can open its own files.
+"""
 
 import argparse
 from collections.abc import Collection
@@ -8,10 +11,11 @@ from typing import Any
 import xarray as xr
 from satpy.dataset import DataQuery
 
+from satpy_relgain.api.coefficients import Coefficients
+from satpy_relgain.api.counting import counted_as
 from satpy_relgain.api.spectra import fit_srf
-from satpy_relgain.cli.inputs import TABLE, Group, given_options, skipping_unreadable
+from satpy_relgain.cli.inputs import TABLE, FileGroup, given_options, skipping_unreadable
 from satpy_relgain.cli.tables import read_table
-from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import fit
@@ -31,27 +35,50 @@ class Job:
     @classmethod
     def of(cls, args: argparse.Namespace) -> "Job":
         """Take the job from the command's arguments and Satpy's configuration."""
-        return cls(args.reader.strip().lower(), parse_options(given_options(args)), args.calibration, args.resolution)
+        return cls(
+            args.reader.strip().lower(),
+            parse_options(given_options(args)),
+            args.calibration,
+            args.resolution,
+        )
 
-    def open(self, files: list[str], skip: Collection[tuple[str, float]] = ()) -> tuple[Source, list[Any]]:
-        """Open a group, and list its chosen channels at each resolution, in their preferred calibration."""
+    def open(
+        self, files: list[str], skip: Collection[tuple[str, float]] = ()
+    ) -> tuple[Source, list[Any]]:
+        """Open a group, and list its chosen channels, each in its preferred calibration."""
         source = Source(self.reader, self.options, {})
         source.open(files, {})
         keys = []
-        for name, resolution in sorted({(key["name"], key.get("resolution") or 0) for key in source.candidates()}):
+        for name, resolution in sorted(
+            {(key["name"], key.get("resolution") or 0) for key in source.candidates()}
+        ):
             if self.resolution in (None, resolution):
-                query = DataQuery(name=name, resolution=resolution or "*", calibration=self.calibration or "*")
+                query = DataQuery(
+                    name=name, resolution=resolution or "*", calibration=self.calibration or "*"
+                )
                 try:
                     keys.append(source.reader.get_dataset_key(query, available_only=True))
                 except KeyError:
                     continue
-        absent = {name.lower() for name in self.options.channels or ()} - {"all", *(k["name"].lower() for k in keys)}
+        absent = {name.lower() for name in self.options.channels or ()} - {
+            "all",
+            *(k["name"].lower() for k in keys),
+        }
         if absent:
-            LOG.warning("%s has no %s in this calibration and resolution.", files[0], ", ".join(sorted(absent)))
-        return source, [key for key in keys if (key["name"], key.get("resolution") or 0) not in skip]
+            LOG.warning(
+                "%s has no %s in this calibration and resolution.",
+                files[0],
+                ", ".join(sorted(absent)),
+            )
+        return source, [
+            key for key in keys if (key["name"], key.get("resolution") or 0) not in skip
+        ]
 
     def subjects(
-        self, files: list[str], only: set[str] | None = None, skip: Collection[tuple[str, float]] = ()
+        self,
+        files: list[str],
+        only: set[str] | None = None,
+        skip: Collection[tuple[str, float]] = (),
     ) -> list[Subject]:
         """Load what there is to fit in a group."""
         if self.reader == TABLE:
@@ -59,14 +86,21 @@ class Job:
         source, keys = self.open(files, skip)
         return list(source.subjects(keys, only))
 
-    def fit(self, group: Group, reference: str | None = None) -> tuple[Coefficients | None, list[str]]:
-        """Fit one group, by itself or to a reference. Return the fit, and a note on each file left out."""
+    def fit(
+        self, group: FileGroup, reference: str | None = None
+    ) -> tuple[Coefficients | None, list[str]]:
+        """Fit one group, by itself or to a reference.
+
+        Return the fit, and a note on each file left out.
+        """
         job = replace(self, options=replace(self.options, coefficients=None))
 
         def work(files: list[str]) -> Coefficients:
             if reference is None:
                 subjects = job.subjects(files, skip=group.counted)
-                return Coefficients().merge(*(fit(*_with_known_period(subject, group)) for subject in subjects))
+                return Coefficients().merge(
+                    *(fit(*_with_known_period(subject, group)) for subject in subjects)
+                )
             return fit_srf(
                 job._only_cube(files),
                 reference=job._only_cube([reference]),
@@ -77,20 +111,25 @@ class Job:
         fitted, notes = skipping_unreadable(work, group)
         if fitted is None:
             return None, notes
-        entries = [replace(entry, origin=replace(entry.origin, sources=(group.name,))) for entry in fitted._entries]
-        return Coefficients(tuple(entries)), notes
+        return counted_as(fitted, group.name), notes
 
     def _only_cube(self, files: list[str]) -> xr.DataArray:
         subjects = self.subjects(files)
         if len(subjects) != 1:
-            raise RelgainError(f"{files[0]} holds {len(subjects)} sets of spectra. Name one with --channel.")
+            raise RelgainError(
+                f"{files[0]} holds {len(subjects)} sets of spectra. Name one with --channel."
+            )
         return subjects[0].data
 
 
-def _with_known_period(subject: Subject, group: Group) -> Subject:
-    """Keep to the period that earlier scenes showed, where nothing else gives one, so that the fits add up."""
+def _with_known_period(subject: Subject, group: FileGroup) -> Subject:
+    """Keep to the period of earlier scenes, if none is given, so that the fits add up."""
     attrs = subject.data.attrs
     period = dict(group.periods).get((str(attrs.get("name")), attrs.get("resolution") or 0))
-    if period is None or subject.options.detectors is not None or (attrs.get("rows_per_scan") or 1) > 1:
+    if (
+        period is None
+        or subject.options.detectors is not None
+        or (attrs.get("rows_per_scan") or 1) > 1
+    ):
         return subject
     return subject._replace(options=replace(subject.options, detectors=period))

@@ -15,7 +15,10 @@ from satpy_relgain.errors import RelgainError
 
 @contextlib.contextmanager
 def locked(output: Path) -> Iterator[None]:
-    """Wait for any other command that has this output, and hold it. The lock is a hidden file beside it."""
+    """Wait for any other command that has this output, and hold it.
+
+    The lock is a hidden file beside it.
+    """
     digest = hashlib.sha256(output.name.encode()).hexdigest()[:16]
     path = output.with_name(f".relgain-{digest}.lock")
     made = [folder for folder in output.parents if not folder.exists()]
@@ -44,12 +47,16 @@ def _acquired(path: Path, output: Path) -> FileLock:
                         return lock
             lock.release()
     except OSError as error:
-        raise RelgainError(f"Cannot write {output}: {error.strerror or error}. {write_cure(error)}") from error
+        raise RelgainError(
+            f"Cannot write {output}: {error.strerror or error}. {write_cure(error)}"
+        ) from error
 
 
 def _wait_for(lock: FileLock, output: Path) -> None:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        print(f"Waiting for another command that is writing {output} ...", file=sys.stderr, flush=True)
+        print(
+            f"Waiting for another command that is writing {output} ...", file=sys.stderr, flush=True
+        )
         lock.acquire()

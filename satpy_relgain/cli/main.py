@@ -17,13 +17,18 @@ _CLOSED_PIPE = 141  # as the shell has it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. Return 0 on success, 1 on failure and 130 if interrupted; wrong usage exits with 2."""
+    """Run the command.
+
+    Return 0 on success, 1 on failure and 130 if interrupted; wrong usage exits with 2.
+    """
     args = build_parser().parse_args(argv)
     handler = logging.StreamHandler()
     handler.setFormatter(FlagFormatter("%(levelname)s: %(message)s"))
     logging.basicConfig(level=logging.INFO if args.verbose else logging.WARNING, handlers=[handler])
     if not args.verbose:
-        logging.getLogger("satpy").setLevel(logging.CRITICAL)  # it logs tracebacks for what the command reports itself
+        logging.getLogger("satpy").setLevel(
+            logging.CRITICAL
+        )  # it logs tracebacks for what the command reports itself
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -34,7 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module(f"satpy_relgain.cli.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains as it exits
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or Python complains as it exits
         return _CLOSED_PIPE
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
@@ -44,7 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         known = isinstance(error, RelgainError | OSError)
         print(
-            f"error: {in_flags(str(error))}" if known else f"error: {error!r}. Run with --verbose to see where.",
+            f"error: {in_flags(str(error))}"
+            if known
+            else f"error: {error!r}. Run with --verbose to see where.",
             file=sys.stderr,
         )
         return 1

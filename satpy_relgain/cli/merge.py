@@ -4,12 +4,12 @@ import argparse
 import datetime as dt
 from pathlib import Path
 
+from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import check_not_input, digest, expand
 from satpy_relgain.cli.lock import locked
 from satpy_relgain.cli.terminal import print_table
 from satpy_relgain.coefficients.file import read_origins
-from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.report.summary import OVERVIEW, notes, overview
 
@@ -34,9 +34,14 @@ def check_output(output: Path, inputs: list[str]) -> None:
     """Refuse, before any work, to replace anything but a coefficient file."""
     check_not_input(output, inputs)
     if output.is_dir():
-        raise RelgainError(f"{output} is a folder. Give --output the name of a file, such as {output / 'gains.nc'}.")
+        raise RelgainError(
+            f"{output} is a folder. Give --output the name of a file, such as "
+            f"{output / 'gains.nc'}."
+        )
     if output.exists() and output.stat().st_size and not _holds_coefficients(output):
-        raise RelgainError(f"{output} exists and is not a readable coefficient file. Choose another --output.")
+        raise RelgainError(
+            f"{output} exists and is not a readable coefficient file. Choose another --output."
+        )
 
 
 def _holds_coefficients(path: Path) -> bool:
@@ -47,8 +52,10 @@ def _holds_coefficients(path: Path) -> bool:
 
 
 def _keep(output: Path) -> Path:
-    """Copy a file to a hidden name that does not end in .nc, so that no folder or pattern picks it."""
-    copy = output.with_name(f".{output.name[-150:]}.replaced-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S.%f}")
+    """Copy a file to a hidden name without .nc, so that no folder or pattern picks it."""
+    copy = output.with_name(
+        f".{output.name[-150:]}.replaced-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S.%f}"
+    )
     write_atomically(copy, output.read_bytes())
     return copy
 
@@ -63,9 +70,12 @@ def finish(fitted: Coefficients, output: Path, *, keep_earlier: bool) -> None:
             kept.unlink()
         raise
     if kept:
-        print(f"{output} is replaced. The earlier file is kept as {kept}; 'fit --continue' adds to a file instead.")
-    print_table(OVERVIEW, [overview(entry) for entry in fitted._entries])
-    for entry in fitted._entries:
+        print(
+            f"{output} is replaced. The earlier file is kept as {kept}; 'fit --continue' adds to "
+            "a file instead."
+        )
+    print_table(OVERVIEW, [overview(entry) for entry in entries_of(fitted)])
+    for entry in entries_of(fitted):
         for note in notes(entry):
             print(f"{entry.origin}: {note}")
     print(f"Wrote {output}")

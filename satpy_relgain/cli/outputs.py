@@ -28,28 +28,38 @@ def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[
             continue
         if not scene[keys[0]].attrs.get("start_time"):
             settings = _without_a_time(scene, keys, writer, stem)
-            yield _Output(settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer))
+            yield _Output(
+                settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer)
+            )
         elif writer == "cf":
             name = _cf_name(scene[keys[0]].attrs, "_".join(sorted(scene.sensor_names)) or reader)
             encoding = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
             yield _Output(
                 name,
                 keys,
-                {"filename": name, "include_lonlats": not isinstance(area, AreaDefinition), "encoding": encoding},
+                {
+                    "filename": name,
+                    "include_lonlats": not isinstance(area, AreaDefinition),
+                    "encoding": encoding,
+                },
             )
         else:
             named = load_writer(writer)[0]
             for key in keys:
-                yield _Output(named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer))
+                yield _Output(
+                    named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer)
+                )
 
 
 def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
     """Name a file so that the ``satpy_cf_nc`` reader opens it."""
     platform, sensor = (
-        re.sub(r"[^\w-]", "_", str(part)) for part in (attrs.get("platform_name") or "satellite", sensor)
+        re.sub(r"[^\w-]", "_", str(part))
+        for part in (attrs.get("platform_name") or "satellite", sensor)
     )
     grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
-    return f"{platform}-{sensor}-{grid}-{attrs['start_time']:%Y%m%d%H%M%S}-{attrs['end_time']:%Y%m%d%H%M%S}.nc"
+    start, end = attrs["start_time"], attrs["end_time"]
+    return f"{platform}-{sensor}-{grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
 
 
 def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
@@ -66,7 +76,9 @@ def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
 def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
     """Name the output of a plain picture after its file, and keep its values as they are."""
     for key in keys:
-        scene[key].attrs = {name: value for name, value in scene[key].attrs.items() if value is not None}
+        scene[key].attrs = {
+            name: value for name, value in scene[key].attrs.items() if value is not None
+        }
     name = stem.replace("{", "{{").replace("}", "}}")
     if writer == "cf":
         return {"filename": f"{name}.nc", "include_lonlats": False}

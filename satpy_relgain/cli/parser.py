@@ -17,11 +17,14 @@ def build_parser() -> argparse.ArgumentParser:
     """Describe every sub-command."""
     parser = argparse.ArgumentParser(
         prog="satpy-relgain",
-        description="Measure the relative gains of an imager's detectors on Earth scenes, and remove the stripes.",
+        description="Measure the relative gains of an imager's detectors on Earth scenes, "
+        "and remove the stripes.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('satpy-relgain')}")
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {version('satpy-relgain')}"
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_check, _demo, _fit, _merge, _apply, _report):
         add(commands)
@@ -36,15 +39,25 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         epilog=f"Example:\n  satpy-relgain {name} {example}\n\n{_EPILOG}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("-v", "--verbose", action="store_true", help="show Satpy's log, and tracebacks")
+    parser.add_argument(
+        "-v", "--verbose", action="store_true", help="show Satpy's log, and tracebacks"
+    )
     return parser
 
 
 def _reading(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add = parser.add_argument
-    add("--reader", required=required, help="Satpy's reader for the files, or 'table' for spectra in CSV files")
+    add(
+        "--reader",
+        required=required,
+        help="Satpy's reader for the files, or 'table' for spectra in CSV files",
+    )
     add("--resolution", type=float, metavar="METRES", help="only this resolution")
-    add("--calibration", choices=["radiance", "reflectance", "brightness_temperature"], help="default: as in Satpy")
+    add(
+        "--calibration",
+        choices=["radiance", "reflectance", "brightness_temperature"],
+        help="default: as in Satpy",
+    )
 
 
 def _options(parser: argparse.ArgumentParser, command: str) -> None:
@@ -65,20 +78,39 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
 
 def _check(commands: Any) -> None:
     example = "--reader abi_l1b --composite airmass --output check.html /data/abi/"
-    parser = _command(commands, "check", "say how striped a scene is, and how much a correction helps", example)
+    parser = _command(
+        commands, "check", "say how striped a scene is, and how much a correction helps", example
+    )
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
     _reading(parser, required=True)
     _options(parser, "check")
     add("--json", action="store_true", help="print a list of objects instead of the table")
     add("-o", "--output", metavar="FILE", help="also write an HTML page with before and after")
-    add("--composite", action="append", default=[], metavar="NAME", help="a composite to show there; repeat for more")
+    add(
+        "--composite",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a composite to show there; repeat for more",
+    )
 
 
 def _demo(commands: Any) -> None:
-    parser = _command(commands, "demo", "simulate striped files, correct them and draw the result", "--spectrometer")
-    parser.add_argument("--spectrometer", action="store_true", help="simulate PACE OCI's mirror sides instead of FCI")
-    parser.add_argument("-o", "--output", default="relgain-demo", metavar="FOLDER", help="default: %(default)s")
+    parser = _command(
+        commands,
+        "demo",
+        "simulate striped files, correct them and draw the result",
+        "--spectrometer",
+    )
+    parser.add_argument(
+        "--spectrometer",
+        action="store_true",
+        help="simulate PACE OCI's mirror sides instead of FCI",
+    )
+    parser.add_argument(
+        "-o", "--output", default="relgain-demo", metavar="FOLDER", help="default: %(default)s"
+    )
 
 
 def _fit(commands: Any) -> None:
@@ -96,40 +128,90 @@ def _fit(commands: Any) -> None:
     _reading(parser, required=True)
     _options(parser, "fit")
     add(
-        "--continue", dest="add", action="store_true", help="add to the output file, skipping the scenes that it counts"
+        "--continue",
+        dest="add",
+        action="store_true",
+        help="add to the output file, skipping the scenes that it counts",
     )
-    add("--reference", action="append", metavar="FILE",
-        help="collocated spectra of the instrument to be matched; repeat for each of FILES, in order")  # fmt: skip
-    add("--scheduler", metavar="ADDRESS", help="spread the scenes over this dask.distributed cluster")
+    add(
+        "--reference",
+        action="append",
+        metavar="FILE",
+        help="collocated spectra of the instrument to be matched; "
+        "repeat for each of FILES, in order",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="spread the scenes over this dask.distributed cluster",
+    )
 
 
 def _merge(commands: Any) -> None:
-    parser = _command(commands, "merge", "add up coefficient files of different scenes", "--output week.nc day*.nc")
+    parser = _command(
+        commands,
+        "merge",
+        "add up coefficient files of different scenes",
+        "--output week.nc day*.nc",
+    )
     parser.add_argument("files", nargs="+", metavar="FILES", help=_FILES)
-    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="the coefficient file to write")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the coefficient file to write"
+    )
 
 
 def _apply(commands: Any) -> None:
-    example = "--reader fci_l1c_nc --channel ir_105 --coefficients gains.nc --output corrected/ /data/fci/"
-    parser = _command(commands, "apply", "write corrected channels through one of Satpy's writers", example)
+    example = (
+        "--reader fci_l1c_nc --channel ir_105 --coefficients gains.nc "
+        "--output corrected/ /data/fci/"
+    )
+    parser = _command(
+        commands, "apply", "write corrected channels through one of Satpy's writers", example
+    )
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
     add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
     _reading(parser, required=True)
     _options(parser, "apply")
-    add("--composite", action="append", default=[], metavar="NAME", help="a composite to write; repeat for more")
+    add(
+        "--composite",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a composite to write; repeat for more",
+    )
     add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
     again = parser.add_mutually_exclusive_group().add_argument
-    again("--skip-existing", action="store_true", help="do only the scenes whose output is not there yet")
-    again("--overwrite", action="store_true", help="replace earlier output; input files are never replaced")
+    again(
+        "--skip-existing",
+        action="store_true",
+        help="do only the scenes whose output is not there yet",
+    )
+    again(
+        "--overwrite",
+        action="store_true",
+        help="replace earlier output; input files are never replaced",
+    )
 
 
 def _report(commands: Any) -> None:
     example = "gains.nc --output report.html --reader fci_l1c_nc --scene /data/fci/*_0073_*.nc"
-    parser = _command(commands, "report", "describe coefficient files on one self-contained HTML page", example)
+    parser = _command(
+        commands, "report", "describe coefficient files on one self-contained HTML page", example
+    )
     add = parser.add_argument
-    add("files", nargs="+", metavar="COEFFICIENTS", help="coefficient files or folders; several show the drift")
+    add(
+        "files",
+        nargs="+",
+        metavar="COEFFICIENTS",
+        help="coefficient files or folders; several show the drift",
+    )
     add("-o", "--output", default="report.html", metavar="FILE", help="default: %(default)s")
-    add("--scene", nargs="+", metavar="FILES", help="one scene on which to try the coefficients; needs --reader")
+    add(
+        "--scene",
+        nargs="+",
+        metavar="FILES",
+        help="one scene on which to try the coefficients; needs --reader",
+    )
     _reading(parser, required=False)
     _options(parser, "report")

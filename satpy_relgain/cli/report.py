@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from satpy_relgain.api.arrays import MARKS
+from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.archives import unpacked
 from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
 from satpy_relgain.cli.job import Job
-from satpy_relgain.coefficients.store import Coefficients, load_coefficients
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.base import Reference
 from satpy_relgain.plugin.correct import correct, fit
@@ -24,19 +24,33 @@ def run(args: argparse.Namespace) -> None:
     files, scene = expand(args.files), expand(args.scene or ())
     check_not_input(args.output, files + scene)
     if bool(scene) != bool(args.reader) or args.reader == TABLE:
-        raise RelgainError("To try the coefficients on a scene, give both --scene and Satpy's --reader.")
+        raise RelgainError(
+            "To try the coefficients on a scene, give both --scene and Satpy's --reader."
+        )
     sections: dict[tuple[str, ...], Section] = {}
     for name in files:
-        for entry in load_coefficients(name)._entries:
+        for entry in entries_of(load_coefficients(name)):
             origin = entry.origin
-            key = origin.platform, origin.channel, f"{origin.resolution:08.0f}", entry.kind, str(origin.layout)
+            key = (
+                origin.platform,
+                origin.channel,
+                f"{origin.resolution:08.0f}",
+                entry.kind,
+                str(origin.layout),
+            )
             sections.setdefault(key, Section()).add(Path(name).name, entry)
     chosen = [sections[key] for key in sorted(sections)]
     if args.channels:
         names = {name.lower() for name in args.channels}
-        chosen = [s for s in chosen if s.latest.origin.channel.lower() in names or s.latest.kind != "gains"]
+        chosen = [
+            s
+            for s in chosen
+            if s.latest.origin.channel.lower() in names or s.latest.kind != "gains"
+        ]
     if not chosen:
-        raise RelgainError("The files hold no coefficients for such a channel. Check the paths and --channel.")
+        raise RelgainError(
+            "The files hold no coefficients for such a channel. Check the paths and --channel."
+        )
     if scene:
         _try_on_scene(Job.of(args), scene, chosen)
     write_atomically(args.output, render(chosen).encode(errors="replace"))
@@ -46,10 +60,17 @@ def run(args: argparse.Namespace) -> None:
 def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
     groups = group_files(job.reader, files)
     if len(groups) > 1:
-        LOG.warning("--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name)
-    job = replace(job, options=replace(job.options, channels=job.options.channels or ("all",), coefficients=None))
+        LOG.warning(
+            "--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name
+        )
+    job = replace(
+        job,
+        options=replace(job.options, channels=job.options.channels or ("all",), coefficients=None),
+    )
     with unpacked(list(groups[0].files)) as local:
-        subjects = job.subjects(list(local), only={section.latest.origin.channel for section in sections})
+        subjects = job.subjects(
+            list(local), only={section.latest.origin.channel for section in sections}
+        )
         _try_subjects(subjects, sections, groups[0].name)
 
 
@@ -64,26 +85,34 @@ def _try_subjects(subjects: list[Subject], sections: list[Section], scene: str) 
                 section.trial = _trial(subject, section, scene)
     if not any(section.trial for section in sections):
         raise RelgainError(
-            "The scene has none of the coefficients' channels and resolutions. Give a scene of the same kind."
+            "The scene has none of the coefficients' channels and resolutions. Give a scene of "
+            "the same kind."
         )
 
 
 def _trial(subject: Subject, section: Section, scene: str) -> Trial:
-    """Correct the scene with the coefficients nearest in time, and measure its stripes before and after."""
+    """Measure the scene's stripes before and after the coefficients nearest in time."""
     name, entry = section.nearest(subject.data.attrs.get("start_time"))
     layout, options = entry.origin.layout, subject.options
     if options.detectors is None and not subject.data.attrs.get("rows_per_scan"):
         options = replace(options, detectors=layout.as_argument())
     options = replace(
-        options, method="neighbours", offset=False, mirror_sides=layout.sides, on_error="raise", transient=False
+        options,
+        method="neighbours",
+        offset=False,
+        mirror_sides=layout.sides,
+        on_error="raise",
+        transient=False,
     )
     before = subject.data.persist()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", HeldBackWarning)
-        after = correct(before, replace(options, coefficients=Coefficients((entry,))), subject.swaths).persist()
+        after = correct(
+            before, replace(options, coefficients=Coefficients((entry,))), subject.swaths
+        ).persist()
     after.attrs = {key: value for key, value in after.attrs.items() if key not in MARKS}
     fits = [
-        None if isinstance(layout, Reference) else fit(data, options, subject.swaths)._entries[0]
+        None if isinstance(layout, Reference) else entries_of(fit(data, options, subject.swaths))[0]
         for data in (before, after)
     ]
     trial = Trial.of(scene, name, before, after, *fits)

@@ -9,9 +9,18 @@ from satpy_relgain.sensors import sensor_of
 
 
 def load_scene(
-    reader: str, files: list[str], options: dict[str, Any], channels: list[Any], composites: list[str], *, upright: bool
+    reader: str,
+    files: list[str],
+    options: dict[str, Any],
+    channels: list[Any],
+    composites: list[str],
+    *,
+    upright: bool,
 ) -> Scene:
-    """Load channels and composites through the ``relgain`` reader. With ``upright``, north is up."""
+    """Load channels and composites through the ``relgain`` reader.
+
+    With ``upright``, north is up.
+    """
     scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
     available = scene.available_composite_names() if composites else []
     for name in set(composites) - set(available):

@@ -15,7 +15,10 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
 _TITLE_ROWS = 20
-_FORM = "After any title, one row must hold the wavelengths, and each later row one spectrum, after an optional label."
+_FORM = (
+    "After any title, one row must hold the wavelengths, and each later row one spectrum, "
+    "after an optional label."
+)
 
 
 def read_table(path: str | Path) -> xr.DataArray:
@@ -28,32 +31,48 @@ def read_table(path: str | Path) -> xr.DataArray:
     if len(rows) < 2:
         raise RelgainError(f"{path} holds no spectra. {_FORM}")
     if rows[-1][1][0].lower() in _SUMMARIES:
-        raise RelgainError(f"Line {rows[-1][0]} of {path} is a {rows[-1][1][0]!r} row, not a spectrum. Delete it.")
+        raise RelgainError(
+            f"Line {rows[-1][0]} of {path} is a {rows[-1][1][0]!r} row, not a spectrum. Delete it."
+        )
     header = rows[0][1]
     width = max(index for index, cell in enumerate(header) if cell) + 1
     first = 0 if _NUMBER.fullmatch(header[0].replace(",", ".")) else 1
     for number, cells in rows:
         if len(cells) < width or any(cells[width:]) or width == first:
-            raise RelgainError(f"Line {number} of {path} has {len(cells)} cells, and the header {width}. {_FORM}")
+            raise RelgainError(
+                f"Line {number} of {path} has {len(cells)} cells, and the header {width}. {_FORM}"
+            )
     numbers = [cell for _, cells in rows for cell in cells[first:width]]
     comma = delimiter != "," and not any("." in cell for cell in numbers)
     values = np.array(
-        [[_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]] for n, cells in rows]
+        [
+            [_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]]
+            for n, cells in rows
+        ]
     )
     steps = np.diff(values[0])
     if not (np.isfinite(values[0]).all() and (np.all(steps > 0) or np.all(steps < 0))):
-        raise RelgainError(f"Line {rows[0][0]} of {path} does not hold wavelengths in order. {_FORM}")
+        raise RelgainError(
+            f"Line {rows[0][0]} of {path} does not hold wavelengths in order. {_FORM}"
+        )
     coords: dict[str, object] = {"bands": values[0]}
     if first:
         coords["label"] = ("samples", [cells[0] for _, cells in rows[1:]], {"long_name": header[0]})
     title = [cells for number, cells in _rows(lines, delimiter) if number < rows[0][0]]
     decimal_comma = comma and any("," in cell for cell in numbers)
-    form = {"delimiter": delimiter, "decimal_comma": decimal_comma, "encoding": encoding, "title": title}
-    return xr.DataArray(values[1:].T, coords, ("bands", "samples"), attrs=form | {"lines": [n for n, _ in rows[1:]]})
+    form = {
+        "delimiter": delimiter,
+        "decimal_comma": decimal_comma,
+        "encoding": encoding,
+        "title": title,
+    }
+    return xr.DataArray(
+        values[1:].T, coords, ("bands", "samples"), attrs=form | {"lines": [n for n, _ in rows[1:]]}
+    )
 
 
 def _from_header(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    """Drop the title: the first rows, if they have few cells beside the later ones, or no number at all."""
+    """Drop the title: first rows that have few cells beside the later ones, or no number."""
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) // 2] if filled else 0
     for start, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
@@ -74,7 +93,10 @@ def _rows(lines: list[str], delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _numbers_in_header(rows: list[tuple[int, list[str]]], delimiter: str) -> tuple[bool, int]:
-    """Rate a delimiter. One that parts every cell cleanly beats a comma that merely splits decimals."""
+    """Rate a delimiter.
+
+    One that parts every cell cleanly beats a comma that merely splits decimals.
+    """
     cells = [cell for cell in rows[0][1] if cell] if rows else []
     count = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
     return count >= max(len(cells) - 1, 2) and delimiter != ",", count
@@ -85,12 +107,14 @@ def _number(cell: str, decimal_comma: bool, where: str) -> float:
         return np.nan
     text = cell.replace("\u2212", "-").replace("," if decimal_comma else ".", ".")
     if not _NUMBER.fullmatch(text):
-        raise RelgainError(f"{where} holds {cell!r}, which is not a plain number. Write it like 1234.5. {_FORM}")
+        raise RelgainError(
+            f"{where} holds {cell!r}, which is not a plain number. Write it like 1234.5. {_FORM}"
+        )
     return float(text)
 
 
 def format_table(table: xr.DataArray) -> bytes:
-    """Give a table (bands, samples) as CSV, with the title, separator, decimal mark and encoding that it came with."""
+    """Give a table as CSV, with the title, separator, decimal mark and encoding it came with."""
     mark = "," if table.attrs.get("decimal_comma") else "."
     numbers = [table["bands"].values.tolist(), *table.values.T.tolist()]
     rows = [[str(number).replace(".", mark) for number in row] for row in numbers]
@@ -99,10 +123,14 @@ def format_table(table: xr.DataArray) -> bytes:
         rows = [[_as_text(str(label)), *row] for label, row in zip(labels, rows, strict=True)]
     text = io.StringIO()
     title = [list(map(_as_text, cells)) for cells in table.attrs.get("title", ())]
-    csv.writer(text, delimiter=table.attrs.get("delimiter", ","), lineterminator="\n").writerows(title + rows)
+    csv.writer(text, delimiter=table.attrs.get("delimiter", ","), lineterminator="\n").writerows(
+        title + rows
+    )
     return text.getvalue().encode(table.attrs.get("encoding", "utf-8"))
 
 
 def _as_text(label: str) -> str:
     """Keep a spreadsheet from running a label as a formula."""
-    return f"'{label}" if label.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(label) else label
+    return (
+        f"'{label}" if label.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(label) else label
+    )

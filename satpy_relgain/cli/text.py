@@ -19,7 +19,10 @@ def read_lines(path: str | Path) -> list[str]:
 
 
 def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str], str]:
-    """Give a file's lines and its encoding. One that has no mark and is not UTF-8 may be in the ``fallback``."""
+    """Give a file's lines and its encoding.
+
+    One that has no mark and is not UTF-8 may be in the ``fallback``.
+    """
     try:
         content = Path(path).read_bytes()
     except OSError as error:
@@ -37,5 +40,9 @@ def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str],
             f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8."
         ) from None
     if "\0" in text:
-        raise RelgainError(f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8.")
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n"), encoding
+        raise RelgainError(
+            f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8."
+        )
+    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace(
+        "\r", "\n"
+    ).split("\n"), encoding

@@ -9,7 +9,8 @@ _NAMES = "|".join(TABLE)
 _SETTING = re.compile(rf"\b({_NAMES})=('?)([\w.+-]+)\2")
 _QUOTED = re.compile(rf"(?:the )?'({_NAMES})'(?: option)?")
 _FOR_PYTHON = re.compile(
-    r" \(in Python, [^)]*\)|, an array of ids per row or per pixel, or swaths= with a swath-number map"
+    r" \(in Python, [^)]*\)"
+    r"|, an array of ids per row or per pixel, or swaths= with a swath-number map"
 )
 
 

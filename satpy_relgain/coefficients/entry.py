@@ -1,8 +1,9 @@
 """What the coefficients of one channel or cube have in common, whatever their kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -10,11 +11,16 @@ import xarray as xr
 
 from satpy_relgain.checks import RESIDUAL_LIMIT, Checks
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.reasons import Code, Reason
+
+_WORDS, _CODE = "not_corrected_because", "not_corrected_code"
 
 
 class Variable(NamedTuple):
-    """How a field of the sums or of the solution is stored. Units of None are those of the radiance."""
+    """How a field of the sums or of the solution is stored.
+
+    Units of None are those of the radiance.
+    """
 
     name: str
     dims: tuple[str, ...]
@@ -25,21 +31,29 @@ class Variable(NamedTuple):
 
 @dataclass(frozen=True)
 class Entry(ABC):
-    """Sums, and the solution that follows from them. A stored solution is used as it was stored."""
+    """Sums, and the solution that follows from them.
+
+    Attributes:
+        origin: What was fitted.
+        method: How.
+        result: The solution, which is used as it was stored. A new fit has instead the function
+            that solves an entry, because most sums are added to others before they are needed.
+    """
 
     kind: ClassVar[str]
     origin: Origin
     method: str
+    result: Any | Callable[[Any], Any]
+
+    @cached_property
+    def solution(self) -> Any:
+        """The gains or the matrices."""
+        return self.result(self) if callable(self.result) else self.result
 
     @property
     def usable(self) -> bool:
         """Whether the data gave a verdict, be it a correction or that none is needed."""
-        solution: Any = self.solution  # type: ignore[attr-defined]
-        return gave_a_verdict(self.kind, solution.reason, solution.checks)
-
-    @abstractmethod
-    def merge(self, other: Any) -> Self:
-        """Add another fit of the same channel."""
+        return gave_a_verdict(self.solution.reason)
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
@@ -50,18 +64,15 @@ class Entry(ABC):
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
         """Read what ``to_dataset`` gave."""
 
-    def _check_same(self, other: "Entry", *settings: str) -> None:
-        for setting in ("kind", "method", *settings):
-            mine, theirs = getattr(self, setting), getattr(other, setting)
-            if mine != theirs:
-                raise RelgainError(
-                    f"Cannot merge fits of {self.origin} with {setting}={mine!r} and {setting}={theirs!r}. "
-                    "Use the same options for both."
-                )
-
-    def _dataset(self, solution: Any, parts: list[tuple[Any, dict[str, Variable]]], **attrs: Any) -> xr.Dataset:
+    def _dataset(
+        self, solution: Any, parts: list[tuple[Any, dict[str, Variable]]], **attrs: Any
+    ) -> xr.Dataset:
         sources = np.array(self.origin.sources, dtype=str)
-        variables = {"sources": xr.Variable("source", sources, {"long_name": "repeat cycles or granules counted"})}
+        variables = {
+            "sources": xr.Variable(
+                "source", sources, {"long_name": "repeat cycles or granules counted"}
+            )
+        }
         for part, table in parts:
             for field, stored in table.items():
                 units = (self.origin.units or "1") if stored.units is None else stored.units
@@ -72,9 +83,22 @@ class Entry(ABC):
                     stored.dims, values, {"long_name": stored.long_name, "units": units}
                 )
         checks = {f"check_{name}": value for name, value in asdict(solution.checks).items()}
-        reason = {"not_corrected_because": solution.reason} if solution.reason else {}
-        described = {"kind": self.kind, "method": self.method, **self.origin.to_attrs(), **checks, **reason, **attrs}
-        return xr.Dataset(variables, attrs={name: _narrowed(value) for name, value in described.items()})
+        reason = (
+            {_WORDS: solution.reason.words, _CODE: solution.reason.code.value}
+            if solution.reason
+            else {}
+        )
+        described = {
+            "kind": self.kind,
+            "method": self.method,
+            **self.origin.to_attrs(),
+            **checks,
+            **reason,
+            **attrs,
+        }
+        return xr.Dataset(
+            variables, attrs={name: _narrowed(value) for name, value in described.items()}
+        )
 
 
 def _narrowed(values: Any) -> Any:
@@ -84,25 +108,46 @@ def _narrowed(values: Any) -> Any:
     return np.int32(values) if isinstance(values, int | np.integer) else values
 
 
-def gave_a_verdict(kind: str, reason: str, checks: Checks) -> bool:
-    """Tell a fit that corrects, or that found clean data, from one that had too few or too noisy data."""
-    measured = checks.dispersion if kind == "gains" else checks.residual
-    return not reason or bool(np.isfinite(measured) and not checks.residual > RESIDUAL_LIMIT)
+def gave_a_verdict(reason: Reason | None) -> bool:
+    """Tell a fit that corrects, or that found clean data, from one with too few or noisy data."""
+    return reason is None or reason.is_clean
 
 
 def read_fields(dataset: xr.Dataset, table: dict[str, Variable]) -> dict[str, Any]:
     """Read the fields that ``table`` lists."""
-    present = {field: stored for field, stored in table.items() if not stored.optional or stored.name in dataset}
-    arrays = {field: dataset[stored.name].transpose(*stored.dims).values for field, stored in present.items()}
-    return {field: values.astype(int) if values.dtype.kind == "i" else values for field, values in arrays.items()}
+    present = {
+        field: stored
+        for field, stored in table.items()
+        if not stored.optional or stored.name in dataset
+    }
+    arrays = {
+        field: dataset[stored.name].transpose(*stored.dims).values
+        for field, stored in present.items()
+    }
+    return {
+        field: values.astype(int) if values.dtype.kind == "i" else values
+        for field, values in arrays.items()
+    }
 
 
 def read_verdict(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Read a solution's checks and reason."""
     checks = Checks(**{field.name: float(attrs[f"check_{field.name}"]) for field in fields(Checks)})
-    return {"checks": checks, "reason": str(attrs.get("not_corrected_because", ""))}
+    if not attrs.get(_WORDS):
+        return {"checks": checks, "reason": None}
+    code = Code(attrs[_CODE]) if _CODE in attrs else _code_from_checks(attrs["kind"], checks)
+    return {"checks": checks, "reason": Reason(code, str(attrs[_WORDS]))}
+
+
+def _code_from_checks(kind: str, checks: Checks) -> Code:
+    """Format 1 has no codes. Only a fit that ran to its end has the last check, and passes."""
+    last_check = checks.dispersion if kind == "gains" else checks.residual
+    passed = np.isfinite(last_check) and not checks.residual > RESIDUAL_LIMIT
+    return Code.CLEAN if passed else Code.UNRECORDED
 
 
 def read_origin(dataset: xr.Dataset) -> Origin:
     """Read the origin, with its sources."""
-    return Origin.from_attrs(dataset.attrs, tuple(str(source) for source in dataset["sources"].values))
+    return Origin.from_attrs(
+        dataset.attrs, tuple(str(source) for source in dataset["sources"].values)
+    )

@@ -31,7 +31,11 @@ class DamagedCoefficientsError(RelgainError):
 
 def files_in(folder: Path) -> list[Path]:
     """List the files of a folder that may hold coefficients."""
-    return sorted(file for file in folder.iterdir() if file.suffix.lower() == ".nc" and not file.name.startswith("."))
+    return sorted(
+        file
+        for file in folder.iterdir()
+        if file.suffix.lower() == ".nc" and not file.name.startswith(".")
+    )
 
 
 def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
@@ -52,7 +56,9 @@ def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
         }
         for name, dataset in groups.items()
     }
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=_global_attrs(list(groups.values()))), **groups})
+    tree = xr.DataTree.from_dict(
+        {"/": xr.Dataset(attrs=_global_attrs(list(groups.values()))), **groups}
+    )
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     write_atomically(path, content.getbuffer())
@@ -63,12 +69,16 @@ def _global_attrs(groups: list[xr.Dataset]) -> dict[str, Any]:
         "Conventions": "CF-1.8",
         "title": "Relative detector responses, measured on Earth scenes",
         "source": "satpy-relgain",
-        "references": "Dussarrat and Deschamps, Relative Spectral Response Function Retrieval of Hyperspectral "
-        "Instruments in Atmospheric Spectrometry",
+        "references": "Dussarrat and Deschamps, Relative Spectral Response Function Retrieval "
+        "of Hyperspectral Instruments in Atmospheric Spectrometry",
         "history": f"{dt.datetime.now(dt.UTC):%Y-%m-%dT%H:%M:%SZ} written by satpy-relgain",
         _VERSION: np.int32(FORMAT_VERSION),
     }
-    for name, choose in (("platform", min), ("time_coverage_start", min), ("time_coverage_end", max)):
+    for name, choose in (
+        ("platform", min),
+        ("time_coverage_start", min),
+        ("time_coverage_end", max),
+    ):
         values = [group.attrs[name] for group in groups if name in group.attrs]
         attrs |= {name: choose(values)} if values else {}
     return attrs
@@ -86,22 +96,39 @@ def read_origins(path: Path) -> list[Heading]:
     """Read only the heading of each entry. A sound file of another product has none."""
     with _opened(path) as stream, h5py.File(stream) as file:
         return [
-            Heading(attrs["kind"], Origin.from_attrs(attrs), gave_a_verdict(attrs["kind"], **read_verdict(attrs)))
+            Heading(
+                attrs["kind"],
+                Origin.from_attrs(attrs),
+                gave_a_verdict(read_verdict(attrs)["reason"]),
+            )
             for attrs in map(_attrs, _groups(file, path))
         ]
 
 
-def read_entries(path: Path, wanted: Callable[[Origin], bool] = lambda _: True) -> tuple[Entry, ...]:
+def read_entries(
+    path: Path, wanted: Callable[[Origin], bool] = lambda _: True
+) -> tuple[Entry, ...]:
     """Read the ``wanted`` entries whole."""
     with _opened(path) as stream, h5py.File(stream) as file:
         if _VERSION not in file.attrs:
-            raise RelgainError(f"{path} is not a coefficient file. Make one with 'satpy-relgain fit'.")
-        names = [group.name for group in _groups(file, path) if wanted(Origin.from_attrs(_attrs(group)))]
+            raise RelgainError(
+                f"{path} is not a coefficient file. Make one with 'satpy-relgain fit'."
+            )
+        names = [
+            group.name for group in _groups(file, path) if wanted(Origin.from_attrs(_attrs(group)))
+        ]
         for name in names:
             size = sum(variable.size for variable in file[name].values())
-            check_numbers(size, f"Group {name} of {path}", "The file is damaged, or was not written by this package.")
+            check_numbers(
+                size,
+                f"Group {name} of {path}",
+                "The file is damaged, or was not written by this package.",
+            )
         # The open stream, unlike the name, stays the same file if a new fit replaces it meanwhile.
-        datasets = [xr.load_dataset(stream, group=name, engine="h5netcdf", decode_timedelta=False) for name in names]
+        datasets = [
+            xr.load_dataset(stream, group=name, engine="h5netcdf", decode_timedelta=False)
+            for name in names
+        ]
         return tuple(_KINDS[dataset.attrs["kind"]].from_dataset(dataset) for dataset in datasets)
 
 
@@ -111,8 +138,8 @@ def _groups(file: h5py.File, path: Path) -> list[h5py.Group]:
     version = int(file.attrs[_VERSION].item())
     if version > FORMAT_VERSION:
         raise RelgainError(
-            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this release reads. "
-            "Upgrade satpy-relgain."
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this "
+            "release reads. Upgrade satpy-relgain."
         )
     return [group for group in file.values() if isinstance(group, h5py.Group)]
 
@@ -123,7 +150,10 @@ def _attrs(group: h5py.Group) -> dict[str, Any]:
         name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value
         for name, value in group.attrs.items()
     }
-    return {name: value.decode() if isinstance(value, bytes) else value for name, value in values.items()}
+    return {
+        name: value.decode() if isinstance(value, bytes) else value
+        for name, value in values.items()
+    }
 
 
 @contextmanager

@@ -15,9 +15,12 @@ from satpy_relgain.layout.grid import Anchor
 
 @dataclass(frozen=True)
 class Origin:
-    """The data behind one channel's coefficients, or the scene at hand. Unknown values are empty, zero or None.
+    """The data behind one channel's coefficients, or the scene at hand.
 
-    ``sources`` names the repeat cycles or granules that the command has counted, so that none counts twice.
+    Unknown values are empty, zero or None.
+
+    ``sources`` names the repeat cycles or granules that the command has counted, so that none
+    counts twice.
     """
 
     layout: Layout
@@ -38,7 +41,9 @@ class Origin:
         return cls(
             layout,
             channel=str(attrs.get("name") or ""),
-            resolution=float(resolution) if isinstance(resolution, int | float | np.number) else 0.0,
+            resolution=float(resolution)
+            if isinstance(resolution, int | float | np.number)
+            else 0.0,
             platform=str(attrs.get("platform_name") or ""),
             units=units,
             start_time=start,
@@ -46,34 +51,55 @@ class Origin:
         )
 
     def __str__(self) -> str:
-        return (self.channel or "the unnamed image") + (f" at {self.resolution:g} m" if self.resolution else "")
+        return (self.channel or "the unnamed image") + (
+            f" at {self.resolution:g} m" if self.resolution else ""
+        )
+
+    @property
+    def key(self) -> tuple[str, float]:
+        """The channel and the resolution, which tell the entries of one fit apart."""
+        return self.channel, self.resolution
 
     def same_platform(self, other: "Origin") -> bool:
         """Tell whether nothing says that the platforms differ."""
-        return not (self.platform and other.platform) or self.platform.lower() == other.platform.lower()
+        return (
+            not (self.platform and other.platform)
+            or self.platform.lower() == other.platform.lower()
+        )
 
     def same_resolution(self, other: "Origin") -> bool:
         """Tell whether nothing says that the resolutions differ."""
         return not (self.resolution and other.resolution) or self.resolution == other.resolution
 
     def days_from(self, scene: "Origin") -> float:
-        """Count the days from this time span to the scene's start: zero inside it, or if either is unknown."""
+        """Count the days to the scene's start: zero within this span, or if either is unknown."""
         if self.start_time is None or self.end_time is None or scene.start_time is None:
             return 0.0
-        return max(self.start_time - scene.start_time, scene.start_time - self.end_time, dt.timedelta()) / dt.timedelta(
-            1
-        )
+        before = self.start_time - scene.start_time
+        after = scene.start_time - self.end_time
+        return max(before, after, dt.timedelta()) / dt.timedelta(days=1)
 
     def merge(self, other: "Origin") -> "Origin":
         """Describe both sets of data together, or refuse if they must not be added."""
         if not self.same_platform(other):
-            raise RelgainError(f"Cannot merge {self} from {self.platform} and {other.platform}. Fit each apart.")
+            raise RelgainError(
+                f"Cannot merge {self} from {self.platform} and {other.platform}. Fit each apart."
+            )
         if not (self.layout.accepts(other.layout) or other.layout.accepts(self.layout)):
-            raise RelgainError(f"Cannot merge {self} with {self.layout} and with {other.layout}. Fit each apart.")
+            raise RelgainError(
+                f"Cannot merge {self} with {self.layout} and with {other.layout}. Fit each apart."
+            )
         twice = sorted(set(self.sources) & set(other.sources))
         if twice:
-            raise RelgainError(f"Cannot merge {self}: both fits count {twice[0]}. Merge fits of different data.")
-        times = [time for origin in (self, other) for time in (origin.start_time, origin.end_time) if time]
+            raise RelgainError(
+                f"Cannot merge {self}: both fits count {twice[0]}. Merge fits of different data."
+            )
+        times = [
+            time
+            for origin in (self, other)
+            for time in (origin.start_time, origin.end_time)
+            if time
+        ]
         return replace(
             self,
             platform=self.platform or other.platform,
@@ -105,7 +131,9 @@ class Origin:
         """Read what ``to_attrs`` wrote."""
         anchor = Anchor(*map(float, attrs["layout_anchor"])) if "layout_anchor" in attrs else None
         return cls(
-            LAYOUTS[str(attrs["layout"])](int(attrs["layout_size"]), int(attrs["mirror_sides"]), anchor),
+            LAYOUTS[str(attrs["layout"])](
+                int(attrs["layout_size"]), int(attrs["mirror_sides"]), anchor
+            ),
             channel=str(attrs.get("channel", "")),
             resolution=float(attrs["resolution"]),
             platform=str(attrs.get("platform", "")),

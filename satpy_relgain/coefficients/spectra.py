@@ -1,48 +1,59 @@
 """One cube's spectral matrices, with the sums behind them."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
-from satpy_relgain.errors import RelgainError
-from satpy_relgain.srf.apply import Responses
 from satpy_relgain.srf.bands import Bands
-from satpy_relgain.srf.collocated import Grams, solve_published, solve_reference
-from satpy_relgain.srf.solve import solve_spectrometers
+from satpy_relgain.srf.grams import Grams
+from satpy_relgain.srf.matrices import Matrices
 from satpy_relgain.srf.sums import SpectralSums
 
 _DETECTOR = Variable("detector", ("detector",), "spectrometer number")
-_RESPONSES = {
+_MATRICES = {
     "detectors": _DETECTOR,
-    "kernels": Variable("kernel", ("detector", "output_band", "tap"), "weight of the input band first_band + tap"),
+    "kernels": Variable(
+        "kernel", ("detector", "output_band", "tap"), "weight of the input band first_band + tap"
+    ),
     "start": Variable("first_band", ("output_band",), "input band of the first tap"),
 }
 _PAIR = ("group", "pair")
 _SUMS = {
     SpectralSums: {
         "detectors": _DETECTOR,
-        "pairs": Variable("pair_detectors", ("pair", "end"), "spectrometers of the spectra a and b"),
+        "pairs": Variable(
+            "pair_detectors", ("pair", "end"), "spectrometers of the spectra a and b"
+        ),
         "count": Variable("pair_count", _PAIR, "spectra summed"),
         "valid": Variable("band_count", ("band",), "spectra in which the band had a value"),
-        "mm": Variable("mm_sums", (*_PAIR, "band", "diagonal"), "sum of w m[band] m[band + diagonal]"),
-        "dm": Variable("dm_sums", (*_PAIR, "band", "diagonal"), "sum of w d[band] m[band + diagonal - reach]"),
+        "mm": Variable(
+            "mm_sums", (*_PAIR, "band", "diagonal"), "sum of w m[band] m[band + diagonal]"
+        ),
+        "dm": Variable(
+            "dm_sums", (*_PAIR, "band", "diagonal"), "sum of w d[band] m[band + diagonal - reach]"
+        ),
         "dd": Variable("dd_sums", (*_PAIR, "band", "one"), "sum of w d[band] d[band]"),
-        "whole": Variable("whole_sums", (*_PAIR, "moment", "row", "column"), "full matrices of mm and dm"),
+        "whole": Variable(
+            "whole_sums", (*_PAIR, "moment", "row", "column"), "full matrices of mm and dm"
+        ),
     },
     Grams: {
         "detectors": _DETECTOR,
-        "grams": Variable("product_sums", ("group", "row", "column"), "products of the stacked spectra and a one"),
+        "grams": Variable(
+            "product_sums", ("group", "row", "column"), "products of the stacked spectra and a one"
+        ),
     },
 }
 
 
 def _band_table(prefix: str, dim: str) -> dict[str, Variable]:
     return {
-        "wavelengths": Variable(f"{prefix}wavelength", (dim,), "the band's coordinate, if it had one"),
+        "wavelengths": Variable(
+            f"{prefix}wavelength", (dim,), "the band's coordinate, if it had one"
+        ),
         "names": Variable(f"{prefix}band_name", (dim,), "the band's name, if it had one"),
         "runs": Variable(f"{prefix}band_run", (dim,), "number of the band's contiguous run"),
     }
@@ -53,51 +64,25 @@ _BANDS, _TARGET = _band_table("", "band"), _band_table("reference_", "reference_
 
 @dataclass(frozen=True)
 class SrfEntry(Entry):
-    """The matrices of an instrument's spectrometers, or the one that makes it like a reference (``target``)."""
+    """The matrices of an instrument's spectrometers, or the one toward a ``target``'s bands."""
 
     kind = "matrices"
     sums: SpectralSums | Grams
     bands: Bands
     window: int | None = None
     target: Bands | None = None
-    stored: Responses | None = None
-
-    @cached_property
-    def solution(self) -> Responses:
-        """The matrices."""
-        if self.stored is not None:
-            return self.stored
-        if isinstance(self.sums, SpectralSums):
-            return solve_spectrometers(self.sums, self.bands.runs)
-        if self.target is None:
-            return solve_published(self.sums, self.bands.runs, self.window)
-        same, published = len(self.target) == len(self.bands), self.method == "published"
-        return solve_reference(self.sums, self.bands.runs, same_bands=same, window=self.window, published=published)
-
-    def merge(self, other: "SrfEntry") -> Self:
-        """Add another fit, with its spectrometers numbered as they are here."""
-        self._check_same(other, "window")
-        origin = self.origin.merge(other.origin)
-        cause = self.bands.mismatch(other.bands) or (
-            self.target and other.target and self.target.mismatch(other.target)
-        )
-        if cause or self.origin.units != other.origin.units:
-            raise RelgainError(
-                f"Cannot merge fits of {origin}: {cause or 'their units differ'}. Fit like data together."
-            )
-        sums, move = other.sums, other.origin.layout.move_to(origin.layout)
-        if move is not None:
-            numbers = origin.layout.renumber(sums.detectors, *move)
-            sums = sums.renumbered(numbers)
-        return replace(self, origin=origin, sums=self.sums + sums, stored=None)  # type: ignore[operator]
 
     def to_dataset(self) -> xr.Dataset:
         """Give the entry as it stands in a file."""
         solution = self.solution
-        parts = [(solution, _RESPONSES), (self.sums, _SUMS[type(self.sums)]), (self.bands, _BANDS)]
+        parts = [(solution, _MATRICES), (self.sums, _SUMS[type(self.sums)]), (self.bands, _BANDS)]
         parts += [(self.target, _TARGET)] if self.target else []
         dataset = self._dataset(
-            solution, parts, form=solution.form, window=solution.window, window_limit=self.window or 0
+            solution,
+            parts,
+            form=solution.form,
+            window=solution.window,
+            window_limit=self.window or 0,
         )
         for bands, table in ((self.bands, _BANDS), (self.target, _TARGET)):
             if bands:
@@ -107,8 +92,16 @@ class SrfEntry(Entry):
         shift, width = solution.shift_and_width()
         dims = ("detector", "output_band")
         return dataset.assign(
-            shift=(dims, shift, {"long_name": "implied shift of the band centre, in channels", "units": "1"}),
-            width_change=(dims, width, {"long_name": "implied change of variance, in channels squared", "units": "1"}),
+            shift=(
+                dims,
+                shift,
+                {"long_name": "implied shift of the band centre, in channels", "units": "1"},
+            ),
+            width_change=(
+                dims,
+                width,
+                {"long_name": "implied change of variance, in channels squared", "units": "1"},
+            ),
         )
 
     @classmethod
@@ -119,20 +112,23 @@ class SrfEntry(Entry):
             units = dataset[table["wavelengths"].name].attrs["units"]
             fields = read_fields(dataset, table)
             return Bands(
-                fields["wavelengths"], fields["names"].astype(str), fields["runs"], "" if units == "1" else units
+                fields["wavelengths"],
+                fields["names"].astype(str),
+                fields["runs"],
+                "" if units == "1" else units,
             )
 
         attrs, kind = dataset.attrs, Grams if "product_sums" in dataset else SpectralSums
-        fields = read_fields(dataset, _RESPONSES) | read_verdict(dataset.attrs)
-        stored = Responses(**fields, form=str(attrs["form"]), window=int(attrs["window"]))
+        fields = read_fields(dataset, _MATRICES) | read_verdict(dataset.attrs)
+        stored = Matrices(**fields, form=str(attrs["form"]), window=int(attrs["window"]))
         if not np.isfinite(stored.kernels).all():
             raise ValueError("its kernels are not all finite")
         return cls(
             read_origin(dataset),
             str(attrs["method"]),
+            stored,
             kind(**read_fields(dataset, _SUMS[kind])),
             bands(_BANDS),
             int(attrs["window_limit"]) or None,
             bands(_TARGET) if "reference_wavelength" in dataset else None,
-            stored,
         )

@@ -9,15 +9,23 @@ from satpy_relgain.layout.seams import BINS_PER_ROW
 
 
 def frame(entry: Any) -> pd.DataFrame:
-    """Give one row for each detector; for spectral matrices, with its mean gain and median shift."""
+    """Give a row for each detector; for matrices, with its mean gain and median shift."""
     solution, origin = entry.solution, entry.origin
     columns: dict[str, Any] = {"channel": origin.channel, "resolution": origin.resolution}
     columns |= {"start_time": pd.Timestamp(origin.start_time), "detector": solution.detectors}
     if origin.layout.binned:
         columns["distance"] = solution.detectors / BINS_PER_ROW
     if entry.kind == "gains":
-        columns |= {"gain": solution.gain, "gain_uncertainty": solution.sigma, "offset": solution.offset}
-        columns |= {"offset_uncertainty": solution.offset_sigma, "dead": solution.dead, "noisy": solution.noisy}
+        columns |= {
+            "gain": solution.gain,
+            "gain_uncertainty": solution.sigma,
+            "offset": solution.offset,
+        }
+        columns |= {
+            "offset_uncertainty": solution.offset_sigma,
+            "dead": solution.dead,
+            "noisy": solution.noisy,
+        }
     else:
         columns["gain"] = 1 / solution.kernels.sum(axis=2).mean(axis=1)
         columns["shift"] = np.nanmedian(solution.shift_and_width()[0], axis=1)
@@ -33,7 +41,7 @@ def overview(entries: tuple[Any, ...]) -> pd.DataFrame:
             "start": f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "",
             "scenes": entry.origin.scenes,
             "layout": str(entry.origin.layout),
-            "result": entry.solution.reason or _result(entry),
+            "result": str(entry.solution.reason or _result(entry)),
         }
         for entry in entries
     ]
@@ -52,7 +60,9 @@ def draw(entries: tuple[Any, ...]) -> Any:
     from matplotlib import pyplot
 
     channels = list(dict.fromkeys(str(entry.origin) for entry in entries))
-    figure, axes = pyplot.subplots(len(channels), figsize=(9, 2.8 * len(channels)), squeeze=False, layout="constrained")
+    figure, axes = pyplot.subplots(
+        len(channels), figsize=(9, 2.8 * len(channels)), squeeze=False, layout="constrained"
+    )
     for entry in entries:
         table, axis = frame(entry), axes[channels.index(str(entry.origin)), 0]
         position = table["distance" if "distance" in table else "detector"]

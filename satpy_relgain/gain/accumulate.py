@@ -1,93 +1,105 @@
-"""Turn one image's cells into sums, for each kind of layout."""
+"""Turn one image's screened cells into sums, for each kind of layout."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts, screened, without_seams
-from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.health import find_dead
-from satpy_relgain.gain.pairs import pair_up, sum_pairs
-from satpy_relgain.gain.sums import GROUPS, GainSums
-from satpy_relgain.layout.base import CELL
-from satpy_relgain.layout.detectors import NO_DETECTOR, find, known_ids
+from satpy_relgain.gain.pairing import pair_up
+from satpy_relgain.gain.pairs import sum_pairs
+from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_RADIANCE, GainSums, Moments
+from satpy_relgain.gain.swath_cells import SwathCells
+from satpy_relgain.layout.detectors import find, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.numerics import positive_median
 
 _LEAST_GROUP = 20  # rows; thinner groups share too much weather to count as independent
-_TILES = 15  # groups along the scan, where detectors do not repeat
+_STRETCHES = 15  # groups along the scan, where detectors do not repeat
+_REACH = 0.75  # swath spacings from the centre line, which leaves room for swaths that widen
+_BEFORE_GAP, _AFTER_GAP = 3, 5  # rows that lose their pairs, so that none bridges a dropped chunk
+_SAMPLED_ROWS = 64
 
 
 def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
-    """Sum an image whose detectors follow the rows. ``ids`` has one column, or one for each cell."""
+    """Sum an image whose detectors follow the rows. ``ids`` are for each row or for each cell."""
     detectors = known_ids(ids)
     if len(detectors) < 2 or min(cells.shape) < 2:
         return GainSums.empty()
     place = find(detectors, ids)
     repeats = periodic or _comes_back(place, len(detectors))
-    return _sum(screened(cells), detectors, place, None, scan=max(len(detectors), _LEAST_GROUP) * repeats)
+    scan_rows = max(len(detectors), _LEAST_GROUP) if repeats else 0
+    return _sum(cells, detectors, place, None, scan_rows=scan_rows)
 
 
-def sum_id_map(linear: np.ndarray, ids: np.ndarray) -> GainSums:
-    """Sum pixels that each have their own id. Cells that mix detectors are left out, unless most of them do."""
-    cell_ids = ids[:, cell_starts(ids.shape[1])[:, None] + np.arange(CELL)]
-    pure = np.all(cell_ids == cell_ids[..., :1], axis=2)
-    if pure.size and pure.mean() > 0.25:
-        size, ids = CELL, np.where(pure, cell_ids[..., 0], NO_DETECTOR)
-    else:
-        size, ids = 1, ids[:, cell_starts(ids.shape[1], 1)]
-    return sum_rows(cell_means(linear, radiometry=Radiometry(), size=size), ids, periodic=False)
-
-
-def sum_swaths(cells: np.ndarray, seams: Seams, pixels: np.ndarray | None = None) -> GainSums:
-    """Sum a rectified image, in bins of the distance from each swath's centre line, with a sample of its pixels."""
+def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
+    """Sum a rectified image, in bins of the distance from each swath's centre line."""
     if min(cells.shape) < 2:
         return GainSums.empty()
-    order = np.argsort(seams.heights)
-    cells = without_seams(screened(cells), seams)[order]
-    reach = swath_reach(seams)
-    swath, distance = seams.located(order, cell_centres(seams.width))
+    # Rows of padding at either end are left out, so that they change neither cost nor result.
+    alive = ~np.isnan(cells).all(axis=1)
+    between = np.logical_or.accumulate(alive) & np.logical_or.accumulate(alive[::-1])[::-1]
+    if between.sum() < 2:
+        return GainSums.empty()
+    cells, heights, _, swath, distance = SwathCells.of(cells, seams, between)
     if not seams.placed.all():
-        cells[~seams.placed.take(swath - seams.first, mode="clip")] = np.nan
-    # A row of blanks is too short to stop a bridge, so the rows on both sides of a dropped chunk lose their pairs.
-    for gap in np.flatnonzero(np.diff(seams.heights[order]) != 1):
-        cells[max(gap - 3, 0) : gap + 5] = np.nan
-    detectors, place = np.arange(-reach, reach + 1), swath_places(distance, reach)
-    sums = _sum(cells, detectors, place, swath % GROUPS, scan=round(seams.spacing), spread=BINS_PER_ROW)
+        cells[~seams.is_placed(swath)] = np.nan
+    for gap in np.flatnonzero(np.diff(heights) != 1):
+        cells[max(gap - _BEFORE_GAP, 0) : gap + _AFTER_GAP] = np.nan
+
+    reach = swath_reach(seams)
+    sums = _sum(
+        cells,
+        detectors=np.arange(-reach, reach + 1),
+        place=swath_places(distance, reach),
+        group=swath_groups(swath),
+        scan_rows=round(seams.spacing),
+        spread=BINS_PER_ROW,
+    )
     seen = np.flatnonzero(sums.count)
     kept = slice(seen[0], seen[-1] + 1) if len(seen) else slice(0)
-    fine = None if pixels is None else sum_fine(pixels, seams, reach)[..., kept]
-    return replace(sums, detectors=detectors[kept], count=sums.count[kept], power=sums.power[..., kept], fine=fine)
+    return replace(
+        sums, detectors=sums.detectors[kept], count=sums.count[kept], power=sums.power[..., kept]
+    )
 
 
 def swath_reach(seams: Seams) -> int:
-    """Count the bins on each side of the centre line. It leaves room for swaths that widen by a half."""
-    return int(0.75 * seams.spacing * BINS_PER_ROW)
+    """Count the bins on each side of the centre line."""
+    return int(_REACH * seams.spacing * BINS_PER_ROW)
 
 
 def swath_places(distance: np.ndarray, reach: int) -> np.ndarray:
-    """Turn distances into places among the bins from ``-reach`` to ``reach``; beyond them, into the place for none."""
-    bins = np.rint(distance * BINS_PER_ROW).astype(np.int32)
-    return np.where(np.abs(bins) <= reach, bins + reach, 2 * reach + 1)
+    """Give distances their places among the bins; beyond the ``reach``, the place for none."""
+    bins = distance * BINS_PER_ROW
+    np.rint(bins, out=bins)
+    np.copyto(bins, reach + 1, where=np.abs(bins) > reach)
+    bins += reach
+    return bins.astype(np.intp)
+
+
+def swath_groups(swath: np.ndarray) -> np.ndarray:
+    """Group swaths by their number, so that even groups have one scan direction."""
+    return swath & (JACKKNIFE_GROUPS - 1)  # the remainder, as the count is a power of two
+
+
+def scan_groups(position: np.ndarray, rows: int, count: int) -> np.ndarray:
+    """Group rows into whole scans of ``count``, from the image's centre so that no flip matters."""
+    height = count * -(-_LEAST_GROUP // count)
+    scans = (position - (rows - 1) / 2) / height
+    return np.rint(scans).astype(np.int32) % JACKKNIFE_GROUPS
+
+
+def stretch_groups(columns: int) -> np.ndarray:
+    """Group columns (1, columns) into stretches of the scan, in the same way from either side."""
+    stretches = (np.arange(columns) - (columns - 1) / 2) * _STRETCHES / columns
+    return np.rint(stretches).astype(np.int32)[None, :] % JACKKNIFE_GROUPS
 
 
 def _comes_back(place: np.ndarray, count: int) -> bool:
     """Tell whether most detectors appear more than once on the way down a column."""
     column = place[:, place.shape[1] // 2]
     column = column[column < count]
-    visits = np.bincount(column[np.diff(column, prepend=-1) != 0])
-    return bool(visits.any() and np.median(visits[visits > 0]) >= 2)
-
-
-def scan_groups(middle: np.ndarray, rows: int, count: int) -> np.ndarray:
-    """Group positions down the image into whole scans, counted from its centre so that a flip changes nothing."""
-    height = count * -(-_LEAST_GROUP // count)
-    return np.rint((middle - (rows - 1) / 2) / height).astype(np.int32) % GROUPS
-
-
-def tile_groups(columns: int) -> np.ndarray:
-    """Group columns into tiles, in the same way from either side."""
-    return np.rint((np.arange(columns) - (columns - 1) / 2) * _TILES / columns).astype(np.int32)[None, :] % GROUPS
+    arrivals = column[np.diff(column, prepend=-1) != 0]
+    return positive_median(np.bincount(arrivals)) >= 2
 
 
 def _sum(
@@ -96,31 +108,39 @@ def _sum(
     place: np.ndarray,
     group: np.ndarray | None,
     *,
-    scan: int,
+    scan_rows: int,
     spread: int = 0,
 ) -> GainSums:
-    """Sum cells whose detectors come back every ``scan`` rows, or never if that is zero."""
+    """Sum cells whose detectors come back every ``scan_rows``, or never if that is zero."""
     count = len(detectors)
-    cells, unit = _near_one(cells)
+    unit = _unit(cells)
+    cells = np.divide(cells, unit, order="C")
     dead, number = find_dead(cells, place, count, spread)
-    np.copyto(cells, np.nan, where=np.append(dead, True)[place])
-    pairing = pair_up(~np.isnan(cells), place, count)
-    if not scan:
-        group = np.broadcast_to(tile_groups(cells.shape[1]), cells.shape)
+    unused = np.append(dead, True).take(place) if dead.any() else place == count
+    np.copyto(cells, np.nan, where=unused)
+
+    pairing = pair_up(cells == cells, place, count)
+    if not scan_rows:
+        group = np.broadcast_to(stretch_groups(cells.shape[1]), cells.shape)
     elif group is None:
-        group = scan_groups((np.arange(len(cells))[:, None] + pairing.partner) / 2, len(cells), count)
-    moments = (
-        sum_pairs(cells, pairing, group, scan, alternating=spread > 0)
-        * (unit ** np.array([-2.0, -1, 0, -1, 0, 0, 0]))[:, None, None]
+        row = np.broadcast_to(np.arange(len(cells))[:, None], place.shape)
+        group = scan_groups((row + pairing.partners(row)) / 2, len(cells), count)
+    moments = sum_pairs(cells, pairing, group, scan_rows, alternating=spread > 0)
+    moments *= (unit**POWER_OF_RADIANCE)[:, None, None]
+
+    seen = Moments(*moments).wmm.sum(axis=0) > 0
+    return GainSums(
+        detectors=detectors,
+        count=number * ~dead,
+        pairs=detectors[pairing.pairs[seen]],
+        moments=moments[..., seen],
+        power=np.zeros((2, JACKKNIFE_GROUPS, count)),
+        repeats=scan_rows > 0,
     )
-    seen = moments[2].sum(axis=0) > 0
-    pairs = detectors[pairing.pairs[seen]]
-    return GainSums(detectors, number * ~dead, pairs, moments[..., seen], np.zeros((2, GROUPS, count)), scan > 0)
 
 
-def _near_one(cells: np.ndarray) -> tuple[np.ndarray, float]:
-    """Divide by a power of two, so that squares and their inverses fit float32 whatever the units."""
-    sample = np.abs(cells[:: max(1, len(cells) // 64)])
-    sample = sample[sample > 0]
-    unit = float(2.0 ** np.rint(np.log2(np.median(sample)))) if sample.size else 1.0
-    return cells / unit, unit
+def _unit(cells: np.ndarray) -> float:
+    """Choose a power of two near the cells. In that unit, squares and inverses fit float32."""
+    sample = cells[:: max(1, len(cells) // _SAMPLED_ROWS)]
+    usual = positive_median(np.abs(sample)) or 1.0
+    return float(2.0 ** np.rint(np.log2(usual)))

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.gain.pattern import MARGIN, curve
-from satpy_relgain.gain.solve import Gains
-from satpy_relgain.layout.detectors import crop, find
+from satpy_relgain.gain.curves import MARGIN, curve
+from satpy_relgain.gain.gains import Gains
+from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.layout.strips import Strip, Where
+from satpy_relgain.layout.tiles import Tile, Where
 from satpy_relgain.plan import Response
 
 _PER_ROW = 256  # entries of a swath's table
+_UNPLACED = 2  # the table after those of the even and the odd swaths
 
 
 @dataclass(frozen=True)
@@ -27,56 +28,72 @@ class _Tables:
         return cls(gain, offset if offset.any() else None, dead if dead.any() else None)
 
     def take(self, place: np.ndarray, dtype: np.dtype) -> Response:
-        gain = self.gain.astype(dtype, copy=False).take(place, mode="clip")
-        offset = None if self.offset is None else self.offset.astype(dtype, copy=False).take(place, mode="clip")
-        return Response(gain, offset, dead=None if self.dead is None else self.dead.take(place, mode="clip"))
+        return Response(
+            gain=_take(self.gain, place, dtype),
+            offset=_take(self.offset, place, dtype),
+            dead=_take(self.dead, place, np.dtype(bool)),
+        )
+
+
+def _take(table: np.ndarray | None, place: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
+    if table is None:
+        return None
+    return table.take(place, mode="clip").astype(dtype, copy=False)
 
 
 @dataclass(frozen=True)
 class DetectorGains:
-    """Gains by detector, and each pixel's place among them as an array that broadcasts to the image."""
+    """The tables' entries for the sorted ``detectors``, and a last one for any other."""
 
     tables: _Tables
-    places: np.ndarray
+    detectors: np.ndarray
 
-    def at(self, strip: Strip, dtype: np.dtype) -> Response:
-        """Give the response of a strip's pixels."""
-        return self.tables.take(crop(self.places, strip.rows, strip.columns.astype(np.intp, copy=False)), dtype)
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
+        """Give the response of a tile's pixels."""
+        return self.tables.take(find(self.detectors, tile.ids), dtype)
 
 
 @dataclass(frozen=True)
 class SwathGains:
-    """Gains against the distance from the centre line: for even swaths, for odd ones, and of one, end to end.
+    """Gains against the distance from the centre line.
 
     Attributes:
-        tables: The tables.
+        tables: End to end: that of even swaths, that of odd ones, and one that changes nothing.
         middles: For each swath, the place of its centre line in them.
         first: The number of the first swath.
-        reach: The rows that a table has on either side of its middle.
+        reach: The rows from the centre line beyond which nothing changes.
+        margin: The rows of a band, by which each table goes on beyond the reach.
     """
 
     tables: _Tables
     middles: np.ndarray
     first: int
-    reach: float
+    reach: int
+    margin: int
 
-    def at(self, strip: Strip, dtype: np.dtype) -> Response:
-        """Give the response of a strip's pixels."""
-        position = np.clip(strip.distance, -self.reach, self.reach)
-        position *= _PER_ROW
-        one_table = np.ptp(self.middles) == 0
-        position += self.middles[0] if one_table else self.middles.take(strip.swath - self.first, mode="clip")
-        return self.tables.take(position.astype(np.intp), dtype)
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
+        """Look up the nearest entry: ``middle + (height - centre) * _PER_ROW``."""
+        band = tile.band
+        centre = np.minimum(np.maximum(band.centre, -self.reach), self.reach + self.margin)
+        lowest_row = np.floor(0.5 - centre * _PER_ROW).astype(np.intp)
+        lowest_row += self.middles.take(band.swath - self.first, mode="clip")
+        (place,) = band.pick(lowest_row)
+        place += band.height.astype(np.intp) * _PER_ROW
+        return self.tables.take(place, dtype)
 
 
 def laid_over(gains: Gains, where: Where) -> DetectorGains | SwathGains | None:
-    """Lay gains over an image with the detector ids or seams ``where``. Return None if they change nothing."""
+    """Lay gains over an image, or return None if they change nothing."""
     if gains.reason and not gains.dead.any():
         return None
     if isinstance(where, Seams):
         return _swath_gains(gains, where)
-    tables = _Tables.of(np.append(gains.gain, 1), np.append(gains.offset, 0), np.append(gains.dead, False))
-    return DetectorGains(tables, find(gains.detectors, where))
+    tables = _Tables.of(
+        gain=np.append(gains.gain, 1),
+        offset=np.append(gains.offset, 0),
+        dead=np.append(gains.dead, False),
+    )
+    return DetectorGains(tables, gains.detectors)
 
 
 def _swath_gains(gains: Gains, seams: Seams) -> SwathGains:
@@ -84,12 +101,20 @@ def _swath_gains(gains: Gains, seams: Seams) -> SwathGains:
     distance = np.arange(-reach * _PER_ROW, reach * _PER_ROW + 1) / _PER_ROW
     dead = np.interp(distance * BINS_PER_ROW, gains.detectors, gains.dead, 0, 0) > 0
     detail = gains.detail(distance)
-    gain = curve(gains.detectors, gains.gain - 1, distance) + (1 - gains.offset_share) * detail
-    offset = curve(gains.detectors, gains.offset, distance) + gains.offset_share * gains.pivot * detail
-    gain, offset = (np.pad(values * ~dead, ((0, 1), (0, 0))).ravel() for values in (gain, offset))
+    excess = curve(gains.detectors, gains.gain - 1, distance) + (1 - gains.offset_share) * detail
+    offset = curve(gains.detectors, gains.offset, distance)
+    offset = offset + gains.offset_share * gains.pivot * detail
+
+    margin = seams.band_rows * _PER_ROW
+
+    def end_to_end(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, ((0, 1), (margin, margin))).ravel()
+
     tables = _Tables.of(
-        (1 + gain).astype(np.float32), offset.astype(np.float32), np.pad(np.tile(dead, 2), (0, len(dead)))
+        gain=(1 + end_to_end(excess * ~dead)).astype(np.float32),
+        offset=end_to_end(offset * ~dead).astype(np.float32),
+        dead=end_to_end(np.stack([dead, dead])),
     )
-    odd = (np.arange(len(seams.placed)) + seams.first) % 2 * (gains.alternation is not None)
-    middles = np.where(seams.placed, odd, 2) * len(distance) + reach * _PER_ROW + 0.5
-    return SwathGains(tables, middles.astype(np.float32), seams.first, reach)
+    length = len(distance) + 2 * margin
+    table = np.where(seams.placed, seams.parity * (gains.alternation is not None), _UNPLACED)
+    return SwathGains(tables, table * length + length // 2, seams.first, reach, seams.band_rows)

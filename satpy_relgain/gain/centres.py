@@ -1,132 +1,192 @@
 """Find the swaths' centre lines from the stripes themselves.
 
-Seams say where a swath ends, not where its detectors ran. So each swath gets the slope along which its stripes add
-up, then the shift at which they match a template, and then a least-squares polish. The template is the sum of the
-other swaths of its scan direction, or stored gains.
+Seams say where a swath ends, not where its detectors ran. So each swath gets the slope along which
+its stripes add up, then the shift at which they match a template, and then a least-squares polish.
+The template is the sum of the other swaths of its scan direction, or stored gains.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.matching import CONFIDENT, SMOOTHING, Match, lowered, match, match_each_other
-from satpy_relgain.gain.profiles import STEPS_PER_ROW, Profile, SwathBends
+from satpy_relgain.gain.matching import (
+    CONFIDENT,
+    FINE_SMOOTHING,
+    SMOOTHING,
+    lowered,
+    match,
+    match_each_other,
+)
+from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, Profile, SwathBends
 from satpy_relgain.gain.refine import refine, shrunk, with_shift_error
 from satpy_relgain.gain.slopes import SlopeSearch, peak
 from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
+from satpy_relgain.numerics import rms
 
-FINE_SMOOTHING = 0.12  # rows
+_SHIFT, _SLOPE = 0, 1  # among the terms of a line
 _SEARCHED = CONFIDENT + 3  # log-likelihood that a match needs if its slope was chosen for it too
 _ALIKE = 0.85  # correlation of the two directions, over which they share a template
 _EVEN = 0.15  # rows rms; lines that scatter less place those of the swaths that show none
 _STRIPE_FREQUENCY = 2 * np.pi * 0.4  # radians a row, of the typical bend
 _SAMPLING = 0.04  # of a profile's power, that even exact stripes leave unmatched
+_LEAST_MATCHED = 0.01  # of a profile's power
 _POLISHES = 3
-_SETTLED = 0.01  # rows
+_SETTLED, _NEARLY_ALL = 0.01, 0.9  # rows, and the share of the terms that must move less
+_CORE = 0.25  # swath spacings on either side of the centre line
+
+
+class Sloped(NamedTuple):
+    """Lines that have each swath's own slope where that is clear, and the usual one elsewhere.
+
+    Attributes:
+        search: The search that found them.
+        shifts: The lines' Legendre coefficients.
+        clear: Whether each swath's slope stood out.
+        profiles: The swaths' smoothed profiles along those lines.
+    """
+
+    search: SlopeSearch
+    shifts: np.ndarray
+    clear: np.ndarray
+    profiles: Profile
+
+    @classmethod
+    def of(cls, bends: SwathBends, seams: Seams) -> "Sloped":
+        """Search the slopes."""
+        search = SlopeSearch.of(bends, seams.spacing)
+        slopes, clear = search.by_power()
+        shifts = np.zeros((len(slopes), LINE_TERMS))
+        if clear.any():
+            shifts[:, _SLOPE] = np.where(clear, slopes, np.median(slopes[clear]))
+        return cls(search, shifts, clear, bends.moved(shifts).profiles.smoothed(SMOOTHING))
+
+
+class Placed(NamedTuple):
+    """The lines' ``shifts``, each swath's ``correlation`` there, and whether it is ``sure``."""
+
+    shifts: np.ndarray
+    correlation: np.ndarray
+    sure: np.ndarray
 
 
 def find_centres(bends: SwathBends, seams: Seams) -> Seams:
     """Place the lines of a scene by its own stripes."""
-    search = SlopeSearch.of(bends, seams.spacing)
-    shifts, clear = own_slopes(search)
-    if clear.sum() < 2:
+    sloped = Sloped.of(bends, seams)
+    if sloped.clear.sum() < 2:
         return seams
-    profiles = bends.moved(shifts).profiles().smoothed(SMOOTHING)
-    odd = (np.arange(bends.swaths) + seams.first) % 2
-    lined_up = _line_up_directions(profiles, clear, odd)
+    lined_up = _direction_templates(sloped.profiles, sloped.clear, seams.parity)
     if lined_up is None:
         # The stripes do not repeat. Their slopes still serve the transient stage.
-        sloping = np.sqrt(np.mean(shifts[clear, 1] ** 2)) > _EVEN
-        return replace(seams, shifts=shifts) if sloping else seams
+        sloping = rms(sloped.shifts[sloped.clear, _SLOPE]) > _EVEN
+        return replace(seams, shifts=sloped.shifts) if sloping else seams
     templates, direction = lined_up
-    shifts, found, placed = place_lines(bends, search, shifts, clear, templates[direction])
-    placed_seams = polish(bends, seams, shifts, found, placed, direction=direction)
-    return _on_whole_bins(bends, placed_seams, direction)
+    placed = place_lines(bends, sloped, templates[direction])
+    own_templates = partial(_mean_of_direction, placed.sure, direction)
+    seams = polish(bends, seams, placed, own_templates, free_shift=True)
+    return _on_whole_bins(bends, seams, direction)
 
 
-def own_slopes(search: SlopeSearch) -> tuple[np.ndarray, np.ndarray]:
-    """Give the lines that have each swath's own slope where that is clear, and the usual one elsewhere."""
-    slopes, clear = search.by_power()
-    shifts = np.zeros((len(slopes), LINE_TERMS))
-    if clear.any():
-        shifts[:, 1] = np.where(clear, slopes, np.median(slopes[clear]))
-    return shifts, clear
-
-
-def _line_up_directions(profiles: Profile, clear: np.ndarray, odd: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Make a template for each scan direction, or one for both if they are alike, and say which each swath takes."""
+def _direction_templates(
+    profiles: Profile, clear: np.ndarray, parity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Make a template for each scan direction, or one if they are alike. Say which swaths take."""
     sums, confirmed = [], False
-    for parity in (0, 1):
-        chosen = profiles[clear & (odd == parity)]
+    for direction in (0, 1):
+        chosen = profiles[clear & (parity == direction)]
         found = match_each_other(chosen) if len(chosen.weight) else None
         if found is not None:
             sure = found.evidence >= min(CONFIDENT, found.evidence.max())
-            sums.append(lowered(chosen[sure], found.shift[sure] - np.median(found.shift[sure])).total())
+            shift = found.shift[sure] - np.median(found.shift[sure])
+            sums.append(lowered(chosen[sure], shift).total())
             confirmed |= len(sure) > 1
+    all_alike = np.zeros_like(parity)
     if len(sums) < 2:
-        return (sums[0].mean()[None], 0 * odd) if confirmed else None
-    between = match(sums[1][None], sums[0].mean()[None])
+        return (sums[0].mean()[None], all_alike) if confirmed else None
+
+    even, odd = sums
+    between = match(odd[None], even.mean()[None])
     if between.evidence[0] > CONFIDENT:
-        sums[1] = lowered(sums[1][None], between.shift)[0]
+        odd = lowered(odd[None], between.shift)[0]
     elif not confirmed:
         return None
-    both = Profile(np.stack([part.weight for part in sums]), np.stack([part.weighted for part in sums]))
-    return (both.total().mean()[None], 0 * odd) if between.correlation[0] > _ALIKE else (both.mean(), odd)
+    both = Profile(np.stack([even.weight, odd.weight]), np.stack([even.weighted, odd.weighted]))
+    if between.correlation[0] > _ALIKE:
+        return both.total().mean()[None], all_alike
+    return both.mean(), parity
 
 
-def place_lines(
-    bends: SwathBends, search: SlopeSearch, shifts: np.ndarray, clear: np.ndarray, templates: np.ndarray
-) -> tuple[np.ndarray, Match, np.ndarray]:
-    """Shift each line to match its template. Give the lines, their matches, and which of those are sure."""
-    shifts = shifts.copy()
-    shifts[~clear, 1] = search.by_template(templates, ~clear)
-    found = match(bends.moved(shifts).profiles().smoothed(SMOOTHING), templates)
-    shifts[:, 0] = found.shift
-    return shifts, found, found.evidence > np.where(clear, CONFIDENT, _SEARCHED)
+def _mean_of_direction(
+    chosen: np.ndarray, direction: np.ndarray, bends: SwathBends, smoothing: float = FINE_SMOOTHING
+) -> np.ndarray:
+    """Give each swath the mean profile of the ``chosen`` swaths of its direction."""
+    means = []
+    for index in range(direction.max() + 1):
+        total = bends.profiles[chosen & (direction == index)].total()
+        means.append(total.smoothed(smoothing).mean())
+    return np.stack(means)[direction]
+
+
+def place_lines(bends: SwathBends, sloped: Sloped, templates: np.ndarray) -> Placed:
+    """Shift each line to match its template, which also chooses the slopes that were not clear."""
+    shifts, profiles = sloped.shifts.copy(), sloped.profiles
+    unclear = ~sloped.clear & profiles.weight.any(axis=1)
+    if unclear.any():
+        shifts[unclear, _SLOPE] = sloped.search.by_template(templates, unclear)
+        profiles = bends.moved(shifts).profiles.smoothed(SMOOTHING)
+    found = match(profiles, templates)
+    shifts[:, _SHIFT] = found.shift
+    needed = np.where(sloped.clear, CONFIDENT, _SEARCHED)
+    return Placed(shifts, found.correlation, found.evidence > needed)
 
 
 def polish(
     bends: SwathBends,
     seams: Seams,
-    shifts: np.ndarray,
-    found: Match,
-    placed: np.ndarray,
+    placed: Placed,
+    templates: Callable[[SwathBends], np.ndarray],
     *,
-    direction: np.ndarray | None = None,
-    templates: np.ndarray | None = None,
+    free_shift: bool,
 ) -> Seams:
-    """Refine the ``placed`` lines against fixed ``templates``, or against the sum of the swaths of their direction."""
-    if not placed.any():
+    """Refine the sure lines against the ``templates`` that go with the bends as they lie."""
+    shifts, sure = placed.shifts, placed.sure
+    if not sure.any():
         return seams
-    rough = shifts
     for _ in range(_POLISHES):
         moved = bends.moved(shifts)
-        if direction is not None:
-            profiles = moved.profiles()
-            sums = [profiles[placed & (direction == index)].total() for index in range(direction.max() + 1)]
-            templates = np.stack([part.smoothed(FINE_SMOOTHING).mean() for part in sums])[direction]
-        assert templates is not None
-        refined = refine(moved, shifts, templates)
-        change, shifts = np.abs(refined.shifts - shifts)[placed], refined.shifts
-        if np.quantile(change, 0.9) < _SETTLED:
+        refined = refine(moved, shifts, templates(moved))
+        change = np.abs(refined.shifts - shifts)[sure]
+        shifts = refined.shifts
+        if np.quantile(change, _NEARLY_ALL) < _SETTLED:
             break
-    unexplained = np.maximum(1 - found.correlation**2 - _SAMPLING, 0) / np.maximum(found.correlation**2, 0.01)
-    sigma = np.sqrt(unexplained / seams.spacing) / _STRIPE_FREQUENCY
-    shifts = shrunk(with_shift_error(refined, sigma), placed, free_shift=direction is not None)
-    if shifts[placed, :2].std(axis=0).max() < _EVEN:
+    refined = with_shift_error(refined, _shift_error(placed.correlation, seams.spacing))
+    shifts = shrunk(refined, sure, free_shift=free_shift)
+    if shifts[sure][:, [_SHIFT, _SLOPE]].std(axis=0).max() < _EVEN:
         return replace(seams, shifts=shifts)
-    return replace(seams, shifts=np.where(placed[:, None], shifts, rough * [0, 1, 0]), placed=placed)
+    slopes_alone = placed.shifts * (np.arange(LINE_TERMS) == _SLOPE)
+    return replace(seams, shifts=np.where(sure[:, None], shifts, slopes_alone), placed=sure)
+
+
+def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
+    """Give the rows by which the stripes that do not match may have moved a line."""
+    matched = correlation**2
+    unmatched = np.maximum(1 - matched - _SAMPLING, 0)
+    noise_to_signal = unmatched / np.maximum(matched, _LEAST_MATCHED)
+    return np.sqrt(noise_to_signal / spacing) / _STRIPE_FREQUENCY
 
 
 def _on_whole_bins(bends: SwathBends, seams: Seams, direction: np.ndarray) -> Seams:
-    """Put the sharpest stripe in the middle of a bin, so that the fits of different scenes differ by whole bins."""
-    if np.abs(seams.shifts[seams.placed, 0]).max() < _EVEN:
+    """Put the sharpest stripe in the middle of a bin, so that fits differ by whole bins."""
+    if np.abs(seams.shifts[seams.placed, _SHIFT]).max() < _EVEN:
         return seams
-    profiles, shifts = bends.moved(seams.shifts).profiles(), seams.shifts.copy()
-    for index in range(direction.max() + 1):
-        pattern = profiles[seams.placed & (direction == index)].total().smoothed(SMOOTHING).mean()
-        core = np.abs(np.arange(len(pattern)) - bends.reach) < seams.spacing * STEPS_PER_ROW / 4
-        sharpness = np.abs(pattern)[None]
-        rows = (peak(sharpness, np.argmax(sharpness * core, axis=1))[0] - bends.reach) / STEPS_PER_ROW
-        shifts[direction == index, 0] += rows - np.rint(rows * BINS_PER_ROW) / BINS_PER_ROW
+    moved = bends.moved(seams.shifts)
+    sharpness = np.abs(_mean_of_direction(seams.placed, direction, moved, SMOOTHING))
+    distance = np.arange(-bends.reach, bends.reach + 1) / SAMPLES_PER_ROW
+    core = np.abs(distance) < _CORE * seams.spacing
+    sharpest = peak(sharpness, np.argmax(sharpness * core, axis=1))
+    rows = (sharpest - bends.reach) / SAMPLES_PER_ROW
+    shifts = seams.shifts.copy()
+    shifts[:, _SHIFT] += rows - np.rint(rows * BINS_PER_ROW) / BINS_PER_ROW
     return replace(seams, shifts=shifts)

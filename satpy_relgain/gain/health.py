@@ -3,16 +3,25 @@
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
-from satpy_relgain.gain.pairs import add_up
+from satpy_relgain.gain.slots import add_up
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.numerics import quantiles
 
 _NEIGHBOURS = 9  # detectors against whose median one is judged
-_MOST_DEAD = 25  # the neighbours are at least one in this many, so that a run of dead detectors is no majority
+_MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority
+_FEW_WINDOWS = 5  # if the detectors fill no more, all are judged against one median
+_SAMPLED_ROWS, _SAMPLED_CELLS = 200, 100
+_USUAL_VALUES = 0.02, 0.98  # quantiles; beyond them a fire would make its detector look wild
+_JUDGED = 0.2  # of the cells that the usual detector has
+_LEAST_VARIANCE = 1e-5  # relative; keeps rounding from passing for contrast in a flat field
+_OFF_LEVEL, _OFF_CONTRAST = 2, 5  # times too high or too low
 _NOISY = 3.0  # times the median variance
 
 
-def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Find the detectors that do not follow the scene: far too dark, bright, even or wild beside their neighbours.
+def find_dead(
+    cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the detectors that are far too dark, bright, even or wild beside their neighbours.
 
     Args:
         cells: Cell means, NaN where unusable.
@@ -23,42 +32,59 @@ def find_dead(cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0)
     Returns:
         A flag and the number of usable cells for each detector.
     """
-    sample = cells[:: max(len(cells) // 200, 1) | 1, :: max(cells.shape[1] // 100, 1)]
-    limits = np.nanpercentile(sample, [2, 98]) if np.isfinite(sample).any() else (-np.inf, np.inf)
-    usable, slot = ~np.isnan(cells), place.astype(np.intp)
-    values = np.clip(cells, float(limits[0]), float(limits[1]))  # or a fire would make its detector look wild
-    values[~usable] = 0
-    number, total, squares = (
-        add_up(slot, count + 1, *part)[:count] for part in [(usable,), (values,), (values, values)]
-    )
+    unusable = np.isnan(cells)
+    values = _without_tails(cells)
+    np.copyto(values, 0, where=unusable)
+    sums = add_up(place, count + 1, (~unusable,), (values,), (values, values))
+    number, total, squares = sums[:, :count]
     dead = np.zeros(count, bool)
     if not number.any():
         return dead, number
-    judged = number > 0.2 * np.median(number[number > 0])
+
+    judged = number > _JUDGED * np.median(number[number > 0])
     mean = total[judged] / number[judged]
-    # The relative floor keeps rounding from passing for contrast in a flat field.
-    deviation = np.sqrt(np.maximum(squares[judged] / number[judged] - mean**2, 1e-5 * mean**2))
-    size = _NEIGHBOURS * spread or max(_NEIGHBOURS, count // _MOST_DEAD | 1)
-    usual_mean, usual_deviation = _usual(mean, size), _usual(deviation, size)
-    off_level = (usual_mean > usual_deviation / 2) & ((mean < usual_mean / 2) | (mean > 2 * usual_mean))
-    dead[judged] = off_level | (deviation < usual_deviation / 5) | (deviation > 5 * usual_deviation)
-    return binary_dilation(dead, iterations=2 * spread) if spread else dead, number
+    variance = squares[judged] / number[judged] - mean**2
+    contrast = np.sqrt(np.maximum(variance, _LEAST_VARIANCE * mean**2))
+    window = _NEIGHBOURS * spread or max(_NEIGHBOURS, count // _MOST_DEAD | 1)
+    usual_mean = _usual(mean, window)
+    usual_contrast = _usual(contrast, window)
+    has_level = usual_mean > usual_contrast / 2
+    off_level = has_level & _is_off(mean, usual_mean, _OFF_LEVEL)
+    dead[judged] = off_level | _is_off(contrast, usual_contrast, _OFF_CONTRAST)
+    if spread:
+        dead = binary_dilation(dead, iterations=2 * spread)
+    return dead, number
 
 
-def _usual(values: np.ndarray, size: int) -> np.ndarray:
-    if len(values) <= 5 * size:
+def _without_tails(cells: np.ndarray) -> np.ndarray:
+    down = max(len(cells) // _SAMPLED_ROWS, 1) | 1
+    along = max(cells.shape[1] // _SAMPLED_CELLS, 1)
+    sample = cells[::down, ::along]
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return cells.copy()
+    low, high = quantiles(sample, _USUAL_VALUES).tolist()
+    return np.clip(cells, low, high)
+
+
+def _usual(values: np.ndarray, window: int) -> np.ndarray:
+    if len(values) <= _FEW_WINDOWS * window:
         return np.full(len(values), np.median(values))
-    return median_filter(values, size, mode="mirror")
+    return median_filter(values, window, mode="mirror")
+
+
+def _is_off(values: np.ndarray, usual: np.ndarray, factor: float) -> np.ndarray:
+    return (values < usual / factor) | (values > factor * usual)
 
 
 def find_noisy(sums: GainSums) -> np.ndarray:
     """Flag the detectors whose every pair scatters far more than the usual pair."""
-    w, _, wmm, _, wmd, wdd, _ = sums.moments.sum(axis=1)
-    scatter = (wdd - wmd**2 / wmm) / w
-    solid = np.count_nonzero(sums.moments[0], axis=0) > 1
-    least = np.full(len(sums.detectors), np.nan)
+    moments = sums.by_pair
+    scatter = (moments.wdd - moments.wmd**2 / moments.wmm) / moments.w
+    solid = np.count_nonzero(sums.by_group.w, axis=0) > 1
     if not solid.any():
-        return np.zeros(len(least), bool)
+        return np.zeros(len(sums.detectors), bool)
+    least = np.full(len(sums.detectors), np.nan)
     for end in sums.places[solid].T:
         np.fmin.at(least, end, scatter[solid])
     return least > _NOISY * np.median(scatter[solid])

@@ -1,67 +1,78 @@
-"""Check that known gains line up with the stripes of a scene, which may have been cut or flipped unseen."""
+"""Line known gains up with the stripes of a scene, which may have been cut or flipped unseen."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.solve import Gains
+from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.base import Layout, Move
 from satpy_relgain.layout.detectors import find
+from satpy_relgain.numerics import TINY
+
+_CLEARLY = 2.5  # standard errors
+_HARMLESS, _CONVINCING = 1.0, 0.1  # shares of the steps' power that are left
+_BETTER = 0.5  # of what the expected move leaves
+# The best of many wrong moves leaves about 2 - _LUCK / sqrt(pairs), within these limits.
+_LUCK, _LUCKIEST, _UNLUCKIEST = 10, 0.2, 0.8
 
 
-class Lineup(NamedTuple):
-    """The sign and shift that turn the scene's detector numbers into the gains', and the steps that this leaves.
-
-    ``left`` is relative to the scene as it is, so over one means that the gains add stripes.
-    """
-
-    sign: int
-    shift: int
+class _Scored(NamedTuple):
     left: float
+    move: Move
 
 
 def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
-    """Tell whether the scene clearly starts on the other mirror side. Choosing by a hair would add up noise."""
+    """Tell whether the scene clearly starts on the other mirror side.
+
+    Choosing by a hair would add up noise, so the groups must agree.
+    """
     if not len(sums.pairs) or gains.reason:
         return False
-    same, swapped = (_predicted(sums, gains, layout, 1, shift) for shift in (0, layout.size))
-    wmm, wmd = sums.moments[2], sums.moments[4]
-    votes = (wmd - wmm * (same + swapped) / 2) @ (swapped - same)
-    votes = votes[wmm.any(axis=1)]
-    return bool(votes.sum() > 2.5 * np.sqrt(len(votes)) * votes.std())
+    same = _predicted(sums, gains, layout, Move(1, 0))
+    swapped = _predicted(sums, gains, layout, Move(1, layout.size))
+    groups = sums.by_group
+    from_midway = groups.wmd - groups.wmm * (same + swapped) / 2
+    votes = (from_midway @ (swapped - same))[groups.wmm.any(axis=1)]
+    return bool(votes.sum() > _CLEARLY * np.sqrt(len(votes)) * votes.std())
 
 
-def _predicted(sums: GainSums, gains: Gains, layout: Layout, sign: int, shift: int) -> np.ndarray:
+def _predicted(sums: GainSums, gains: Gains, layout: Layout, move: Move) -> np.ndarray:
     """Give the step that the gains predict for each of the scene's pairs."""
-    first, second = np.log(np.append(gains.gain, 1))[find(gains.detectors, layout.renumber(sums.pairs.T, sign, shift))]
+    log_gain = np.log(np.append(gains.gain, 1))
+    first, second = log_gain[find(gains.detectors, layout.renumber(sums.pairs.T, *move))]
     return second - first
 
 
-def line_up(sums: GainSums, gains: Gains, layout: Layout, move: tuple[int, int] | None = None) -> Lineup:
-    """Try every flip and shift against the steps that the scene shows.
+def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None = None) -> Move:
+    """Find the move that turns the scene's detector numbers into those of the gains.
 
-    The gains stay where ``move`` puts them, unless they add stripes there and another alignment removes more than
-    chance could. Without a ``move``, row 0 is expected to be detector 0 of either mirror side.
+        left(move) = var[measured steps - predicted steps] / var[measured steps]
+
+    The ``expected`` move stands, unless it adds stripes and another removes more than chance
+    could. Without one, row 0 is expected to be detector 0 of either mirror side.
     """
-    moves = [move] if move else [(1, side * layout.size) for side in range(layout.sides)]
+    sides = [Move(1, side * layout.size) for side in range(layout.sides)]
+    moves = [expected] if expected else sides
     if not len(sums.pairs) or gains.reason:
-        return Lineup(*moves[0], 0.0)
-    weight, measured = sums.moments[2].sum(axis=0), sums.log_ratios()
+        return moves[0]
+    weight, measured = sums.by_pair.wmm, sums.log_ratios()
 
-    def squares(steps: np.ndarray) -> float:
-        return float(weight @ (steps - np.average(steps, weights=weight)) ** 2) + 1e-300
+    def power(steps: np.ndarray) -> float:
+        centred = steps - np.average(steps, weights=weight)
+        return float(weight @ centred**2) + TINY
 
-    def trial(sign: int, shift: int) -> Lineup:
-        return Lineup(sign, shift, squares(measured - _predicted(sums, gains, layout, sign, shift)) / squares(measured))
+    def scored(move: Move) -> _Scored:
+        left = measured - _predicted(sums, gains, layout, move)
+        return _Scored(power(left) / power(measured), move)
 
-    def best(moves: Sequence[tuple[int, int]]) -> Lineup:
-        return min((trial(*move) for move in moves), key=lambda lineup: lineup.left)
+    def best(moves: Iterable[Move]) -> _Scored:
+        return min(map(scored, moves), key=lambda trial: trial.left)
 
-    expected = best(moves)
-    if expected.left < (1.0 if move else 0.1):
-        return expected
-    other = best(layout.other_moves(anchored=bool(move)) or moves)
-    beyond_chance = np.clip(2 - 10 / np.sqrt(len(sums.pairs)), 0.2, 0.8)
-    return other if other.left < min(beyond_chance, expected.left / 2) else expected
+    usual = best(moves)
+    if usual.left < (_HARMLESS if expected else _CONVINCING):
+        return usual.move
+    other = best(layout.other_moves(anchored=bool(expected)) or moves)
+    by_chance = np.clip(2 - _LUCK / np.sqrt(len(sums.pairs)), _LUCKIEST, _UNLUCKIEST)
+    return other.move if other.left < min(by_chance, _BETTER * usual.left) else usual.move

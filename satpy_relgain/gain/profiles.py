@@ -1,45 +1,57 @@
-"""The stripes of a rectified image, as each swath's bends against the distance from its centre line."""
+"""The stripes of a rectified image, as each swath's bends against the distance from its line."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.bends import Bends
-from satpy_relgain.gain.cells import cell_centres, screened, without_seams
+from satpy_relgain.gain.slots import add_up
+from satpy_relgain.gain.swath_cells import SwathCells
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
+from satpy_relgain.numerics import TINY
 
-STEPS_PER_ROW = 8
-_CELLS_PER_TILE = 8  # where swaths are 83 rows apart; fewer on finer grids, where lines drift by more rows
+SAMPLES_PER_ROW = 8
+_CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LEAST_VARIANCE = 0.05  # typical bends squared, so that no few cells hold all the weight
 _LARGEST = 15.0  # typical bends; larger ones are cloud edges or dead detectors
+_BRIGHTEST = 3  # times the median; brighter cells get no more weight
+_SAMPLING = 37  # cells from one to the next in the sample for that median
 _REACH = 0.85  # swath spacings on either side of the centre line
+_FADING = 0.01  # of a profile's greatest weight
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Sums of the weight and the weighted bends, with the distance in steps along the last axis."""
+    """Sums of the weight and the weighted bends, with samples of the distance as the last axis."""
 
     weight: np.ndarray
     weighted: np.ndarray
 
-    def __getitem__(self, key: object) -> "Profile":
-        return Profile(self.weight[key], self.weighted[key])  # type: ignore[call-overload]
+    def __getitem__(self, key: Any) -> "Profile":
+        return Profile(self.weight[key], self.weighted[key])
 
-    def total(self, axis: int = 0) -> "Profile":
-        """Add up along an axis."""
-        return Profile(self.weight.sum(axis=axis), self.weighted.sum(axis=axis))
+    def total(self) -> "Profile":
+        """Add up along the first axis."""
+        return Profile(self.weight.sum(axis=0), self.weighted.sum(axis=0))
 
     def smoothed(self, rows: float) -> "Profile":
-        """Smooth along the distance, which also fills the steps that no cell fell into."""
-        return Profile(*(gaussian_filter1d(sums, rows * STEPS_PER_ROW) for sums in (self.weight, self.weighted)))
+        """Smooth along the distance, which also fills the samples that no cell fell into."""
+        return Profile(blurred(self.weight, rows), blurred(self.weighted, rows))
 
     def mean(self) -> np.ndarray:
         """Give the mean bend, which fades to zero where there is next to no weight."""
-        floor = 0.01 * self.weight.max(axis=-1, keepdims=True) + np.finfo(float).tiny
+        floor = _FADING * self.weight.max(axis=-1, keepdims=True) + TINY
         return self.weighted / np.maximum(self.weight, floor)
+
+
+def blurred(samples: np.ndarray, rows: float) -> np.ndarray:
+    """Smooth samples of the distance with a Gaussian whose standard deviation is ``rows``."""
+    return gaussian_filter1d(samples, rows * SAMPLES_PER_ROW)
 
 
 @dataclass(frozen=True)
@@ -52,9 +64,9 @@ class SwathBends:
         distance: Its rows from the centre line.
         slot: ``swath * cells + cell``, with swaths counted as in the seams.
         terms: The Legendre polynomials (cells, ``LINE_TERMS``) at each cell.
-        tile: The tile along the scan that each cell belongs to.
+        stretch: The stretch of the scan that each cell belongs to.
         swaths: The number of swaths.
-        reach: The steps on either side of the centre line.
+        reach: The samples on either side of the centre line.
     """
 
     value: np.ndarray
@@ -62,65 +74,90 @@ class SwathBends:
     distance: np.ndarray
     slot: np.ndarray
     terms: np.ndarray
-    tile: np.ndarray
+    stretch: np.ndarray
     swaths: int
     reach: int
 
     @classmethod
     def of(cls, cells: np.ndarray, seams: Seams) -> "SwathBends | None":
-        """Difference an image's cells, or return None if they show nothing."""
-        order, columns = np.argsort(seams.heights), cell_centres(seams.width)
-        cells = without_seams(screened(cells), seams)[order]
-        alive = (cells > 0).any(axis=1)
-        if alive.sum() < 3 or len(columns) < 2:
+        """Difference an image's screened cells, or return None if they show nothing."""
+        alive = np.asarray((cells > 0).any(axis=1))
+        if alive.sum() < 3 or cells.shape[1] < 2:
             return None
-        order, cells = order[alive], cells[alive]
-        bends = Bends.of(cells, seams.heights[order], columns, None)
-        swath, distance = seams.located(order, columns)
+        cells, heights, columns, swath, distance = SwathCells.of(cells, seams, alive)
+        bends = Bends.of(cells, heights, columns)
         weight = bends.first_weights()
-        level = cells[1:-1]
-        usable = (weight > 0) & (swath[2:] == swath[:-2]) & (level > 0) & (np.abs(bends.value) < _LARGEST)
-        if not bends.value[usable].any():
+        usable = (weight > 0) & (cells[1:-1] > 0)
+        usable &= swath[2:] == swath[:-2]
+        usable &= np.abs(bends.value) < _LARGEST
+        value = bends.value[usable]
+        if not value.any():
             return None
-        weight, level = weight[usable], (level[usable] / bends.unit).astype(np.float32)
+
+        level = (cells[1:-1][usable] / bends.unit).astype(np.float32, copy=False)
+        value /= level
+        weight = weight[usable]
         weight /= 1 + _LEAST_VARIANCE * weight
-        slot = ((swath[1:-1] - seams.first) * len(columns) + np.arange(len(columns), dtype=np.int32))[usable]
-        per_tile = _CELLS_PER_TILE * min(_USUAL_SPACING / seams.spacing, 1)
-        half = (np.arange(len(columns) // 2) // max(per_tile, 2)).astype(int)
+        np.minimum(level, _BRIGHTEST * np.median(level[::_SAMPLING]), out=level)
+        weight *= np.square(level, out=level)
+        slot = swath[1:-1]
+        slot *= len(columns)
+        slot += np.arange(len(columns), dtype=np.int32) - seams.first * len(columns)
         return cls(
-            bends.value[usable] / level,
-            weight * np.minimum(level, 3 * np.median(level[::37])) ** 2,
-            distance[1:-1][usable],
-            slot.astype(np.intp),
-            legvander(scaled(columns, seams.width), LINE_TERMS - 1),
-            np.concatenate([half, 2 * half[-1] + 1 - half[::-1]]),
-            len(seams.shifts),
-            int(_REACH * seams.spacing * STEPS_PER_ROW),
+            value=value,
+            weight=weight,
+            distance=distance[1:-1][usable],
+            slot=slot[usable].astype(np.intp),
+            terms=legvander(scaled(columns, seams.width), LINE_TERMS - 1),
+            stretch=_stretches(len(columns), seams.spacing),
+            swaths=len(seams.shifts),
+            reach=int(_REACH * seams.spacing * SAMPLES_PER_ROW),
         )
 
     def moved(self, shifts: np.ndarray) -> "SwathBends":
-        """Measure the distances from centre lines that lie higher by the Legendre series ``shifts``."""
+        """Measure the distances from lines that lie higher by the Legendre series ``shifts``."""
         if not shifts.any():
             return self
-        return replace(self, distance=self.distance - self.spread(shifts @ self.terms.T))
+        rise = self.spread((shifts @ self.terms.T).astype(np.float32))
+        return replace(self, distance=np.subtract(self.distance, rise, out=rise))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Give each bend its value from an array that broadcasts to (swaths, cells)."""
-        values = values.astype(np.float32) if values.dtype.kind == "f" else values
-        return np.broadcast_to(values, (self.swaths, len(self.tile))).ravel().take(self.slot)
+        table = np.broadcast_to(values, (self.swaths, len(self.stretch))).ravel()
+        return table.take(self.slot, mode="clip")
 
-    def add_up(self, values: np.ndarray) -> np.ndarray:
-        """Sum values into an array (swaths, cells)."""
-        return np.bincount(self.slot, values, self.swaths * len(self.tile)).reshape(self.swaths, -1)
+    def by_cell(self, *products: tuple[np.ndarray, ...]) -> np.ndarray:
+        """Sum products of one or two arrays, each by (swath, cell)."""
+        sums = add_up(self.slot, self.swaths * len(self.stretch), *products)
+        return sums.reshape(len(products), self.swaths, -1)
 
-    def profiles(self, part: np.ndarray | None = None, coarse: int = 1) -> Profile:
-        """Sum by (swath, part, step), given the part of each cell; or by (swath, step). Steps may be ``coarse``."""
-        parts, reach = 1 if part is None else int(part.max()) + 1, self.reach // coarse
-        steps = 2 * reach + 1
-        step = self.distance * np.float32(STEPS_PER_ROW / coarse)
-        step += reach + 0.5
-        place = np.clip(step, 0, steps - 1, out=step).astype(np.intp)
-        place += self.spread((np.arange(self.swaths)[:, None] * parts + (0 if part is None else part)) * steps)
-        shape = (self.swaths, steps) if part is None else (self.swaths, parts, steps)
-        sums = (np.bincount(place, values, np.prod(shape)) for values in (self.weight, self.weight * self.value))
-        return Profile(*(values.reshape(shape) for values in sums))
+    @cached_property
+    def profiles(self) -> Profile:
+        """The sums by (swath, sample)."""
+        return self.profiles_of(np.zeros(1, int))[:, 0]
+
+    def profiles_of(self, part: np.ndarray) -> Profile:
+        """Sum by (swath, part, sample), given the part of the scan that each cell belongs to."""
+        return Profile(*self.by_sample(part, 1, (self.weight,), (self.weight, self.value)))
+
+    def by_sample(
+        self, part: np.ndarray, coarse: int, *products: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """Sum products, each by (swath, part, sample), with ``coarse`` samples joined into one."""
+        reach = self.reach // coarse
+        shape = self.swaths, int(part.max()) + 1, 2 * reach + 1
+        _, parts, samples = shape
+        position = self.distance * np.float32(SAMPLES_PER_ROW / coarse)
+        position += reach + 0.5
+        place = np.clip(position, 0, samples - 1, out=position).astype(np.int32)
+        profile = np.arange(self.swaths)[:, None] * parts + part
+        place += self.spread((profile * samples).astype(np.int32))
+        return add_up(place, int(np.prod(shape)), *products).reshape(len(products), *shape)
+
+
+def _stretches(cells: int, spacing: float) -> np.ndarray:
+    """Number the stretches of the scan, in the same way from either side."""
+    length = _CELLS_PER_STRETCH * min(_USUAL_SPACING / spacing, 1)
+    left = (np.arange(cells // 2) // max(length, 2)).astype(int)
+    right = 2 * left[-1] + 1 - left[::-1]
+    return np.concatenate([left, right])

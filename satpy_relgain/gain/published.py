@@ -1,70 +1,111 @@
-"""The ``published`` method: equation IV.B2 to the letter, without weights or shrinkage."""
+"""The paper's equation IV.B2 as printed: ratios of rms values, with no weights or shrinkage."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from satpy_relgain.checks import Checks
-from satpy_relgain.gain.accumulate import scan_groups, swath_places, swath_reach, tile_groups
+from satpy_relgain.gain.accumulate import (
+    scan_groups,
+    stretch_groups,
+    swath_groups,
+    swath_places,
+    swath_reach,
+)
+from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.health import find_noisy
-from satpy_relgain.gain.solve import Gains, pair_residual
-from satpy_relgain.gain.sums import GROUPS, GainSums
-from satpy_relgain.layout.detectors import find, known_ids
+from satpy_relgain.gain.slots import add_up
+from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
+from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import Seams
+from satpy_relgain.reasons import Code, Reason
 
-_STRIP = 64  # rows
+_ROUNDING = 1e-13  # relative
+_NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")
+_CONSTANT = Reason(Code.UNIFORM, "all detectors have the same variance, as in a constant scene")
 
 
-def add_row_power(sums: GainSums, linear: np.ndarray, ids: np.ndarray) -> GainSums:
-    """Add each detector's sum of squares to the pair sums of an image whose detectors follow the rows."""
-    detectors = known_ids(ids)
-    place = find(detectors, ids)
-    if sums.repeats:
-        group = scan_groups(np.arange(len(linear)), len(linear), max(len(detectors), 1))[:, None]
+def row_power(
+    linear: np.ndarray, rows: np.ndarray, ids: np.ndarray, detectors: np.ndarray, height: int | None
+) -> np.ndarray:
+    """Count each detector's pixels in some whole rows, and sum their squares.
+
+    Args:
+        linear: The rows' radiance.
+        rows: Their indices.
+        ids: Their detector ids, for each row or each pixel.
+        detectors: All detectors of the image.
+        height: The image's rows if the detectors come back scan after scan, else None.
+    """
+    if height is None:
+        group = stretch_groups(linear.shape[1])
     else:
-        group = np.broadcast_to(tile_groups(linear.shape[1]), linear.shape)
-    strips = [slice(top, top + _STRIP) for top in range(0, len(linear), _STRIP)]
-    return _with_power(sums, detectors, sum(_power(linear[s], place[s], group[s], len(detectors)) for s in strips))
+        group = scan_groups(rows, height, max(len(detectors), 1))[:, None]
+    return _power(linear, find(detectors, ids), group, len(detectors))
 
 
-def add_swath_power(sums: GainSums, linear: np.ndarray, seams: Seams) -> GainSums:
-    """Add each bin's sum of squares to the pair sums of a rectified image."""
+def swath_power(linear: np.ndarray, rows: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
+    """Do the same for some ``bins`` of a rectified image."""
     reach = swath_reach(seams)
-    power = sum(
-        _power(linear[rows], swath_places(distance, reach), swath % GROUPS, 2 * reach + 1)
-        for rows, swath, distance in seams.locate(np.arange(len(linear)), np.arange(seams.width))
-    )
-    return _with_power(sums, sums.detectors, np.asarray(power)[..., sums.detectors + reach])
+    swath, distance = seams.locate(rows, np.arange(seams.width))
+    power = _power(linear, swath_places(distance, reach), swath_groups(swath), 2 * reach + 1)
+    return power[..., bins + reach]
 
 
 def _power(linear: np.ndarray, place: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
     usable = np.isfinite(linear)
-    slot = np.broadcast_to(group * (count + 1) + place, linear.shape)[usable]
-    parts = [np.bincount(slot, values, GROUPS * (count + 1)) for values in (None, linear[usable].astype(float) ** 2)]
-    return np.reshape(parts, (2, GROUPS, count + 1))[..., :-1]
+    values = np.where(usable, linear, 0).astype(float)
+    slot = group * (count + 1) + place
+    sums = add_up(slot, JACKKNIFE_GROUPS * (count + 1), (usable,), (values, values))
+    return sums.reshape(2, JACKKNIFE_GROUPS, count + 1)[..., :-1]
 
 
-def _with_power(sums: GainSums, detectors: np.ndarray, power: Any) -> GainSums:
-    return sums + replace(GainSums.empty(), detectors=detectors, count=np.zeros(len(detectors)), power=power)
+def with_power(sums: GainSums, detectors: np.ndarray, power: np.ndarray) -> GainSums:
+    """Add the power of some detectors to the sums of pairs."""
+    no_cells = np.zeros(len(detectors))
+    return sums + replace(GainSums.empty(), detectors=detectors, count=no_cells, power=power)
+
+
+def published_gains(rms: np.ndarray) -> np.ndarray:
+    """Compute the gain 1 / g' of each detector from its rms (IV.B2).
+
+        g'[i] = 1 / (N - 1) * sum over j != i of rms[j] / rms[i]
+
+    Examples:
+        >>> published_gains(np.array([1.0, 2.0, 3.0]))
+        array([0.4, 1. , 2. ])
+    """
+    mean_of_others = (rms.sum() - rms) / (len(rms) - 1)
+    return rms / mean_of_others
 
 
 def solve_published(sums: GainSums) -> Gains:
-    """Compute g'_i = 1 / (N - 1) * sum over j != i of sqrt(var X_j / var X_i) (IV.B2). The gain is 1 / g'."""
+    """Solve by ``published_gains``, with the errors that the groups show."""
     number, squares = sums.power.sum(axis=1)
     alive = squares > 0
     if sums.count.any():
         alive &= sums.count > 0
     if alive.sum() < 2:
-        return Gains.unity(sums.detectors, "fewer than two detectors have any signal")
+        return Gains.unity(sums.detectors, _NO_SIGNAL)
     rms = np.sqrt(squares[alive] / number[alive])
-    if np.ptp(rms) <= 1e-13 * rms.max():
-        return Gains.unity(sums.detectors, "all detectors have the same variance, as in a constant scene")
-    gain, sigma = np.ones(len(alive)), np.full(len(alive), np.nan)
-    gain[alive] = rms * (len(rms) - 1) / (rms.sum() - rms)
-    influence = (sums.power[1][:, alive] / squares[alive] - sums.power[0][:, alive] / number[alive]) / 2
+    if np.ptp(rms) <= _ROUNDING * rms.max():
+        return Gains.unity(sums.detectors, _CONSTANT)
+
+    # log(rms) = (log(squares) - log(number)) / 2, on which each group pulls by its shares of both.
+    group_number, group_squares = sums.power[..., alive]
+    influence = (group_squares / squares[alive] - group_number / number[alive]) / 2
     influence -= influence.mean(axis=1, keepdims=True)
-    sigma[alive] = np.sqrt(np.sum(influence**2, axis=0))
-    checks = Checks.from_influence(pair_residual(sums), influence)
-    zero = np.zeros(len(alive))
-    return Gains(sums.detectors, gain, sigma, zero, zero, ~alive, find_noisy(sums), checks)
+    gain = np.ones(len(alive))
+    gain[alive] = published_gains(rms)
+    sigma = np.full(len(alive), np.nan)
+    sigma[alive] = np.linalg.norm(influence, axis=0)
+    return Gains(
+        detectors=sums.detectors,
+        gain=gain,
+        sigma=sigma,
+        offset=np.zeros(len(alive)),
+        offset_sigma=np.zeros(len(alive)),
+        dead=~alive,
+        noisy=find_noisy(sums),
+        checks=Checks.from_influence(sums.residual(), influence),
+    )

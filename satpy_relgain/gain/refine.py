@@ -1,19 +1,23 @@
-"""Refine centre lines by least squares, and keep the midway ones unless the data clearly ask for others."""
+"""Refine centre lines by least squares, and keep them midway unless the data clearly differ."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.profiles import STEPS_PER_ROW, SwathBends
+from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, SwathBends
 from satpy_relgain.layout.seams import LINE_TERMS
+from satpy_relgain.numerics import TINY, TINY_SINGLE, ratio
 
+_DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's strength, on its shift, slope and bow
+_LARGEST_STEP = 0.4  # rows; a linear step is no good beyond
+_POOLED = 3  # degrees of freedom that a swath's scatter borrows from all swaths
+_INSIDE = 1.001  # samples from the end of a template, so that the next one exists
 _CLEARLY = 3.0  # times the squared distance from midway that chance gives
 _NEGLIGIBLE = 0.002  # rows rms
-_LARGEST_STEP = 0.4  # rows; a linear step is no good beyond
 
 
 class Refined(NamedTuple):
-    """The lines' Legendre coefficients (swaths, terms), and the inverse (swaths, terms, terms) of their covariance."""
+    """The lines' Legendre coefficients (swaths, terms), and each line's inverse covariance."""
 
     shifts: np.ndarray
     precision: np.ndarray
@@ -22,60 +26,96 @@ class Refined(NamedTuple):
 def refine(bends: SwathBends, shifts: np.ndarray, templates: np.ndarray) -> Refined:
     """Take one Gauss-Newton step, for ``bends`` that are measured from the lines ``shifts``.
 
-    If a line truly lies higher by e(x), then bend = T(u) - e(x) * T'(u), with the swath's template T. The precision
-    is scaled by how far the tiles scatter about the fitted e(x).
+    If a line truly lies higher by e(x), then with the swath's template T at the distance u:
+
+        bend = T(u) - e(x) * T'(u)
+
+    The precision is scaled by how far the stretches of the scan scatter about the fitted e(x).
     """
-    steps = templates.shape[1]
-    position = bends.distance * np.float32(STEPS_PER_ROW)
-    position += bends.reach
-    np.clip(position, 0, steps - 1.001, out=position)
-    place = position.astype(np.intp)
-    position -= place
-    place += bends.spread(np.arange(bends.swaths)[:, None] * steps)
-    templates = templates.astype(np.float32)
-    rise = np.diff(templates, axis=1, append=0).astype(np.float32).take(place)
-    residual = bends.value - templates.take(place) - rise * position
-    rise *= STEPS_PER_ROW
-    weighted = bends.weight * rise
-    pull, strength = -bends.add_up(weighted * residual), bends.add_up(weighted * rise)
+    expected, slope = _interpolated(bends, templates)
+    surplus = np.subtract(expected, bends.value, out=expected)
+    weighted = bends.weight * slope
+    pull, strength = bends.by_cell((weighted, surplus), (weighted, slope))
 
     normal = np.einsum("sc,ci,cj->sij", strength, bends.terms, bends.terms)
-    damping = 1e-3 * strength.sum(axis=1)[:, None, None] * np.diag([0.0, 1, 10]) + np.finfo(float).tiny * np.eye(3)
-    step = np.linalg.solve(normal + damping, (pull @ bends.terms)[..., None])[..., 0]
-    tiles = np.eye(bends.tile.max() + 1)[bends.tile]
-    left, tile_strength = (pull - strength * (step @ bends.terms.T)) @ tiles, strength @ tiles
-    squares = np.divide(left**2, tile_strength, out=np.zeros_like(left), where=tile_strength > 0).sum(axis=1)
-    spare = np.maximum(np.count_nonzero(tile_strength, axis=1) - LINE_TERMS, 0)
-    pooled = squares.sum() / max(spare.sum(), 1) or 1.0
-    scatter = (squares + 3 * pooled) / (spare + 3)
-    return Refined(shifts + np.clip(step, -_LARGEST_STEP, _LARGEST_STEP), normal / scatter[:, None, None])
+    damping = strength.sum(axis=1)[:, None, None] * _DAMPING + TINY * np.eye(LINE_TERMS)
+    right = (pull @ bends.terms)[..., None]
+    step = np.linalg.solve(normal + damping, right)[..., 0]
+    left = pull - strength * (step @ bends.terms.T)
+    scatter = _scatter(left, strength, bends.stretch)
+    step = np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+    return Refined(shifts + step, normal / scatter[:, None, None])
+
+
+def _interpolated(bends: SwathBends, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give T(u) and T'(u) at each bend."""
+    samples = templates.shape[1]
+    position = bends.distance * np.float32(SAMPLES_PER_ROW)
+    position += bends.reach
+    np.clip(position, 0, samples - _INSIDE, out=position)
+    whole = np.floor(position)
+    position -= whole
+    place = bends.spread(np.arange(bends.swaths)[:, None] * samples)
+    np.add(place, whole, out=place, casting="unsafe", dtype=np.intp)
+
+    templates = templates.astype(np.float32)
+    rises = np.diff(templates, axis=1, append=np.float32(0))
+    rise = rises.take(place, mode="clip")
+    position *= rise
+    position += templates.take(place, mode="clip", out=whole)
+    rise *= SAMPLES_PER_ROW
+    return position, rise
+
+
+def _scatter(left: np.ndarray, strength: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """Measure each swath's variance for a unit of strength, from the pull that is ``left``."""
+    members = np.eye(stretch.max() + 1)[stretch]
+    left, strength = left @ members, strength @ members
+    squares = ratio(left**2, strength).sum(axis=1)
+    freedom = np.maximum(np.count_nonzero(strength, axis=1) - LINE_TERMS, 0)
+    pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
+    return (squares + _POOLED * pooled) / (freedom + _POOLED)
 
 
 def with_shift_error(refined: Refined, sigma: np.ndarray) -> Refined:
-    """Add an error of each whole line's shift, such as transient stripes cause and no tile shows."""
+    """Add an error of each whole line's shift, as transient stripes cause and no stretch shows.
+
+    With the first column p of the precision P, by Sherman and Morrison:
+
+        P' = P - p p' * sigma**2 / (1 + sigma**2 * p[0])
+    """
     first = refined.precision[:, :, 0]
-    lost = sigma**2 / (1 + sigma**2 * first[:, 0])
-    return refined._replace(precision=refined.precision - lost[:, None, None] * first[:, :, None] * first[:, None, :])
+    factor = sigma**2 / (1 + sigma**2 * first[:, 0])
+    lost = np.einsum("s,si,sj->sij", factor, first, first)
+    return refined._replace(precision=refined.precision - lost)
 
 
 def shrunk(refined: Refined, placed: np.ndarray, *, free_shift: bool) -> np.ndarray:
     """Pull each line toward the mean of all, by as much as its error exceeds their true spread.
 
-    All lines are put midway if they are not clearly elsewhere. With ``free_shift``, a shift of them all means nothing.
-    Swaths that are not ``placed`` get the mean.
+        line = mean + (P + diag(1 / spread))**-1 P (measured - mean)
+
+    All lines are put midway if they are not clearly elsewhere. With ``free_shift``, a shift of
+    them all means nothing. Swaths that are not ``placed`` get the mean.
     """
-    shifts, precision = refined.shifts.copy(), refined.precision * placed[:, None, None]
+    shifts = refined.shifts.copy()
+    precision = refined.precision * placed[:, None, None]
     information = np.einsum("sii->si", precision)
     trust = np.minimum(information, np.median(information[placed], axis=0))
-    mean = (trust * shifts).sum(axis=0) / np.maximum(trust.sum(axis=0), np.finfo(float).tiny)
+    mean = (trust * shifts).sum(axis=0) / np.maximum(trust.sum(axis=0), TINY)
     if free_shift:
         shifts[:, 0] -= mean[0]
         mean[0] = 0
-    squares = np.einsum("si,sij,sj->s", shifts, precision, shifts)
+
+    from_midway = np.einsum("si,sij,sj->", shifts, precision, shifts)
     by_chance = LINE_TERMS * placed.sum()
-    if squares.sum() < _CLEARLY * by_chance or squares.sum() < _NEGLIGIBLE**2 * information[:, 0].sum():
+    negligible = _NEGLIGIBLE**2 * information[:, 0].sum()
+    if from_midway < max(_CLEARLY * by_chance, negligible):
         return np.zeros_like(shifts)
-    excess = (trust * (shifts - mean) ** 2).sum(axis=0) - (trust / np.maximum(information, 1e-30)).sum(axis=0)
-    spread = np.maximum(excess / np.maximum(trust.sum(axis=0), 1e-30), (_NEGLIGIBLE / 2) ** 2)
+
+    squares = (trust * (shifts - mean) ** 2).sum(axis=0)
+    errors = (trust / np.maximum(information, TINY_SINGLE)).sum(axis=0)
+    spread = (squares - errors) / np.maximum(trust.sum(axis=0), TINY_SINGLE)
+    spread = np.maximum(spread, (_NEGLIGIBLE / 2) ** 2)
     pulled = precision @ (shifts - mean)[..., None]
     return mean + np.linalg.solve(precision + np.diag(1 / spread), pulled)[..., 0]

@@ -1,32 +1,73 @@
-"""The sums from which gains are solved. They add up over scenes and machines, and their size does not grow."""
+"""The sums from which gains are solved. They add up over scenes, and their size does not grow."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from satpy_relgain.layout.detectors import find
+from satpy_relgain.numerics import TINY
 
-GROUPS = 32
-MOMENTS = ("w", "wm", "wmm", "wd", "wmd", "wdd", "wmml")
-# Swaths, their lines' mean square distance from midway, and the relative power of all stripes and of the fixed ones.
-SCAN_SUMS = ("swaths", "offside", "stripes", "fixed")
+JACKKNIFE_GROUPS = 32
+_STEEPEST = 0.999  # of the argument of arctanh
+
+
+class Moments(NamedTuple):
+    """Sums over pairs of neighbouring cells a and b, each named after the product that it sums.
+
+    The factors are the weight w, the mean m = (a + b) / 2, the difference d = b - a, and the
+    distance l in rows.
+    """
+
+    w: Any
+    wm: Any
+    wmm: Any
+    wd: Any
+    wmd: Any
+    wdd: Any
+    wmml: Any
+
+
+POWER_OF_D = np.array([name.count("d") for name in Moments._fields])
+# The weight is an inverse square of the radiance.
+POWER_OF_RADIANCE = np.array([name.count("m") - 2.0 for name in Moments._fields]) + POWER_OF_D
+
+
+class Survey(NamedTuple):
+    """What a rectified image shows of the scan, each summed over its swaths.
+
+    Attributes:
+        swaths: Their number.
+        offside: The mean square distance of their centre lines from midway.
+        stripes: The relative power of all stripes.
+        fixed: That of the stripes which every swath has.
+    """
+
+    swaths: float = 0.0
+    offside: float = 0.0
+    stripes: float = 0.0
+    fixed: float = 0.0
 
 
 @dataclass(frozen=True)
 class GainSums:
-    """Weighted moments of pairs of neighbouring cells a and b, as their mean m, difference d = b - a and distance l.
+    """The sums of one or more scenes.
 
-    The paper's variances follow from them: sum(w a²) = wmm - wmd + wdd / 4, and sum(w b²) with + wmd.
+    The paper's variances follow from the moments:
+
+        sum(w * a**2) = wmm - wmd + wdd / 4,  sum(w * b**2) = wmm + wmd + wdd / 4
 
     Attributes:
         detectors: Detector numbers, sorted.
         count: Cells that each detector contributed.
         pairs: Detector numbers (pairs, 2) of a and b.
-        moments: ``MOMENTS`` by (moment, group, pair). Groups hold different swaths, so their spread gives the noise.
-        power: For the published method, pixels and their sum of squares by (2, group, detector). Else zero.
-        repeats: Whether the detectors come back scan after scan. If not, each sees its own strip of the Earth.
-        fine: For a rectified image, the sums of single pixels by (sum, class of swaths, part of a bin, detector).
-        scan: For a rectified image, the ``SCAN_SUMS``.
+        moments: ``Moments`` by (moment, group, pair). Groups hold different parts of the scene, so
+            their spread gives the noise.
+        power: For the published method, pixels and their sum of squares by (2, group, detector).
+        repeats: Whether the detectors come back scan after scan, or each sees its own strip.
+        fine: For a rectified image, the sums of single pixels. See ``fine.sum_fine``.
+        survey: For a rectified image, the ``Survey``.
     """
 
     detectors: np.ndarray
@@ -36,31 +77,49 @@ class GainSums:
     power: np.ndarray
     repeats: bool = True
     fine: np.ndarray | None = None
-    scan: np.ndarray = field(default_factory=lambda: np.zeros(len(SCAN_SUMS)))
+    survey: np.ndarray = field(default_factory=lambda: np.array(Survey()))
 
     @classmethod
     def empty(cls) -> "GainSums":
         """Make the sums of no data."""
-        none = np.zeros(0, int)
-        return cls(none, np.zeros(0), none.reshape(0, 2), np.zeros((len(MOMENTS), GROUPS, 0)), np.zeros((2, GROUPS, 0)))
+        return cls(
+            detectors=np.zeros(0, int),
+            count=np.zeros(0),
+            pairs=np.zeros((0, 2), int),
+            moments=np.zeros((len(Moments._fields), JACKKNIFE_GROUPS, 0)),
+            power=np.zeros((2, JACKKNIFE_GROUPS, 0)),
+        )
 
     def __add__(self, other: "GainSums") -> "GainSums":
-        detectors, place = np.unique(np.concatenate([self.detectors, other.detectors]), return_inverse=True)
-        pairs, slot = np.unique(np.concatenate([self.pairs, other.pairs]), axis=0, return_inverse=True)
+        both_detectors = np.concatenate([self.detectors, other.detectors])
+        both_pairs = np.concatenate([self.pairs, other.pairs])
+        detectors, place = np.unique(both_detectors, return_inverse=True)
+        pairs, slot = np.unique(both_pairs, axis=0, return_inverse=True)
         return GainSums(
-            detectors,
-            add_at(place, len(detectors), self.count, other.count),
-            pairs,
-            add_at(slot.ravel(), len(pairs), self.moments, other.moments),
-            add_at(place, len(detectors), self.power, other.power),
-            self.repeats and other.repeats,
-            _added_fine(self, other, place, len(detectors)),
-            self.scan + other.scan,
+            detectors=detectors,
+            count=_add_at(place, len(detectors), self.count, other.count),
+            pairs=pairs,
+            moments=_add_at(slot.ravel(), len(pairs), self.moments, other.moments),
+            power=_add_at(place, len(detectors), self.power, other.power),
+            repeats=self.repeats and other.repeats,
+            fine=_added_fine(self, other, place, len(detectors)),
+            survey=self.survey + other.survey,
         )
 
     def renumbered(self, numbers: np.ndarray) -> "GainSums":
         """Give each detector the new number that stands at its place in ``numbers``."""
-        return replace(self, detectors=numbers, pairs=numbers[self.places]) + GainSums.empty()
+        unsorted = replace(self, detectors=numbers, pairs=numbers[self.places])
+        return unsorted + GainSums.empty()
+
+    @property
+    def by_group(self) -> Moments:
+        """The moments by (group, pair)."""
+        return Moments(*self.moments)
+
+    @cached_property
+    def by_pair(self) -> Moments:
+        """The moments of each pair, over all groups."""
+        return Moments(*self.moments.sum(axis=1))
 
     @property
     def places(self) -> np.ndarray:
@@ -70,31 +129,51 @@ class GainSums:
     @property
     def across_seam(self) -> np.ndarray:
         """For a rectified image, whether each pair's second cell lies in the next swath."""
-        return self.pairs[:, 1] < self.pairs[:, 0]
+        first, second = self.pairs.T
+        return second < first
 
     @property
     def has_both_directions(self) -> bool:
         """For a rectified image, whether two groups or more have data in each scan direction."""
-        return bool(self.moments[0].any(axis=1).reshape(-1, 2).sum(axis=0).min() >= 2)
+        used = self.by_group.w.any(axis=1)
+        return bool(used[::2].sum() >= 2 and used[1::2].sum() >= 2)
 
     def log_ratios(self) -> np.ndarray:
-        """Compute each pair's log relative gain, sqrt(var b / var a): II.B3 for one channel."""
-        _, _, wmm, _, wmd, wdd, _ = self.moments.sum(axis=1)
-        return np.arctanh(np.clip(wmd / (wmm + wdd / 4), -0.999, 0.999))
+        """Compute each pair's log relative gain: II.B3 for one channel.
+
+        log(sqrt(sum(w * b**2) / sum(w * a**2))) = arctanh(wmd / (wmm + wdd / 4))
+        """
+        sums = self.by_pair
+        contrast = sums.wmd / (sums.wmm + sums.wdd / 4)
+        return np.arctanh(np.clip(contrast, -_STEEPEST, _STEEPEST))
+
+    def residual(self) -> float:
+        """Compute var[Y - g'X] / var[Y] (IV.D) over all pairs.
+
+        For one channel that is 2 * (1 - r), with the uncentred correlation r of a and b.
+        """
+        if not len(self.pairs):
+            return np.nan
+        sums = self.by_pair
+        var_x = sums.wmm - sums.wmd + sums.wdd / 4
+        var_y = sums.wmm + sums.wmd + sums.wdd / 4
+        covariance = sums.wmm - sums.wdd / 4
+        correlation = covariance / np.sqrt(np.maximum(var_x * var_y, TINY))
+        return float(max(np.average(2 * (1 - correlation), weights=var_y), 0))
 
 
-def _added_fine(first: GainSums, second: GainSums, place: np.ndarray, size: int) -> np.ndarray | None:
-    known = first.fine if first.fine is not None else second.fine
-    if known is None:
-        return None
-    parts = [
-        np.zeros((*known.shape[:-1], len(sums.detectors))) if sums.fine is None else sums.fine
-        for sums in (first, second)
-    ]
-    return add_at(place, size, *parts)
+def _added_fine(
+    first: GainSums, second: GainSums, place: np.ndarray, size: int
+) -> np.ndarray | None:
+    if first.fine is None:
+        theirs = place[len(first.detectors) :]
+        return None if second.fine is None else _add_at(theirs, size, second.fine)
+    if second.fine is None:
+        return _add_at(place[: len(first.detectors)], size, first.fine)
+    return _add_at(place, size, first.fine, second.fine)
 
 
-def add_at(places: np.ndarray, size: int, *parts: np.ndarray) -> np.ndarray:
+def _add_at(places: np.ndarray, size: int, *parts: np.ndarray) -> np.ndarray:
     """Join ``parts`` along their last axis, and add each element into its place."""
     values = np.concatenate(parts, axis=-1)
     total = np.zeros((*values.shape[:-1], size))

@@ -1,36 +1,38 @@
 """The terms of a fit, each solved on what the others leave.
 
-For a pair of cells with the mean m, the difference is modelled as
+For a pair of cells with the mean m, and with t = pivot - m, the difference is modelled as
 
-    d = m * D[level] + (pivot - m) * D[tilt] + ((1 - s) * m + s * pivot) * D[alternation]
+    d = m * D[level] + t * D[tilt] + (m + s * t) * D[alternation]
 
-where D is the step from one detector to the other. The level is the log response at the pivot, a typical radiance.
-The tilt is the part of it that is an offset, not a gain. About the pivot the two are uncorrelated, so each is shrunk
-alone. The alternation is added in even swaths and taken off in odd ones, and s is the share of offsets in the level.
+where D is the step from one detector to the other. The level is the log response at the pivot, a
+typical radiance. The tilt is the part of it that is an offset, not a gain. About the pivot the two
+are uncorrelated, so each is shrunk alone. The alternation is added in even swaths and taken off in
+odd ones, and s is the share of offsets in the level.
 """
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
-from satpy_relgain.gain.modes import FALSE_ALARM, HIDDEN, Pattern, Shape, Steps, freedom, solve_pattern
-from satpy_relgain.gain.sums import GROUPS, GainSums
+from satpy_relgain.gain.mode_power import FALSE_ALARM
+from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, solve_steps
+from satpy_relgain.gain.spikes import find_spikes
+from satpy_relgain.gain.steps import PairSteps, Shape, freedom
+from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 
-_LEAST_CONTRAST = 0.02  # rms of the radiance that a pair sees, relative, below which offsets look like gains
-_LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level
-_SPIKE = 10.0  # times the median distance of a detector from its neighbours
-_LEAST_SPIKE = 0.03
-_STEADY = 0.4  # of a spike, by which the groups may differ
-_SPIKE_NEIGHBOURS = 9
+_LEAST_CONTRAST = 0.02  # relative rms of a pair's radiance, below which offsets look like gains
+_LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level; the blur of the cells can make less
+_ROUNDING = 1e-12  # relative
+_FEWEST_GROUPS = 3
 _ROUNDS = 3
 
 
 class Terms(NamedTuple):
     """A value for each detector in each term, with the ``pivot`` and the ``share`` s."""
 
-    level: Pattern
+    level: Estimate
     tilt: np.ndarray
     tilt_sigma: np.ndarray
     alternation: np.ndarray
@@ -39,9 +41,14 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Normal:
-    """Sums by (group, pair) of the regressors m and t = pivot - m, with each other and with d."""
+class _Problem:
+    """The pairs, and weighted sums by (group, pair) of the products of m, t and d."""
 
+    shape: Shape
+    count: int
+    places: np.ndarray
+    length: np.ndarray
+    across_seam: np.ndarray
     mm: np.ndarray
     mt: np.ndarray
     tt: np.ndarray
@@ -49,94 +56,138 @@ class _Normal:
     td: np.ndarray
 
     @classmethod
-    def of(cls, sums: GainSums, pivot: float) -> "_Normal":
-        w, wm, wmm, wd, wmd, _, _ = sums.moments
-        total = wmd.sum(axis=0)
-        to_log = np.divide(sums.log_ratios() * wmm.sum(axis=0), total, out=np.ones(len(total)), where=total != 0)
-        mt = pivot * wm - wmm
-        tt = np.maximum(pivot**2 * w - pivot * wm - mt, 1e-12 * wmm)
-        return cls(wmm, mt, tt, wmd * to_log, pivot * wd - wmd)
+    def of(cls, sums: GainSums, shape: Shape, pivot: float) -> "_Problem":
+        groups, pairs = sums.by_group, sums.by_pair
+        # A large step d / m is not quite the log ratio, so each pair is scaled to that.
+        exact = sums.log_ratios() * pairs.wmm
+        to_log = np.divide(exact, pairs.wmd, out=np.ones(len(exact)), where=pairs.wmd != 0)
+        mt = pivot * groups.wm - groups.wmm
+        tt = pivot**2 * groups.w - pivot * groups.wm - mt
+        return cls(
+            shape=shape,
+            count=len(sums.detectors),
+            places=sums.places,
+            length=pairs.wmml / pairs.wmm,
+            across_seam=sums.across_seam & (shape is Shape.SMOOTH),
+            mm=groups.wmm,
+            mt=mt,
+            tt=np.maximum(tt, _ROUNDING * groups.wmm),
+            md=groups.wmd * to_log,
+            td=pivot * groups.wd - groups.wmd,
+        )
+
+    def step(self, values: np.ndarray) -> np.ndarray:
+        """Give D[values] for each pair."""
+        first, second = values[self.places.T]
+        return second - first
+
+    @property
+    def sign(self) -> np.ndarray:
+        """The sign of the alternation in the second cell, by (group, pair)."""
+        own_swath = (-1.0) ** np.arange(JACKKNIFE_GROUPS)[:, None]
+        return np.where(self.across_seam, -own_swath, own_swath)
+
+    def alternating_step(self, values: np.ndarray) -> np.ndarray:
+        """Give D[alternation] by (group, pair). Across a seam the two cells have opposite signs."""
+        first, second = values[self.places.T]
+        return self.sign * np.where(self.across_seam, second + first, second - first)
+
+    def solve(
+        self, weight: np.ndarray, weighted: np.ndarray, summed: np.ndarray | None = None
+    ) -> Estimate:
+        steps = PairSteps(self.places, self.length, weight, weighted, summed)
+        return solve_steps(steps, self.count, self.shape)
 
 
 def pivot_of(sums: GainSums) -> float:
-    """Give the radiance about which gains and offsets are uncorrelated, or zero if there is none."""
-    _, wm, wmm = sums.moments[:3].sum(axis=(1, 2))
+    """Give the radiance about which gains and offsets are uncorrelated, or zero if there is none.
+
+    sum(w * m * (pivot - m)) = 0, so pivot = wmm / wm
+    """
+    wm, wmm = sums.by_pair.wm.sum(), sums.by_pair.wmm.sum()
     return float(wmm / wm) if wm > 0 else 0.0
 
 
 def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
     """Solve for the level, and for the other terms if the data bear them out."""
-    count, pivot, places = len(sums.detectors), pivot_of(sums), sums.places
-    normal = _Normal.of(sums, pivot)
-    length = sums.moments[-1].sum(axis=0) / normal.mm.sum(axis=0)
-    offset = offset and pivot > 0 and _contrast(sums) > _LEAST_CONTRAST
-    across_seam = sums.across_seam if shape == "smooth" else np.zeros(len(places), bool)
-    # In the direction of its own swath, a pair's step is h(b) - h(a); across a seam it is -h(b) - h(a).
-    sign = (-1.0) ** np.arange(GROUPS)[:, None] * np.where(across_seam, -1, 1)
+    pivot = pivot_of(sums)
+    problem = _Problem.of(sums, shape, pivot)
+    has_offsets = offset and pivot > 0 and _contrast(sums) > _LEAST_CONTRAST
+    has_directions = shape is Shape.SMOOTH and sums.has_both_directions
 
-    def step(values: np.ndarray) -> np.ndarray:
-        return values[places[:, 1]] - values[places[:, 0]]
-
-    tilt, tilt_sigma, alternation = np.zeros((3, count))
+    tilt, tilt_sigma, alternation = np.zeros((3, problem.count))
     share = 0.0
     for turn in range(_ROUNDS):
-        alternating = sign * (step(alternation) + 2 * across_seam * alternation[places[:, 0]])
-        offsets = step(tilt) + share * alternating
-        left = normal.md - normal.mm * alternating - normal.mt * offsets
-        spikes = _spikes(left, normal.mm, places, count) if shape == "chain" else np.zeros(count)
-        level = solve_pattern(Steps(places, length, normal.mm, left - normal.mm * step(spikes)), count, shape)
-        level = replace(level, value=level.value + spikes)
-        if offset:
-            gains = step(level.value) + alternating
-            left = normal.td - normal.mt * gains
-            measured = _offset_share(left, normal.tt, np.broadcast_to(gains, left.shape))
-            rest = solve_pattern(Steps(places, length, normal.tt, left - measured * normal.tt * gains), count, shape)
-            # The weights favour the pairs that agree with a first solution of gains alone, which hides some offset.
-            share = min(measured * HIDDEN[0], 1.0)
-            tilt, tilt_sigma = share * level.value + _if_material(rest.value, level.value, _LEAST_TILT), rest.sigma
-        if shape == "smooth" and sums.has_both_directions:
-            left = normal.md - normal.mm * step(level.value) - normal.mt * (step(tilt) + share * alternating)
-            alternation = solve_pattern(Steps(places, length, normal.mm, sign * left, across_seam), count, shape).value
-            alternation = _if_material(alternation, level.value, _LEAST_ALTERNATION)
+        alternating = problem.alternating_step(alternation)
+        level = _solve_level(problem, alternating, problem.step(tilt) + share * alternating)
+        if has_offsets:
+            share, tilt, tilt_sigma = _solve_tilt(problem, level.value, alternating)
+        if has_directions:
+            offsets = problem.step(tilt) + share * alternating
+            alternation = _solve_alternation(problem, level.value, offsets)
         if not turn and not (tilt.any() or alternation.any()):
             break
     return Terms(level, tilt, tilt_sigma, alternation, pivot, share)
 
 
-def _spikes(weighted: np.ndarray, weight: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
-    """Find the detectors of a pushbroom that are far off in nearly all groups. Shrinkage would smear them."""
-    adjacent = np.diff(places, axis=1)[:, 0] == 1
-    if count < 3 * _SPIKE_NEIGHBOURS or not adjacent.any():
-        return np.zeros(count)
-    seen = weight[:, adjacent] > 0
-    steps = np.zeros((len(weight), count))
-    steps[:, places[adjacent, 1]] = np.divide(weighted[:, adjacent], weight[:, adjacent], out=0.0 * seen, where=seen)
-    profiles = np.cumsum(steps[seen.any(axis=1)], axis=1)
-    apart = profiles - ndimage.median_filter(profiles, (1, _SPIKE_NEIGHBOURS), mode="mirror")
-    low, usual, high = np.quantile(apart, [0.15, 0.5, 0.85], axis=0)
-    far = np.abs(usual) > max(_SPIKE * np.median(np.abs(usual)), _LEAST_SPIKE)
-    return usual * (far & (high - low < _STEADY * np.abs(usual)))
+def _solve_level(problem: _Problem, alternating: np.ndarray, offsets: np.ndarray) -> Estimate:
+    """Regress on m what the steps of the alternation, and the steps that go with t, leave."""
+    left = problem.md - problem.mm * alternating - problem.mt * offsets
+    if problem.shape is not Shape.CHAIN:
+        return problem.solve(problem.mm, left)
+    spikes = find_spikes(left, problem.mm, problem.places, problem.count)
+    rest = problem.solve(problem.mm, left - problem.mm * problem.step(spikes))
+    return replace(rest, value=rest.value + spikes)
+
+
+def _solve_tilt(
+    problem: _Problem, level: np.ndarray, alternating: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Regress on t, with tilt = s * level + rest. Give s, the tilt and its standard error."""
+    gain_steps = problem.step(level) + alternating
+    left = problem.td - problem.mt * gain_steps
+    measured = _offset_share(left, problem.tt, gain_steps)
+    rest = problem.solve(problem.tt, left - measured * problem.tt * gain_steps)
+    # The weights favour pairs that agree with a first solution of gains alone, which hides some.
+    share = min(measured * HIDDEN_FAST, 1.0)
+    tilt = share * level + _if_material(rest.value, level, _LEAST_TILT)
+    return share, tilt, rest.sigma
+
+
+def _solve_alternation(problem: _Problem, level: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Regress on m, with the sign of each swath, what the other terms leave."""
+    left = problem.md - problem.mm * problem.step(level) - problem.mt * offsets
+    found = problem.solve(problem.mm, problem.sign * left, summed=problem.across_seam)
+    return _if_material(found.value, level, _LEAST_ALTERNATION)
 
 
 def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndarray:
-    """Drop a term so small beside the level that the blur of the cells may have made it."""
+    """Drop a term that is smaller than ``least`` times the level."""
     return values * (np.median(np.abs(values)) >= least * np.median(np.abs(level)))
 
 
 def _contrast(sums: GainSums) -> float:
     """Measure how much the radiance varies within a pair, relative to its level."""
-    w, wm, wmm = sums.moments[:3].sum(axis=1)
-    return float(np.sqrt(max(1 - np.sum(wm**2 / w) / wmm.sum(), 0)))
+    pairs = sums.by_pair
+    steady = np.sum(pairs.wm**2 / pairs.w) / pairs.wmm.sum()
+    return float(np.sqrt(max(1 - steady, 0)))
 
 
 def _offset_share(left: np.ndarray, weight: np.ndarray, steps: np.ndarray) -> float:
-    """Regress the tilt on the level: zero for gains and one for offsets. It is zero unless the groups agree on more."""
-    pull, strength = np.vecdot(left, steps), np.vecdot(weight, steps**2)
+    """Regress the tilt on the level's steps: zero for gains, and one for offsets.
+
+        s = sum(left * steps) / sum(weight * steps**2)
+
+    It is zero unless it stands out from its jackknife error, by Student's t.
+    """
+    pull = np.vecdot(left, steps)
+    strength = np.vecdot(weight, steps**2)
     used = strength > 0
-    if used.sum() < 3:
+    if used.sum() < _FEWEST_GROUPS:
         return 0.0
     share = pull.sum() / strength.sum()
-    held_out = (pull.sum() - pull[used]) / (strength.sum() - strength[used])
-    sigma = np.sqrt(used.sum() - 1) * held_out.std()
-    limit = special.stdtrit(max(freedom(strength[:, None]), 1), 1 - FALSE_ALARM)
-    return float(min(share, 1)) if share > limit * sigma else 0.0
+    without_each = (pull.sum() - pull[used]) / (strength.sum() - strength[used])
+    sigma = np.sqrt(used.sum() - 1) * without_each.std()
+    groups = max(freedom(strength[:, None]), 1)
+    by_chance = special.stdtrit(groups, 1 - FALSE_ALARM) * sigma
+    return float(min(share, 1)) if share > by_chance else 0.0

@@ -1,4 +1,4 @@
-"""What every layout can say: who saw a pixel, and how the detectors of one scene map to those of another."""
+"""What every layout can say: who saw a pixel, and how two scenes' detectors correspond."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -26,14 +26,17 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """How detectors are laid over an image. Two layouts of a class are equal whatever their anchors.
+    """How detectors are laid over an image.
+
+    Two layouts of a class are equal whatever their anchors.
 
     Attributes:
         size: Rows per scan, or the number of columns.
         sides: Mirror sides. Each pair of a row in the scan and a side counts as one detector.
         anchor: Where the layout lies on the image's grid, if the image has coordinates.
         kind: The class's name in a coefficient file.
-        counted: Whether detectors are numbered from the image's first row or column, so that a crop renumbers them.
+        counted: Whether detectors are numbered from the image's first row or column, so that a crop
+            renumbers them.
         periodic: Whether they are known to come back scan after scan.
         binned: Whether they are bins of a smooth function.
     """
@@ -60,15 +63,18 @@ class Layout:
         return None
 
     def cell_size(self, length: int) -> int:
-        """Choose the pixels of a cell. Long paths of one detector afford longer cells, which are cheaper."""
+        """Choose the pixels of a cell.
+
+        Long paths of one detector afford longer cells, which are cheaper.
+        """
         return CELL if length < _LONG_ROW else 2 * CELL
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
-        """Find lazily who saw each pixel: detector ids that broadcast to the image, seams, or None."""
+        """Find lazily who saw each pixel: ids that broadcast to the image, seams, or None."""
         return gather(as_ids, lazy(seen_by))
 
     def accepts(self, scene: "Layout") -> bool:
-        """Tell whether coefficients with this layout can serve a scene with the layout ``scene``."""
+        """Tell whether coefficients with this layout can serve a ``scene``'s layout."""
         return scene.takes_from(self)
 
     def takes_from(self, fitted: "Layout") -> bool:
@@ -88,7 +94,7 @@ class Layout:
         return False
 
     def move_to(self, other: "Layout") -> Move | None:
-        """Find the move that turns these detector numbers into those of ``other``, if anchors tell."""
+        """Find the move from these detector numbers to those of ``other``, if anchors tell."""
         if self.anchor is None or other.anchor is None:
             return None
         scale = self.anchor.step / other.anchor.step
@@ -96,8 +102,9 @@ class Layout:
         if abs(abs(scale) - 1) > 1e-3 or abs(shift - round(shift)) > 0.1:
             raise RelgainError(
                 f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
-                f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of {other.anchor.step:g}. "
-                "Use coefficients that were fitted on this grid, or pass detector ids."
+                f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of "
+                f"{other.anchor.step:g}. Use coefficients that were fitted on this grid, or pass "
+                "detector ids."
             )
         return Move(round(scale), round(shift))
 

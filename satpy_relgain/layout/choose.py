@@ -16,17 +16,24 @@ from satpy_relgain.layout.swaths import Swaths
 from satpy_relgain.limits import check_detectors
 from satpy_relgain.sensors import sensor_of
 
-LAYOUTS: dict[str, type[Layout]] = {layout.kind: layout for layout in (Rows, Columns, Ids, SidedIds, Swaths, Reference)}
+LAYOUTS: dict[str, type[Layout]] = {
+    layout.kind: layout for layout in (Rows, Columns, Ids, SidedIds, Swaths, Reference)
+}
 _CURE = (
-    "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of ids per row or "
-    "per pixel, or swaths= with a swath-number map."
+    "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of "
+    "ids per row or per pixel, or swaths= with a swath-number map."
 )
 
 
-def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides: int = 1) -> tuple[Layout, Any]:
-    """Give the layout of data whose last dimensions are (y, x), with their swath numbers or detector ids."""
+def choose_layout(
+    image: xr.DataArray, detectors: Any, swaths: Any = None, sides: int = 1
+) -> tuple[Layout, Any]:
+    """Give the layout of data (..., y, x), with their swath numbers or detector ids."""
     if detectors is not None and swaths is not None:
-        raise RelgainError("Both detectors and swaths are given. Pass swaths for a rectified image, else detectors.")
+        raise RelgainError(
+            "Both detectors and swaths are given. Pass swaths for a rectified image, else "
+            "detectors."
+        )
     if swaths is not None:
         return Swaths(), _swath_map(image, swaths)
     if not (isinstance(sides, int | np.integer) and sides in (1, 2)):
@@ -38,11 +45,15 @@ def choose_layout(image: xr.DataArray, detectors: Any, swaths: Any = None, sides
         return ScanLines(), np.zeros((len(image), 1), int)
     if detectors is None and not rows_per_scan:
         raise RelgainError(
-            f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no 'rows_per_scan' "
-            f"attribute. {_CURE}"
+            f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no "
+            f"'rows_per_scan' attribute. {_CURE}"
         )
-    if not (np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1):  # ids for each pixel hold on any grid
-        grid.check_native(image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors)))
+    if not (
+        np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1
+    ):  # ids for each pixel hold on any grid
+        grid.check_native(
+            image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors))
+        )
     detectors = rows_per_scan if detectors is None else detectors
     if isinstance(detectors, str) and detectors == "x":
         check_detectors(image.sizes["x"])
@@ -59,9 +70,10 @@ def check_needs_no_swaths(image: xr.DataArray) -> None:
     sensor = sensor_of(image.attrs)
     if sensor.swath_channels:
         raise RelgainError(
-            f"{sensor.name.upper()}'s rows are not detectors, and {image.attrs.get('name', 'this image')} comes with "
-            "no swath map. Use reader='relgain', the 'destriped' modifier or a '<channel>_destriped' composite, "
-            "on Level-1 files."
+            f"{sensor.name.upper()}'s rows are not detectors, and "
+            f"{image.attrs.get('name', 'this image')} comes with no swath map. Use "
+            "reader='relgain', the 'destriped' modifier or a '<channel>_destriped' composite, on "
+            "Level-1 files."
         )
 
 
@@ -82,7 +94,10 @@ def _sided(ids: Any) -> tuple[Layout, Any]:
     """Tell two mirror sides apart, where each row has one id."""
     rows = as_ids(ids[:, 0]) if isinstance(ids, np.ndarray) and ids.size else None
     if rows is None or rows.max() < 0 or np.any(as_ids(ids) != rows[:, None]):
-        warn("mirror_sides=2 needs one id for each row, and is not used. Give each side's detectors ids of their own.")
+        warn(
+            "mirror_sides=2 needs one id for each row, and is not used. Give each side's "
+            "detectors ids of their own."
+        )
         return Ids(), ids
     layout = SidedIds(int(rows.max()) + 1, 2)
     return layout, layout.with_sides(rows)[:, None]
@@ -113,19 +128,21 @@ def _swath_map(image: xr.DataArray, swaths: Any) -> Any:
     numbers = _per_pixel(swaths, image) if isinstance(swaths, xr.DataArray) else swaths
     if np.shape(numbers) != image.shape:
         raise RelgainError(
-            f"The swath numbers have shape {np.shape(numbers)}, but the image has shape {image.shape}. "
-            "Load both at the same resolution, and crop both in the same way."
+            f"The swath numbers have shape {np.shape(numbers)}, but the image has shape "
+            f"{image.shape}. Load both at the same resolution, and crop both in the same way."
         )
     return numbers
 
 
 def _per_pixel(values: xr.DataArray, image: xr.DataArray) -> Any:
-    """Get the array of a map that goes with the image, and refuse one that lies on other coordinates."""
+    """Get the array of a map for the image, and refuse one that has other coordinates."""
     if values.dims == ("x",):
         return values.data[None, :]
     values = values.transpose() if values.ndim == 2 and is_turned(values) else values
     for dim in ("y", "x"):
-        comparable = dim in values.indexes and dim in image.indexes and values.sizes[dim] == image.sizes[dim]
+        comparable = (
+            dim in values.indexes and dim in image.indexes and values.sizes[dim] == image.sizes[dim]
+        )
         if comparable and not values.indexes[dim].equals(image.indexes[dim]):
             raise RelgainError(
                 f"The image and its map of swaths or detectors have different {dim} coordinates. "

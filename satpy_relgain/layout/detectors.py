@@ -12,8 +12,11 @@ def as_ids(values: np.ndarray) -> np.ndarray:
     """Make whole-number ids, with ``NO_DETECTOR`` for NaN and negative values."""
     known = values >= 0
     ids = np.where(known, values, 0)
-    if (values.dtype.kind == "f" and np.any(ids != np.rint(ids))) or ids.max(initial=0) >= 2**31:
-        raise RelgainError("Detector ids must be whole numbers under 2**31. Use NaN or -1 where there is none.")
+    has_fractions = values.dtype.kind == "f" and np.any(ids != np.rint(ids))
+    if has_fractions or ids.max(initial=0) >= -NO_DETECTOR:
+        raise RelgainError(
+            "Detector ids must be whole numbers under 2**31. Use NaN or -1 where there is none."
+        )
     return np.where(known, ids.astype(np.int32), np.int32(NO_DETECTOR))
 
 
@@ -25,16 +28,16 @@ def known_ids(ids: np.ndarray) -> np.ndarray:
 
 
 def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Give each id's place in the sorted ``detectors``, and ``len(detectors)`` where it is not among them."""
+    """Give each id's place in the sorted ``detectors``, or their count if it has none."""
     if not len(detectors):
         return np.zeros(ids.shape, np.intp)
-    place = np.searchsorted(detectors, ids)
-    return np.where(detectors[np.minimum(place, len(detectors) - 1)] == ids, place, len(detectors))
-
-
-def runs_down_columns(ids: np.ndarray) -> bool:
-    """Tell whether a detector's pixels follow each other down the columns, as a pushbroom's do."""
-    return bool(np.count_nonzero(ids[:, 1:] != ids[:, :-1]) > np.count_nonzero(ids[1:] != ids[:-1]))
+    if detectors[-1] - detectors[0] == len(detectors) - 1:  # no number is left out
+        place = np.subtract(ids, detectors[0], dtype=np.intp)
+        known = (place >= 0) & (place < len(detectors))
+    else:
+        place = np.searchsorted(detectors, ids)
+        known = detectors.take(place, mode="clip") == ids
+    return np.where(known, place, len(detectors))
 
 
 def crop(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

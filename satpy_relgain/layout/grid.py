@@ -31,15 +31,17 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
     sign = _sign_of_resampling(image, scanned)
     if sign:
         raise RelgainError(
-            f"The data were already resampled ({sign}), so their rows no longer follow the detectors. "
-            + _RESAMPLED_CURE
+            f"The data were already resampled ({sign}), so their rows no longer follow the "
+            "detectors. " + _RESAMPLED_CURE
         )
 
 
 def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
     area, resolution = image.attrs.get("area"), image.attrs.get("resolution")
     resolution = float(resolution) if isinstance(resolution, int | float | np.number) else None
-    native = getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
+    native = (
+        getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
+    )
     native = float(native) if isinstance(native, int | float | np.number) else None
     if native and resolution and _differ(native, resolution):
         return f"read at {native:g} m, now at {resolution:g} m"
@@ -47,7 +49,8 @@ def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
         return _sign_in_grid(area, native, image.attrs.get("orbital_parameters"), scanned)
     geolocated = getattr(getattr(area, "lons", None), "attrs", {})
     if scanned and geolocated.get("rows_per_scan") not in (None, image.attrs["rows_per_scan"]):
-        return f"their swath has {geolocated['rows_per_scan']} rows per scan, not {image.attrs['rows_per_scan']}"
+        theirs, own = geolocated["rows_per_scan"], image.attrs["rows_per_scan"]
+        return f"their swath has {theirs} rows per scan, not {own}"
     return None
 
 
@@ -58,7 +61,10 @@ def _sign_in_grid(area: Any, resolution: float | None, orbit: Any, scanned: bool
     if resolution and _differ(abs(area.pixel_size_y), resolution):
         return f"read at {resolution:g} m, now at {abs(area.pixel_size_y):.0f} m"
     longitude = projection["longitude_of_projection_origin"]
-    if isinstance(orbit, dict) and abs((orbit.get("projection_longitude", longitude) - longitude + 1) % 360 - 1) > 0.01:
+    if (
+        isinstance(orbit, dict)
+        and abs((orbit.get("projection_longitude", longitude) - longitude + 1) % 360 - 1) > 0.01
+    ):
         return f"they lie on the grid of a satellite at {longitude:g} degrees east"
     return None
 
@@ -82,7 +88,7 @@ def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
 
 
 def row_numbers(image: xr.DataArray) -> np.ndarray:
-    """Give each row its number on the grid, so that chunks dropped by ``pad_data=False`` leave their gap."""
+    """Give each row its number on the grid, so that dropped chunks leave their gap."""
     y = coordinates(image, "y")
     if y is not None and len(y) > 2:
         steps = np.diff(y)

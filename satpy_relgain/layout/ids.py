@@ -20,7 +20,7 @@ class Ids(Layout):
 
 
 class SidedIds(Layout):
-    """Each row carries its detector's number, below ``size``, and alternate scans use the two sides of a mirror."""
+    """Each row has an id below ``size``, and alternate scans use the two sides of a mirror."""
 
     kind = "sided_ids"
     counted = True

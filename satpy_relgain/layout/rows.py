@@ -21,7 +21,9 @@ class Rows(Layout):
     periodic = True
 
     def __str__(self) -> str:
-        return f"{self.size} rows per scan" + (f" and {self.sides} mirror sides" if self.sides > 1 else "")
+        return f"{self.size} rows per scan" + (
+            f" and {self.sides} mirror sides" if self.sides > 1 else ""
+        )
 
     def as_argument(self) -> int:
         """Give the rows per scan."""
@@ -38,7 +40,10 @@ class Rows(Layout):
         return (sign * detectors + shift) % self.period
 
     def other_moves(self, *, anchored: bool) -> list[Move]:
-        """List every flip and shift. Even coordinates can mislead, because scans need not keep to the grid."""
+        """List every flip and shift.
+
+        Even coordinates can mislead, because scans need not keep to the grid.
+        """
         return [Move(sign, shift) for sign in (1, -1) for shift in range(self.period)]
 
     def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
@@ -47,7 +52,10 @@ class Rows(Layout):
 
 
 class ScanLines(Layout):
-    """The rows are scan lines, but of which detectors is not known. Until a period is found, they count as one."""
+    """The rows are scan lines, but of which detectors is not known.
+
+    Until a period is found, they count as one.
+    """
 
     kind = "lines"
     periodic = True

@@ -1,24 +1,27 @@
 """Locate the seams between swaths to a small fraction of a row, from a map of swath numbers.
 
-Each step of the map is one point on a seam, good to half a row. One smooth surface, the row as a function of seam
-number and column, goes through them all. It carries seams over the limb and across missing chunks.
+Each step of the map is one point on a seam, good to half a row. One smooth surface, the row as a
+function of seam number and column, goes through them all. It carries seams over the limb and across
+missing chunks.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
+from numpy.polynomial.legendre import legval, legvander
 
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
+from satpy_relgain.layout.surface import COLUMN_DEGREE, Points, inliers, surfaces
 
 _SAMPLED_COLUMNS = 360
-_DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, 6)]  # in seam number and in column
-_UNEVEN_DEGREES = [(2, 1), (4, 2), (6, 4)]  # in column: of the surface, and of each seam's own correction
-_OWN_RIDGE = 0.003  # the variance of rounding to whole rows, over that of a correction of five rows
 _MARGIN = 4  # seams to extrapolate on each side
 _STRAY = 2.5  # rows from its smooth seam, beyond which a step is a fault of the map
 _MAX_SEAMS = 5000
+_FEWEST_POINTS = 4  # of a seam that counts
+_NARROWEST, _WIDEST = 4, 1024  # rows between seams
+_ON_THE_SEAM, _MOST_OFF = 0.6, 0.01  # rows, and the share of the points that may lie further
+_NEARLY_ALL, _ITS_SIGMAS = 0.9, 1.6  # a quantile of the misfit, and its standard deviations
+_CACHED = 2**17  # pixels that stay in the processor's cache
 _MAX_MISFIT = 0.75  # rows rms; rounding to whole rows alone gives 0.29
 
 
@@ -27,7 +30,7 @@ class UnresolvedSwathsError(Exception):
 
 
 class Crossings(NamedTuple):
-    """The places where a swath map changes by one, from ``row`` to the next, and the map's value at both."""
+    """Where a swath map changes by one from ``row`` to the next, and its value in both."""
 
     row: np.ndarray
     column: np.ndarray
@@ -37,10 +40,16 @@ class Crossings(NamedTuple):
     @classmethod
     def of(cls, numbers: np.ndarray, top: int = 0) -> "Crossings":
         """Find them in rows of the map that start at ``top``."""
-        numbers = numbers.astype(np.float32, copy=False)
-        step = np.diff(numbers, axis=0)
-        row, column = np.divmod(np.flatnonzero(np.abs(step, out=step) == 1), max(numbers.shape[1], 1))
-        return cls(row + top, column, numbers[row, column].astype(int), numbers[row + 1, column].astype(int))
+        width = max(numbers.shape[1], 1)
+        flat = numbers.ravel()
+        places = [np.zeros(0, np.intp)]
+        for start in range(0, flat.size - width, _CACHED):
+            below = flat[start + width : start + width + _CACHED]
+            step = np.subtract(below, flat[start : start + len(below)], dtype=np.float32)
+            places.append(start + np.flatnonzero(np.abs(step, out=step) == 1))
+        place = np.concatenate(places)
+        row, column = np.divmod(place, width)
+        return cls(row + top, column, flat[place].astype(int), flat[place + width].astype(int))
 
 
 def _sampled_columns(width: int) -> np.ndarray:
@@ -50,33 +59,61 @@ def _sampled_columns(width: int) -> np.ndarray:
 
 
 def fit_seams(crossings: Crossings, rows: np.ndarray, width: int) -> Seams:
-    """Fit the seams of a swath map whose rows have the grid numbers ``rows``."""
-    step = (crossings.after - crossings.before) * (np.diff(rows)[crossings.row] == 1)
+    """Fit the seams of a swath map whose rows have the grid numbers ``rows``.
+
+    Examples:
+        >>> row, column = np.ogrid[:200, :400]
+        >>> swaths = (row - 0.05 * column) // 40
+        >>> round(fit_seams(Crossings.of(swaths), np.arange(200), 400).spacing, 2)
+        40.0
+    """
+    has_no_gap = np.diff(rows)[crossings.row] == 1
+    step = (crossings.after - crossings.before) * has_no_gap
     sign = 1 if step.sum() >= 0 else -1
     heights = sign * rows
     row, column, before, after = (values[step == sign] for values in crossings)
-    seam, height = np.maximum(before, after), heights[row] + sign / 2
+    seam = np.maximum(before, after)
+    height = heights[row] + sign / 2
+
     sampled = np.isin(column, _sampled_columns(width))
-    numbers, counts = np.unique(seam[sampled], return_counts=True)
-    numbers = numbers[counts >= 4]
+    numbers, points = np.unique(seam[sampled], return_counts=True)
+    numbers = numbers[points >= _FEWEST_POINTS]
     if len(numbers) < 2 or np.ptp(numbers) > _MAX_SEAMS:
-        raise UnresolvedSwathsError(f"the swath numbers show {len(numbers)} seams in order, and at least 2 are needed")
+        raise UnresolvedSwathsError(
+            f"the swath numbers show {len(numbers)} seams in order, and at least 2 are needed"
+        )
     used = sampled & np.isin(seam, numbers)
-    first, count = int(numbers[0]) - _MARGIN, int(np.ptp(numbers)) + 2 * _MARGIN + 1
+    first = int(numbers[0]) - _MARGIN
+    count = int(np.ptp(numbers)) + 2 * _MARGIN + 1
     x = scaled(column[used], width)
     curves = _fit_curves(seam[used] - first, x, height[used], count)
-    spacing = float(np.median(np.diff(curves[_MARGIN:-_MARGIN] @ legvander(x.mean(), curves.shape[1] - 1)[0])))
-    if not 4 <= spacing <= 1024:
-        raise UnresolvedSwathsError(f"the seams lie {spacing:.1f} rows apart, outside 4 to 1024")
-    edges = _exact_edges(curves, seam - first, column, height, width)
-    return Seams(heights, curves, edges, first, spacing, np.zeros((count - 1, LINE_TERMS)), np.ones(count - 1, bool))
+
+    in_the_middle = legval(x.mean(), curves[_MARGIN:-_MARGIN].T)
+    spacing = float(np.median(np.diff(in_the_middle)))
+    if not _NARROWEST <= spacing <= _WIDEST:
+        raise UnresolvedSwathsError(
+            f"the seams lie {spacing:.1f} rows apart, outside {_NARROWEST} to {_WIDEST}"
+        )
+    return Seams(
+        heights=heights,
+        curves=curves,
+        edges=_exact_edges(curves, seam - first, column, height, width),
+        first=first,
+        spacing=spacing,
+        shifts=np.zeros((count - 1, LINE_TERMS)),
+        placed=np.ones(count - 1, bool),
+    )
 
 
 def _exact_edges(
     curves: np.ndarray, seam: np.ndarray, column: np.ndarray, height: np.ndarray, width: int
 ) -> np.ndarray:
-    """Put the seams exactly where the map has them. Even one pixel in the wrong swath gets a wholly wrong gain."""
-    edges = (curves @ legvander(scaled(np.arange(width), width), curves.shape[1] - 1).T).astype(np.float32)
+    """Put the seams exactly where the map has them.
+
+    Even one pixel in the wrong swath gets a wholly wrong gain.
+    """
+    terms = legvander(scaled(np.arange(width), width), curves.shape[1] - 1)
+    edges = (curves @ terms.T).astype(np.float32)
     known = (seam >= 0) & (seam < len(curves))
     seam, column, height = seam[known], column[known], height[known]
     near = np.abs(height - edges[seam, column]) < _STRAY
@@ -85,85 +122,19 @@ def _exact_edges(
 
 
 def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int) -> np.ndarray:
-    """Fit one surface. If the points stray from it, give each seam a correction, of as few terms as will do."""
-    across = legvander(x, _DEGREES[-1][1])
-
-    def misfit(curves: np.ndarray) -> np.ndarray:
-        return height - np.einsum("pd,pd->p", curves[seam], across)
-
-    def trials() -> Iterator[np.ndarray]:
-        kept = np.ones(len(seam), bool)
-        for _ in range(4):
-            surface = _fit_surface(seam[kept], across[kept], height[kept], count)
-            left = np.abs(misfit(surface))
-            was, kept = kept, left <= max(1.0, 6 * np.median(left))
-            if np.array_equal(was, kept):
-                break
-        yield surface
-        for shared, own in _UNEVEN_DEGREES:
-            yield _fit_uneven(seam, across, height, count, shared + 1, own + 1)
-
-    fits = []
-    for curves in trials():
-        left = np.abs(misfit(curves))
-        fits.append((np.quantile(left, 0.9) / 1.6, curves))
-        if np.mean(left[left <= max(1.0, 6 * np.median(left))] > 0.6) <= 0.01:
-            return curves
-    error, curves = min(fits, key=lambda fit: fit[0])
-    if error > _MAX_MISFIT:
-        raise UnresolvedSwathsError(f"the steps of the swath numbers lie {error:.1f} rows from any smooth seams")
-    return curves
-
-
-def _normal_equations(
-    seam: np.ndarray, across: np.ndarray, height: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sum each seam's own least-squares system."""
+    """Fit one surface. If the points stray, give each seam as small a correction as will do."""
     order = np.argsort(seam, kind="stable")
-    parts = np.split(order, np.searchsorted(seam[order], np.arange(1, count)))
-    return np.array([across[p].T @ across[p] for p in parts]), np.array([across[p].T @ height[p] for p in parts])
-
-
-def _fit_surface(seam: np.ndarray, across: np.ndarray, height: np.ndarray, count: int) -> np.ndarray:
-    """Fit polynomials of rising degree, and keep the simplest one that no other beats clearly."""
-    gram, moment = _normal_equations(seam, across, height, count)
-    position = (2 * np.arange(count) - (count - 1)) / (count - 1)
-    seen = int(np.count_nonzero(gram[:, 0, 0]))
-    best, curves = np.inf, np.zeros((count, across.shape[1]))
-    for seam_degree, column_degree in _DEGREES:
-        along = legvander(position, min(seam_degree, max(1, seen // 3)))
-        terms = column_degree + 1
-        size = along.shape[1] * terms
-        normal = np.einsum("ka,kb,kij->aibj", along, along, gram[:, :terms, :terms]).reshape(size, size)
-        weights = np.linalg.lstsq(normal, (along.T @ moment[:, :terms]).ravel(), rcond=1e-12)[0]
-        trial = np.zeros_like(curves)
-        trial[:, :terms] = along @ weights.reshape(-1, terms)
-        variance = np.mean((height - np.einsum("pd,pd->p", trial[seam], across)) ** 2)
-        # Rounding errors are shared along a level seam, so the price of a term is counted per seam, not per point.
-        score = np.log(variance + 1e-9) + size * min(0.02, 0.1 / seen)
-        if score < best:
-            best, curves = score, trial
-    return curves
-
-
-def _fit_uneven(
-    seam: np.ndarray, across: np.ndarray, height: np.ndarray, count: int, shared: int, own: int
-) -> np.ndarray:
-    """Fit a surface with ``shared`` terms along the scan, and for each seam ``own`` terms that are held near zero."""
-    along = legvander((2 * np.arange(count) - (count - 1)) / (count - 1), 1)
-    kept = np.ones(len(seam), bool)
-    for _ in range(3):
-        gram, moment = _normal_equations(seam[kept], across[kept], height[kept], count)
-        # Each seam's own terms are eliminated, which leaves the system for the surface.
-        inverse = np.linalg.inv(gram[:, :own, :own] + _OWN_RIDGE * np.eye(own))
-        coupling = gram[:, :shared, :own] @ inverse
-        reduced = gram[:, :shared, :shared] - coupling @ gram[:, :own, :shared]
-        right = moment[:, :shared] - np.matvec(coupling, moment[:, :own])
-        normal = np.einsum("ka,kb,kij->aibj", along, along, reduced).reshape(2 * shared, -1)
-        weights = np.linalg.lstsq(normal, (along.T @ right).ravel(), rcond=1e-12)[0]
-        curves = np.zeros((count, across.shape[1]))
-        curves[:, :shared] = along @ weights.reshape(2, shared)
-        curves[:, :own] += np.matvec(inverse, (moment - np.matvec(gram, curves))[:, :own])
-        left = np.abs(height - np.einsum("pd,pd->p", curves[seam], across))
-        kept = left <= max(1.0, 6 * np.median(left))
-    return curves
+    points = Points(seam[order], legvander(x[order], COLUMN_DEGREE), height[order], count)
+    best, least = np.zeros(0), np.inf
+    for curves in surfaces(points):
+        misfit = points.misfit(curves)
+        if np.mean(misfit[inliers(misfit)] > _ON_THE_SEAM) <= _MOST_OFF:
+            return curves
+        error = np.quantile(misfit, _NEARLY_ALL) / _ITS_SIGMAS
+        if error < least:
+            best, least = curves, error
+    if least > _MAX_MISFIT:
+        raise UnresolvedSwathsError(
+            f"the steps of the swath numbers lie {least:.1f} rows from any smooth seams"
+        )
+    return best

@@ -4,14 +4,51 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-BINS_PER_ROW = 4  # the "detectors" of a rectified image are bins of the distance from a swath's centre line
+# The "detectors" of a rectified image are bins of the distance from a swath's centre line.
+BINS_PER_ROW = 4
 LINE_TERMS = 3  # by which a centre line may differ from midway: a shift, a slope and a bow
-_GRAIN = 2.0**-12  # rows; float32 holds multiples of it exactly, so no distance depends on where a strip starts
-_STRIP = 2**16  # pixels that stay in the processor's cache
+_GRAIN = 2.0**-12  # rows; float32 holds its multiples exactly, so no distance depends on the band
+
+
+class Band(NamedTuple):
+    """Rows so few that each column has two swaths at most: a lower one (0), and the next (1).
+
+    So whatever follows from a pixel's distance to its centre line is worked out for two rows of
+    values, and then picked for each pixel.
+
+    Attributes:
+        height: Each row's height (rows, 1) above the lowest row.
+        seam: The height (columns,) of the seam between the two swaths.
+        swath: Their numbers (2, columns).
+        centre: The heights (2, columns) of their centre lines.
+    """
+
+    height: np.ndarray
+    seam: np.ndarray
+    swath: np.ndarray
+    centre: np.ndarray
+
+    def cut(self, columns: slice) -> "Band":
+        """Keep some of the columns."""
+        return Band(
+            self.height, self.seam[columns], self.swath[:, columns], self.centre[:, columns]
+        )
+
+    def pick(self, *tables: np.ndarray) -> list[np.ndarray]:
+        """Give each pixel the value of its own swath, from each table (2, columns)."""
+        crossed = self.height.astype(np.float32) >= self.seam
+        picked = []
+        for lower, upper in tables:
+            values = np.empty(crossed.shape, lower.dtype)
+            values[:] = lower
+            np.copyto(values, upper, where=crossed)
+            picked.append(values)
+        return picked
 
 
 @dataclass(frozen=True)
@@ -20,11 +57,11 @@ class Seams:
 
     Attributes:
         heights: Position of each image row, in rows, increasing with the swath number.
-        curves: Legendre coefficients (seams, degree + 1) of each seam's smooth height across the image.
-        edges: Each seam's height (seams, columns), exactly as the swath map has it wherever that shows it.
+        curves: Legendre coefficients (seams, degree + 1) of each seam's smooth height.
+        edges: Each seam's height (seams, columns), exactly as the swath map has it where it shows.
         first: Number of the swath that follows the first seam.
         spacing: Typical rows between two seams.
-        shifts: Legendre coefficients (swaths, ``LINE_TERMS``) of each centre line's height above midway.
+        shifts: Legendre coefficients (swaths, ``LINE_TERMS``) of each centre line above midway.
         placed: Whether each swath's centre line is known.
     """
 
@@ -41,6 +78,16 @@ class Seams:
         """Columns in the image."""
         return self.edges.shape[1]
 
+    @property
+    def band_rows(self) -> int:
+        """The most rows in a band."""
+        return max(1, int(self.spacing / 2))
+
+    @property
+    def parity(self) -> np.ndarray:
+        """Zero for each even swath, and one for each odd one."""
+        return (np.arange(len(self.placed)) + self.first) % 2
+
     @cached_property
     def _centre_curves(self) -> np.ndarray:
         curves = (self.curves[1:] + self.curves[:-1]) / 2
@@ -53,46 +100,64 @@ class Seams:
 
     def centres(self, columns: np.ndarray, swaths: slice = slice(None)) -> np.ndarray:
         """Give the height (swaths, columns) of the centre lines."""
-        return self._centre_curves[swaths] @ legvander(scaled(columns, self.width), self.curves.shape[1] - 1).T
+        terms = legvander(scaled(columns, self.width), self.curves.shape[1] - 1)
+        return self._centre_curves[swaths] @ terms.T
 
-    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield strips of ``rows``, each with its pixels' swath number and distance from the swath's centre line."""
+    def is_placed(self, swath: np.ndarray) -> np.ndarray:
+        """Tell for swath numbers whether their centre line is known."""
+        return self.placed.take(swath - self.first, mode="clip")
+
+    def bands(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, Band]]:
+        """Cut ``rows`` into bands, and yield each with its place among them."""
         heights = self.heights[rows]
-        lowest, highest = self._extremes
-        low = int(np.clip(np.argmax(highest > heights.min()) - 1, 0, len(lowest) - 3))
-        high = max(len(lowest) - int(np.argmax((lowest < heights.max())[::-1])) + 2, low + 3)
-        seams = self.edges[low:high, columns.astype(np.intp)]
-        centres = np.rint(self.centres(columns, slice(low, low + len(seams) - 1)) / _GRAIN) * _GRAIN
-        across, step = np.arange(len(columns)), max(_STRIP // len(columns), 1)
-        for band in _bands(heights, max(1, int(self.spacing / 2))):
-            base = heights[band].min()
-            swath = np.clip(np.count_nonzero(seams <= base, axis=0) - 1, 0, len(centres) - 2)
-            seam = (seams[swath + 1, across] - base).astype(np.float32)
-            below = (centres[swath, across] - base).astype(np.float32)
-            to_next = (centres[swath + 1, across] - centres[swath, across]).astype(np.float32)
-            swath = (swath + self.first + low).astype(np.int32)
-            for top in range(band.start, band.stop, step):
-                strip = slice(top, min(top + step, band.stop))
-                height = (heights[strip] - base).astype(np.float32)[:, None]
-                crossed = height >= seam
-                distance = height - below
-                distance -= crossed * to_next
-                yield strip, swath + crossed, distance
+        low, high = self._seams_near(heights)
+        edges = self.edges[low:high, columns.astype(np.intp)]
+        centres = self.centres(columns, slice(low, low + len(edges) - 1))
+        centres = np.rint(centres / _GRAIN) * _GRAIN
+        across = np.arange(len(columns))
+        for part in _runs(heights, self.band_rows):
+            base = heights[part].min()
+            lower = (edges <= np.float32(base)).sum(axis=0, dtype=np.int32) - 1
+            lower = np.minimum(np.maximum(lower, 0), len(centres) - 2)
+            swath = np.stack([lower, lower + 1])
+            place = swath * len(columns) + across
+            yield (
+                part,
+                Band(
+                    height=(heights[part] - base).astype(np.int32)[:, None],
+                    seam=edges.take(place[1]) - np.float32(base),
+                    swath=swath + np.int32(self.first + low),
+                    centre=(centres.take(place) - base).astype(np.float32),
+                ),
+            )
 
-    def located(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give what ``locate`` yields as two whole arrays."""
-        swaths, distances = np.empty((len(rows), len(columns)), np.int32), np.empty((len(rows), len(columns)), "f4")
-        for strip, swath, distance in self.locate(rows, columns):
-            swaths[strip], distances[strip] = swath, distance
-        return swaths, distances
+    def _seams_near(self, heights: np.ndarray) -> tuple[int, int]:
+        """Give the range of the seams, three at least, that enclose some heights."""
+        lowest, highest = self._extremes
+        first_above = int(np.argmax(highest > heights.min()))
+        wholly_above = int(np.argmax((lowest < heights.max())[::-1]))
+        low = min(max(first_above - 1, 0), len(lowest) - 3)
+        return low, max(len(lowest) - wholly_above + 2, low + 3)
+
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each pixel's swath number, and its distance in rows from that centre line."""
+        shape = len(rows), len(columns)
+        swath = np.empty(shape, np.int32)
+        distance = np.empty(shape, np.float32)
+        for part, band in self.bands(rows, columns):
+            swath[part], centre = band.pick(band.swath, band.centre)
+            np.subtract(band.height.astype(np.float32), centre, out=distance[part])
+        return swath, distance
 
     def straddling(self, starts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """List the rows and the cells, of ``size`` columns from each of ``starts``, that a seam runs through."""
-        left, right = np.ceil(self.edges[:, starts]), np.ceil(self.edges[:, starts + size - 1])
+        """List the rows and the cells, given by their first columns, that a seam runs through."""
+        left = np.ceil(self.edges[:, starts])
+        right = np.ceil(self.edges[:, starts + size - 1])
         seam, cell = np.nonzero(left != right)
         height = np.minimum(left, right)[seam, cell]
         order = np.argsort(self.heights)
-        row = order[np.minimum(np.searchsorted(self.heights[order], height), len(order) - 1)]
+        rank = np.searchsorted(self.heights[order], height)
+        row = order.take(rank, mode="clip")
         inside = self.heights[row] == height
         return row[inside], cell[inside]
 
@@ -102,9 +167,9 @@ def scaled(columns: np.ndarray, width: int) -> np.ndarray:
     return (2 * columns - (width - 1)) / max(width - 1, 1)
 
 
-def _bands(heights: np.ndarray, size: int) -> Iterator[slice]:
-    """Cut rows into bands that cross neither a gap nor two seams."""
-    ends = [0, *(np.flatnonzero(np.abs(np.diff(heights)) != 1) + 1), len(heights)]
-    for start, stop in pairwise(ends):
-        for top in range(start, stop, size):
-            yield slice(top, min(top + size, stop))
+def _runs(heights: np.ndarray, longest: int) -> Iterator[slice]:
+    """Cut rows into runs that cross no gap."""
+    gaps = np.flatnonzero(np.abs(np.diff(heights)) != 1) + 1
+    for start, stop in pairwise([0, *gaps, len(heights)]):
+        for top in range(start, stop, longest):
+            yield slice(top, min(top + longest, stop))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -13,7 +13,7 @@ from satpy_relgain.layout import grid
 from satpy_relgain.layout.base import CELL, Layout
 from satpy_relgain.layout.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import gather, lazy
+from satpy_relgain.lazy import each_block, gather, lazy, whole_rows
 
 
 class Swaths(Layout):
@@ -28,17 +28,23 @@ class Swaths(Layout):
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
         """Fit the seams to the places where the swath map changes."""
-        numbers = lazy(seen_by).rechunk({1: -1})
-        digests = numbers.map_blocks(_digest, chunks=(1, 1), meta=np.empty((0, 0), object))
+        digests = each_block(_Digest.of, whole_rows(lazy(seen_by)))
         name = str(image.attrs.get("name") or "the unnamed image")
-        return gather(partial(_seams, rows=grid.row_numbers(image), width=image.shape[1], name=name), digests)
+        fit = partial(_seams, rows=grid.row_numbers(image), width=image.shape[1], name=name)
+        return gather(fit, digests)
 
 
-def _digest(numbers: np.ndarray) -> np.ndarray:
-    """Reduce a block of the map to its crossings, its first and last row, and its height."""
-    digest = np.empty((1, 1), object)
-    digest[0, 0] = Crossings.of(numbers), numbers[:1].copy(), numbers[-1:].copy(), len(numbers)
-    return digest
+class _Digest(NamedTuple):
+    """A block of the map, reduced to what the seams need."""
+
+    crossings: Crossings
+    first_row: np.ndarray
+    last_row: np.ndarray
+    height: int
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "_Digest":
+        return cls(Crossings.of(numbers), numbers[:1].copy(), numbers[-1:].copy(), len(numbers))
 
 
 def _joined(digests: np.ndarray) -> Crossings:
@@ -48,7 +54,8 @@ def _joined(digests: np.ndarray) -> Crossings:
         if above is not None and height:
             parts.append(Crossings.of(np.concatenate([above, first]), top - 1))
         parts.append(crossings._replace(row=crossings.row + top))
-        top, above = top + height, last if height else above
+        top += height
+        above = last if height else above
     return Crossings(*map(np.concatenate, zip(*parts, strict=True)))
 
 

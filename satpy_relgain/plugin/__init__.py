@@ -1,7 +1,7 @@
 """The doors from Satpy: reader, modifier, compositor and enhancement.
 
-Satpy imports this package whenever it reads its composite configuration. The doors therefore import ``correct``,
-and with it the numerical code, only when they are used.
+Satpy imports this package whenever it reads its composite configuration. The doors therefore import
+``correct``, and with it the numerical code, only when they are used.
 """
 
 from satpy_relgain.plugin.composites import DestripeCompositor, DestripeModifier

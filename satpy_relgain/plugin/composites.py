@@ -16,14 +16,20 @@ _BESIDE = "swath_number", "pixel_quality"
 
 
 class DestripeModifier(ModifierBase):
-    """Destripe the channel that the modifier is applied to. Its YAML entry takes any of the options."""
+    """Destripe the channel that the modifier is applied to.
+
+    Its YAML entry takes any of the options.
+    """
 
     def __init__(self, name: str, **kwargs: Any) -> None:
         super().__init__(name, **kwargs)
         _ask_for_swaths(self.attrs, name, kwargs.get("resolution"))
 
     def __call__(
-        self, datasets: Sequence[xr.DataArray], optional_datasets: Sequence[xr.DataArray] | None = None, **info: Any
+        self,
+        datasets: Sequence[xr.DataArray],
+        optional_datasets: Sequence[xr.DataArray] | None = None,
+        **info: Any,
     ) -> xr.DataArray:
         """Correct the channel."""
         result = _correct(datasets[0], optional_datasets, split_options(self.attrs)[0])
@@ -32,44 +38,62 @@ class DestripeModifier(ModifierBase):
 
 
 class DestripeCompositor(CompositeBase):
-    """Destripe the one prerequisite. Its YAML entry takes any of the options, and ``output: stripes``."""
+    """Destripe the one prerequisite.
+
+    Its YAML entry takes any of the options, and ``output: stripes``.
+    """
 
     def __init__(self, name: str, prerequisites: list[Any] | None = None, **kwargs: Any) -> None:
         super().__init__(name, prerequisites, **kwargs)
         for wanted in self.attrs["prerequisites"][:1]:
             query = wanted.to_dict() if isinstance(wanted, DataQuery) else {"name": wanted}
-            _ask_for_swaths(self.attrs, query.get("name", query.get("wavelength")), query.get("resolution"))
+            _ask_for_swaths(
+                self.attrs, query.get("name", query.get("wavelength")), query.get("resolution")
+            )
 
     def __call__(
-        self, datasets: Sequence[xr.DataArray], optional_datasets: Sequence[xr.DataArray] | None = None, **info: Any
+        self,
+        datasets: Sequence[xr.DataArray],
+        optional_datasets: Sequence[xr.DataArray] | None = None,
+        **info: Any,
     ) -> xr.DataArray:
         """Give the corrected channel, or what the correction removes from it."""
-        # Options are checked here and not on construction, where an error would take down every other composite.
+        # Options are checked here and not on construction, where an error would take down every
+        # other composite.
         given, metadata = split_options(self.attrs, "output")
         output = check_choice("output", given.pop("output", "corrected"), ("corrected", "stripes"))
         if len(datasets) != 1:
             raise RelgainError(
-                f"{self.attrs['name']} has {len(datasets)} prerequisites, but the compositor corrects one. "
-                "Use it inline, once for each band of an RGB."
+                f"{self.attrs['name']} has {len(datasets)} prerequisites, but the compositor "
+                "corrects one. Use it inline, once for each band of an RGB."
             )
         result = _correct(datasets[0], optional_datasets, given)
         if output == "stripes":
             result = result.copy(deep=False, data=datasets[0].data - result.data)
             result.attrs = {**result.attrs, "standard_name": "relgain_stripes"}
-        result.attrs = {**info, **result.attrs, **{key: value for key, value in metadata.items() if value is not None}}
+        result.attrs = {
+            **info,
+            **result.attrs,
+            **{key: value for key, value in metadata.items() if value is not None},
+        }
         result.attrs["resolution"] = datasets[0].attrs.get("resolution")
         return result
 
 
 def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> None:
-    """Add a channel's swath numbers and quality flags, if it has any, to the optional prerequisites."""
+    """Add a channel's swath numbers and quality flags to the optional prerequisites."""
     name = swath_channel(channel)
     if name is not None:
-        queries = [DataQuery(name=f"{name}_{suffix}", resolution=resolution or "*", modifiers=()) for suffix in _BESIDE]
+        queries = [
+            DataQuery(name=f"{name}_{suffix}", resolution=resolution or "*", modifiers=())
+            for suffix in _BESIDE
+        ]
         attrs["optional_prerequisites"] = [*attrs["optional_prerequisites"], *queries]
 
 
-def _correct(image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]) -> xr.DataArray:
+def _correct(
+    image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]
+) -> xr.DataArray:
     from satpy_relgain.plugin import stock
     from satpy_relgain.plugin.correct import correct, with_own_flags
 

@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, companion
+from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains
 from satpy_relgain.api.spectra import fit_srf, harmonize
-from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.layout.choose import check_needs_no_swaths
 from satpy_relgain.lazy import passing_errors
@@ -20,7 +20,10 @@ from satpy_relgain.sensors import sensor_of
 
 
 def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
-    """Run a correction. With ``on_error: pass``, data that cannot be corrected go on as they are, with a warning."""
+    """Run a correction.
+
+    With ``on_error: pass``, data that cannot be corrected go on as they are, with a warning.
+    """
     try:
         with passing_errors() if options.on_error == "pass" else nullcontext():
             return run()
@@ -36,7 +39,9 @@ def is_cube(data: xr.DataArray) -> bool:
     return data.ndim == 3 and "bands" in data.dims and not pictures.is_picture(data)
 
 
-def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> xr.DataArray:
+def correct(
+    data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None
+) -> xr.DataArray:
     """Destripe one channel or picture, or harmonize one cube."""
 
     def run() -> xr.DataArray:
@@ -44,29 +49,39 @@ def correct(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = 
             return _correct_picture(data, options)
         if MARK in data.attrs:
             return harmonize(data) if is_cube(data) else destripe(data)
-        return (harmonize if is_cube(data) else destripe)(data, **_arguments(data, options, swaths, applying=True))
+        return (harmonize if is_cube(data) else destripe)(
+            data, **_arguments(data, options, swaths, applying=True)
+        )
 
     return guarded(run, data, options)
 
 
 def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) -> xr.DataArray:
-    """Replace quality flags of another resolution, which Satpy attaches if a Scene has the channel at several."""
+    """Replace flags of another resolution, which Satpy attaches if a channel has several."""
     attached = companion(data, "pixel_quality")
     own = load() if attached is not None and attached.shape != data.shape else None
     if own is None:
         return data
-    ancillary = [own if variable is attached else variable for variable in data.attrs.get("ancillary_variables", ())]
+    ancillary = [
+        own if variable is attached else variable
+        for variable in data.attrs.get("ancillary_variables", ())
+    ]
     return data.assign_attrs(ancillary_variables=ancillary)
 
 
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
     """Fit one channel or cube, with the layout that ``correct`` would use."""
     data = as_fitted(data, options)
-    return (fit_srf if is_cube(data) else fit_gains)(data, **_arguments(data, options, swaths, applying=False))
+    return (fit_srf if is_cube(data) else fit_gains)(
+        data, **_arguments(data, options, swaths, applying=False)
+    )
 
 
 def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
-    """Give a picture's first colour, with its scan lines as rows. Other data are fitted as they are."""
+    """Give a picture's first colour, with its scan lines as rows.
+
+    Other data are fitted as they are.
+    """
     if not pictures.is_picture(data):
         return data
     data = pictures.turned(data) if _turns(data, options) else data
@@ -79,20 +94,31 @@ def _turns(picture: xr.DataArray, options: Options) -> bool:
 
 def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
     if "P" in picture["bands"].values:
-        raise RelgainError("The picture has a palette, so its values are no brightness. Save it as grey or RGB.")
+        raise RelgainError(
+            "The picture has a palette, so its values are no brightness. Save it as grey or RGB."
+        )
     turn = MARK not in picture.attrs and _turns(picture, options)
     strict = replace(options, on_error="raise")
-    result = pictures.each_colour(pictures.turned(picture) if turn else picture, lambda _, band: correct(band, strict))
+    result = pictures.each_colour(
+        pictures.turned(picture) if turn else picture, lambda _, band: correct(band, strict)
+    )
     return pictures.turned(result) if turn else result
 
 
-def _arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None, *, applying: bool) -> dict[str, Any]:
+def _arguments(
+    image: xr.DataArray, options: Options, swaths: xr.DataArray | None, *, applying: bool
+) -> dict[str, Any]:
     arguments = options.arguments(cube=is_cube(image), applying=applying)
     return arguments if is_cube(image) else arguments | layout_arguments(image, options, swaths)
 
 
-def layout_arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray | None) -> dict[str, Any]:
-    """Choose the layout. A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike."""
+def layout_arguments(
+    image: xr.DataArray, options: Options, swaths: xr.DataArray | None
+) -> dict[str, Any]:
+    """Choose the layout.
+
+    A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike.
+    """
     swaths = companion(image, "swath_number") if swaths is None else swaths
     sensor = sensor_of(image.attrs)
     if swaths is None:
@@ -100,5 +126,6 @@ def layout_arguments(image: xr.DataArray, options: Options, swaths: xr.DataArray
     return {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
-        "mirror_sides": options.mirror_sides or (sensor.mirror_sides if options.detectors is None else 1),
+        "mirror_sides": options.mirror_sides
+        or (sensor.mirror_sides if options.detectors is None else 1),
     }

@@ -1,4 +1,7 @@
-"""How a sensor's files are selected, grouped and opened. Most sensors need nothing but what Satpy does."""
+"""How a sensor's files are selected, grouped and opened.
+
+Most sensors need nothing but what Satpy does.
+"""
 
 import os
 from collections.abc import Iterable, Mapping
@@ -10,7 +13,16 @@ from satpy_relgain.sensors import sensor_of
 
 _MADE = ("creation_time", "processing_time", "production_time", "creation_date")
 _COLLECTION = ("collection", "collection_number")
-_VERSION_FIELDS = {*_MADE, *_COLLECTION, "suffix", "timeliness", "creator", "source", "centre", "platform_mode"}
+_VERSION_FIELDS = {
+    *_MADE,
+    *_COLLECTION,
+    "suffix",
+    "timeliness",
+    "creator",
+    "source",
+    "centre",
+    "platform_mode",
+}
 
 
 class FileRules:
@@ -30,10 +42,12 @@ class FileRules:
         return None
 
     def identity(self, info: dict[str, Any]) -> str:
-        """Say what a file holds, in a way that is the same for every copy and version of those data."""
+        """Say what a file holds, in the same way for every copy and version of those data."""
         if "start_time" not in info:  # such names say too little of what they hold
             return str(id(info))
-        return str(sorted((key, value) for key, value in info.items() if key not in _VERSION_FIELDS))
+        return str(
+            sorted((key, value) for key, value in info.items() if key not in _VERSION_FIELDS)
+        )
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
         """Choose the files that make one scene."""
@@ -42,7 +56,7 @@ class FileRules:
         return [filename for filename in filenames if filename in kept or filename not in known]
 
     def without_duplicates(self, files: dict[Any, dict[str, Any]]) -> dict[Any, dict[str, Any]]:
-        """Keep one of the files that hold the same data: a standard one before a near-real-time one, then the latest.
+        """Keep one file of the same data: a standard one before a quick one, then the latest.
 
         Satpy would stack them into an image of twice the height.
         """
@@ -50,7 +64,12 @@ class FileRules:
         for filename in sorted(files, key=lambda filename: _rank(filename, files[filename])):
             identity = self.identity(files[filename])
             if identity in best:
-                LOG.warning("%s is left out, because %s holds the same %s.", best[identity], filename, self.part)
+                LOG.warning(
+                    "%s is left out, because %s holds the same %s.",
+                    best[identity],
+                    filename,
+                    self.part,
+                )
             best[identity] = filename
         return {filename: files[filename] for filename in best.values()}
 

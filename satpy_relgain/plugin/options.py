@@ -10,23 +10,33 @@ from satpy_relgain.options import DEFAULTS, TABLE, Options
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    """Check a route's own options, and fill in the rest from the ``relgain`` section of Satpy's configuration."""
+    """Check a route's options, and fill in the rest from Satpy's ``relgain`` configuration."""
     for key in satpy.config.config:
         if key != "relgain" and closest(key, ["relgain"], cutoff=0.8):
-            raise RelgainError(f"Satpy's configuration has a section {key!r}. Did you mean 'relgain'?")
+            raise RelgainError(
+                f"Satpy's configuration has a section {key!r}. Did you mean 'relgain'?"
+            )
     section = satpy.config.get("relgain", None) or {}
     if not isinstance(section, Mapping):
-        raise RelgainError(f"The 'relgain' section of Satpy's configuration is {section!r}. Write it as key: value.")
-    return Options(**_parse(section, " in the 'relgain' section of Satpy's configuration") | _parse(given, ""))
+        raise RelgainError(
+            f"The 'relgain' section of Satpy's configuration is {section!r}. Write it as key: "
+            "value."
+        )
+    return Options(
+        **_parse(section, " in the 'relgain' section of Satpy's configuration") | _parse(given, "")
+    )
 
 
 def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Part this package's keys from those meant for Satpy, and refuse a key that is nearly one of the former."""
+    """Part this package's keys from Satpy's, and refuse a key that is nearly one of ours."""
     known = [*TABLE, *extra]
     others = {key: value for key, value in given.items() if key not in known}
     for key in others:
-        # A longer name that ends on an option, as Satpy's merge_channels does, is no slip of the pen.
-        if closest(key, known, cutoff=0.7) and not key.endswith(tuple(f"_{name}" for name in known)):
+        # A longer name that ends on an option, as Satpy's merge_channels does, is no slip of the
+        # pen.
+        if closest(key, known, cutoff=0.7) and not key.endswith(
+            tuple(f"_{name}" for name in known)
+        ):
             raise RelgainError(f"The option {key!r} is not known. {suggest(key, known)}")
     return {key: value for key, value in given.items() if key in known}, others
 

@@ -1,4 +1,4 @@
-"""Pictures, as the ``generic_image`` reader gives them: (bands, y, x), with scan lines that may run either way."""
+"""Pictures (bands, y, x) from the ``generic_image`` reader, whose lines may run either way."""
 
 from collections.abc import Callable
 
@@ -10,7 +10,11 @@ from satpy_relgain.api.period import stripes_run_down
 
 def is_picture(data: xr.DataArray) -> bool:
     """Tell whether the bands of an array are colours."""
-    return data.ndim == 3 and "bands" in data.dims and set(map(str, data["bands"].values)) <= set("RGBALP")
+    return (
+        data.ndim == 3
+        and "bands" in data.dims
+        and set(map(str, data["bands"].values)) <= set("RGBALP")
+    )
 
 
 def colours(picture: xr.DataArray) -> list[int]:
@@ -18,20 +22,29 @@ def colours(picture: xr.DataArray) -> list[int]:
     return [index for index, band in enumerate(picture["bands"].values) if band != "A"]
 
 
-def each_colour(picture: xr.DataArray, correct: Callable[[int, xr.DataArray], xr.DataArray]) -> xr.DataArray:
+def each_colour(
+    picture: xr.DataArray, correct: Callable[[int, xr.DataArray], xr.DataArray]
+) -> xr.DataArray:
     """Correct each colour of a picture, given its place among the colours and its band."""
     bands = [picture.isel(bands=index, drop=True) for index in range(picture.sizes["bands"])]
     for place, index in enumerate(colours(picture)):
         bands[index] = correct(place, bands[index])
     joined = xr.Variable.concat([band.variable for band in bands], "bands").transpose(*picture.dims)
     result = picture.copy(deep=False, data=joined.data)
-    result.attrs = picture.attrs | {key: band.attrs[key] for band in bands for key in MARKS if key in band.attrs}
+    result.attrs = picture.attrs | {
+        key: band.attrs[key] for band in bands for key in MARKS if key in band.attrs
+    }
     return result
 
 
 def needs_turning(picture: xr.DataArray) -> bool:
-    """Tell whether the stripes run down the columns. No file says so, so this reads the first colour."""
-    return "area" not in picture.attrs and stripes_run_down(picture.isel(bands=colours(picture)[0], drop=True))
+    """Tell whether the stripes run down the columns.
+
+    No file says so, so this reads the first colour.
+    """
+    return "area" not in picture.attrs and stripes_run_down(
+        picture.isel(bands=colours(picture)[0], drop=True)
+    )
 
 
 def turned(picture: xr.DataArray) -> xr.DataArray:

@@ -13,10 +13,16 @@ _LOADERS = "load_readers", "find_files_and_readers"
 
 
 def _was_named() -> bool:
-    """Tell whether the user asked for this reader. Satpy does not say, but its loading functions hold the name."""
+    """Tell whether the user asked for this reader.
+
+    Satpy does not say, but its loading functions hold the name.
+    """
     frame = inspect.currentframe()
     while frame is not None:
-        if frame.f_globals.get("__name__", "").startswith("satpy.") and frame.f_code.co_name in _LOADERS:
+        if (
+            frame.f_globals.get("__name__", "").startswith("satpy.")
+            and frame.f_code.co_name in _LOADERS
+        ):
             return "relgain" in str(frame.f_locals.get("reader"))
         frame = frame.f_back
     return False
@@ -25,15 +31,17 @@ def _was_named() -> bool:
 class RelgainReader:
     """Build the reader that ``source`` names, and correct its channels.
 
-    Everything else is the source's own, so datasets keep its name in their ``reader`` attribute. Without a
-    ``source``, as when Satpy tries every reader, this one matches no file.
+    Everything else is the source's own, so datasets keep its name in their ``reader`` attribute.
+    Without a ``source``, as when Satpy tries every reader, this one matches no file.
     """
 
     def __init__(self, config: dict[str, Any], **kwargs: Any) -> None:
         self.name = config["reader"]["name"]
         self._source: Any = None
         given, others = (
-            split_options(kwargs, "source") if any(closest(key, ["source"], 0.7) for key in kwargs) else ({}, {})
+            split_options(kwargs, "source")
+            if any(closest(key, ["source"], 0.7) for key in kwargs)
+            else ({}, {})
         )
         if given.get("source") is None:
             self._reader = FileYAMLReader(config)
@@ -53,11 +61,16 @@ class RelgainReader:
         """Select the files that the source reads."""
         if self._source is None:
             if _was_named():
-                LOG.warning("The relgain reader matches no file without reader_kwargs={'source': <a reader's name>}.")
+                LOG.warning(
+                    "The relgain reader matches no file without reader_kwargs={'source': <a "
+                    "reader's name>}."
+                )
             return []
         return self._source.select(filenames)
 
-    def create_storage_items(self, files: Iterable[Any], fh_kwargs: dict[str, Any] | None = None) -> Any:
+    def create_storage_items(
+        self, files: Iterable[Any], fh_kwargs: dict[str, Any] | None = None
+    ) -> Any:
         """Open the files, and keep this package's options from their handlers."""
         if self._source is None:
             return {}

@@ -13,8 +13,8 @@ _COPYING = threading.Lock()  # members of one zip share its stream
 class Remote:
     """A file that is copied to this machine when it is first read.
 
-    HDF5 seeks back and forth, which is slow over a network and far slower in a zip. The copy goes when the last array
-    that needs it does. It is never pickled.
+    HDF5 seeks back and forth, which is slow over a network and far slower in a zip. The copy goes
+    when the last array that needs it does. It is never pickled.
     """
 
     def __init__(self, file: Any) -> None:
@@ -34,7 +34,9 @@ class Remote:
         """Give the path of the copy."""
         with _COPYING:
             if self._copy is None:
-                with tempfile.NamedTemporaryFile(prefix="relgain-", suffix=".nc", delete=False) as copy:
+                with tempfile.NamedTemporaryFile(
+                    prefix="relgain-", suffix=".nc", delete=False
+                ) as copy:
                     weakref.finalize(self, Path(copy.name).unlink, missing_ok=True)
                     with self._file.open("rb") as stream:
                         shutil.copyfileobj(stream, copy)
@@ -43,5 +45,8 @@ class Remote:
 
 
 def readable(filename: Any) -> Any:
-    """Wrap what is not a local path. Satpy's FSFile passes for one, but loses its file system when it is used so."""
+    """Wrap what is not a local path.
+
+    Satpy's FSFile passes for one, but loses its file system when it is used so.
+    """
     return filename if isinstance(filename, str | Path | Remote) else Remote(filename)

@@ -12,8 +12,8 @@ from satpy.dataset import DataQuery
 from satpy.readers.core.config import configs_for_reader
 from satpy.readers.core.yaml_reader import load_yaml_configs
 
+from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.coefficients.select import list_files
-from satpy_relgain.coefficients.store import Coefficients
 from satpy_relgain.errors import LOG, RelgainError, suggest
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, with_own_flags
@@ -23,8 +23,25 @@ from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 
 _ANY_SHAPE = ("satpy_cf_nc", "generic_image")  # readers whose datasets may be cubes or pictures
-_ANCILLARY = ("angle", "zenith", "azimuth", "longitude", "latitude", "quality", "flag", "index_map", "swath_", "time")
-_RADIOMETRIC = ("radiance", "radiance_wavenumber", "reflectance", "brightness_temperature", "counts")
+_ANCILLARY = (
+    "angle",
+    "zenith",
+    "azimuth",
+    "longitude",
+    "latitude",
+    "quality",
+    "flag",
+    "index_map",
+    "swath_",
+    "time",
+)
+_RADIOMETRIC = (
+    "radiance",
+    "radiance_wavenumber",
+    "reflectance",
+    "brightness_temperature",
+    "counts",
+)
 
 
 class Subject(NamedTuple):
@@ -49,11 +66,16 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any], *, passes_errors: boo
         rules_for(config["reader"]).adapt(config, passes_errors=passes_errors)
         return config["reader"]["reader"](config, **reader_kwargs)
     except (KeyError, OSError, yaml.YAMLError) as error:
-        raise RelgainError(f"Satpy cannot build the reader {name}: {error}. Install what it needs.") from error
+        raise RelgainError(
+            f"Satpy cannot build the reader {name}: {error}. Install what it needs."
+        ) from error
 
 
 def _is_channel(attrs: dict[str, Any]) -> bool:
-    """Tell a channel from angles, flags and other datasets. Counts are a channel, so they get refused, not passed."""
+    """Tell a channel from angles, flags and other datasets.
+
+    Counts are a channel, so they get refused, not passed.
+    """
     calibration = attrs.get("calibration")
     return getattr(calibration, "name", calibration) in _RADIOMETRIC
 
@@ -77,18 +99,25 @@ class Source:
         self.options = options
         self._rules = rules_for(self.reader.info)
         self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
-        if options.on_error == "raise" and not isinstance(options.coefficients, Coefficients | None):
+        if options.on_error == "raise" and not isinstance(
+            options.coefficients, Coefficients | None
+        ):
             list_files(options.coefficients)
 
     def select(self, filenames: Iterable[Any]) -> list[Any]:
-        """Select the source's files. Those that it never reads are taken too, so that they draw no warning."""
+        """Select the source's files.
+
+        Those that it never reads are taken too, so that they draw no warning.
+        """
         filenames = list(filenames)
         selected = self.reader.select_files_from_pathnames(filenames)
         return [*selected, *filter(self._rules.is_extra, filenames)] if selected else []
 
     def open(self, filenames: Iterable[Any], handler_kwargs: dict[str, Any]) -> Any:
         """Create the file handlers."""
-        filenames = self._rules.screen(self.reader, list(filenames), passes_errors=self._passes_errors)
+        filenames = self._rules.screen(
+            self.reader, list(filenames), passes_errors=self._passes_errors
+        )
         created = self.reader.create_storage_items(filenames, fh_kwargs=handler_kwargs)
         self._check_channels()
         return created
@@ -102,39 +131,60 @@ class Source:
                 datasets[key] = self._correct(key, data, kwargs)
             elif self._asks_for_all and key in dataset_keys and _might_be_striped(key, data):
                 LOG.warning(
-                    "%s is no Level-1 channel, and is left as it is. To correct it, name it in 'channels'.", key["name"]
+                    "%s is no Level-1 channel, and is left as it is. To correct it, name it in "
+                    "'channels'.",
+                    key["name"],
                 )
         return datasets
 
     @property
     def _asks_for_all(self) -> bool:
-        """Whether the user has asked for more than the sensor's usual channels, without naming any."""
+        """Whether the user wants more than the sensor's usual channels, without naming any."""
         if self.options.channels is None:
             return self.options.detectors is not None
         return "all" in map(str.lower, self.options.channels)
 
     def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
         """Tell whether a dataset is to be corrected."""
-        attrs = {"sensor": self.reader.info["sensors"], **({} if data is None else data.attrs), **key.to_dict()}
-        chosen = None if self.options.channels is None else {name.lower() for name in self.options.channels}
+        attrs = {
+            "sensor": self.reader.info["sensors"],
+            **({} if data is None else data.attrs),
+            **key.to_dict(),
+        }
+        chosen = (
+            None
+            if self.options.channels is None
+            else {name.lower() for name in self.options.channels}
+        )
         if chosen is not None and "all" not in chosen:
             return key["name"].lower() in chosen
-        if data is not None and (is_cube(data) or (is_picture(data) and self.reader.name == "generic_image")):
+        if data is not None and (
+            is_cube(data) or (is_picture(data) and self.reader.name == "generic_image")
+        ):
             return True
-        return _is_channel(attrs) and (chosen is not None or sensor_of(attrs).corrects_by_default(key["name"]))
+        return _is_channel(attrs) and (
+            chosen is not None or sensor_of(attrs).corrects_by_default(key["name"])
+        )
 
     def candidates(self) -> list[Any]:
-        """List the available datasets that may be chosen. Whether one has bands shows only once it is loaded."""
+        """List the available datasets that may be chosen.
+
+        Whether one has bands shows only once it is loaded.
+        """
         unsure = self.options.channels is None or "all" in self.options.channels
         plain = [key for key in self.reader.available_dataset_ids if key.get("calibration") is None]
-        cubes = [key for key in plain if unsure and self.reader.name in _ANY_SHAPE and self._has_bands(key)]
+        cubes = [
+            key
+            for key in plain
+            if unsure and self.reader.name in _ANY_SHAPE and self._has_bands(key)
+        ]
         return [*cubes, *filter(self.chooses, self.reader.available_dataset_ids)]
 
     def _has_bands(self, key: Any) -> bool:
         return any(is_cube(data) or is_picture(data) for data in self.reader.load([key]).values())
 
     def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
-        """Load what is fitted as one: a channel, a cube, or all bands of a focal plane; perhaps ``only`` some."""
+        """Load each channel, cube or focal plane that is fitted as one; or ``only`` some."""
         planes, unpadded = set(), self._rules.fit_keywords(self.reader)
         for key in keys:
             plane = self._spectrometer and self._spectrometer.plane(key)
@@ -143,29 +193,38 @@ class Source:
             if self._spectrometer and plane and plane not in planes:
                 planes.add(plane)
                 yield Subject(
-                    self._spectrometer.cube(key), replace(self.options, detectors=self._spectrometer.detectors)
+                    self._spectrometer.cube(key),
+                    replace(self.options, detectors=self._spectrometer.detectors),
                 )
             elif not plane:
                 for data in self.reader.load([key], **unpadded).values():
                     yield Subject(
-                        self._with_flags(key, data, unpadded), self.options, self._beside(key, "swath_number", unpadded)
+                        self._with_flags(key, data, unpadded),
+                        self.options,
+                        self._beside(key, "swath_number", unpadded),
                     )
 
     def _check_channels(self) -> None:
-        """Refuse a channel that the reader does not have, which would otherwise go uncorrected without a word."""
+        """Refuse a channel that the reader does not have, so that no misspelling is silent."""
         known = self.reader.all_dataset_names | {"all"}
         for name in self.options.channels or ():
             if name.lower() not in map(str.lower, known):
-                raise RelgainError(f"{self.reader.name} has no channel {name!r}. {suggest(name, known)}")
+                raise RelgainError(
+                    f"{self.reader.name} has no channel {name!r}. {suggest(name, known)}"
+                )
 
     def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
         if self._spectrometer is not None and self._spectrometer.plane(key):
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
         return correct(
-            self._with_flags(key, data, load_kwargs), self.options, self._beside(key, "swath_number", load_kwargs)
+            self._with_flags(key, data, load_kwargs),
+            self.options,
+            self._beside(key, "swath_number", load_kwargs),
         )
 
-    def _with_flags(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
+    def _with_flags(
+        self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]
+    ) -> xr.DataArray:
         return with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
 
     def _beside(self, key: Any, suffix: str, load_kwargs: dict[str, Any]) -> xr.DataArray | None:

@@ -1,4 +1,4 @@
-"""Readers that give a spectrum as one dataset a band: which bands belong together, and who saw each pixel."""
+"""Readers with one dataset a band: which bands belong together, and who saw each pixel."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,12 +8,10 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, marked
-from satpy_relgain.api.spectra import Harmonization, plan_harmonization
-from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import select
+from satpy_relgain.api.harmonization import Harmonization, plan_harmonization
+from satpy_relgain.api.stored import choose_stored
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.base import Layout
 from satpy_relgain.lazy import lazy
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
@@ -57,10 +55,18 @@ class Spectrometer(ABC):
         keys, arrays, plan = self._plan(key)
         band = keys.index(key)
         inputs = self._inputs(band, plan)
-        absent = [other["name"] for other, array in zip(keys[inputs], arrays[inputs], strict=True) if array is None]
+        absent = [
+            other["name"]
+            for other, array in zip(keys[inputs], arrays[inputs], strict=True)
+            if array is None
+        ]
         if absent:
-            raise RelgainError(f"Correcting {key['name']} takes {', '.join(absent)} as well. Add their files.")
-        corrected = plan.correct_band(band, inputs, [array.astype(data.dtype) for array in arrays[inputs]])
+            raise RelgainError(
+                f"Correcting {key['name']} takes {', '.join(absent)} as well. Add their files."
+            )
+        corrected = plan.correct_band(
+            band, inputs, [array.astype(data.dtype) for array in arrays[inputs]]
+        )
         return marked(data, corrected, "spectral response", plan.detail)
 
     def _plan(self, key: Any) -> tuple[list[Any], list[Any], Harmonization]:
@@ -68,10 +74,16 @@ class Spectrometer(ABC):
         plane, options = (str(self.plane(key)), key.get("calibration")), self._options
         if plane not in self._plans or key not in self._plans[plane][0]:
             keys, arrays, cube = self._stack(key)
-            # With the full matrix, every band would hold the whole plane in memory until the fit is done.
+            # With the full matrix, every band would hold the whole plane in memory until the fit is
+            # done.
             window = options.window or (None if options.method == "published" else WIDEST_WINDOW)
             plan = plan_harmonization(
-                cube, self.detectors, options.method, options.coefficients, window, options.max_age_days
+                cube,
+                self.detectors,
+                options.method,
+                options.coefficients,
+                window,
+                options.max_age_days,
             )
             self._plans[plane] = keys, arrays, plan
         return self._plans[plane]
@@ -90,21 +102,34 @@ class Spectrometer(ABC):
         return slice(max(band - reach, int(first[band])), min(band + reach, int(last[band])) + 1)
 
     def _stack(self, key: Any) -> tuple[list[Any], list[Any], xr.DataArray]:
-        """Give a plane's bands, their arrays and their cube. Stored matrices may name bands whose files are absent."""
+        """Give a plane's bands, their arrays and their cube.
+
+        Stored matrices may name bands whose files are absent.
+        """
         own = self._reader.load([key])[key]
-        attrs = {name: own.attrs.get(name) for name in ("units", "calibration", "resolution", "start_time", "end_time")}
-        attrs |= {"name": self.plane(key), "platform_name": own.attrs.get("platform_name", self.platform)}
+        attrs = {
+            name: own.attrs.get(name)
+            for name in ("units", "calibration", "resolution", "start_time", "end_time")
+        }
+        attrs |= {
+            "name": self.plane(key),
+            "platform_name": own.attrs.get("platform_name", self.platform),
+        }
         same = [
             k
             for k in self._reader.all_ids
             if self.plane(k) == self.plane(key) and k["calibration"] == key["calibration"]
         ]
-        same.sort(key=lambda other: (self._reader.all_ids[other].get("idx", 0), other["wavelength"].central))
+        same.sort(
+            key=lambda other: (
+                self._reader.all_ids[other].get("idx", 0),
+                other["wavelength"].central,
+            )
+        )
         keys = present = [other for other in same if self._is_present(other)]
         if self._options.coefficients is not None:
-            names = select(
-                self._options.coefficients, Origin.of_scene(attrs, Layout(), ""), SrfEntry.kind, np.inf
-            ).entry.bands.names
+            stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+            names = stored.entry.bands.names
             if {key["name"], *names} <= {other["name"] for other in same}:
                 keys = [other for other in same if other["name"] in names or other == key]
         loaded = self._reader.load([other for other in keys if other in present])
@@ -112,7 +137,11 @@ class Spectrometer(ABC):
         blank = da.full_like(lazy(own), np.nan)
         coords = {
             "bands": [other["name"] for other in keys],
-            "wavelength": ("bands", [other["wavelength"].central for other in keys], {"units": "um"}),
+            "wavelength": (
+                "bands",
+                [other["wavelength"].central for other in keys],
+                {"units": "um"},
+            ),
             "run": ("bands", self._runs(keys)),
         }
         stacked = da.stack([blank if array is None else array for array in arrays])
@@ -138,7 +167,8 @@ class OCI(Spectrometer):
                 sides.append(handler.nc["scan_line_attributes/HAM_side"].values)
             except KeyError:
                 raise RelgainError(
-                    f"{handler.filename} has no scan_line_attributes/HAM_side. Give detectors=2 if the sides alternate."
+                    f"{handler.filename} has no scan_line_attributes/HAM_side. Give detectors=2 "
+                    "if the sides alternate."
                 ) from None
         return np.where(np.isin(np.concatenate(sides), (0, 1)), np.concatenate(sides), -1)
 
@@ -153,10 +183,14 @@ class OLCI(Spectrometer):
 
     def plane(self, key: Any) -> str | None:
         """Name the focal plane of a band, or return None for any other dataset."""
-        return "olci" if key["name"].startswith("Oa") and key.get("calibration") is not None else None
+        return (
+            "olci" if key["name"].startswith("Oa") and key.get("calibration") is not None else None
+        )
 
     def _ids(self) -> da.Array:
-        return da.concatenate([handler.nc["detector_index"].data for handler in self._reader.file_handlers["esa_cal"]])
+        return da.concatenate(
+            [handler.nc["detector_index"].data for handler in self._reader.file_handlers["esa_cal"]]
+        )
 
     def _runs(self, keys: list[Any]) -> np.ndarray:
         """End a run wherever two bands do not touch."""
@@ -164,7 +198,10 @@ class OLCI(Spectrometer):
         return np.concatenate([[0], np.cumsum(low[1:] - high[:-1] > 3e-4)])
 
     def _is_present(self, key: Any) -> bool:
-        return any(handler.channel == key["name"] for handler in self._reader.file_handlers.get("esa_l1b", ()))
+        return any(
+            handler.channel == key["name"]
+            for handler in self._reader.file_handlers.get("esa_l1b", ())
+        )
 
 
 def spectrometer_for(reader: Any, options: Options) -> Spectrometer | None:

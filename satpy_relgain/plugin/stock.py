@@ -21,10 +21,14 @@ def block_by_block(data: xr.DataArray, compute: Callable[[da.Array], np.ndarray]
         return data
     name = f"relgain-guarded-{data.data.name}"
     block = partial(_block, data.data, compute)
-    return data.copy(deep=False, data=da.map_blocks(block, name=name, chunks=data.chunks, meta=data.data._meta))
+    return data.copy(
+        deep=False, data=da.map_blocks(block, name=name, chunks=data.chunks, meta=data.data._meta)
+    )
 
 
-def _block(array: da.Array, compute: Callable[[da.Array], np.ndarray], block_id: Any = None) -> np.ndarray:
+def _block(
+    array: da.Array, compute: Callable[[da.Array], np.ndarray], block_id: Any = None
+) -> np.ndarray:
     return compute(array.blocks[block_id])
 
 
@@ -45,10 +49,13 @@ def swath_numbers(block: da.Array) -> np.ndarray:
     try:
         return under_lock(block)
     except IndexError:
-        warn(f"Satpy's FCI reader cannot look up one chunk's swath numbers, so those of the others serve. {_READER}")
+        warn(
+            "Satpy's FCI reader cannot look up one chunk's swath numbers, so those of the others "
+            f"serve. {_READER}"
+        )
         return np.full(block.shape, np.nan, block.dtype)
     except (RuntimeError, OSError) as error:
         raise RelgainError(
-            f"Satpy's FCI reader failed ({error}). It needs DASK_SCHEDULER=synchronous, HDF5_PLUGIN_PATH for JPEG-LS "
-            f"files, and its Scene kept alive. {_READER}"
+            f"Satpy's FCI reader failed ({error}). It needs DASK_SCHEDULER=synchronous, "
+            f"HDF5_PLUGIN_PATH for JPEG-LS files, and its Scene kept alive. {_READER}"
         ) from error

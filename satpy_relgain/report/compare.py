@@ -19,7 +19,10 @@ class Comparison(NamedTuple):
 
 
 def compare(title: str, before: np.ndarray, after: np.ndarray, *, stretch: bool) -> Comparison:
-    """Cut the same window from two images (bands, y, x). Without ``stretch``, their values lie from 0 to 1."""
+    """Cut the same window from two images (bands, y, x).
+
+    Without ``stretch``, their values lie from 0 to 1.
+    """
     rows, columns = _best_window(before, after)
     parts = [image[:, rows, columns].astype(float) for image in (before, after)]
     known = parts[0][np.isfinite(parts[0])]
@@ -31,7 +34,9 @@ def compare(title: str, before: np.ndarray, after: np.ndarray, *, stretch: bool)
 
 def _best_window(before: np.ndarray, after: np.ndarray) -> tuple[slice, slice]:
     """Find where the change is largest beside the scene's own contrast."""
-    height, width = (min(size, whole) for size, whole in zip(_WINDOW, before.shape[1:], strict=True))
+    height, width = (
+        min(size, whole) for size, whole in zip(_WINDOW, before.shape[1:], strict=True)
+    )
     best, window = -1.0, (slice(0, height), slice(0, width))
     for top in range(0, before.shape[1] - height + 1, max(height // 3, 1)):
         for left in range(0, before.shape[2] - width + 1, max(width // 3, 1)):
@@ -48,5 +53,7 @@ def _best_window(before: np.ndarray, after: np.ndarray) -> tuple[slice, slice]:
 def _png(values: np.ndarray) -> bytes:
     pixels = np.rint(255 * np.nan_to_num(values).clip(0, 1)).astype(np.uint8)
     content = io.BytesIO()
-    Image.fromarray(np.moveaxis(pixels[:3], 0, -1) if len(pixels) >= 3 else pixels[0]).save(content, "png")
+    Image.fromarray(np.moveaxis(pixels[:3], 0, -1) if len(pixels) >= 3 else pixels[0]).save(
+        content, "png"
+    )
     return content.getvalue()

@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from satpy_relgain.api.entries import with_sums
+
 
 def held_out_difference(entry: Any) -> tuple[float, float] | None:
-    """Fit two instruments without each group of spectra in turn, and give their rms relative difference in it.
+    """Fit without each fold in turn, and give the instruments' relative rms difference in it.
 
-    With the sums of products G of (x, y), the squares of y - g x add up to trace(A G A'), where A = (-g, I).
+    With the sums of products G of (x, y), the squares of y - g x add up to trace(A G A'), where A =
+    (-g, I).
     """
     grams, bands = entry.sums.grams, len(entry.bands)
     if len(entry.target) != bands or entry.solution.reason:
@@ -17,12 +20,14 @@ def held_out_difference(entry: Any) -> tuple[float, float] | None:
     before = after = power = 0.0
     for group, gram in enumerate(grams[:, :-1, :-1]):
         others = replace(entry.sums, grams=grams * (np.arange(len(grams)) != group)[:, None, None])
-        fitted = replace(entry, sums=others, stored=None).solution
+        fitted = with_sums(entry, others).solution
         matrix = np.zeros((bands, bands))
-        matrix[np.arange(bands)[:, None], fitted.start[:, None] + np.arange(fitted.kernels.shape[2])] = fitted.kernels[
-            0
-        ]
+        band = np.arange(bands)[:, None]
+        matrix[band, band + fitted.distance] = fitted.kernels[0]
         plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
-        before, after = before + np.sum(plain @ gram * plain), after + np.sum(matched @ gram * matched)
+        before, after = (
+            before + np.sum(plain @ gram * plain),
+            after + np.sum(matched @ gram * matched),
+        )
         power += np.trace(gram[bands:, bands:])
     return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))

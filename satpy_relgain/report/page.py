@@ -18,7 +18,7 @@ from satpy_relgain.report.verdict import HEADER, Verdict
 
 @dataclass
 class Section:
-    """One channel's entries with the names of their files, oldest first, and perhaps a trial on a scene."""
+    """One channel's entries with their files' names, oldest first, and perhaps a trial."""
 
     files: list[tuple[str, Any]] = field(default_factory=list)
     trial: Trial | None = None
@@ -42,19 +42,31 @@ class Section:
 def render(sections: list[Section]) -> str:
     """Fill the template. It escapes all text."""
     summary = [overview(section.latest) for section in sections]
-    return _filled("page.html", header=OVERVIEW, summary=summary, sections=[_content(section) for section in sections])
+    return _filled(
+        "page.html",
+        header=OVERVIEW,
+        summary=summary,
+        sections=[_content(section) for section in sections],
+    )
 
 
 def render_check(scene: str, verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
     """Fill the template of ``check``."""
     summary = [verdict.cells() for verdict in verdicts]
     return _filled(
-        "check.html", header=HEADER, summary=summary, scene=scene, verdicts=verdicts, comparisons=comparisons
+        "check.html",
+        header=HEADER,
+        summary=summary,
+        scene=scene,
+        verdicts=verdicts,
+        comparisons=comparisons,
     )
 
 
 def _filled(name: str, **content: Any) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("satpy_relgain.report", "."), autoescape=True)
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("satpy_relgain.report", "."), autoescape=True
+    )
     templates.filters |= {"percent": percent, "embedded": _embedded}
     return templates.get_template(name).render(**content)
 

@@ -1,17 +1,17 @@
 """Plots of gains, of spectral matrices, and of their drift."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from satpy_relgain.api.entries import with_sums
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.lineup import line_up
-from satpy_relgain.gain.swath_lineup import line_up_sums
+from satpy_relgain.gain.swath_merge import line_up_sums
 from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.pictures import plain
@@ -35,7 +35,9 @@ def plot_gains(entry: GainEntry) -> Figure:
     gains, (position, label) = entry.solution, _position(entry)
     panels = [(100 * (gains.gain - 1), 100 * gains.sigma, "gain - 1 (%)")]
     panels += (
-        [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))] if gains.offset.any() else []
+        [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))]
+        if gains.offset.any()
+        else []
     )
     figure, axes = _figure(len(panels), 1)
     for axis, (values, sigma, name) in zip(axes, panels, strict=True):
@@ -61,10 +63,12 @@ def plot_gains(entry: GainEntry) -> Figure:
 
 
 def plot_matrices(entry: SrfEntry) -> Figure:
-    """Draw the matrix that differs most from the identity, and the shift and width change that each implies."""
+    """Draw the matrix furthest from the identity, and every matrix's shift and width change."""
     solution, bands = entry.solution, entry.bands
     square = len(solution.start) == len(bands)
-    distance = (solution.start - np.arange(len(solution.start)))[:, None] + np.arange(solution.kernels.shape[2])
+    distance = (solution.start - np.arange(len(solution.start)))[:, None] + np.arange(
+        solution.kernels.shape[2]
+    )
     change = solution.kernels - (distance == 0) * square
     strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
     full = solution.form == "full"
@@ -75,7 +79,11 @@ def plot_matrices(entry: SrfEntry) -> Figure:
     figure, axes = _figure(1, 3 if square else 1)
     limit = np.abs(picture).max() or 1
     extent = None if full else (-0.5, len(bands) - 0.5, reach + 0.5, -reach - 0.5)
-    figure.colorbar(axes[0].imshow(picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent))
+    figure.colorbar(
+        axes[0].imshow(
+            picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
+        )
+    )
     axes[0].set(
         title=f"g'{' - I' if square else ''} of spectrometer {solution.detectors[strongest]}",
         xlabel="input band" if full else "band",
@@ -121,19 +129,37 @@ def plot_drift(files: list[tuple[str, Any]]) -> Figure:
     figure, axes = _figure(1, 2)
     position, label = _position(first)
     for index in np.unique(np.linspace(1, len(files) - 1, _LINES).astype(int)):
-        axes[0].plot(position, changes[index], ".-", markersize=2, linewidth=0.7, label=plain(f" {files[index][0]}"))
-    axes[0].set(xlabel=label, ylabel=f"change of {name}", title=plain(f"Change since {files[0][0]}"))
+        axes[0].plot(
+            position,
+            changes[index],
+            ".-",
+            markersize=2,
+            linewidth=0.7,
+            label=plain(f" {files[index][0]}"),
+        )
+    axes[0].set(
+        xlabel=label, ylabel=f"change of {name}", title=plain(f"Change since {files[0][0]}")
+    )
     axes[0].legend(fontsize="small")
     dated = len({entry.origin.start_time for _, entry in files} - {None}) == len(files)
     times = [entry.origin.start_time if dated else index for index, (_, entry) in enumerate(files)]
     sizes = [_rms(change) for change in changes[1:]]
-    # Two fits of the same detectors differ by their errors, so only what lies above this band is drift.
+    # Two fits of the same detectors differ by their errors, so only what lies above this band is
+    # drift.
     chance = [np.hypot(_uncertainty(first), _uncertainty(entry)) for _, entry in files[1:]]
     axes[1].plot(times[1:], sizes, "o-", label="change since the first fit")
     axes[1].fill_between(
-        [times[0], *times[1:]], 0, 2 * np.array([chance[0], *chance]), color="0.88", label="within the errors"
+        [times[0], *times[1:]],
+        0,
+        2 * np.array([chance[0], *chance]),
+        color="0.88",
+        label="within the errors",
     )
-    axes[1].set(xlabel="start of the fit" if dated else "file", title=f"rms change of {name}", ylim=(0, None))
+    axes[1].set(
+        xlabel="start of the fit" if dated else "file",
+        title=f"rms change of {name}",
+        ylim=(0, None),
+    )
     axes[1].legend(fontsize="small")
     axes[1].tick_params(axis="x", labelrotation=20)
     return figure
@@ -145,8 +171,15 @@ def _rms(values: np.ndarray) -> float:
 
 
 def _uncertainty(entry: Any) -> float:
-    """Give the typical error of what ``_comparable`` gives. For a shift, that of the matrix's elements stands in."""
-    return 100 * _rms(entry.solution.sigma) if isinstance(entry, GainEntry) else entry.solution.checks.dispersion
+    """Give the typical error of what ``_comparable`` gives.
+
+    For a shift, that of the matrix's elements stands in.
+    """
+    return (
+        100 * _rms(entry.solution.sigma)
+        if isinstance(entry, GainEntry)
+        else entry.solution.checks.dispersion
+    )
 
 
 def _comparable(entry: Any, first: Any) -> np.ndarray:
@@ -154,13 +187,13 @@ def _comparable(entry: Any, first: Any) -> np.ndarray:
     solution, layout = entry.solution, entry.origin.layout
     gains = isinstance(entry, GainEntry)
     if gains and layout.binned:
-        solution = replace(entry, sums=line_up_sums(entry.sums, solution, first.solution), stored=None).solution
+        solution = with_sums(entry, line_up_sums(entry.sums, solution, first.solution)).solution
     values = 100 * solution.level if gains else np.nanmedian(solution.shift_and_width()[0], axis=1)
     try:
         move = first.origin.layout.move_to(layout)
     except RelgainError:
         return np.full(len(first.solution.detectors), np.nan)
     if move is None and gains and layout.sides > 1:
-        move = line_up(first.sums, solution, layout)[:2]
+        move = line_up(first.sums, solution, layout)
     wanted = layout.renumber(first.solution.detectors, *move) if move else first.solution.detectors
     return np.append(values, np.nan)[find(solution.detectors, wanted)]

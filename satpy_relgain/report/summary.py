@@ -4,14 +4,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from satpy_relgain.checks import RESIDUAL_LIMIT
+from satpy_relgain.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.coefficients.gains import GainEntry
-from satpy_relgain.gain.survey import Findings, findings_of
+from satpy_relgain.gain.findings import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.held_out import held_out_difference
 
-OVERVIEW = ["Channel", "Scenes", "Result", "Residual", "Bootstrap", "Split-half", "Dead detectors", "Checks"]
-_UNLIKE = "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
+OVERVIEW = [
+    "Channel",
+    "Scenes",
+    "Result",
+    "Residual",
+    "Bootstrap",
+    "Split-half",
+    "Dead detectors",
+    "Checks",
+]
+_UNLIKE = (
+    "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
+)
 _IMPRECISE = "The gains are hardly larger than their errors: fit more scenes."
 _CHANGING = "Alternate scans differ: try --mirror-sides 2, or fit a shorter span of time."
 
@@ -37,13 +48,20 @@ def percent(value: float) -> str:
 def summarise(entry: Any) -> list[Row]:
     """Describe what was fitted, what came out, and the three checks of IV.D."""
     origin, solution, checks = entry.origin, entry.solution, entry.solution.checks
-    span = f", {origin.start_time:%Y-%m-%d %H:%M} to {origin.end_time:%Y-%m-%d %H:%M} UTC" if origin.start_time else ""
-    rows = [Row("Data", f"{origin.scenes} scene(s){span}"), Row("Method", f"{entry.method}, for {origin.layout}")]
+    span = (
+        f", {origin.start_time:%Y-%m-%d %H:%M} to {origin.end_time:%Y-%m-%d %H:%M} UTC"
+        if origin.start_time
+        else ""
+    )
+    rows = [
+        Row("Data", f"{origin.scenes} scene(s){span}"),
+        Row("Method", f"{entry.method}, for {origin.layout}"),
+    ]
     if solution.reason:
-        rows.append(Row("No correction", solution.reason))
+        rows.append(Row("No correction", str(solution.reason)))
     rows += _gains(entry) if isinstance(entry, GainEntry) else _matrices(entry)
     residual = f"{percent(checks.residual)} (limit {percent(RESIDUAL_LIMIT)})"
-    split = f"{percent(checks.split_half)} (limit {percent(6 * checks.dispersion)})"
+    split = f"{percent(checks.split_half)} (limit {percent(SPLIT_LIMIT * checks.dispersion)})"
     if entry.solution.reason:
         imprecise = None
     else:
@@ -51,7 +69,13 @@ def summarise(entry: Any) -> list[Row]:
     return [
         *rows,
         _check("Residual", residual, checks.residual, checks.residual > RESIDUAL_LIMIT, _UNLIKE),
-        _check("Bootstrap dispersion", percent(checks.dispersion), checks.dispersion, imprecise, _IMPRECISE),
+        _check(
+            "Bootstrap dispersion",
+            percent(checks.dispersion),
+            checks.dispersion,
+            imprecise,
+            _IMPRECISE,
+        ),
         _check(
             "Split-half consistency",
             split,
@@ -74,7 +98,9 @@ def _alternates(entry: Any) -> bool:
 
 
 def _size(entry: GainEntry) -> float:
-    return float(np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9)))
+    return float(
+        np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9))
+    )
 
 
 def overview(entry: Any) -> list[str]:
@@ -83,9 +109,18 @@ def overview(entry: Any) -> list[str]:
     if solution.reason:
         result = "clean" if entry.usable else "not fitted"
     else:
-        result = f"{solution.nature}, {percent(_size(entry))}" if isinstance(entry, GainEntry) else solution.form
+        result = (
+            f"{solution.nature}, {percent(_size(entry))}"
+            if isinstance(entry, GainEntry)
+            else solution.form
+        )
     dead = (
-        str(-(-np.count_nonzero(solution.dead) // (BINS_PER_ROW if entry.origin.layout.binned else 1)))
+        str(
+            -(
+                -np.count_nonzero(solution.dead)
+                // (BINS_PER_ROW if entry.origin.layout.binned else 1)
+            )
+        )
         if isinstance(entry, GainEntry)
         else "-"
     )
@@ -95,13 +130,16 @@ def overview(entry: Any) -> list[str]:
 
 
 def notes(entry: Any) -> list[str]:
-    """Word what the table has no room for: failed checks, why nothing was fitted, and what was found of a scan."""
+    """Word the failed checks, why nothing was fitted, and what was found of a scan."""
     found = [f"{row.name} failed. {row.cure}" for row in summarise(entry) if row.failed]
     if not entry.usable:
         found.append(f"{entry.solution.reason}.")
     elif entry.origin.layout.binned:
         found.append(
-            " ".join(f"{row.name}: {row.value}." for row in scan_rows(findings_of(entry.sums, entry.solution)))
+            " ".join(
+                f"{row.name}: {row.value}."
+                for row in scan_rows(findings_of(entry.sums, entry.solution))
+            )
         )
     return found
 
@@ -111,12 +149,17 @@ def _gains(entry: GainEntry) -> list[Row]:
     rows = []
     if weights.any():
         spread, sigma = (
-            np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights)) for v in (gains.gain - 1, gains.sigma)
+            np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights))
+            for v in (gains.gain - 1, gains.sigma)
         )
         rows.append(Row("Gains", f"{percent(spread)} rms, each known to {percent(sigma)}"))
         if gains.offset.any():
             rows.append(
-                Row("Offsets", f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} {entry.origin.units} rms")
+                Row(
+                    "Offsets",
+                    f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} "
+                    f"{entry.origin.units} rms",
+                )
             )
     swaths = entry.origin.layout.binned
     return [
@@ -130,10 +173,17 @@ def _gains(entry: GainEntry) -> list[Row]:
 def scan_rows(found: Findings) -> list[Row]:
     """Word what a fit found of the scan of a rectified image."""
     lines = f"{found.rows_from_midway:.2f} rows rms from midway between the seams"
-    directions = f"differ by {percent(found.direction_difference)} rms" if found.direction_difference else "alike"
+    directions = (
+        f"differ by {percent(found.direction_difference)} rms"
+        if found.direction_difference
+        else "alike"
+    )
     return [
         Row("Centre lines", lines if np.isfinite(found.rows_from_midway) else "not measured"),
-        Row("Scan directions", directions if np.isfinite(found.direction_difference) else "not measured"),
+        Row(
+            "Scan directions",
+            directions if np.isfinite(found.direction_difference) else "not measured",
+        ),
         Row("Fixed stripes are", found.stripes),
         Row("Transient share", percent(round(found.transient_share, 2))),
     ]
@@ -144,14 +194,20 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
         return "none"
     scale = BINS_PER_ROW if swaths else 1
     runs = np.split(detectors / scale, np.flatnonzero(np.diff(detectors) > 1) + 1)
-    text = ", ".join(f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs)
+    text = ", ".join(
+        f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs
+    )
     return f"{text} rows from the centre line" if swaths else text
 
 
 def _matrices(entry: Any) -> list[Row]:
     solution = entry.solution
     rows = [
-        Row("Form", f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} spectrometer(s)")
+        Row(
+            "Form",
+            f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} "
+            "spectrometer(s)",
+        )
     ]
     if entry.target is not None and (held_out := held_out_difference(entry)) is not None:
         rows.append(

@@ -49,8 +49,16 @@ class Verdict:
             for v in (found.found, found.left)
         ]
         removed = found.fixed**2 + found.transient**2
-        shares = [f"{100 * part**2 / removed:.0f} %" if removed else "-" for part in (found.fixed, found.transient)]
-        return [self.title, *(sizes if found.judged or found.found else ["-", "-"]), *shares, self.words]
+        shares = [
+            f"{100 * part**2 / removed:.0f} %" if removed else "-"
+            for part in (found.fixed, found.transient)
+        ]
+        return [
+            self.title,
+            *(sizes if found.judged or found.found else ["-", "-"]),
+            *shares,
+            self.words,
+        ]
 
     def as_json(self) -> dict[str, Any]:
         """Give the object for ``--json``."""

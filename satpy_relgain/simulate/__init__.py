@@ -1,1 +1,1 @@
-"""Scenes with known errors, and files in real formats, for the demo, the tests and the benchmarks."""
+"""Scenes with known errors and files in real formats, for the demo, tests and benchmarks."""

@@ -17,12 +17,21 @@ def simulate_channel(
     grid: int = GRID_2KM,
     transient: float = 0.0,
 ) -> tuple[Channel, Channel]:
-    """Make the rows of consecutive ``chunks``, as detectors with ``gains`` see them and as perfect ones do.
+    """Make consecutive ``chunks``, as detectors with ``gains`` and as perfect ones see them.
 
     ``transient`` is the rms of transient offsets, relative to the mean radiance.
     """
     rows = chunk_rows(chunks[0], chunks[-1], grid)
     scene = 0.6 * float(full_scale(name)) * weather((rows.stop - rows.start, grid), seed)
     scene[~on_disc(rows.start, len(scene), grid)] = np.nan
-    seen = observe(scene, gains, pattern, top=rows.start, grid=grid, transient=transient * float(np.nanmean(scene)))
-    return Channel(seen.image, seen.swaths, rows.start), Channel(seen.truth, seen.swaths, rows.start)
+    seen = observe(
+        scene,
+        gains,
+        pattern,
+        top=rows.start,
+        grid=grid,
+        transient=transient * float(np.nanmean(scene)),
+    )
+    return Channel(seen.image, seen.swaths, rows.start), Channel(
+        seen.truth, seen.swaths, rows.start
+    )

@@ -16,17 +16,39 @@ from satpy_relgain.simulate.fci_scan import GRID_2KM, RADIANS_PER_PIXEL
 
 C1, C2 = 1.19104282e-05, 1.43877513
 WAVELENGTHS = {
-    "vis_04": 0.444, "vis_05": 0.51, "vis_06": 0.64, "vis_08": 0.865, "vis_09": 0.914, "nir_13": 1.38,
-    "nir_16": 1.61, "nir_22": 2.25, "ir_38": 3.8, "wv_63": 6.3, "wv_73": 7.35, "ir_87": 8.7, "ir_97": 9.66,
-    "ir_105": 10.5, "ir_123": 12.3, "ir_133": 13.3,
-}  # fmt: skip
-GRIDS = {
-    "FDHSI": {name: GRID_2KM * (2 if wavelength < 3 else 1) for name, wavelength in WAVELENGTHS.items()},
-    "HRFI": {"vis_06": 4 * GRID_2KM, "nir_22": 4 * GRID_2KM, "ir_38": 2 * GRID_2KM, "ir_105": 2 * GRID_2KM},
+    "vis_04": 0.444,
+    "vis_05": 0.51,
+    "vis_06": 0.64,
+    "vis_08": 0.865,
+    "vis_09": 0.914,
+    "nir_13": 1.38,
+    "nir_16": 1.61,
+    "nir_22": 2.25,
+    "ir_38": 3.8,
+    "wv_63": 6.3,
+    "wv_73": 7.35,
+    "ir_87": 8.7,
+    "ir_97": 9.66,
+    "ir_105": 10.5,
+    "ir_123": 12.3,
+    "ir_133": 13.3,
 }
-_EDGES = np.concatenate([np.arange(26) * 3480 // 25, 3480 + np.cumsum([149, 149, 150, 138, 129, 129, 130])])
+GRIDS = {
+    "FDHSI": {
+        name: GRID_2KM * (2 if wavelength < 3 else 1) for name, wavelength in WAVELENGTHS.items()
+    },
+    "HRFI": {
+        "vis_06": 4 * GRID_2KM,
+        "nir_22": 4 * GRID_2KM,
+        "ir_38": 2 * GRID_2KM,
+        "ir_105": 2 * GRID_2KM,
+    },
+}
+_EDGES = np.concatenate(
+    [np.arange(26) * 3480 // 25, 3480 + np.cumsum([149, 149, 150, 138, 129, 129, 130])]
+)
 _EDGES = np.concatenate([_EDGES, _EDGES[-1] + np.arange(1, 9) * (GRID_2KM - _EDGES[-1]) // 8])
-_STEPS = 8  # entries of the index tables for one swath, which gives a chunk about 30 to 40
+_ENTRIES = 8  # entries of the index tables for one swath, which gives a chunk about 30 to 40
 _FILL = 65535
 _COMPRESSION: dict[str, Any] = {
     "none": {},
@@ -45,7 +67,10 @@ _STATE = {
 
 
 class Channel(NamedTuple):
-    """Full-width rows of one channel, from the grid row ``top`` northward. Radiance is NaN in space."""
+    """Full-width rows of one channel, from the grid row ``top`` northward.
+
+    Radiance is NaN in space.
+    """
 
     radiance: np.ndarray
     swaths: np.ndarray
@@ -63,7 +88,8 @@ class Cycle:
         coverage: "FD" for the full disc, or "Q4" for rapid scan (chunks 29 to 40).
         compression: "jls" as disseminated, "zlib" or "none".
         satellite: The n of MTG-In.
-        ragged: Whether ``index`` skips values between swaths, and the tables end on an entry of fill values.
+        ragged: Whether ``index`` skips values between swaths, and the tables end on an entry of
+            fill values.
     """
 
     start: dt.datetime = dt.datetime(2025, 9, 1, 12)
@@ -76,16 +102,20 @@ class Cycle:
     @property
     def index_stride(self) -> int:
         """The step of ``index`` from one swath to the next."""
-        return _STEPS + 3 * self.ragged
+        return _ENTRIES + 3 * self.ragged
 
     def file_name(self, chunk: int, part: str = "BODY") -> str:
         """Name the file of a chunk, numbered from 1 in the south of the full disc."""
         minutes, count = (2.5, chunk - 28) if self.coverage == "Q4" else (10, chunk)
-        number = int((self.start.hour * 60 + self.start.minute + self.start.second / 60) / minutes) + 1
+        number = (
+            int((self.start.hour * 60 + self.start.minute + self.start.second / 60) / minutes) + 1
+        )
         start, end = (self.start + dt.timedelta(seconds=12 * n) for n in (count - 1, count + 1))
         return (
-            f"W_XX-EUMETSAT-Darmstadt,IMG+SAT,MTI{self.satellite}+FCI-1C-RRAD-{self.product}-{self.coverage}--CHK-{part}"
-            f"---NC4E_C_EUMT_{end:%Y%m%d%H%M%S}_IDPFI_OPE_{start:%Y%m%d%H%M%S}_{end:%Y%m%d%H%M%S}_N_"
+            ""
+            f"W_XX-EUMETSAT-Darmstadt,IMG+SAT,MTI{self.satellite}+FCI-1C-RRAD-"
+            f"{self.product}-{self.coverage}--CHK-{part}---NC4E_C_EUMT_"
+            f"{end:%Y%m%d%H%M%S}_IDPFI_OPE_{start:%Y%m%d%H%M%S}_{end:%Y%m%d%H%M%S}_N_"
             f"{'JLS' if self.compression == 'jls' else ''}_O_{number:04d}_{count:04d}.nc"
         )
 
@@ -96,13 +126,16 @@ def chunk_rows(first: int, last: int, grid: int = GRID_2KM) -> slice:
 
 
 def full_scale(name: str) -> float:
-    """Give the radiance of a channel's highest ordinary count: that of 310 K, or of a bright cloud."""
+    """Give the radiance of a channel's highest ordinary count: 310 K, or a bright cloud."""
     wavenumber = 1e4 / WAVELENGTHS[name]
     return C1 * wavenumber**3 / np.expm1(C2 * wavenumber / 310) if WAVELENGTHS[name] > 3 else 25.0
 
 
 def write_cycle(
-    folder: str | os.PathLike[str], channels: Mapping[str, Channel], chunks: Iterable[int], cycle: Cycle
+    folder: str | os.PathLike[str],
+    channels: Mapping[str, Channel],
+    chunks: Iterable[int],
+    cycle: Cycle,
 ) -> list[str]:
     """Write one file for each of ``chunks``. Channels that are not given hold only fill values."""
     Path(folder).mkdir(parents=True, exist_ok=True)
@@ -117,7 +150,9 @@ def write_cycle(
         with netCDF4.Dataset(paths[-1], "w") as file:
             _write_frame(file, cycle, numbers)
             for name, grid in GRIDS[cycle.product].items():
-                _write_channel(file, name, cycle, chunk_rows(chunk, chunk, grid), grid, empty=name not in parts)
+                _write_channel(
+                    file, name, cycle, chunk_rows(chunk, chunk, grid), grid, empty=name not in parts
+                )
         with h5py.File(paths[-1], "r+") as pixels:
             for name, part in parts.items():
                 _write_pixels(pixels[_group(name, cycle)], name, part, cycle)
@@ -136,7 +171,9 @@ def _group(name: str, cycle: Cycle) -> str:
     return f"/data/{name}{'_hr' if cycle.product == 'HRFI' else ''}/measured"
 
 
-def _add(group: Any, name: str, dtype: str, values: Any, dims: tuple[str, ...] = (), **attrs: Any) -> None:
+def _add(
+    group: Any, name: str, dtype: str, values: Any, dims: tuple[str, ...] = (), **attrs: Any
+) -> None:
     variable = group.createVariable(name, dtype, dims)
     variable[...] = values
     variable.setncatts(attrs)
@@ -144,18 +181,20 @@ def _add(group: Any, name: str, dtype: str, values: Any, dims: tuple[str, ...] =
 
 def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
     file.setncatts({"platform": f"MTI{cycle.satellite}", "comment": "Simulated by satpy-relgain"})
-    index = (swaths[:, None] * cycle.index_stride + np.arange(_STEPS)).ravel()
+    index = (swaths[:, None] * cycle.index_stride + np.arange(_ENTRIES)).ravel()
     tables = {
         "time": ("f8", (cycle.start - dt.datetime(2000, 1, 1)).total_seconds() + index),
-        "data/swath_number": ("u2", np.repeat(swaths, _STEPS)),
-        "data/swath_direction": ("i1", np.repeat(swaths % 2, _STEPS)),
+        "data/swath_number": ("u2", np.repeat(swaths, _ENTRIES)),
+        "data/swath_direction": ("i1", np.repeat(swaths % 2, _ENTRIES)),
     }
     spare = [index[-1] + 2] if cycle.ragged else []
     file.createDimension("index", len(index) + len(spare))
     _add(file, "index", "u2", [*index, *spare], ("index",))
     _add(file, "index_offset", "u2", index[0])
     for name, (dtype, values) in tables.items():
-        file.createVariable(name, dtype, ("index",), fill_value=netCDF4.default_fillvals[dtype])[: len(index)] = values
+        file.createVariable(name, dtype, ("index",), fill_value=netCDF4.default_fillvals[dtype])[
+            : len(index)
+        ] = values
     file.createDimension("number_of_l1c_channels", len(GRIDS[cycle.product]))
     present = [_group(name, cycle).split("/")[2] for name in GRIDS[cycle.product]]
     # Characters, because netCDF4 crashes on strings of variable length if a file is opened twice.
@@ -174,14 +213,27 @@ def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
     _add(file, "data/mtg_geos_projection", "i4", 0, **projection)
 
 
-def _write_channel(file: Any, name: str, cycle: Cycle, rows: slice, grid: int, *, empty: bool) -> None:
+def _write_channel(
+    file: Any, name: str, cycle: Cycle, rows: slice, grid: int, *, empty: bool
+) -> None:
     group = file.createGroup(_group(name, cycle))
     for beside in ("swath", "quality_channel"):
         group.parent.createGroup(beside)
     step = RADIANS_PER_PIXEL * GRID_2KM / grid
-    for dim, numbers, sign in (("y", np.arange(rows.start, rows.stop), 1), ("x", np.arange(grid), -1)):
+    for dim, numbers, sign in (
+        ("y", np.arange(rows.start, rows.stop), 1),
+        ("x", np.arange(grid), -1),
+    ):
         group.createDimension(dim, len(numbers))
-        _add(group, dim, "i2", numbers + 1, (dim,), scale_factor=sign * step, add_offset=-sign * step * (grid + 1) / 2)
+        _add(
+            group,
+            dim,
+            "i2",
+            numbers + 1,
+            (dim,),
+            scale_factor=sign * step,
+            add_offset=-sign * step * (grid + 1) / 2,
+        )
     _add(group, "start_position_row", "u2", rows.start + 1)
     _add(group, "end_position_row", "u2", rows.stop)
     wavenumber = 1e4 / WAVELENGTHS[name]
@@ -196,8 +248,14 @@ def _write_channel(file: Any, name: str, cycle: Cycle, rows: slice, grid: int, *
     }.items():
         _add(group, key, "f4", value)
     if empty:
-        for key, dtype in (("effective_radiance", "u2"), ("index_map", "u2"), ("pixel_quality", "u1")):
-            group.createVariable(key, dtype, ("y", "x"), zlib=True, fill_value=_FILL if dtype == "u2" else None)
+        for key, dtype in (
+            ("effective_radiance", "u2"),
+            ("index_map", "u2"),
+            ("pixel_quality", "u1"),
+        ):
+            group.createVariable(
+                key, dtype, ("y", "x"), zlib=True, fill_value=_FILL if dtype == "u2" else None
+            )
         group["effective_radiance"].setncatts(_packing(name))
 
 
@@ -225,8 +283,10 @@ def _write_pixels(group: Any, name: str, part: Channel, cycle: Cycle) -> None:
         quality[counts > 4095] |= 64
         counts = np.where(counts > 4095, warm, counts)
     quality[counts > packing["valid_range"][1]] |= 128
-    along = np.arange(counts.shape[1]) * _STEPS // counts.shape[1]
-    index = part.swaths * cycle.index_stride + np.where(part.swaths % 2 == 0, along, _STEPS - 1 - along)
+    along = np.arange(counts.shape[1]) * _ENTRIES // counts.shape[1]
+    index = part.swaths * cycle.index_stride + np.where(
+        part.swaths % 2 == 0, along, _ENTRIES - 1 - along
+    )
     fill = {"_FillValue": np.array([_FILL], "u2")}
     for key, values, attrs in (
         (
@@ -237,7 +297,11 @@ def _write_pixels(group: Any, name: str, part: Channel, cycle: Cycle) -> None:
         ("index_map", np.nan_to_num(index, nan=_FILL).astype("u2"), fill),
         ("pixel_quality", quality, {}),
     ):
-        variable = group.create_dataset(key, data=values, chunks=values.shape, **_COMPRESSION[cycle.compression])
-        variable.attrs.update({k: np.bytes_(v) if isinstance(v, str) else np.atleast_1d(v) for k, v in attrs.items()})
+        variable = group.create_dataset(
+            key, data=values, chunks=values.shape, **_COMPRESSION[cycle.compression]
+        )
+        variable.attrs.update(
+            {k: np.bytes_(v) if isinstance(v, str) else np.atleast_1d(v) for k, v in attrs.items()}
+        )
         for axis, dim in enumerate("yx"):
             variable.dims[axis].attach_scale(group[dim])

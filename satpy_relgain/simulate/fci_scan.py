@@ -1,6 +1,7 @@
-"""Sample a scene along FCI's tapered, tilted swaths with known gains, and resample it to the Level-1c grid.
+"""Sample a scene along FCI's swaths with known gains, and resample it to the Level-1c grid.
 
-This is a forward model with geometry of its own: it shares no code with the estimator. Rows run from south to north.
+This is a forward model with geometry of its own: it shares no code with the estimator. Rows run
+from south to north.
 """
 
 from dataclasses import dataclass
@@ -20,7 +21,11 @@ _STRIP = 16  # rows
 
 @dataclass(frozen=True)
 class ScanPattern:
-    """The centre line of swath k lies at ``Yk * (1 + taper * x * RADIANS_PER_PIXEL + bow * (x / 2784)**2) + tilt * x``.
+    """Where the swaths lie.
+
+    Apart from what is uneven, the centre line of swath k is at
+
+        Yk * (1 + taper * x * RADIANS_PER_PIXEL + bow * (x / 2784)**2) + tilt * x
 
     Attributes:
         taper: The b of the scan model; about ±0.5.
@@ -31,7 +36,8 @@ class ScanPattern:
         span: Width of the detector array, in 2 km rows.
         seam: Where seams lie in the overlap, from -1 at its southern edge to 1 at its northern.
         seam_scatter: The most that each seam lies from there, on the same scale.
-        direction_tilt: Rows at the limb by which eastward and westward swaths are tilted against each other.
+        direction_tilt: Rows at the limb by which eastward and westward swaths are tilted against
+            each other.
         uneven_step: The most rows that each swath is off.
         uneven_tilt: The most rows at the limb that each swath is tilted by.
         blend: Rows over which one swath is faded into the next.
@@ -59,16 +65,22 @@ class ScanPattern:
         return np.arange(-half, half + 1)
 
     def lines(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each swath's centre line and its northern seam, in 2 km pixels from the disc's centre."""
+        """Give each swath's centre line and northern seam, in 2 km pixels from the centre."""
         number = self.numbers[:, None]
         step, tilt, scatter = np.random.default_rng(self.seed).uniform(-1, 1, (3, *number.shape))
         to_limb = 2 * x / GRID_2KM
         stretch = 1 + self.taper * x * RADIANS_PER_PIXEL + self.bow * to_limb**2
-        centres = (self.shift + number * self.spacing) * stretch + self.tilt * x + self.uneven_step * step
+        centres = (
+            (self.shift + number * self.spacing) * stretch + self.tilt * x + self.uneven_step * step
+        )
         centres += (self.uneven_tilt * tilt + self.direction_tilt * (number % 2 - 0.5)) * to_limb
         gaps = np.diff(centres, axis=0, append=centres[-1:] + self.span)
-        room = np.maximum(self.span - gaps - self.blend - 2, 0)  # the outermost detectors lie half a pitch inside
-        return centres, centres + (gaps + room * np.clip(self.seam + self.seam_scatter * scatter, -1, 1)) / 2
+        room = np.maximum(
+            self.span - gaps - self.blend - 2, 0
+        )  # the outermost detectors lie half a pitch inside
+        return centres, centres + (
+            gaps + room * np.clip(self.seam + self.seam_scatter * scatter, -1, 1)
+        ) / 2
 
 
 class Observed(NamedTuple):
@@ -91,28 +103,37 @@ def observe(
 ) -> Observed:
     """Scan ``scene`` with one detector for each of the ``gains``.
 
-    Each detector samples the scene where its line crosses a column. Each grid pixel is then interpolated between
-    the two nearest detectors of its swath.
+    Each detector samples the scene where its line crosses a column. Each grid pixel is then
+    interpolated between the two nearest detectors of its swath.
 
     Args:
-        scene: Rows of the true scene, NaN in space. Fewer columns than ``grid`` are the disc's central ones.
-        gains: The detectors' gains, from south to north; or two rows of them, for even and for odd swaths.
+        scene: Rows of the true scene, NaN in space. Fewer columns than ``grid`` are the disc's
+            central ones.
+        gains: The detectors' gains, from south to north; or two rows of them, for even and for odd
+            swaths.
         pattern: Where the swaths lie.
         top: The grid row of the scene's first row.
         grid: Rows in the full disc: 5568, 11136 or 22272.
         offsets: The detectors' offsets in radiance, laid out like the gains.
-        transient: The rms, in radiance, of an offset that differs in every swath and wanders along it.
+        transient: The rms, in radiance, of an offset that differs in every swath and wanders along
+            it.
     """
     scanner = _Scanner(scene, pattern, top, grid)
     shape = len(pattern.numbers), np.shape(gains)[-1]
-    response = _Response(np.resize(gains, shape), np.resize(0.0 if offsets is None else offsets, shape))
+    response = _Response(
+        np.resize(gains, shape), np.resize(0.0 if offsets is None else offsets, shape)
+    )
     if transient:
-        drift = line_offsets(shape[0] * shape[1], scene.shape[1] // _DRIFT_STEP + 1, transient, pattern.seed)
+        drift = line_offsets(
+            shape[0] * shape[1], scene.shape[1] // _DRIFT_STEP + 1, transient, pattern.seed
+        )
         response = response._replace(drift=drift.reshape(*shape, -1))
     result = Observed(*np.empty((3, *scene.shape), np.float32))
     for start in range(0, len(scene), _STRIP):
         rows = slice(start, start + _STRIP)
-        result.image[rows], result.truth[rows], result.swaths[rows] = scanner.rectify(rows, response)
+        result.image[rows], result.truth[rows], result.swaths[rows] = scanner.rectify(
+            rows, response
+        )
     result.swaths[...] += pattern.numbers[0] + _EQUATOR
     for array in result:
         array[np.isnan(scene)] = np.nan
@@ -120,7 +141,7 @@ def observe(
 
 
 class _Response(NamedTuple):
-    """Gains and offsets by (swath, detector), and transient offsets by (swath, detector, step along the scan)."""
+    """Gains and offsets by (swath, detector), and drifts by (swath, detector, position)."""
 
     gain: np.ndarray
     offset: np.ndarray
@@ -131,7 +152,9 @@ class _Response(NamedTuple):
         line = swath * self.gain.shape[1] + detector
         reading = radiance * self.gain.take(line) + self.offset.take(line)
         if self.drift is not None:
-            reading += self.drift.take(line * self.drift.shape[2] + np.arange(radiance.shape[1]) // _DRIFT_STEP)
+            reading += self.drift.take(
+                line * self.drift.shape[2] + np.arange(radiance.shape[1]) // _DRIFT_STEP
+            )
         return reading
 
 
@@ -144,7 +167,9 @@ class _Scanner:
         self.scene, self.span, self.blend = scene, pattern.span * zoom, pattern.blend * zoom
         self.centres, self.seams = (line * zoom + (grid - 1) / 2 - top for line in pattern.lines(x))
 
-    def rectify(self, rows: slice, response: _Response) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rectify(
+        self, rows: slice, response: _Response
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give some rows of the image, of the truth and of the swath numbers."""
         row = np.arange(len(self.scene))[rows, None]
         lowest = np.count_nonzero(self.seams.max(axis=1) < row[0])
@@ -152,14 +177,16 @@ class _Scanner:
         swath = np.minimum(lowest + np.sum(crossed[:, None] < row, axis=0), len(self.seams) - 1)
         seen = self._interpolate(rows, swath, response)
         if self.blend:
-            south, north = (np.take_along_axis(self.seams, swath + step, axis=0) for step in (-1, 0))
+            south, north = (
+                np.take_along_axis(self.seams, swath + step, axis=0) for step in (-1, 0)
+            )
             other = swath + np.where(north - row < row - south, 1, -1)
             share = np.maximum(0.5 - np.minimum(north - row, row - south) / self.blend, 0)
             seen += share * (self._interpolate(rows, other, response) - seen)
         return seen[0], seen[1], swath
 
     def _interpolate(self, rows: slice, swath: np.ndarray, response: _Response) -> np.ndarray:
-        """Interpolate between the nearest two detectors of the given swaths: their readings, and the truth."""
+        """Interpolate the readings and the truth between the two nearest detectors."""
         count = response.gain.shape[1]
         pitch, middle = self.span / count, (count - 1) / 2
         row = np.arange(len(self.scene))[rows, None]

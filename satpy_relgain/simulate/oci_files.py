@@ -19,19 +19,25 @@ def write_granule(
     sides: np.ndarray,
     start: dt.datetime = dt.datetime(2025, 6, 1, 12),
 ) -> str:
-    """Write the reflectances (bands, scans, pixels) of both focal planes, and each scan's mirror side."""
+    """Write both focal planes' reflectances (bands, scans, pixels), and the mirror sides."""
     grid = ("scans", "pixels")
     cubes = {"blue": blue, "red": red, "SWIR": red[: len(_SWIR)]}
-    centres = {name: first + STEP * np.arange(len(cubes[name])) for name, first in WAVELENGTHS.items()} | {
-        "SWIR": _SWIR
-    }
-    bands, observed = xr.Dataset({"SWIR_bandpass": ("SWIR_bands", np.full(len(_SWIR), 30.0))}), xr.Dataset()
+    centres = {
+        name: first + STEP * np.arange(len(cubes[name])) for name, first in WAVELENGTHS.items()
+    } | {"SWIR": _SWIR}
+    bands, observed = (
+        xr.Dataset({"SWIR_bandpass": ("SWIR_bands", np.full(len(_SWIR), 30.0))}),
+        xr.Dataset(),
+    )
     for name, cube in cubes.items():
         dim = f"{name}_bands"
         bands[f"{name}_wavelength"] = dim, centres[name].astype(np.float32)
         bands[f"{name}_solar_irradiance"] = dim, np.full(len(cube), 1500, np.float32)
         observed[f"rhot_{name}"] = (dim, *grid), cube.astype(np.float32)
-        observed[f"rhot_{name}"].encoding = {"chunksizes": (1, *cube.shape[1:]), "_FillValue": -32767.0}
+        observed[f"rhot_{name}"].encoding = {
+            "chunksizes": (1, *cube.shape[1:]),
+            "_FillValue": -32767.0,
+        }
         observed[f"qual_{name}"] = (dim, *grid), np.zeros(cube.shape, np.uint8)
     row, column = np.indices(blue.shape[1:], np.float32)
     places = {"longitude": (grid, 0.01 * column), "latitude": (grid, 40 + 0.01 * row)}
@@ -40,7 +46,13 @@ def write_granule(
         for end, time in (("start", start), ("end", start + dt.timedelta(minutes=5)))
     }
     groups = {
-        "/": xr.Dataset(attrs={**times, "earth_sun_distance_correction": 1.0, "comment": "Simulated by satpy-relgain"}),
+        "/": xr.Dataset(
+            attrs={
+                **times,
+                "earth_sun_distance_correction": 1.0,
+                "comment": "Simulated by satpy-relgain",
+            }
+        ),
         "sensor_band_parameters": bands,
         "scan_line_attributes": xr.Dataset({"HAM_side": ("scans", sides.astype(np.uint8))}),
         "geolocation_data": xr.Dataset({"solar_zenith": (grid, 30 + 0 * row)}, coords=places),

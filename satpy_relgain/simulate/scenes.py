@@ -7,17 +7,21 @@ from scipy import fft
 def random_field(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> np.ndarray:
     """Make a field of unit variance whose amplitude falls as frequency to the power ``-slope``."""
     frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])).astype(np.float32)
-    spectrum = fft.rfft2(rng.standard_normal(shape, np.float32)) * (frequency + 2 / max(shape)) ** -slope
+    spectrum = (
+        fft.rfft2(rng.standard_normal(shape, np.float32)) * (frequency + 2 / max(shape)) ** -slope
+    )
     field = fft.irfft2(spectrum, shape)
     return (field - field.mean()) / field.std()
 
 
 def weather(shape: tuple[int, int], seed: int = 0, noise: float = 0.001) -> np.ndarray:
-    """Make an infrared radiance near one: smooth air masses, cold clouds with sharp edges, and relative noise."""
+    """Make a radiance near one: smooth air masses, cold clouds with sharp edges, and noise."""
     rng = np.random.default_rng(seed)
     air = np.exp(0.08 * random_field(shape, 2.3, rng))
     cloud = np.clip(random_field(shape, 1.7, rng) - 0.6, 0, 1.5) / 1.5
-    return (air * (1 - 0.6 * cloud) + noise * rng.standard_normal(shape, np.float32)).astype(np.float32)
+    return (air * (1 - 0.6 * cloud) + noise * rng.standard_normal(shape, np.float32)).astype(
+        np.float32
+    )
 
 
 def random_gains(count: int, rms: float = 0.003, seed: int = 0) -> np.ndarray:
@@ -34,7 +38,9 @@ def gain_error(image: np.ndarray, truth: np.ndarray) -> float:
     return float(np.std(ratio - 1, dtype=np.float64))
 
 
-def line_offsets(lines: int, columns: int, rms: float, seed: int = 0, wander: float = 0.5) -> np.ndarray:
+def line_offsets(
+    lines: int, columns: int, rms: float, seed: int = 0, wander: float = 0.5
+) -> np.ndarray:
     """Draw transient stripes: a level for each scan line, and a random walk along it.
 
     Args:
@@ -52,7 +58,7 @@ def line_offsets(lines: int, columns: int, rms: float, seed: int = 0, wander: fl
 
 
 def line_jumps(lines: int, columns: int, size: float, every: int = 50, seed: int = 0) -> np.ndarray:
-    """Draw the offsets of an unstable detector: one line in ``every`` is off by ``size`` on alternate stretches."""
+    """Draw an unstable detector: one line in ``every`` is off on alternate stretches."""
     rng = np.random.default_rng(seed)
     offsets = np.zeros((lines, columns), np.float32)
     for line in range(every // 2, lines, every):

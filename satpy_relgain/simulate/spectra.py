@@ -6,8 +6,10 @@ from scipy.interpolate import CubicSpline
 from satpy_relgain.simulate.scenes import random_field
 
 
-def landscape(bands: int, shape: tuple[int, int], seed: int = 0, noise: float = 0.002) -> np.ndarray:
-    """Make radiances (bands, y, x): patches of five surfaces, seen through absorption lines, with relative noise.
+def landscape(
+    bands: int, shape: tuple[int, int], seed: int = 0, noise: float = 0.002
+) -> np.ndarray:
+    """Make noisy radiances (bands, y, x) of five surfaces, seen through absorption lines.
 
     The surfaces and the lines are the same for every seed.
     """
@@ -15,13 +17,20 @@ def landscape(bands: int, shape: tuple[int, int], seed: int = 0, noise: float = 
     band = np.arange(bands)[:, None]
     surfaces = 1 + 0.3 * np.sin(band / bands * fixed.uniform(3, 12, 5) + fixed.uniform(0, 6, 5))
     count = max(bands // 7, 1)
-    lines = np.exp(-0.5 * ((band - fixed.uniform(0, bands, count)) / fixed.uniform(1.2, 2.5, count)) ** 2)
+    lines = np.exp(
+        -0.5 * ((band - fixed.uniform(0, bands, count)) / fixed.uniform(1.2, 2.5, count)) ** 2
+    )
     absorption = (lines @ fixed.uniform(0.1, 0.6, count)).astype(np.float32)
     cover = np.exp(1.5 * np.tanh(2 * np.stack([random_field(shape, 1.8, rng) for _ in range(5)])))
     cube = np.tensordot(surfaces.astype(np.float32), cover / cover.sum(axis=0), 1)
-    air, light = 1 + 0.05 * random_field(shape, 2.2, rng), 100 * np.exp(0.15 * random_field(shape, 1.8, rng))
+    air, light = (
+        1 + 0.05 * random_field(shape, 2.2, rng),
+        100 * np.exp(0.15 * random_field(shape, 1.8, rng)),
+    )
     for values, depth in zip(cube, absorption, strict=True):
-        values *= light * np.exp(-depth * air) * (1 + noise * rng.standard_normal(shape, np.float32))
+        values *= (
+            light * np.exp(-depth * air) * (1 + noise * rng.standard_normal(shape, np.float32))
+        )
     return cube
 
 
@@ -45,5 +54,8 @@ def shifted(cube: np.ndarray, ids: np.ndarray, shifts: np.ndarray) -> np.ndarray
 def spectral_error(cube: np.ndarray, truth: np.ndarray) -> float:
     """Measure the rms difference from the truth, relative to the truth's rms."""
     return float(
-        np.sqrt(np.nanmean((np.asarray(cube, float) - truth) ** 2) / np.nanmean(np.asarray(truth, float) ** 2))
+        np.sqrt(
+            np.nanmean((np.asarray(cube, float) - truth) ** 2)
+            / np.nanmean(np.asarray(truth, float) ** 2)
+        )
     )

@@ -8,6 +8,19 @@ from scipy.ndimage import median_filter
 from satpy_relgain.errors import RelgainError
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
+_USUAL_OF = 7  # steps whose median is the usual one
+_SAME, _SAME_ALONE = 0.02, 1e-4  # of the step between bands, and of a single band's wavelength
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    """How two sets of bands differ, and whether it is ``only_order``."""
+
+    words: str
+    only_order: bool = False
+
+    def __str__(self) -> str:
+        return self.words
 
 
 @dataclass(frozen=True)
@@ -22,37 +35,43 @@ class Bands:
     def __len__(self) -> int:
         return len(self.runs)
 
-    def mismatch(self, scene: "Bands") -> str:
-        """Say how a scene's bands differ from these, or return nothing."""
+    def mismatch(self, scene: "Bands") -> Mismatch | None:
+        """Say how a scene's bands differ from these, if they do."""
         if len(scene) != len(self):
-            return f"the fit had {len(self)} bands, and the data have {len(scene)}"
+            return Mismatch(f"the fit had {len(self)} bands, and the data have {len(scene)}")
         if np.isfinite([self.wavelengths, scene.wavelengths]).all():
             mine, theirs = self.wavelengths, scene.wavelengths
-            tolerance = 0.02 * np.median(np.abs(np.diff(mine))) if len(self) > 1 else 1e-4 * abs(mine[0])
-            wrong, permuted = (
-                np.abs(mine - theirs) > tolerance,
-                np.allclose(np.sort(mine), np.sort(theirs), 0, tolerance),
-            )
+            steps = np.abs(np.diff(mine))
+            tolerance = _SAME * np.median(steps) if len(steps) else _SAME_ALONE * abs(mine[0])
+            wrong = np.abs(mine - theirs) > tolerance
+            only_order = np.allclose(np.sort(mine), np.sort(theirs), rtol=0, atol=tolerance)
         elif all(self.names) and all(scene.names):
             mine, theirs = self.names, scene.names
-            wrong, permuted = mine != theirs, sorted(mine) == sorted(theirs)
+            wrong = mine != theirs
+            only_order = sorted(mine) == sorted(theirs)
         else:
-            return ""
+            return None
         if not wrong.any():
-            return ""
-        cause = "the band order differs" if permuted else "the fit was for other wavelengths"
-        return f"{cause} (band {wrong.argmax()} was {mine[wrong.argmax()]}, and is {theirs[wrong.argmax()]})"
+            return None
+        band = wrong.argmax()
+        cause = "the band order differs" if only_order else "the fit was for other wavelengths"
+        return Mismatch(
+            f"{cause} (band {band} was {mine[band]}, and is {theirs[band]})", only_order
+        )
 
 
 def find_runs(wavelengths: np.ndarray | None, count: int) -> np.ndarray:
     """Number each band's run. A run ends where the wavelengths jump or turn back."""
     if wavelengths is not None and np.shape(wavelengths) != (count,):
-        raise RelgainError(f"There are {np.size(wavelengths)} wavelengths for {count} bands. Pass one for each.")
+        raise RelgainError(
+            f"There are {np.size(wavelengths)} wavelengths for {count} bands. Pass one for each."
+        )
     if wavelengths is None or count < 3 or not np.isfinite(wavelengths).all():
         return np.zeros(count, int)
     steps = np.diff(np.asarray(wavelengths, float))
     steps *= 1 if np.median(steps) >= 0 else -1
-    ends = (steps <= 0) | (steps > _GAP * median_filter(steps, 7, mode="mirror"))
+    usual = median_filter(steps, _USUAL_OF, mode="mirror")
+    ends = (steps <= 0) | (steps > _GAP * usual)
     return np.concatenate([[0], np.cumsum(ends)])
 
 
@@ -63,5 +82,7 @@ def run_limits(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def check_window(window: int | None) -> None:
     """Refuse a window without a central band."""
-    if window is not None and (not isinstance(window, int | np.integer) or window < 1 or window % 2 == 0):
+    if window is not None and (
+        not isinstance(window, int | np.integer) or window < 1 or window % 2 == 0
+    ):
         raise RelgainError(f"window={window!r} has no central band. Pass an odd number, such as 9.")

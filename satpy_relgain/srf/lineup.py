@@ -6,48 +6,59 @@ import numpy as np
 
 from satpy_relgain.layout.base import Layout, Move
 from satpy_relgain.layout.detectors import find
-from satpy_relgain.srf.apply import Responses, mix
+from satpy_relgain.srf.apply import mix
+from satpy_relgain.srf.matrices import Matrices
 
 _BAND = 16  # lines that are judged together
 _CLEARLY = 4.0  # standard errors
 _MOST_MOVES = 16
+_SHARED_BY = 2  # votes that count as one, because neighbouring lines share pixels
+_AS_GOOD = 0.9  # of the best choice's votes; the earliest that has as many wins
 
 
 def lined_up(
-    sample: np.ndarray, ids: np.ndarray, responses: Responses, layout: Layout, moves: Iterable[Move]
+    sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
 ) -> np.ndarray:
-    """Give each line of a sample (band, line, pixel) its place among the matrices, or none where all add stripes.
+    """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
 
-    The first move is the expected one. Each band of lines takes the one that leaves it clearly smoother than that.
+    The first move is the expected one. Each band of lines takes the one that leaves it clearly
+    smoother than that.
     """
-    none = len(responses.detectors)
-    places = [find(responses.detectors, layout.renumber(ids, *move)) for move in list(moves)[:_MOST_MOVES]]
+    none = len(matrices.detectors)
+    numbers = [layout.renumber(ids, *move) for move in list(moves)[:_MOST_MOVES]]
+    places = [find(matrices.detectors, own) for own in numbers]
     places.append(np.full(len(ids), none))
     if len(ids) < _BAND:
         return places[0]
-    corrected = (mix(sample, place[:, None], responses.kernels, responses.start, sample) for place in places)
+    corrected = (
+        mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
+    )
     roughness = np.stack([_roughness(values) for values in corrected])
-    votes = np.nan_to_num(np.sign(roughness[:1] - roughness))  # one where a choice is smoother than the expected one
-    chosen = np.full(len(ids), _best(votes))
+    overall = _best(roughness, usual=0)
+    chosen = np.empty(len(ids), int)
     for top in range(0, len(ids), _BAND):
         lines = slice(top, top + _BAND)
-        local = np.nan_to_num(np.sign(roughness[chosen[top], lines] - roughness[:, lines]))
-        chosen[lines] = _best(local, default=chosen[top])
+        chosen[lines] = _best(roughness[:, lines], usual=overall)
     return np.stack(places)[chosen, np.arange(len(ids))]
 
 
 def _roughness(values: np.ndarray) -> np.ndarray:
-    """Sum, for each (line, pixel), the squared bends across the lines of what is sharp in the spectrum."""
+    """Sum by (line, pixel) the squared bends across the lines, of sharp spectral features."""
     bends = np.diff(values.astype(float), 2, axis=1)
     if len(values) > 2:
         bends = np.diff(bends, axis=0)
     known = np.isfinite(bends)
-    total = np.where(known.any(axis=0), np.sum(np.where(known, bends, 0) ** 2, axis=0), np.nan)
-    return np.pad(total, ((1, 1), (0, 0)), constant_values=np.nan)
+    squares = np.sum(np.where(known, bends, 0) ** 2, axis=0)
+    squares[~known.any(axis=0)] = np.nan
+    return np.pad(squares, ((1, 1), (0, 0)), constant_values=np.nan)
 
 
-def _best(votes: np.ndarray, default: int = 0) -> int:
-    """Choose by a sign test. Neighbouring lines share pixels, so two votes count as one."""
-    total, count = votes.sum(axis=(1, 2)), np.count_nonzero(votes, axis=(1, 2))
-    clear = np.flatnonzero(total > _CLEARLY * np.sqrt(2 * count))
-    return int(clear[np.argmax(total[clear] >= 0.9 * total[clear].max())]) if len(clear) else default
+def _best(roughness: np.ndarray, usual: int) -> int:
+    """Keep the ``usual`` choice, unless a sign test shows another to be smoother."""
+    votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
+    lead = votes.sum(axis=(1, 2))
+    sigma = np.sqrt(_SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
+    clear = lead > _CLEARLY * sigma
+    if not clear.any():
+        return usual
+    return int(np.argmax(clear & (lead >= _AS_GOOD * lead[clear].max())))

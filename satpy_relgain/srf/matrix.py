@@ -8,15 +8,26 @@ import numpy as np
 from satpy_relgain.checks import residual_reason
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.limits import check_bands, check_numbers
+from satpy_relgain.numerics import TINY
+from satpy_relgain.reasons import Code, Reason
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.bands import check_window, find_runs
 
 _CHUNK = 2**22  # values converted to float64 at a time
+_LEAST_CHUNK = 256  # samples
+_ROUNDING = 1e-9  # of the power
+_MOST_OF_VARIATION = 1.5  # times the share of the power that is not in the mean spectrum
+_NOT_COLLOCATED = Reason(
+    Code.UNRELATED,
+    "the residual exceeds the spectra's own variation, so they are not collocated or too uniform",
+)
 
 
 @dataclass(frozen=True)
 class Covariances:
-    """The paper's uncentred sums over collocated spectra. Add those of several chunks or files with ``+``.
+    """The paper's uncentred sums over collocated spectra.
+
+    Add those of several chunks or files with ``+``.
 
     Attributes:
         gram: Sums of products of the stacked vector (X, Y, 1), in float64.
@@ -28,30 +39,43 @@ class Covariances:
 
     @classmethod
     def of(cls, x: Any, y: Any) -> "Covariances":
-        """Sum arrays (channels, samples), lazy or not. Samples with a missing value are left out."""
+        """Sum arrays (channels, samples), lazy or not.
+
+        Samples with a missing value are left out.
+        """
         x, y = (values if hasattr(values, "shape") else np.asarray(values) for values in (x, y))
         if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1] or not (len(x) and len(y)):
             raise RelgainError(
-                f"x has shape {x.shape} and y {y.shape}. Pass both as (channels, samples), with the same samples."
+                f"x has shape {x.shape} and y {y.shape}. Pass both as (channels, samples), with "
+                "the same samples."
             )
         size = len(x) + len(y) + 1
         check_bands(max(len(x), len(y)))
-        check_numbers(size**2, "The covariances", "Check that channels are the first axis, or split the spectrum.")
-        gram, step = np.zeros((size, size)), max(_CHUNK // size, 256)
+        check_numbers(
+            size**2,
+            "The covariances",
+            "Check that channels are the first axis, or split the spectrum.",
+        )
+        gram = np.zeros((size, size))
+        step = max(_CHUNK // size, _LEAST_CHUNK)
         for start in range(0, x.shape[1], step):
-            parts: list[np.ndarray] = [
-                np.ma.filled(np.ma.asarray(v[:, start : start + step], float), np.nan) for v in (x, y)
-            ]
-            stacked = np.vstack([*parts, np.ones(parts[0].shape[1])])
+            part_x = _as_floats(x[:, start : start + step])
+            part_y = _as_floats(y[:, start : start + step])
+            stacked = np.vstack([part_x, part_y, np.ones(part_x.shape[1])])
             stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
             gram += stacked @ stacked.T
         if not np.isfinite(gram).all():
-            raise RelgainError("The spectra are too large to square. Mask their fill values, or scale them.")
+            raise RelgainError(
+                "The spectra are too large to square. Mask their fill values, or scale them."
+            )
         return cls(gram, len(x))
 
     def __add__(self, other: "Covariances") -> "Covariances":
         if (self.channels, self.gram.shape) != (other.channels, other.gram.shape):
-            raise RelgainError("Cannot add covariances of different numbers of channels. Use the same bands in all.")
+            raise RelgainError(
+                "Cannot add covariances of different numbers of channels. Use the same bands in "
+                "all."
+            )
         return Covariances(self.gram + other.gram, self.channels)
 
     @property
@@ -66,7 +90,9 @@ class Covariances:
         mean = self.gram / max(self.samples, 1)
         return mean[x, x], mean[y, y], mean[y, x]
 
-    def relative_srf(self, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None) -> np.ndarray:
+    def relative_srf(
+        self, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
+    ) -> np.ndarray:
         """Compute g' (II.B3). See the function ``relative_srf``."""
         check_window(window)
         var_x, var_y, cov_yx = self.matrices
@@ -75,12 +101,15 @@ class Covariances:
             matrix = equations.robust(var_x, var_y, cov_yx)
         elif len(var_x) != len(var_y):
             raise RelgainError(
-                f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave it out."
+                f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave "
+                "it out."
             )
         else:
             width = min(window, len(var_x))
-            self.check(width if sliding else -(-width // (len(var_x) - width + 1)))
-            matrix = equations.subset(var_x, var_y, cov_yx, window, find_runs(wavelengths, len(var_x)), sliding=sliding)
+            slices = 1 if sliding else len(var_x) - width + 1
+            self.check(-(-width // slices))
+            runs = find_runs(wavelengths, len(var_x))
+            matrix = equations.subset(var_x, var_y, cov_yx, window, runs, sliding=sliding)
         doubt = self.doubt(matrix)
         if doubt:
             warn(f"The relative SRF cannot be trusted: {doubt}. Tighten the collocations.")
@@ -95,33 +124,49 @@ class Covariances:
     def residual(self, matrix: np.ndarray) -> float:
         """Compute var[Y - gX] / var[Y] (IV.D), as a ratio of traces."""
         total = np.trace(self.matrices[1])
-        return max(equations.squared_residual(matrix, *self.matrices), 0) / total if total > 0 else np.nan
+        return (
+            max(equations.squared_residual(matrix, *self.matrices), 0) / total
+            if total > 0
+            else np.nan
+        )
 
     def doubt(self, matrix: np.ndarray) -> str:
         """Say why ``matrix`` is not to be trusted, or return nothing."""
-        reason = residual_reason(self.residual(matrix))
-        total = np.trace(self.matrices[1])
-        varying = 1 - np.sum((self.gram[-1, self.channels : -1] / max(self.samples, 1)) ** 2) / max(total, 1e-300)
-        if not reason and varying > 1e-9 and self.residual(matrix) > 1.5 * varying:
-            return "the residual exceeds the spectra's own variation, so they are not collocated or too uniform"
-        return reason
+        return str(reason_against(self, matrix) or "")
 
     def check(self, needed: int) -> None:
         """Refuse fewer than ``needed`` spectra, or spectra of one shape."""
         if self.samples < needed:
             raise RelgainError(
-                f"There are too few spectra: {self.samples} complete ones, and at least {needed} are needed. "
-                "Add data, use a window, or check that the arrays are (channels, samples)."
+                f"There are too few spectra: {self.samples} complete ones, and at least {needed} "
+                "are needed. Add data, use a window, or check that the arrays are (channels, "
+                "samples)."
             )
         for variance in self.matrices[:2]:
-            if np.count_nonzero(equations.roots(variance)[1].any(axis=-1)) < min(2, len(variance)):
-                raise RelgainError("The spectra are too uniform: they all have one shape. Add different scenes.")
+            if equations.has_one_shape(variance):
+                raise RelgainError(
+                    "The spectra are too uniform: they all have one shape. Add different scenes."
+                )
+
+
+def _as_floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)
+
+
+def reason_against(sums: Covariances, matrix: np.ndarray) -> Reason | None:
+    """Say why a matrix is not to be trusted, or return None."""
+    residual = sums.residual(matrix)
+    _, var_y, _ = sums.matrices
+    mean_y = sums.gram[-1, sums.channels : -1] / max(sums.samples, 1)
+    varying = 1 - mean_y @ mean_y / max(np.trace(var_y), TINY)
+    is_unrelated = varying > _ROUNDING and residual > _MOST_OF_VARIATION * varying
+    return residual_reason(residual) or (_NOT_COLLOCATED if is_unrelated else None)
 
 
 def relative_srf(
     x: Any, y: Any, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
 ) -> np.ndarray:
-    """Compute the matrix g' with y = g' x, in a way that collocation errors and noise do not bias (II.B3).
+    """Compute g' with y = g' x, so that collocation errors and noise do not bias it (II.B3).
 
     g' = (cov[Y,X] var[X]^-1 cov[X,Y] var[Y]^-1)^(-1/2) cov[Y,X] var[X]^-1
 
@@ -141,5 +186,5 @@ def relative_srf(
 
 
 def first_guess(x: Any, y: Any) -> np.ndarray:
-    """Compute the regression g1 = cov[Y,X] var[X]^-1 (II.A2), which collocation errors and noise bias."""
+    """Compute g1 = cov[Y,X] var[X]^-1 (II.A2), which collocation errors and noise bias."""
     return Covariances.of(x, y).first_guess()

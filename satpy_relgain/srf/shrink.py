@@ -1,92 +1,166 @@
-"""Chain the steps between pairs of spectrometers into one value each, and keep what the data support."""
+"""Chain the steps between pairs of spectrometers into one value each, as far as data support it.
+
+With the difference matrix D and the pairs' weights W, the values v solve
+
+    D' W D v = D' W step
+
+Each group's jackknife pull is chained in the same way. Values and pulls are then split into cosine
+modes across the spectrometers, and binned. A bin has the power P of its values and the noise N of
+its pulls. If P stands out from N, the bin is damped by S / (S + N) with S = P - N. Else it is zero.
+"""
+
+from itertools import combinations
 
 import numpy as np
-from scipy import sparse, special
-from scipy.fft import dct, idct
+from scipy import sparse
+from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import splu
 
+from satpy_relgain.numerics import TINY
+from satpy_relgain.shrinkage import chance_excess, difference_matrix, jackknife_pulls, kept_share
+
 _FALSE_ALARM = 0.003  # for each bin of modes; held-out data judge the result once more
-_FALSE_SMILE = 1e-5  # for slow modes across many spectrometers, where a mistake is large and neighbours hide it
+_FALSE_SMILE = 1e-5  # for slow modes across many spectrometers, where a mistake is large
 _OPEN = 16  # spectrometers beyond which slow patterns across them may be scenery
+_FASTEST = slice(-2, None)  # the bins that show the power of independent detectors best
+_LEAST_WEIGHT, _RIDGE = 1e-9, 1e-11  # of the greatest weight; they keep the chain solvable
+_THIN = 1e-3  # of the usual weight; steps that have less fade to zero
+_LEAST_REST = 0.05  # of a pair's weight, that the other groups are taken to have
+_QUIETEST = 1e-6  # of the noisiest quantity
+_ROUNDING, _LEAST_SCALE = 1e-12, 1e-100  # relative to the greatest step, and absolute
+_LEAST_LIKENESS = 1e-3
 
 
 def octaves(count: int) -> np.ndarray:
-    """Bin the numbers from 0 to ``count`` ever more coarsely, about two bins to an octave."""
-    return np.unique(np.floor(2 * np.log2(np.arange(count) + 1)), return_inverse=True)[1]
+    """Bin the numbers from 0 to ``count`` ever more coarsely, about two bins to an octave.
+
+    Examples:
+        >>> octaves(9)
+        array([0, 1, 2, 3, 3, 4, 4, 5, 5])
+    """
+    half_octave = np.floor(2 * np.log2(np.arange(count) + 1))
+    return np.unique(half_octave, return_inverse=True)[1]
 
 
 class Chain:
-    """Least squares over all pairs. Its mean over the spectrometers is zero, as in the average of IV.A."""
+    """Least squares over all pairs. Its mean over the spectrometers is zero, as in IV.A.
+
+    Examples:
+        Eight groups measure that the second of two spectrometers is higher by about 2.
+
+        >>> steps = np.random.default_rng(0).normal(2, 0.01, (8, 1, 1))
+        >>> chain = Chain(np.array([[0, 1]]), 2, np.ones(1))
+        >>> values, _ = chain.solve(steps, np.ones_like(steps), np.zeros(1, int))
+        >>> values.ravel().round(1)
+        array([-1.,  1.])
+    """
 
     def __init__(self, places: np.ndarray, count: int, weight: np.ndarray) -> None:
-        rows = np.repeat(np.arange(len(places)), 2)
-        self._count = count
-        self.steps = sparse.csr_array((np.tile([-1.0, 1.0], len(places)), (rows, places.ravel())), (len(places), count))
-        self._weighted = (self.steps * (weight / weight.max() + 1e-9)[:, None]).T.tocsr()
-        self._solver = splu((self._weighted @ self.steps + 1e-11 * sparse.eye_array(count)).tocsc())
-        self._seen = (abs(self.steps).T @ weight > 0)[:, None]
+        self.difference = difference_matrix(places, count)
+        relative = weight / weight.max() + _LEAST_WEIGHT
+        self._weighted = (self.difference * relative[:, None]).T.tocsr()
+        normal = self._weighted @ self.difference + _RIDGE * sparse.eye_array(count)
+        self._solver = splu(normal.tocsc())
+        self._seen = abs(self.difference).T @ weight > 0
 
     def solve(
-        self, moment: np.ndarray, weight: np.ndarray, bins: np.ndarray, *, smooth: bool = False, slow: bool = False
+        self,
+        weighted: np.ndarray,
+        weight: np.ndarray,
+        bins: np.ndarray,
+        *,
+        smooth: bool = False,
+        slow: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Solve for several quantities, each measured as ``moment / weight`` by (group, pair, quantity).
+        """Solve for several quantities at once.
 
         Args:
-            moment: Weighted steps.
+            weighted: The weighted steps by (group, pair, quantity).
             weight: Their weights.
             bins: Quantities with the same number share their levels of signal and noise.
-            smooth: Whether the quantities are a spectrum, to be split into modes like the spectrometers.
-            slow: Whether a slow pattern across many spectrometers, such as a smile, can be told from scenery.
+            smooth: Whether the quantities are a spectrum, to be split into modes too.
+            slow: Whether a slow pattern across many spectrometers, such as a smile, can be told
+                from scenery.
 
         Returns:
             The values (spectrometer, quantity), and each group's pull on them.
         """
         total = weight.sum(axis=0)
-        total = total + 1e-3 * np.median(total, axis=0) + 1e-300
-        step = moment.sum(axis=0) / total
-        pull = (moment - weight * step) / total / np.sqrt(np.maximum(1 - weight / total, 0.05))
-        noise = np.sqrt(np.mean(np.sum(pull**2, axis=0), axis=0))
-        scale = (
-            np.maximum(noise, np.median(noise) if smooth else 1e-6 * noise.max()) + 1e-12 * np.abs(step).max() + 1e-100
-        )
+        total = total + _THIN * np.median(total, axis=0) + TINY
+        step = weighted.sum(axis=0) / total
+        pulls = jackknife_pulls(weighted, weight / total, _LEAST_REST) / total
+        scale = _noise_scale(step, pulls, smooth)
+        chained = [self._solver.solve(self._weighted @ (part / scale)) for part in (step, *pulls)]
+
         axes = (1, 2) if smooth else (1,)
-        modes = np.stack([self._solver.solve(self._weighted @ (part / scale)) for part in (step, *pull)])
-        for axis in axes:
-            modes = dct(modes, axis=axis, norm="ortho", overwrite_x=True)
-        modes[:, 0] = 0
-        modes[:, 1:] *= self._damping(modes[:, 1:], bins, slow)
-        for axis in axes:
-            modes = idct(modes, axis=axis, norm="ortho", overwrite_x=True)
-        modes *= scale * self._seen
-        return modes[0], modes[1:]
+        modes = dctn(np.stack(chained), axes=axes, norm="ortho", overwrite_x=True)
+        modes[:, 0] = 0  # the mean over the spectrometers
+        is_open = len(self._seen) > _OPEN
+        modes[:, 1:] *= _damping(modes[0, 1:], modes[1:, 1:], bins, is_open=is_open, slow=slow)
+        result = idctn(modes, axes=axes, norm="ortho", overwrite_x=True)
+        result *= scale * self._seen[:, None]
+        return result[0], result[1:]
 
-    def _damping(self, modes: np.ndarray, bins: np.ndarray, slow: bool) -> np.ndarray:
-        """Compute signal / (signal + noise) in bins of modes and quantities; zero where signal does not stand out."""
-        across = octaves(modes.shape[1])
-        shape = across[-1] + 1, bins.max() + 1
-        cell = (across[:, None] * shape[1] + bins).ravel()
 
-        def total(values: np.ndarray) -> np.ndarray:
-            return np.bincount(cell, values.ravel(), shape[0] * shape[1]).reshape(shape)
+def _noise_scale(step: np.ndarray, pulls: np.ndarray, smooth: bool) -> np.ndarray:
+    """Give each quantity's typical noise, so that quantities can share a bin."""
+    noise = np.sqrt(np.mean(np.sum(pulls**2, axis=0), axis=0))
+    floor = np.median(noise) if smooth else _QUIETEST * noise.max()
+    return np.maximum(noise, floor) + _ROUNDING * np.abs(step).max() + _LEAST_SCALE
 
-        pulls = modes[1:][modes[1:].any(axis=(1, 2))]
-        size, power = np.maximum(total(np.ones(cell.shape)), 1), total(modes[0] ** 2) + 1e-300
-        noise, dof = total(np.sum(pulls**2, axis=0)), max(len(pulls) - 1, 1)
-        # Modes that err together count as one. How many are independent shows in how alike the groups' pulls are.
-        alike = sum(
-            total(a * b) ** 2 * (1 if i == 0 else 2) for n, a in enumerate(pulls) for i, b in enumerate(pulls[n:])
-        )
-        excess = np.maximum(dof * alike / (noise**2 + 1e-300) - 1, 1e-3)
-        independent = np.clip(max(dof - 1, 0) / excess, 1, size)
 
-        def signal(chance: float) -> np.ndarray:
-            stands_out = power > noise * special.fdtri(independent, independent * dof, 1 - chance)
-            return np.where(stands_out, power - noise, 0) / size
+class _Bins:
+    """Bins of modes across the spectrometers (first axis) and of quantities (second axis)."""
 
-        kept = signal(_FALSE_ALARM)
-        if self._count > _OPEN:
-            # Independent detectors have the same power in every mode, and the fastest modes show it best.
-            white = np.average(kept[-2:], axis=0, weights=size[-2:])
-            kept = np.maximum(np.minimum(white, (power - noise / 2) / size), slow * signal(_FALSE_SMILE)).clip(0)
-            power = np.maximum(power, kept * size + noise * (kept <= white))
-        return (kept * size / power)[across[:, None], bins]
+    def __init__(self, modes: int, quantities: np.ndarray) -> None:
+        self._of_mode, self._of_quantity = octaves(modes)[:, None], quantities
+        self._shape = self._of_mode.max() + 1, quantities.max() + 1
+        self._slot = (self._of_mode * self._shape[1] + quantities).ravel()
+        self.size = np.maximum(self.total(np.ones(len(self._slot))), 1)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._slot, values.ravel(), np.prod(self._shape)).reshape(self._shape)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return values[self._of_mode, self._of_quantity]
+
+
+def _damping(
+    values: np.ndarray, pulls: np.ndarray, quantities: np.ndarray, *, is_open: bool, slow: bool
+) -> np.ndarray:
+    """Give the factor on each mode (mode, quantity)."""
+    bins = _Bins(len(values), quantities)
+    pulls = pulls[pulls.any(axis=(1, 2))]
+    freedom = max(len(pulls) - 1, 1)
+    power = bins.total(values**2) / bins.size + TINY
+    noise = bins.total(np.sum(pulls**2, axis=0)) / bins.size
+    independent = _independent_modes(bins, pulls, freedom)
+
+    def standing_out(chance: float) -> np.ndarray:
+        by_chance = noise * chance_excess(independent, freedom, chance)
+        return np.where(power > by_chance, power - noise, 0)
+
+    signal = standing_out(_FALSE_ALARM)
+    if not is_open:
+        return bins.spread(kept_share(signal, power - signal))
+    # Independent detectors have the same power in every mode. More than that is scenery, unless
+    # it is beyond doubt and may be a smile.
+    white = np.average(signal[_FASTEST], axis=0, weights=bins.size[_FASTEST])
+    smile = standing_out(_FALSE_SMILE) if slow else 0
+    signal = np.maximum(np.minimum(white, power - noise / 2), smile)
+    rest = np.maximum(power - signal, noise * (signal <= white))
+    return bins.spread(kept_share(signal, rest))
+
+
+def _independent_modes(bins: _Bins, pulls: np.ndarray, freedom: int) -> np.ndarray:
+    """Count the modes of each bin, with those that err together as one.
+
+    It shows in how alike the groups' pulls are. With their products G[a, b] over a bin of n modes,
+
+        freedom * sum(G**2) / trace(G)**2 = 1 + (freedom - 1) / n
+    """
+    own = [bins.total(pull**2) for pull in pulls]
+    squares = sum(product**2 for product in own)
+    squares += 2 * sum(bins.total(first * second) ** 2 for first, second in combinations(pulls, 2))
+    likeness = freedom * squares / (sum(own) ** 2 + TINY) - 1
+    return np.clip((freedom - 1) / np.maximum(likeness, _LEAST_LIKENESS), 1, bins.size)

@@ -3,80 +3,105 @@
 import numpy as np
 
 from satpy_relgain.checks import Checks, residual_reason
-from satpy_relgain.srf.apply import Responses
-from satpy_relgain.srf.choose import HALVES, choose_form, explained
-from satpy_relgain.srf.sums import SpectralSums
-from satpy_relgain.srf.terms import Fit, dense
+from satpy_relgain.numerics import TINY, positive_median
+from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.srf.choose import choose_form, explained
+from satpy_relgain.srf.design import Design
+from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense
+from satpy_relgain.srf.sums import HALVES, SpectralSums
+from satpy_relgain.srf.terms import Model
 
 _LEAST_SPECTRA = 32  # for a typical spectrometer
+_ALIVE = 0.5  # of the spectra, in which a band must have a value
+_ROUNDING = 1e-20  # of the power, below which differences are none
+_OF_POWER, _OF_USUAL = 1e-8, 1e-4  # floors under a band's squared differences
+_TOO_FEW = Reason(
+    Code.TOO_FEW,
+    f"there are too few spectra: each spectrometer needs {_LEAST_SPECTRA} with a neighbour from "
+    "another, spread over the scene",
+)
+_UNIFORM = Reason(Code.UNIFORM, "the spectra are too uniform: neighbours do not differ at all")
 
 
-def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Responses:
-    """Fit every form on each half of the groups, score it on the other, and refit the best on all."""
+def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:
+    """Choose the form on halves of the groups, fit it on all, and give the matrices exp(-E).
+
+    ``terms.py`` has the equation of E. Each band is weighed by its inverse squared differences.
+    """
     bands = len(runs)
-    power, squares = sums.mm[..., 0].sum(axis=(0, 1)), sums.dd.sum(axis=(0, 1, 3))
-    reason = _obstacle(sums, power, squares)
+    power = sums.power.sum(axis=(0, 1))
+    squares = sums.dd.sum(axis=(0, 1, 3))
+    if _has_too_few(sums):
+        return Matrices.identity(sums.detectors, bands, _TOO_FEW)
+    if not squares.sum() > _ROUNDING * power.sum():
+        return Matrices.identity(sums.detectors, bands, _UNIFORM)
+    alive = (sums.valid > _ALIVE * sums.valid.max()) & (power > 0)
+    starts_a_run = (np.diff(runs, prepend=0) != 0) | ~alive | ~np.roll(alive, 1)
+    runs = np.cumsum(starts_a_run)
+    floor = _OF_POWER * power + _OF_USUAL * np.median(squares[alive]) + TINY
+    weight = alive / (squares + floor)
+
+    form = choose_form(sums, runs, weight)
+    name, window, recipe = form.name, form.window, form.recipe
+    del form  # its models are as large as the sums
+    model = Model.empty(Design(sums, runs, weight))
+    for addition in recipe:
+        model = addition(model)
+
+    left = max(float(squares.sum() - explained(sums, model).sum()), 0)
+    residual = left / float(power.sum() + squares.sum() / 4)
+    reason = residual_reason(residual) or (None if model.checks else NO_IMPROVEMENT)
     if reason:
-        return Responses.identity(sums.detectors, bands, reason)
-    alive = (sums.valid > 0.5 * sums.valid.max()) & (power > 0)
-    runs = np.cumsum((np.diff(runs, prepend=0) != 0) | ~alive | ~np.roll(alive, 1))
-    weight = alive / (squares + 1e-8 * power + 1e-4 * np.median(squares[alive]) + 1e-300)
-
-    chosen = choose_form(sums, runs, weight)
-    form, window, recipe = chosen.form, chosen.window, chosen.recipe
-    del chosen  # its fits are as large as the sums
-    fit = Fit(sums, runs, weight)
-    for step in recipe:
-        fit = step(fit)
-    residual = max(float(squares.sum() - explained(sums, fit).sum()), 0) / float(power.sum() + squares.sum() / 4)
-    reason = residual_reason(residual) or ("" if fit.spread else "no correction improves held-out data")
-    if reason:
-        return Responses.identity(sums.detectors, bands, reason, residual)
-    kernels, start = _correcting(fit, window)
-    return Responses(sums.detectors, kernels, start, form, window, _together(fit.spread, residual))
+        return Matrices.identity(sums.detectors, bands, reason, residual)
+    kernels, start = _correcting(model, window)
+    return Matrices(sums.detectors, kernels, start, name, window, _together(model.checks, residual))
 
 
-def _obstacle(sums: SpectralSums, power: np.ndarray, squares: np.ndarray) -> str:
-    count = np.bincount(sums.places.ravel(), np.repeat(sums.count.sum(axis=0), 2), len(sums.detectors))
-    thin = any(np.count_nonzero(sums.count[half].any(axis=1)) < 2 for half in HALVES)
-    if thin or np.median(count[count > 0]) < _LEAST_SPECTRA:
-        return (
-            f"there are too few spectra: each spectrometer needs {_LEAST_SPECTRA} with a neighbour from another, "
-            "spread over the scene"
-        )
-    if not squares.sum() > 1e-20 * power.sum():
-        return "the spectra are too uniform: neighbours do not differ at all"
-    return ""
+def _has_too_few(sums: SpectralSums) -> bool:
+    groups_used = sums.count.sum(axis=1)
+    if any(np.count_nonzero(groups_used[half]) < 2 for half in HALVES):
+        return True
+    of_each_end = np.repeat(sums.count.sum(axis=0), 2)
+    return positive_median(np.bincount(sums.places.ravel(), of_each_end)) < _LEAST_SPECTRA
 
 
-def _correcting(fit: Fit, window: int) -> tuple[np.ndarray, np.ndarray]:
-    """Compute exp(-E), which undoes a response: exactly for the gains, and to second order for the rest."""
-    bands, size = fit.taps.shape[1:]
+def _correcting(model: Model, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the kernels and starts that undo E: exactly for its gains G, and to second order else.
+
+    exp(-G) * (I - S + S S / 2),  with S = E - G
+    """
+    bands, size = model.taps.shape[1:]
+    identity = np.arange(size) == size // 2
+    shape = model.taps - identity * model.gain[..., None]
+    square = _squared(shape, min(window, size) // 2)
+    centred = (identity - shape + square / 2) * np.exp(-model.gain[..., None])
+    if model.beyond is not None:
+        return dense(centred) - model.beyond, np.zeros(bands, int)
+
     band = np.arange(bands)
-    own = np.arange(size) == size // 2
-    shape = fit.taps - own * fit.gain[..., None]
-    centred = (own - shape + _squared(shape, min(window, size) // 2) / 2) * np.exp(-fit.gain[..., None])
-    if fit.beyond is not None:
-        return dense(centred) - fit.beyond, np.zeros(bands, int)
     width = min(window, bands)
     start = np.clip(band - window // 2, 0, bands - width)
     tap = (start - band + size // 2)[:, None] + np.arange(width)
     inside = (tap >= 0) & (tap < size)
-    return centred[:, band[:, None], np.where(inside, tap, 0)] * inside, start
+    return centred[:, band[:, None], tap * inside] * inside, start
 
 
 def _squared(taps: np.ndarray, reach: int) -> np.ndarray:
-    """Square banded matrices. What falls beyond ``reach`` is added to the outermost taps, so rows keep their sums."""
+    """Square banded matrices. What falls beyond ``reach`` goes to the outermost taps."""
     bands, size = taps.shape[1:]
-    padded = np.pad(taps, ((0, 0), (size // 2, size // 2), (0, 0)))
+    middle = size // 2
+    padded = np.pad(taps, ((0, 0), (middle, middle), (0, 0)))
     square = np.zeros_like(taps)
     for first, second in np.ndindex(size, size):
-        tap = size // 2 + np.clip(first + second - (size - 1), -reach, reach)
-        square[..., tap] += taps[..., first] * padded[:, first : first + bands, second]
+        distance = np.clip(first + second - 2 * middle, -reach, reach)
+        square[..., middle + distance] += (
+            taps[..., first] * padded[:, first : first + bands, second]
+        )
     return square
 
 
 def _together(terms: tuple[Checks, ...], residual: float) -> Checks:
     """Add up the checks of independent terms."""
-    squares = np.nansum(np.array([(term.dispersion, term.split_half) for term in terms]) ** 2, axis=0)
-    return Checks(residual, *np.sqrt(squares).tolist())
+    dispersion = np.sqrt(np.nansum([term.dispersion**2 for term in terms]))
+    split_half = np.sqrt(np.nansum([term.split_half**2 for term in terms]))
+    return Checks(residual, float(dispersion), float(split_half))

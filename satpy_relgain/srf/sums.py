@@ -9,12 +9,13 @@ from numpy.lib.stride_tricks import as_strided
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.layout.detectors import find
 
-GROUPS = 8
+HELD_OUT_GROUPS = 8
+HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)
 
 
 @dataclass(frozen=True)
 class SpectralSums:
-    """Weighted moments of pairs of neighbouring spectra a and b, as their mean m and difference d = b - a.
+    """Weighted moments of neighbouring spectra a and b, with the mean m and d = b - a.
 
     Only the diagonals that a window can reach are kept, by (group, pair, band, diagonal).
 
@@ -26,7 +27,8 @@ class SpectralSums:
         mm: m[band] * m[band + diagonal].
         dm: d[band] * m[band + diagonal - reach].
         dd: d[band]², with one diagonal.
-        whole: For a few spectrometers, the full matrices mm and dm, by (group, pair, 2, band, band). Else empty.
+        whole: For a few spectrometers, the full matrices mm and dm, by (group, pair, 2, band,
+            band). Else empty.
     """
 
     detectors: np.ndarray
@@ -46,6 +48,16 @@ class SpectralSums:
         return self.dm.shape[3] // 2
 
     @property
+    def power(self) -> np.ndarray:
+        """The sums of m[band]² by (group, pair, band)."""
+        return self.mm[..., 0]
+
+    @property
+    def whole_matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The full matrices mm and dm, each by (group, pair, band, band)."""
+        return self.whole[:, :, 0], self.whole[:, :, 1]
+
+    @property
     def places(self) -> np.ndarray:
         """The places (pairs, 2) of each pair's spectrometers in ``detectors``."""
         return find(self.detectors, self.pairs)
@@ -62,7 +74,9 @@ class SpectralSums:
         pairs = numbers[self.places]
         sign = np.where(pairs[:, 0] < pairs[:, 1], 1, -1)[:, None, None]
         whole = self.whole * np.stack([np.ones_like(sign), sign], axis=1)
-        return replace(self, detectors=np.sort(numbers), pairs=np.sort(pairs), dm=self.dm * sign, whole=whole)
+        return replace(
+            self, detectors=np.sort(numbers), pairs=np.sort(pairs), dm=self.dm * sign, whole=whole
+        )
 
     def times(self, taps: np.ndarray) -> np.ndarray:
         """Multiply each band's window of mm by its ``taps`` (..., band, tap)."""
@@ -74,33 +88,43 @@ class SpectralSums:
     def _windows(self) -> np.ndarray:
         """A view of mm as one square matrix for each band, zero outside the spectrum."""
         *leading, bands, size = self.dm.shape
-        rows = tap_major((*leading, bands + size - 1, 2 * size - 1))  # by band, and lag from 1 - size to size - 1
-        rows[:, :, self.reach : self.reach + bands, size - 1 :] = self.mm
+        # Rows of the symmetric matrix, by band and by lag from 1 - size to size - 1.
+        rows = tap_major((*leading, bands + size - 1, 2 * size - 1))
+        no_lag = size - 1
+        rows[:, :, self.reach : self.reach + bands, no_lag:] = self.mm
         for lag in range(1, size):
-            rows[:, :, lag:, size - 1 - lag] = rows[:, :, :-lag, size - 1 + lag]
+            rows[:, :, lag:, no_lag - lag] = rows[:, :, :-lag, no_lag + lag]
         *outer, down, across = rows.strides
-        return as_strided(
-            rows[..., size - 1 :], (*leading, bands, size, size), (*outer, down, down - across, across), writeable=False
-        )
+        shape = *leading, bands, size, size
+        strides = *outer, down, down - across, across
+        return as_strided(rows[..., no_lag:], shape, strides, writeable=False)
 
 
 def tap_major(shape: tuple[int, ...]) -> np.ndarray:
-    """Make zeros whose short last axis is the slowest in memory, so that NumPy's inner loops are long."""
+    """Make zeros whose short last axis is the slowest in memory, for long inner loops."""
     return np.moveaxis(np.zeros((shape[-1], *shape[:-1])), 0, -1)
 
 
 def combine(parts: list[SpectralSums], groups: list[slice], count: int) -> SpectralSums:
     """Add each part into its ``groups``, out of ``count``."""
     if len({part.dm.shape[2:] for part in parts}) > 1:
-        raise RelgainError("Cannot merge spectral fits with different bands or windows. Fit all with the same options.")
-    pairs, slots = np.unique(np.concatenate([part.pairs for part in parts]), axis=0, return_inverse=True)
-    places = np.split(slots.ravel(), np.cumsum([len(part.pairs) for part in parts])[:-1])
+        raise RelgainError(
+            "Cannot merge spectral fits with different bands or windows. Fit all with the same "
+            "options."
+        )
+    all_pairs = np.concatenate([part.pairs for part in parts])
+    pairs, slots = np.unique(all_pairs, axis=0, return_inverse=True)
+    ends = np.cumsum([len(part.pairs) for part in parts])
+    places = np.split(slots.ravel(), ends[:-1])
     totals = {}
     for name in SpectralSums.BY_PAIR:
-        shape = min(getattr(part, name).shape[2:] for part in parts)
-        totals[name] = (tap_major if name in ("mm", "dm") else np.zeros)((count, len(pairs), *shape))
-        for part, group, place in zip(parts, groups, places, strict=True):
-            if totals[name].size:
-                totals[name][group, place] += getattr(part, name)
+        arrays = [getattr(part, name) for part in parts]
+        shape = min(array.shape[2:] for array in arrays)  # whole matrices only if all have them
+        zeros = tap_major if name in ("mm", "dm") else np.zeros
+        total = totals[name] = zeros((count, len(pairs), *shape))
+        for array, group, place in zip(arrays, groups, places, strict=True):
+            if total.size:
+                total[group, place] += array
     detectors = np.unique(np.concatenate([part.detectors for part in parts]))
-    return SpectralSums(detectors, pairs, valid=np.sum([part.valid for part in parts], axis=0), **totals)
+    valid = np.sum([part.valid for part in parts], axis=0)
+    return SpectralSums(detectors, pairs, valid=valid, **totals)

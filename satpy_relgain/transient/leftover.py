@@ -2,46 +2,56 @@
 
 import numpy as np
 
-from satpy_relgain.bends import Bends, Blocks
+from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.transient import evidence
 from satpy_relgain.transient.outliers import far_off_lines
 
 _MUCH = 1 / 3  # of the stripes that there were
 _NOTICEABLE = 3e-4  # of the radiance
-_NAMED = 10  # lines
+_FEWEST_CELLS = 4
+_NAMED = 10  # columns
 
 
-def describe_leftover(before: np.ndarray, after: np.ndarray, columns: np.ndarray, ids: np.ndarray, lines: str) -> str:
-    """Word what stays of the stripes that follow the detectors ``ids``, or return nothing."""
+def describe_leftover(
+    before: np.ndarray, after: np.ndarray, columns: np.ndarray, ids: np.ndarray, *, turned: bool
+) -> list[str]:
+    """Word what stays of the stripes that follow the detectors ``ids``, if anything does."""
     alive = np.flatnonzero(~np.isnan(after).all(axis=1))
-    if len(alive) < evidence.FEWEST_LINES or len(columns) < 4:
-        return ""
-    level = np.nanmean(np.abs(after))
-    (old, old_unit), (new, unit) = (_blocks(cells[alive], alive, columns) for cells in (before, after))
-    sharpest = np.abs(new.quartiles[1]) * (far_off_lines(new).variance > 0)
-    far_off = (sharpest > _NOTICEABLE * level / unit) & (
-        sharpest > np.maximum(np.roll(sharpest, 1), np.roll(sharpest, -1))
-    )
-    named = ", ".join(map(str, alive[1:-1][far_off][:_NAMED]))
-    found = [f"the {lines} {named} are far off"] if named and lines == "columns" else []
-    if evidence.stripes_show(new):
-        was, left = (_fixed_rms(blocks, ids[alive[1:-1]]) * scale for blocks, scale in ((old, old_unit), (new, unit)))
-        if left > max(_MUCH * was, _NOTICEABLE * level):
-            found.append(f"{left / level:.2%} rms of the radiance, of {was / level:.2%} before")
-    return "; ".join(found)
+    if len(alive) < evidence.FEWEST_LINES or len(columns) < _FEWEST_CELLS:
+        return []
+    level = np.mean(np.abs(after), where=after == after)
+    bends = Bends.of(after[alive], alive, columns)
+    blocks = bends.blocks()
+    lines = alive[1:-1]
+    found = []
+    far_off = lines[_far_off(blocks, _NOTICEABLE * level / bends.unit)] if turned else []
+    if len(far_off):
+        found.append(f"the columns {', '.join(map(str, far_off[:_NAMED]))} are far off")
+    if not evidence.stripes_show(blocks):
+        return found
+    left = _fixed_rms(blocks, ids[lines]) * bends.unit / level
+    if not left > _NOTICEABLE:
+        return found
+    earlier = Bends.of(before[alive], alive, columns)
+    was = _fixed_rms(earlier.blocks(), ids[lines]) * earlier.unit / level
+    if left > _MUCH * was:
+        found.append(f"{left:.2%} rms of the radiance, of {was:.2%} before")
+    return found
 
 
-def _blocks(cells: np.ndarray, heights: np.ndarray, columns: np.ndarray) -> tuple[Blocks, float]:
-    bends = Bends.of(cells, heights, columns, None)
-    return bends.blocks(bends.first_weights()), bends.unit
+def _far_off(blocks: Blocks, least: float) -> np.ndarray:
+    """Mark the sharpest bend of each line that is far off."""
+    size = np.abs(blocks.quartiles.median) * (far_off_lines(blocks).variance > 0)
+    beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
+    return size > np.maximum(beside, least)
 
 
 def _fixed_rms(blocks: Blocks, ids: np.ndarray) -> float:
-    """Measure the stripes that the lines of one detector share; or that whole lines have, if no detector has two."""
+    """Measure the stripes that one detector's lines share, or whole lines have if none has two."""
     _, place, count = np.unique(ids, return_inverse=True, return_counts=True)
     pairs = np.sum(count * (count - 1))
     if not pairs:
         return evidence.shared_rms(blocks)
-    median = blocks.quartiles[1].astype(float)
-    shared = (np.sum(np.bincount(place, median) ** 2) - median @ median) / pairs
-    return float(np.sqrt(max(shared, 0) / 6))
+    median = blocks.quartiles.median.astype(float)
+    products = np.sum(np.bincount(place, median) ** 2) - median @ median
+    return float(np.sqrt(max(products / pairs, 0) / STRIPE_GAIN))

@@ -1,22 +1,21 @@
 """From an image's cells to its scan lines, and from the lines' offsets back to its pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from satpy_relgain.bends import LONGEST_BRIDGE
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.layout.strips import Strip
+from satpy_relgain.layout.tiles import Tile
 from satpy_relgain.plan import Response
-from satpy_relgain.transient.fit import Lines, Reason, Stripes, fit_stripes
+from satpy_relgain.reasons import Reason
+from satpy_relgain.transient.fit import GAPPY, Lines, Stripes, fit_stripes
 
-_PHASES = np.array([0.0, 0.5])  # rows; tilted lines are followed twice a row, because resampling leaves such detail
+_PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
-
-
-def _nearest(centres: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return np.searchsorted((centres[1:] + centres[:-1]) / 2, columns)
+_LEAST_TRUST = 0.01  # of a cell midway between two lines
+_SPARE_LINES = 2  # beyond the outermost cell, so that the offsets end on zero
 
 
 def _response(offset: np.ndarray, stripes: Stripes) -> Response:
@@ -25,108 +24,129 @@ def _response(offset: np.ndarray, stripes: Stripes) -> Response:
     if not share:
         return Response(drift=offset)
     gain = 1 + offset * offset.dtype.type(share / stripes.level)
-    return Response(gain, drift=offset * offset.dtype.type(1 - share) if share < 1 else None)
+    drift = offset * offset.dtype.type(1 - share) if share < 1 else None
+    return Response(gain, drift=drift)
 
 
 @dataclass(frozen=True)
 class RowStripes:
-    """The stripes of an image whose rows are scan lines, given at the cells' centres ``columns``."""
+    """The stripes of an image whose rows are scan lines, at the cells' centres ``columns``."""
 
     stripes: Stripes
     columns: np.ndarray
 
-    def at(self, strip: Strip, dtype: np.dtype) -> Response:
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Interpolate along the rows."""
-        position = np.interp(strip.columns, self.columns, np.arange(len(self.columns)))
+        position = np.interp(tile.columns, self.columns, np.arange(len(self.columns)))
         cell = position.astype(np.intp)
-        offsets = self.stripes.offsets[strip.rows].astype(dtype, copy=False)
-        offset = np.diff(offsets, axis=1, append=offsets[:, -1:]).take(cell, axis=1, mode="clip")
+        offsets = self.stripes.offsets[tile.rows].astype(dtype, copy=False)
+        rises = np.diff(offsets, axis=1, append=offsets[:, -1:])
+        offset = rises.take(cell, axis=1, mode="clip")
         offset *= (position - cell).astype(dtype)
         offset += offsets.take(cell, axis=1, mode="clip")
         return _response(offset, self.stripes)
 
 
-def fit_rows(
-    cells: np.ndarray, flat: np.ndarray, heights: np.ndarray, columns: np.ndarray, negligible: float
-) -> RowStripes | Reason:
-    """Fit the cells of an image whose rows are scan lines. The ``flat`` ones hold no stripes, and get no offset."""
-    stripes = fit_stripes(Lines(cells, heights, columns, None, negligible))
+def fit_rows(lines: Lines, flat: np.ndarray, negligible: float) -> RowStripes | Reason:
+    """Fit an image whose rows are scan lines. ``flat`` cells hold no stripes, and get no offset."""
+    stripes = fit_stripes(lines, negligible)
     if isinstance(stripes, Reason):
         return stripes
     stripes.offsets[flat] = 0
-    return RowStripes(stripes, columns)
+    return RowStripes(stripes, lines.columns)
 
 
-class _Swaths(NamedTuple):
-    """The number of the ``first`` swath that an image has, their ``count``, and the rows from centre to edge."""
+class _Extent(NamedTuple):
+    """The number of an image's ``first`` swath, how many ``swaths`` it has, and their ``reach``."""
 
     first: int
-    count: int  # type: ignore[assignment]
+    swaths: int
     reach: int
 
 
 @dataclass(frozen=True)
 class SwathStripes:
-    """The stripes of a rectified image. Their offsets are by (swath, half row from the centre line, cell)."""
+    """The stripes of a rectified image, with offsets by (swath, half row from the edge, cell)."""
 
     stripes: Stripes
     columns: np.ndarray
-    swaths: _Swaths
+    extent: _Extent
 
-    def at(self, strip: Strip, dtype: np.dtype) -> Response:
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Interpolate across the scan, in the nearest cell."""
-        _, steps, cells = self.stripes.offsets.shape
-        cell = _nearest(self.columns, strip.columns).astype(np.int32)
-        position = (strip.distance + np.float32(self.swaths.reach)) * len(_PHASES)
-        np.clip(position, 0, steps - 1.001, out=position)
-        step = position.astype(np.int32)
-        position -= step
-        step += (strip.swath - self.swaths.first) * steps
-        step *= cells
-        step += cell
-        flat, place = self.stripes.offsets.ravel(), step.astype(np.intp)
-        below, offset = flat.take(place, mode="clip"), flat[cells:].take(place, mode="clip")
+        band, (_, lines, cells) = tile.band, self.stripes.offsets.shape
+        cell = np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, tile.columns)
+        position = (self.extent.reach - band.centre) * _PHASES  # of the band's lowest row
+        line = np.floor(position)
+        edge = (band.swath - self.extent.first) * (lines * cells) + cell
+        place, start, share = band.pick(line.astype(np.int32), edge, position - line)
+        place += band.height * _PHASES
+        np.clip(place, 0, lines - 2, out=place)
+        place *= cells
+        start += place
+
+        table = self.stripes.offsets.ravel()
+        below = table.take(start, mode="clip")
+        offset = table[cells:].take(start, mode="clip")
         offset -= below
-        offset *= position
+        offset *= share
         offset += below
         return _response(offset.astype(dtype, copy=False), self.stripes)
 
 
-def swath_lines(cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray) -> tuple[Lines, _Swaths]:
-    """Sort the cells of a rectified image into lines that keep their distance from each swath's centre line."""
-    rows = np.flatnonzero(~np.isnan(cells).all(axis=1) | flat.any(axis=1))
-    swath, distance = seams.located(rows, columns)
-    usable = ~np.isnan(cells[rows]) | flat[rows]
-    reach = int(min(np.abs(distance[usable]).max(), seams.spacing)) + 2
-    usable &= np.abs(distance) < reach - 1
-    swaths = _Swaths(int(swath[usable].min()), int(np.ptp(swath[usable])) + 1, reach)
+def swath_lines(
+    cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray
+) -> tuple[Lines, _Extent]:
+    """Sort the cells of a rectified image into lines that keep their distance from the centre line.
 
-    # Each cell goes to the nearest line of each phase, and is trusted the more, the nearer it is.
-    shape = swaths.count, len(_PHASES), 2 * reach + 1, len(columns)
-    values, trust = np.full(shape, np.nan, cells.dtype), np.zeros(shape, np.float32)
-    start = (swath - swaths.first).astype(np.intp) * int(np.prod(shape[1:])) + np.arange(len(columns))
-    start, distance, known = start[usable], distance[usable], cells[rows][usable]
-    for index, phase in enumerate(_PHASES):
-        position = distance + np.float32(reach - phase)
+    Each cell goes to the nearest line of each phase, and is trusted the more, the nearer it is.
+    """
+    usable = (cells == cells) | flat
+    rows = np.flatnonzero(usable.any(axis=1))
+    usable = usable[rows]
+    swath, distance = seams.locate(rows, columns)
+    from_centre = np.abs(distance)
+    reach = int(min(from_centre.max(where=usable, initial=0), seams.spacing)) + _SPARE_LINES
+    usable &= from_centre < reach - 1
+    cell = np.broadcast_to(np.arange(len(columns), dtype=np.int32), usable.shape)[usable]
+    swath, distance, known = swath[usable], distance[usable], cells[rows][usable]
+    first = int(swath.min())
+    extent = _Extent(first, int(swath.max()) - first + 1, reach)
+
+    per_swath = 2 * reach + 1
+    sets = extent.swaths * _PHASES
+    values = np.full((sets * per_swath, len(columns)), np.nan, cells.dtype)
+    trust = np.zeros(values.shape, np.float32)
+    swath -= first
+    swath *= _PHASES * per_swath * len(columns)
+    cell += swath
+    for phase in range(_PHASES):
+        position = distance + np.float32(reach - phase / _PHASES)
         line = np.rint(position)
-        place = start + (line.astype(np.intp) + index * shape[2]) * len(columns)
-        values.ravel()[place], trust.ravel()[place] = known, 1.01 - 2 * np.abs(position - line)
-    heights = np.arange(shape[0] * shape[1])[:, None] * (shape[2] + LONGEST_BRIDGE) + np.arange(shape[2])
-    return Lines(values.reshape(-1, shape[3]), heights.ravel(), columns, trust.reshape(-1, shape[3])), swaths
+        place = line.astype(np.intp)
+        place *= len(columns)
+        place += cell
+        own = slice(phase * per_swath, None)
+        values[own].ravel()[place] = known
+        position -= line
+        trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
+    heights = np.arange(sets)[:, None] * (per_swath + LONGEST_BRIDGE) + np.arange(per_swath)
+    return Lines(values, heights.ravel(), columns, trust), extent
 
 
 def fit_swaths(
     cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray, negligible: float
 ) -> SwathStripes | Reason:
-    """Fit the cells of a rectified image. The ``flat`` ones hold no stripes, and get no offset."""
+    """Fit a rectified image. ``flat`` cells hold no stripes, and get no offset."""
     if np.isnan(cells).all():
-        return Reason.GAPPY
-    lines, swaths = swath_lines(cells, flat, seams, columns)
-    shape = swaths.count, len(_PHASES), -1, len(columns)
-    stripes = fit_stripes(lines._replace(negligible=negligible))
+        return GAPPY
+    lines, extent = swath_lines(cells, flat, seams, columns)
+    stripes = fit_stripes(lines, negligible)
     if isinstance(stripes, Reason):
         return stripes
     stripes.offsets[np.isnan(lines.cells) & np.asarray(lines.trust, bool)] = 0  # the flat cells
-    offsets = stripes.offsets.reshape(shape).swapaxes(1, 2).reshape(shape[0], -1, shape[3])
-    offsets[:, 1:-1] -= _SHARPEN * np.diff(offsets, 2, axis=1)
-    return SwathStripes(Stripes(offsets, stripes.gain_share, stripes.level), columns, swaths)
+    by_phase = stripes.offsets.reshape(extent.swaths, _PHASES, -1, len(columns))
+    offsets = by_phase.swapaxes(1, 2).reshape(extent.swaths, -1, len(columns))
+    for swath in offsets:
+        swath[1:-1] -= _SHARPEN * np.diff(swath, 2, axis=0)
+    return SwathStripes(replace(stripes, offsets=offsets), columns, extent)

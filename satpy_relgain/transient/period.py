@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from satpy_relgain.bends import Bends, typical
+from satpy_relgain.bends import Bends
+from satpy_relgain.numerics import typical_size
 
 _LONGEST = 1100  # rows; ABI's swaths have about 1016 at 0.5 km
 _FEWEST_SCANS = 3
-_CLIP = 6.0  # typical bends, so that one bad line makes no period
+_FEWEST_ROWS = 12
+_CLIP, _UNCLIPPED = 6.0, 0.95  # typical bends, and share of the rows; one bad line makes no period
+_SMOOTH = 0.5  # correlation of neighbouring bends, from which they are waves and no stripes
 _SIGNIFICANT = 5.0  # standard deviations
 _SHARED_BY = 2  # neighbouring bends that count as one
 _WEAKEST = 1e-6  # share of the variance that is put down to rounding
@@ -26,39 +29,62 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     """Find the period whose pattern explains the rows' bends best beyond chance, if any does.
 
     A pattern of P rows, fitted to n bends that do not repeat, lowers the log of their variance by
-    log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. A multiple of the period wins only by explaining more.
+    log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. A multiple of the period wins only by
+    explaining more.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> cells = np.resize(rng.normal(size=7), 300)[:, None] + rng.normal(size=(300, 40))
+        >>> find_period(cells, np.arange(40.0)).rows
+        7
     """
-    if len(cells) < 4 * _FEWEST_SCANS or cells.shape[1] < 2:
+    if len(cells) < _FEWEST_ROWS or cells.shape[1] < 2:
         return None
-    bends = Bends.of(cells, np.arange(len(cells)), columns, None)
+    rows, means = _row_bends(cells, columns)
+    if len(rows) < _FEWEST_ROWS or not np.ptp(means):
+        return None
+    means = _clipped(means)
+    if not means[1:] @ means[:-1] < _SMOOTH * (means @ means):
+        return None
+    best, found = 0.0, None
+    for period in _candidates(rows, means):
+        left = _left_by(rows % period, means)
+        by_chance = _SHARED_BY * _SIGNIFICANT * (np.sqrt(period) + 2) / len(rows)
+        score = -np.log(left) - by_chance
+        if score > best:
+            best, found = score, Period(int(period), 1 - left)
+    return found
+
+
+def _row_bends(cells: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the rows that have a bend, and the weighted mean bend of each."""
+    bends = Bends.of(cells, np.arange(len(cells)), columns)
     weight = bends.first_weights()
     total = weight.sum(axis=1)
     rows = np.flatnonzero(total)
-    means = (np.vecdot(weight, bends.value)[rows] / total[rows]).astype(float)
-    if len(rows) < 4 * _FEWEST_SCANS or not np.ptp(means):
-        return None
-    means -= np.median(means)
-    limit = max(_CLIP * typical(np.abs(means)), np.quantile(np.abs(means), 0.95))
+    means = np.vecdot(weight, bends.value)[rows] / total[rows]
+    return rows, means.astype(float)
+
+
+def _clipped(means: np.ndarray) -> np.ndarray:
+    means = means - np.median(means)
+    limit = max(_CLIP * typical_size(means), np.quantile(np.abs(means), _UNCLIPPED))
     means = np.clip(means, -limit, limit)
-    means -= means.mean()
-    power, best, found = means @ means, 0.0, None
-    if not means[1:] @ means[:-1] < power / 2:  # smooth across the scan: waves, not stripes
-        return None
-    for period in _candidates(rows, means):
-        phase = rows % period
-        sums, counts = np.bincount(phase, means), np.bincount(phase)
-        left = max(1 - sums @ (sums / np.maximum(counts, 1)) / power, _WEAKEST)
-        left *= (len(rows) - 1) / (len(rows) - np.count_nonzero(counts))
-        chance = _SHARED_BY * (_SIGNIFICANT * np.sqrt(period) + 2 * _SIGNIFICANT) / len(rows)
-        if -np.log(left) - chance > best:
-            best, found = -np.log(left) - chance, Period(int(period), float(1 - left))
-    return found
+    return means - means.mean()
+
+
+def _left_by(phase: np.ndarray, means: np.ndarray) -> float:
+    """Give the share of the variance that one value for each phase leaves, without its bias."""
+    sums, counts = np.bincount(phase, means), np.bincount(phase)
+    explained = sums @ (sums / np.maximum(counts, 1))
+    left = max(1 - explained / (means @ means), _WEAKEST)
+    return float(left * (len(means) - 1) / (len(means) - np.count_nonzero(counts)))
 
 
 def _candidates(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
     """List the periods at which the bends are nearly as like themselves as at any."""
     series = np.bincount(rows, means)
-    likeness = fft.irfft(np.abs(fft.rfft(series, 2 * len(series))) ** 2)
+    power = np.abs(fft.rfft(series, 2 * len(series))) ** 2
     periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, _LONGEST) + 1)
-    likeness = likeness[periods] / (len(series) - periods)
+    likeness = fft.irfft(power)[periods] / (len(series) - periods)
     return periods[likeness >= likeness.max() / 2]

@@ -8,6 +8,7 @@ _JUMP_COST = 3.0  # log-likelihood that each jump must gain
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
 _COMMON = 0.3  # of the support of the commonest level
 _LEVELS = 24
+_DOUBTFUL = 0.25  # of a row's cells, those with the least weight, which propose no level
 
 
 def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -19,7 +20,7 @@ def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Find for each row the levels that minimise sum(misfit) + cost * jumps, by the Viterbi algorithm.
+    """Find each row's levels that minimise sum(misfit) + cost * jumps (Viterbi).
 
     Examples:
         >>> values = np.array([[0.0, 0, 0, 9, 0, 0, 5, 5, 5, 5]])
@@ -27,8 +28,10 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
         array([[0., 0., 0., 0., 0., 0., 5., 5., 5., 5.]])
     """
     smooth = median_filter(values, (1, 3))
-    trusted = np.where(weight >= np.quantile(weight, 0.25, axis=1, keepdims=True), smooth, np.nan)
-    choices = np.linspace(np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1), _LEVELS, axis=1)
+    least_weight = np.quantile(weight, _DOUBTFUL, axis=1, keepdims=True)
+    trusted = np.where(weight >= least_weight, smooth, np.nan)
+    lowest, highest = np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1)
+    choices = np.linspace(lowest, highest, _LEVELS, axis=1)
 
     # cost[cell, row, choice] becomes that of the best path up to the cell that ends on the choice.
     cost = misfit(values.T[:, :, None] - choices, weight.T[:, :, None])
@@ -45,7 +48,7 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Charge for the levels that few trusted cells have, so that under clouds a row keeps to those it has elsewhere."""
+    """Charge for rare levels, so that under clouds a row keeps to those it has elsewhere."""
     trust = np.minimum(weight, weight.mean(axis=1, keepdims=True))
     support = np.einsum("crl,rc->rl", np.exp(-cost), trust)
     share = support / support.max(axis=1, keepdims=True)

@@ -22,7 +22,9 @@ DEFAULT = Request("neighbours", None, None, transient=True)
 def scene(kind):
     exact = truth(0, SHAPE)
     if kind.startswith("swaths"):
-        seen = observe(exact, random_gains(112), ScanPattern(), top=3300, transient=0.2 * kind.endswith("both"))
+        seen = observe(
+            exact, random_gains(112), ScanPattern(), top=3300, transient=0.2 * kind.endswith("both")
+        )
         return seen.image, seen.truth, seen.swaths
     seen = exact if kind == "transient" else striped(16, shape=SHAPE).values
     return seen + line_offsets(*SHAPE, 0.2) * (kind != "gains"), exact, None
@@ -45,7 +47,10 @@ def test_found_and_left_are_near_the_truth(kind):
 
 
 def test_a_clean_image_is_clean_and_an_empty_one_is_not_judged():
-    clean, empty = (assess(image(values), None, None, 1, DEFAULT) for values in (truth(), np.full((99, 300), np.nan)))
+    clean, empty = (
+        assess(image(values), None, None, 1, DEFAULT)
+        for values in (truth(), np.full((99, 300), np.nan))
+    )
     assert (clean.found, clean.judged, empty.judged) == (0, True, False)
 
 
@@ -55,13 +60,19 @@ def test_one_line_says_what_was_removed_when_it_is_computed(caplog):
         result = rg.destripe(data, detectors=10)
         assert not caplog.text
         removed = (data - result).values
-    (size,) = re.findall(r"Removed stripes of ([\d.]+) K rms from 31 \(neighbours, fitted on the scene\)", caplog.text)
+    (size,) = re.findall(
+        r"Removed stripes of ([\d.]+) K rms from 31 \(neighbours, fitted on the scene\)",
+        caplog.text,
+    )
     assert float(size) == pytest.approx(removed.std(), rel=0.1)
 
 
 def test_a_folder_is_a_time_series_that_a_notebook_can_show(tmp_path):
     matplotlib.use("agg")
-    days = [striped(gains=random_gains(10, seed=n), name="<b>", start_time=NOON - dt.timedelta(n)) for n in range(3)]
+    days = [
+        striped(gains=random_gains(10, seed=n), name="<b>", start_time=NOON - dt.timedelta(n))
+        for n in range(3)
+    ]
     for number, day in enumerate(days):
         rg.fit_gains(day, detectors=10).save(tmp_path / f"{number}.nc")
     series = rg.load_coefficients(tmp_path)

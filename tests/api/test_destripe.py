@@ -19,7 +19,9 @@ LAYOUTS = {
     "ids per row": ROWS * 7 + 3,
     "ids as a list": ROWS.tolist(),
     "ids per pixel": np.broadcast_to(ROWS[:, None], (600, 400)),
-    "lazy ids": image(da.from_array(np.broadcast_to(ROWS[:, None], (600, 400)).astype(float), chunks=150)),
+    "lazy ids": image(
+        da.from_array(np.broadcast_to(ROWS[:, None], (600, 400)).astype(float), chunks=150)
+    ),
 }
 
 
@@ -33,10 +35,14 @@ def test_every_way_to_name_row_detectors_removes_the_stripes(detectors):
 
 
 def test_rows_per_scan_is_the_default_layout():
-    np.testing.assert_array_equal(rg.destripe(striped(rows_per_scan=10)), rg.destripe(striped(), detectors=10))
+    np.testing.assert_array_equal(
+        rg.destripe(striped(rows_per_scan=10)), rg.destripe(striped(), detectors=10)
+    )
 
 
-@pytest.mark.parametrize("detectors", ["x", np.broadcast_to(np.arange(400), (600, 400))], ids=["x", "map"])
+@pytest.mark.parametrize(
+    "detectors", ["x", np.broadcast_to(np.arange(400), (600, 400))], ids=["x", "map"]
+)
 def test_a_pushbroom_is_corrected_but_keeps_its_limb_brightening(detectors):
     exact = truth() * (1 + 0.2 * np.linspace(-1, 1, 400) ** 2)
     data = image(exact * random_gains(400))
@@ -50,7 +56,11 @@ def test_ids_may_change_along_a_row():
 
 
 def test_metadata_dtype_mask_and_input_are_kept():
-    data = striped(name="C09", units="W", extra={"a": 1}).assign_coords(y=np.arange(600.0), time=5).rename("n")
+    data = (
+        striped(name="C09", units="W", extra={"a": 1})
+        .assign_coords(y=np.arange(600.0), time=5)
+        .rename("n")
+    )
     data[100:140, 30:200] = np.nan
     original = data.copy(deep=True)
     result = rg.destripe(data, detectors=10)
@@ -73,8 +83,12 @@ def test_metadata_dtype_mask_and_input_are_kept():
 def test_dimensions_may_be_swapped_or_named_otherwise():
     expected = rg.destripe(striped(), detectors=10)
     xr.testing.assert_identical(rg.destripe(striped().T, detectors=10), expected.T)
-    np.testing.assert_array_equal(rg.destripe(striped().rename(y="line").T, detectors=10), expected.T)
-    np.testing.assert_array_equal(rg.destripe(striped().rename(y="line", x="sample"), detectors=10), expected)
+    np.testing.assert_array_equal(
+        rg.destripe(striped().rename(y="line").T, detectors=10), expected.T
+    )
+    np.testing.assert_array_equal(
+        rg.destripe(striped().rename(y="line", x="sample"), detectors=10), expected
+    )
 
 
 def test_integers_keep_their_dtype_and_fill_value():
@@ -116,9 +130,13 @@ def test_corrected_data_are_not_corrected_again():
 def test_published_is_equation_iv_b2(detectors):
     values = truth().astype(float) * np.resize(random_gains(7), 600)[:, None]
     values[::13, ::5] = np.nan
-    ids = np.broadcast_to(np.arange(400) if detectors == "x" else (np.arange(600) % detectors)[:, None], values.shape)
+    ids = np.broadcast_to(
+        np.arange(400) if detectors == "x" else (np.arange(600) % detectors)[:, None], values.shape
+    )
     variance = np.array([np.nanmean(values[ids == i] ** 2) for i in range(ids.max() + 1)])
-    factors = np.array([np.sqrt(np.delete(variance, i) / own).mean() for i, own in enumerate(variance)])
+    factors = np.array(
+        [np.sqrt(np.delete(variance, i) / own).mean() for i, own in enumerate(variance)]
+    )
     result = rg.destripe(image(values).chunk(170), detectors=detectors, method="published")
     np.testing.assert_allclose(result, values * factors[ids], rtol=1e-9)
 
@@ -131,7 +149,11 @@ def test_dead_detectors_stay_as_they_are_and_do_not_disturb_the_others(kind):
     result = rg.destripe(data, detectors=10).values
     np.testing.assert_array_equal(result[dead], data[dead])
     assert cut(data[~dead], result[~dead], truth()[~dead]) > 20
-    assert np.flatnonzero(rg.fit_gains(data, detectors=10).to_dataset()["dead"]).tolist() == [2, 3, 7]
+    assert np.flatnonzero(rg.fit_gains(data, detectors=10).to_dataset()["dead"]).tolist() == [
+        2,
+        3,
+        7,
+    ]
 
 
 def test_saturation_and_fires_do_not_steer_the_fit():
@@ -144,13 +166,20 @@ def test_saturation_and_fires_do_not_steer_the_fit():
 
 def test_offsets_beat_gains_alone_and_moment_matching():
     exact = truth() - 20
-    data = image(exact * random_gains(10)[ROWS, None] + np.random.default_rng(5).normal(0, 0.3, 10)[ROWS, None])
+    data = image(
+        exact * random_gains(10)[ROWS, None]
+        + np.random.default_rng(5).normal(0, 0.3, 10)[ROWS, None]
+    )
     scans = data.values.reshape(60, 10, 400)
     matched = (scans - scans.mean((0, 2), keepdims=True)) / scans.std(
         (0, 2), keepdims=True
     ) * scans.std() + scans.mean()
-    with_offset, without = (rg.destripe(data, detectors=10, offset=offset).values for offset in (True, False))
-    errors = [np.std(result - exact) for result in (with_offset, without, matched.reshape(600, 400))]
+    with_offset, without = (
+        rg.destripe(data, detectors=10, offset=offset).values for offset in (True, False)
+    )
+    errors = [
+        np.std(result - exact) for result in (with_offset, without, matched.reshape(600, 400))
+    ]
     assert errors[0] < min(errors[1:]) / 1.5
 
 
@@ -193,7 +222,11 @@ MAP = create_area_def("map", 4326, shape=(600, 400), area_extent=(0, 0, 4, 6))
         ({"units": "degrees_C"}, {"detectors": 10}, "not linear"),
         ({"units": "degK"}, {"detectors": 10}, "wavelength.*Set it"),
         ({"area": MAP, "rows_per_scan": 10}, {}, "already resampled.*delay_composites"),
-        ({"sensor": "fci", "resolution": 3000}, {"swaths": np.zeros((600, 400))}, "African 3 km.*FDHSI"),
+        (
+            {"sensor": "fci", "resolution": 3000},
+            {"swaths": np.zeros((600, 400))},
+            "African 3 km.*FDHSI",
+        ),
         ({"area": MAP}, {}, "already resampled"),
         ({}, {"transient": "maybe"}, "transient='maybe' is not known"),
         ({}, {"detectors": "y"}, "unknown layout"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from pyresample.test.utils import assert_maximum_dask_computes
+from scipy.linalg import sqrtm
 
 import satpy_relgain as rg
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
@@ -12,7 +13,9 @@ from tests.helpers import cube
 TRUTH = landscape(36, (128, 80))
 SIDES, SHIFTS = np.arange(128)[:, None] % 2, np.array([0.05, -0.05])
 WAVELENGTHS = 400 + 5.0 * np.arange(36)
-OBSERVED = cube(shifted(TRUTH, SIDES, SHIFTS), units="W").assign_coords(wavelength=("bands", WAVELENGTHS))
+OBSERVED = cube(shifted(TRUTH, SIDES, SHIFTS), units="W").assign_coords(
+    wavelength=("bands", WAVELENGTHS)
+)
 
 
 def cut(before, after, exact=TRUTH):
@@ -39,7 +42,9 @@ def test_it_is_lazy_and_keeps_dtype_metadata_and_input():
 
 def test_bands_may_be_the_last_dimension(fitted):
     result = rg.harmonize(OBSERVED.transpose("y", "x", "bands"), coefficients=fitted)
-    xr.testing.assert_identical(result, rg.harmonize(OBSERVED, coefficients=fitted).transpose("y", "x", "bands"))
+    xr.testing.assert_identical(
+        result, rg.harmonize(OBSERVED, coefficients=fitted).transpose("y", "x", "bands")
+    )
 
 
 @pytest.mark.parametrize("layout", ["x", "map", "period"])
@@ -51,7 +56,9 @@ def test_many_spectrometers(layout):
     }[layout]
     shifts = np.random.default_rng(0).normal(0, 0.05, ids.max() + 1)
     data = cube(shifted(TRUTH, ids, shifts - shifts.mean()))
-    assert cut(data, rg.harmonize(data, detectors={"x": "x", "map": ids, "period": 10}[layout])) > 1.8
+    assert (
+        cut(data, rg.harmonize(data, detectors={"x": "x", "map": ids, "period": 10}[layout])) > 1.8
+    )
 
 
 def test_the_implied_shift_and_the_checks_are_reported(fitted):
@@ -65,7 +72,9 @@ def test_the_implied_shift_and_the_checks_are_reported(fitted):
 def test_a_wider_response_shows_as_a_change_of_width():
     smoothed = TRUTH.copy()
     smoothed[1:-1, ::2] += 0.05 * np.diff(TRUTH[:, ::2], 2, axis=0)
-    width = rg.fit_srf(cube(smoothed), detectors=2).to_dataset()["width_change"].median("output_band")
+    width = (
+        rg.fit_srf(cube(smoothed), detectors=2).to_dataset()["width_change"].median("output_band")
+    )
     assert float(width[0] - width[1]) == pytest.approx(0.1, abs=0.03)
 
 
@@ -108,25 +117,38 @@ def test_no_kernel_reaches_across_a_gap():
     assert cut(data, results[0], TRUTH[kept]) > 4
 
 
+def printed_ii_b3(x, y):
+    guess = y @ x.T @ np.linalg.inv(x @ x.T)
+    return np.linalg.inv(sqrtm(guess @ x @ y.T @ np.linalg.inv(y @ y.T))) @ guess
+
+
 def test_published_is_equation_iv_a2():
     data = landscape(6, (90, 80), noise=0.01).astype(float)
     sets = [data[:, own::3].reshape(6, -1) for own in range(3)]
     result = rg.harmonize(cube(data), detectors=3, method="published").values
     for own, spectra in enumerate(sets):
-        matrix = np.mean([rg.relative_srf(spectra, other) for other in sets if other is not spectra], axis=0)
+        matrix = np.mean(
+            [printed_ii_b3(spectra, other) for other in sets if other is not spectra], axis=0
+        )
         np.testing.assert_allclose(result[:, own::3].reshape(6, -1), matrix @ spectra, rtol=1e-9)
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "published"}, {"method": "published", "window": 5}])
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "published"}, {"method": "published", "window": 5}]
+)
 def test_fits_are_saved_merged_and_continued(options, tmp_path):
     other = OBSERVED.copy(data=shifted(landscape(36, (128, 80), seed=1), SIDES, SHIFTS))
     rg.fit_srf(OBSERVED, detectors=2, **options).save(tmp_path / "a.nc")
-    merged = rg.load_coefficients(tmp_path / "a.nc").merge(rg.fit_srf(other, detectors=2, **options))
+    merged = rg.load_coefficients(tmp_path / "a.nc").merge(
+        rg.fit_srf(other, detectors=2, **options)
+    )
     merged.save(tmp_path / "b.nc")
     together = rg.fit_srf([OBSERVED, other], detectors=2, **options)
     expected = rg.harmonize(other, coefficients=together)
     assert not np.array_equal(expected, other)
-    np.testing.assert_allclose(rg.harmonize(other, coefficients=tmp_path / "b.nc"), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        rg.harmonize(other, coefficients=tmp_path / "b.nc"), expected, rtol=1e-6
+    )
 
 
 def test_stored_matrices_follow_a_crop_with_coordinates():
@@ -186,4 +208,6 @@ def test_a_residual_over_ten_percent_stops_the_correction(caplog):
 @pytest.mark.parametrize("options", [{"method": "published"}, {"window": 2001}])
 def test_sums_beyond_the_limit_are_refused_at_once(options):
     with pytest.raises(rg.RelgainError, match="over the limit"):
-        rg.harmonize(cube(np.broadcast_to(np.float32(1), (3000, 100, 5000))), detectors="x", **options)
+        rg.harmonize(
+            cube(np.broadcast_to(np.float32(1), (3000, 100, 5000))), detectors="x", **options
+        )

@@ -15,7 +15,9 @@ from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 from tests.helpers import cube, cut, gains_of, image, striped, to_kelvin, to_radiance, truth
 
 SHAPE = (600, 800)
-JUNK = st.sampled_from([0.0, 1e-3, -5.0, 40.0, 300.0, -999.0, -1234.5, 65535.0, 1e9, 9.97e36, np.inf])
+JUNK = st.sampled_from(
+    [0.0, 1e-3, -5.0, 40.0, 300.0, -999.0, -1234.5, 65535.0, 1e9, 9.97e36, np.inf]
+)
 PLACES = st.sampled_from(["block", "rows", "columns", "scattered"])
 SPREADS = st.sampled_from([0, 1e-4, 0.3])
 
@@ -25,10 +27,14 @@ def spoil(values, place, junk, spread, seed):
     rng, (height, width) = np.random.default_rng(seed), values.shape[-2:]
     hit = np.zeros((height, width), bool)
     rows, columns = {"rows": (0.01, 1), "columns": (1, 0.01)}.get(place, (0.1, 0.1))
-    top, left = (int(rng.random() * (1 - share) * size) for share, size in ((rows, height), (columns, width)))
+    top, left = (
+        int(rng.random() * (1 - share) * size) for share, size in ((rows, height), (columns, width))
+    )
     hit[top : top + int(rows * height), left : left + int(columns * width)] = True
     hit = rng.random(hit.shape) < 0.01 if place == "scattered" else hit
-    return np.where(hit, junk * (1 + spread * rng.standard_normal(values.shape)), values).astype(np.float32), ~hit
+    return np.where(hit, junk * (1 + spread * rng.standard_normal(values.shape)), values).astype(
+        np.float32
+    ), ~hit
 
 
 @cache
@@ -39,7 +45,11 @@ def case(layout):
         return seen.image, seen.truth, {"swaths": seen.swaths}
     if layout == "lines":
         return exact + line_offsets(*SHAPE, 0.3), exact, {}
-    return (exact * random_gains(800) if layout == "x" else striped(shape=SHAPE).values), exact, {"detectors": layout}
+    return (
+        (exact * random_gains(800) if layout == "x" else striped(shape=SHAPE).values),
+        exact,
+        {"detectors": layout},
+    )
 
 
 @cache
@@ -61,7 +71,9 @@ def test_whatever_is_written_into_a_hundredth_of_an_image(layout, place, junk, s
 @cache
 def spectra(first_side=0):
     exact = landscape(30, (200, 120)).astype(np.float32)
-    return shifted(exact, (np.arange(200)[:, None] + first_side) % 2, np.array([0.05, -0.05])).astype(np.float32), exact
+    return shifted(
+        exact, (np.arange(200)[:, None] + first_side) % 2, np.array([0.05, -0.05])
+    ).astype(np.float32), exact
 
 
 @given(PLACES, JUNK, SPREADS, st.integers(0, 99))
@@ -75,7 +87,10 @@ def test_whatever_is_written_into_a_hundredth_of_a_cube(place, junk, spread, see
 
 @pytest.mark.parametrize("fill", [-999.0, 0.0, 65535.0, -1234.5])
 def test_undeclared_fill_values_stay(fill):
-    for values, correct, detectors in ((striped().values, rg.destripe, 10), (spectra()[0], rg.harmonize, 2)):
+    for values, correct, detectors in (
+        (striped().values, rg.destripe, 10),
+        (spectra()[0], rg.harmonize, 2),
+    ):
         spoilt, spared = spoil(values, "block", fill, 0, 0)
         result = correct((image if values.ndim == 2 else cube)(spoilt), detectors=detectors).values
         assert (result[..., ~spared] == np.float32(fill)).all()
@@ -87,9 +102,15 @@ def test_a_cold_cloud_at_3_8_micrometres(seed):
     radiance = seen / 200
     radiance[200:260, 300:500] = 2e-4 * np.random.default_rng(seed).integers(-2, 8, (60, 200))
     with np.errstate(all="ignore"):
-        kelvin = to_kelvin(radiance, 3.8) - 0.3  # as FCI's band correction, which takes no radiance below 0 K
-    result = rg.destripe(image(kelvin.astype(np.float32), units="K", wavelength=3.8), **options).values
-    assert gain_error(to_radiance(result[300:] + 0.3, 3.8), exact[300:]) < 1.3 * usual_error("swaths")
+        kelvin = (
+            to_kelvin(radiance, 3.8) - 0.3
+        )  # as FCI's band correction, which takes no radiance below 0 K
+    result = rg.destripe(
+        image(kelvin.astype(np.float32), units="K", wavelength=3.8), **options
+    ).values
+    assert gain_error(to_radiance(result[300:] + 0.3, 3.8), exact[300:]) < 1.3 * usual_error(
+        "swaths"
+    )
     np.testing.assert_array_equal(result[kelvin < 0], kelvin[kelvin < 0].astype(np.float32))
 
 
@@ -122,7 +143,10 @@ def test_stored_gains_are_held_back_only_where_they_add_stripes(clean):
 def test_stored_matrices_find_the_side_on_which_a_cube_starts():
     stored = rg.fit_srf(cube(spectra()[0]), detectors=2)
     seen, exact = spectra(first_side=1)
-    assert spectral_error(rg.harmonize(cube(seen), coefficients=stored), exact) < spectral_error(seen, exact) / 8
+    assert (
+        spectral_error(rg.harmonize(cube(seen), coefficients=stored), exact)
+        < spectral_error(seen, exact) / 8
+    )
     with pytest.warns(UserWarning, match="would add stripes"):
         np.testing.assert_array_equal(rg.harmonize(cube(exact), coefficients=stored), exact)
 
@@ -157,7 +181,12 @@ def test_mirror_sides_count_with_ids():
     seen = image(truth() * random_gains(20)[(np.arange(600) + 3) % 20, None])
     stored = rg.fit_gains(seen, detectors=ids, mirror_sides=2)
     np.testing.assert_allclose(gains_of(stored), random_gains(20), atol=5e-4)
-    assert cut(seen[10:], rg.destripe(seen[10:], detectors=ids[10:], coefficients=stored), truth()[10:]) > 10
+    assert (
+        cut(
+            seen[10:], rg.destripe(seen[10:], detectors=ids[10:], coefficients=stored), truth()[10:]
+        )
+        > 10
+    )
 
 
 def test_corrected_data_are_not_fitted():
@@ -166,7 +195,10 @@ def test_corrected_data_are_not_fitted():
 
 
 def test_fits_of_other_swath_widths_are_not_merged():
-    scans = (observe(truth(), random_gains(56), ScanPattern(spacing=n, span=1.25 * n), top=3000) for n in (40, 80))
+    scans = (
+        observe(truth(), random_gains(56), ScanPattern(spacing=n, span=1.25 * n), top=3000)
+        for n in (40, 80)
+    )
     narrow, wide = (rg.fit_gains(image(seen.image), swaths=seen.swaths) for seen in scans)
     with pytest.raises(rg.RelgainError, match="rows wide"):
         narrow.merge(wide)
@@ -175,7 +207,8 @@ def test_fits_of_other_swath_widths_are_not_merged():
 def test_published_fits_of_shifted_crops_merge():
     data = cube(spectra()[0]).assign_coords(y=np.arange(200.0))
     first, even, odd = (
-        rg.fit_srf(data[:, rows], detectors=2, method="published", window=5) for rows in np.s_[:100, 100:198, 101:199]
+        rg.fit_srf(data[:, rows], detectors=2, method="published", window=5)
+        for rows in np.s_[:100, 100:198, 101:199]
     )
     kernels = [first.merge(other).to_dataset()["kernel"].values for other in (even, odd)]
     assert np.abs(kernels[0] - kernels[1]).max() < np.abs(kernels[0] - kernels[1][::-1]).max() / 2

@@ -16,7 +16,9 @@ def test_the_error_keeps_falling_as_scenes_are_added():
     fits = [rg.fit_gains(striped(32, seed, SMALL), detectors=32) for seed in range(64)]
 
     def error(count):
-        merged = [fits[start].merge(*fits[start + 1 : start + count]) for start in range(0, 64, count)]
+        merged = [
+            fits[start].merge(*fits[start + 1 : start + count]) for start in range(0, 64, count)
+        ]
         return np.sqrt(np.mean([np.var(gains_of(fit) - random_gains(32)) for fit in merged]))
 
     assert error(1) > 1.5 * error(4) > 1.5**2 * error(16)
@@ -26,7 +28,9 @@ def test_one_sigma_covers_two_thirds_of_the_errors():
     covered = []
     for seed in range(30):
         gains = random_gains(20, seed=seed)
-        fit = rg.fit_gains(striped(seed=seed, shape=(1000, 400), gains=gains), detectors=20).to_dataset()
+        fit = rg.fit_gains(
+            striped(seed=seed, shape=(1000, 400), gains=gains), detectors=20
+        ).to_dataset()
         covered += list(abs(fit["gain"] - gains) < fit["gain_uncertainty"])
     assert 0.6 < np.mean(covered) < 0.8
 
@@ -46,7 +50,9 @@ def test_images_are_let_go_one_by_one():
 
 def test_each_channel_gets_its_own_gains():
     gains = {"a": random_gains(10, seed=1), "b": random_gains(10, seed=2)}
-    fit = rg.fit_gains([striped(gains=values, name=name) for name, values in gains.items()], detectors=10)
+    fit = rg.fit_gains(
+        [striped(gains=values, name=name) for name, values in gains.items()], detectors=10
+    )
     for name, values in gains.items():
         other = striped(seed=1, gains=values, name=name)
         assert cut(other, rg.destripe(other, coefficients=fit), truth(1)) > 30
@@ -60,7 +66,9 @@ def test_the_same_pixel_gets_the_same_gain_after_a_crop_or_flip(rows, coordinate
     data = striped().assign_coords(y=5e6 - 2004.0 * np.arange(600)) if coordinates else striped()
     fit = rg.fit_gains(data, detectors=10)
     whole = rg.destripe(data, detectors=10, coefficients=fit)
-    np.testing.assert_array_equal(rg.destripe(data[rows], detectors=10, coefficients=fit), whole[rows])
+    np.testing.assert_array_equal(
+        rg.destripe(data[rows], detectors=10, coefficients=fit), whole[rows]
+    )
 
 
 def test_crops_with_coordinates_add_up_in_one_fit():
@@ -103,7 +111,9 @@ def test_a_noisy_detector_is_listed_and_still_corrected():
 
 
 def test_the_residual_check_fails_on_noise():
-    fit = rg.fit_gains(image(np.random.default_rng(0).normal(size=(300, 300))), detectors=10).to_dataset()
+    fit = rg.fit_gains(
+        image(np.random.default_rng(0).normal(size=(300, 300))), detectors=10
+    ).to_dataset()
     assert fit.attrs["check_residual"] > 0.1
     assert "residual" in fit.attrs["not_corrected_because"]
 

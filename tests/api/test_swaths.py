@@ -34,7 +34,9 @@ RESPONSES = {
 
 @cache
 def scan(response, pattern, seed=0):
-    return observe(truth(seed, SHAPE), pattern=replace(pattern, seed=seed), top=3300, **RESPONSES[response])
+    return observe(
+        truth(seed, SHAPE), pattern=replace(pattern, seed=seed), top=3300, **RESPONSES[response]
+    )
 
 
 @cache
@@ -44,7 +46,11 @@ def fit(response, pattern, seed=0, **options):
 
 
 def fall(seen, units="W", **options):
-    return cut(seen.image, rg.destripe(image(seen.image, units=units), swaths=seen.swaths, **options), seen.truth)
+    return cut(
+        seen.image,
+        rg.destripe(image(seen.image, units=units), swaths=seen.swaths, **options),
+        seen.truth,
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +79,9 @@ def test_on_a_flat_field_next_to_nothing_stays():
     assert fall(observe(np.ones(SHAPE, np.float32), GAINS, EVEN, top=3300)) > 120
 
 
-@pytest.mark.parametrize(("response", "pattern"), [("gains", UNEVEN), ("flipped", EVEN), ("flipped", UNEVEN)])
+@pytest.mark.parametrize(
+    ("response", "pattern"), [("gains", UNEVEN), ("flipped", EVEN), ("flipped", UNEVEN)]
+)
 def test_stored_gains_are_lined_up_with_the_scene(response, pattern):
     assert fall(scan(response, pattern, 1), coefficients=fit("gains", EVEN)) > 6
 
@@ -88,7 +96,9 @@ def test_stored_directions_are_told_apart_by_the_scene(response, tmp_path):
 def test_stored_gains_that_fit_no_way_are_held_back(response):
     seen = scan(response, UNEVEN, 1)
     with pytest.warns(UserWarning, match="would add stripes.*held back"):
-        result = rg.destripe(image(seen.image), swaths=seen.swaths, coefficients=fit("gains", EVEN)).values
+        result = rg.destripe(
+            image(seen.image), swaths=seen.swaths, coefficients=fit("gains", EVEN)
+        ).values
     np.testing.assert_array_equal(result, seen.image)
 
 
@@ -99,8 +109,14 @@ def test_fits_of_uneven_and_flipped_cycles_add_up():
 
 
 def test_the_offset_option_keeps_its_meaning():
-    chosen, asked, refused = (fit("offsets", ANYTHING, offset=offset) for offset in (None, True, False))
-    assert [bool(one.to_dataset()["offset"].any()) for one in (chosen, asked, refused)] == [True, True, False]
+    chosen, asked, refused = (
+        fit("offsets", ANYTHING, offset=offset) for offset in (None, True, False)
+    )
+    assert [bool(one.to_dataset()["offset"].any()) for one in (chosen, asked, refused)] == [
+        True,
+        True,
+        False,
+    ]
     seen = scan("offsets", ANYTHING)
     percent = seen._replace(image=seen.image / 7, truth=seen.truth / 7)
     assert fall(percent, "%", coefficients=chosen) > 2

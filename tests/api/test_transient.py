@@ -46,27 +46,39 @@ def test_chunks_and_flips_change_nothing():
     seen = DRIFTING + line_jumps(*SHAPE, 1.5)
     expected = destripe(seen)
     np.testing.assert_array_equal(rg.destripe(image(seen).chunk(y=77, x=131)), expected)
-    np.testing.assert_allclose(destripe(DRIFTING[::-1, ::-1])[::-1, ::-1], destripe(DRIFTING), rtol=1e-4)
+    np.testing.assert_allclose(
+        destripe(DRIFTING[::-1, ::-1])[::-1, ::-1], destripe(DRIFTING), rtol=1e-4
+    )
 
 
 def test_both_kinds_go_and_the_option_leaves_gains_alone():
     seen = striped(shape=SHAPE).values + line_offsets(*SHAPE, 0.1)
     alone = rg.destripe(image(seen), detectors=10, transient=False)
     assert "relgain_transient" not in alone.attrs
-    np.testing.assert_allclose(np.ptp((seen / alone.values).reshape(60, 10, -1), axis=(0, 2)), 0, atol=1e-6)
+    np.testing.assert_allclose(
+        np.ptp((seen / alone.values).reshape(60, 10, -1), axis=(0, 2)), 0, atol=1e-6
+    )
     assert fall(alone.values, destripe(seen, detectors=10)) > 2
 
 
 @pytest.mark.parametrize("way", ["stored", "published"])
 def test_stored_and_published_gains_get_the_stage_only_on_request(way):
     seen = image(striped(shape=SHAPE).values + line_offsets(*SHAPE, 0.3))
-    options = {"method": "published"} if way == "published" else {"coefficients": rg.fit_gains(seen, detectors=10)}
-    default, off, on = (rg.destripe(seen, detectors=10, transient=on, **options) for on in (None, False, True))
+    options = (
+        {"method": "published"}
+        if way == "published"
+        else {"coefficients": rg.fit_gains(seen, detectors=10)}
+    )
+    default, off, on = (
+        rg.destripe(seen, detectors=10, transient=on, **options) for on in (None, False, True)
+    )
     np.testing.assert_array_equal(default, off)
     assert fall(off.values, on.values) > 1.5
 
 
-@pytest.mark.parametrize("base", [CLEAN, CLEAN + line_offsets(*SHAPE, 0.05)], ids=["alone", "among stripes"])
+@pytest.mark.parametrize(
+    "base", [CLEAN, CLEAN + line_offsets(*SHAPE, 0.05)], ids=["alone", "among stripes"]
+)
 def test_an_unstable_detector_is_mended(base):
     jumps = line_jumps(*SHAPE, 1.5)
     lines = jumps.any(axis=1)
@@ -103,7 +115,9 @@ def test_scenery_along_the_rows_stays(shape, contrast):
     np.testing.assert_allclose(destripe(scene), scene, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["contrail", "wide contrail", "shore", "half a row", "a whole row"])
+@pytest.mark.parametrize(
+    "name", ["contrail", "wide contrail", "shore", "half a row", "a whole row"]
+)
 def test_scenery_stays_among_stripes_too(name):
     scene = CLEAN - 4 * SCENERY[name].astype(np.float32)
     near = np.s_[295:306]
@@ -133,7 +147,10 @@ def test_tilted_lines_are_followed():
 
 @pytest.mark.parametrize(
     ("values", "reason"),
-    [(DRIFTING[:, :150], "pixels wide"), (np.where(COLUMN % 7, DRIFTING, np.nan), "usable pixels far apart")],
+    [
+        (DRIFTING[:, :150], "pixels wide"),
+        (np.where(COLUMN % 7, DRIFTING, np.nan), "usable pixels far apart"),
+    ],
     ids=["narrow", "gappy"],
 )
 def test_a_narrow_or_gappy_image_is_left_alone_with_a_reason(values, reason, caplog):
@@ -163,7 +180,11 @@ def test_without_a_period_the_user_is_told_what_to_pass(caplog):
 
 @pytest.mark.parametrize(
     ("area", "resolution"),
-    [("msg_seviri_fes_3km", 3000.403165817), ("himawari_ahi_fes_2km", 2000), ("goes_east_abi_f_2km", 2000)],
+    [
+        ("msg_seviri_fes_3km", 3000.403165817),
+        ("himawari_ahi_fes_2km", 2000),
+        ("goes_east_abi_f_2km", 2000),
+    ],
 )
 def test_geostationary_grids_are_native_and_maps_are_not(area, resolution):
     native = image(DRIFTING, area=get_area_def(area)[1000:1600, 1000:1800], resolution=resolution)

@@ -21,7 +21,12 @@ from tests.helpers import NOON, cube, fci_radiance, gains_of, striped
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with LocalCluster(**settings) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
@@ -33,14 +38,21 @@ def cycles(fci, tmp_path_factory):
     for number in range(6):
         for index in (number % 3, number % 3 + 1):
             os.link(
-                fci.files[index], folder / Cycle(NOON + dt.timedelta(minutes=10 * number)).file_name(fci.chunks[index])
+                fci.files[index],
+                folder
+                / Cycle(NOON + dt.timedelta(minutes=10 * number)).file_name(fci.chunks[index]),
             )
-    command, alone = ["fit", "--reader", "fci_l1c_nc", "--channel", "ir_105", str(folder), "-o"], folder / ".alone.nc"
+    command, alone = (
+        ["fit", "--reader", "fci_l1c_nc", "--channel", "ir_105", str(folder), "-o"],
+        folder / ".alone.nc",
+    )
     assert main([*command, str(alone)]) == 0
     return command, rg.load_coefficients(alone)
 
 
-def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(client, cycles, tmp_path, monkeypatch):
+def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(
+    client, cycles, tmp_path, monkeypatch
+):
     command, alone = cycles
     workers, fit_groups = client.run(os.getpid), spreading.fit_groups
 
@@ -52,7 +64,9 @@ def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(client, cyc
             yield result
 
     monkeypatch.setattr("satpy_relgain.cli.fit.fit_groups", killing)
-    assert main([*command, str(tmp_path / "spread.nc"), "--scheduler", client.scheduler.address]) == 0
+    assert (
+        main([*command, str(tmp_path / "spread.nc"), "--scheduler", client.scheduler.address]) == 0
+    )
     spread = rg.load_coefficients(tmp_path / "spread.nc")
     assert spread.to_dataset().attrs["scenes"] == 6
     np.testing.assert_allclose(gains_of(spread), gains_of(alone), atol=1e-9)
@@ -63,7 +77,9 @@ def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(client, cyc
 def test_a_killed_fit_resumes_without_counting_a_cycle_twice(cycles, tmp_path, capsys):
     command, alone = cycles
     command = [*command, str(tmp_path / "day.nc")]
-    with subprocess.Popen([sys.executable, "-m", "satpy_relgain", *command], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [sys.executable, "-m", "satpy_relgain", *command], stderr=subprocess.DEVNULL
+    ) as process:
         while not list(tmp_path.glob(".*.checkpoint")) and process.poll() is None:
             time.sleep(0.02)
         process.kill()
@@ -75,7 +91,9 @@ def test_a_killed_fit_resumes_without_counting_a_cycle_twice(cycles, tmp_path, c
 
 
 def test_the_array_functions_and_the_reader_run_on_a_cluster(client, fci):
-    spectra = cube(shifted(landscape(24, (64, 80)), np.arange(64)[:, None] % 2, np.array([0.05, -0.05])))
+    spectra = cube(
+        shifted(landscape(24, (64, 80)), np.arange(64)[:, None] % 2, np.array([0.05, -0.05]))
+    )
     for result in (
         rg.destripe(striped().chunk(200), detectors=10),
         rg.harmonize(spectra, detectors=2),
@@ -84,4 +102,6 @@ def test_the_array_functions_and_the_reader_run_on_a_cluster(client, fci):
         np.testing.assert_allclose(result.compute(scheduler=client), result.values, rtol=1e-6)
     alone = rg.fit_gains(striped().chunk(200), detectors=10)
     with client.as_current():
-        np.testing.assert_allclose(gains_of(rg.fit_gains(striped().chunk(200), detectors=10)), gains_of(alone))
+        np.testing.assert_allclose(
+            gains_of(rg.fit_gains(striped().chunk(200), detectors=10)), gains_of(alone)
+        )

@@ -16,15 +16,28 @@ PLAIN = "sample,400.5,410.5\né,1.25,2\nb,,-3e2\n"
 
 def test_tables_are_fitted_applied_and_reported(tmp_path, caplog):
     truth = landscape(24, (30, 20))
-    coords = {"bands": 400.0 + np.arange(24), "label": ("samples", ["=1+1"] * 600, {"long_name": "sample"})}
-    for name, values in (("own", shifted(truth, np.zeros((1, 1), int), np.array([0.2]))), ("reference", truth)):
+    coords = {
+        "bands": 400.0 + np.arange(24),
+        "label": ("samples", ["=1+1"] * 600, {"long_name": "sample"}),
+    }
+    for name, values in (
+        ("own", shifted(truth, np.zeros((1, 1), int), np.array([0.2]))),
+        ("reference", truth),
+    ):
         table = xr.DataArray(values.reshape(24, -1), coords, ("bands", "samples"))
         (tmp_path / f"{name}.csv").write_bytes(format_table(table))
     own, reference, fit = (str(tmp_path / name) for name in ("own.csv", "reference.csv", "pair.nc"))
     assert main(["fit", "--reader", "table", "--reference", reference, "-o", fit, own]) == 0
-    assert main(["apply", "--reader", "table", "--coefficients", fit, "-o", str(tmp_path / "out"), own]) == 0
+    assert (
+        main(
+            ["apply", "--reader", "table", "--coefficients", fit, "-o", str(tmp_path / "out"), own]
+        )
+        == 0
+    )
     assert main(["report", fit, "-o", str(tmp_path / "r.html")]) == 0
-    before, after = re.search(r"([\d.]+) % before and ([\d.]+) % after", (tmp_path / "r.html").read_text()).groups()
+    before, after = re.search(
+        r"([\d.]+) % before and ([\d.]+) % after", (tmp_path / "r.html").read_text()
+    ).groups()
     assert float(after) < float(before) / 10
     result, exact = read_table(tmp_path / "out" / "own.csv"), truth.reshape(24, -1)
     assert spectral_error(result, exact) < spectral_error(read_table(own), exact) / 10

@@ -36,7 +36,11 @@ def days(tmp_path_factory):
         start = NOON - dt.timedelta(back)
         (root / f"{start:%F}").mkdir()
         gains = random_gains(10, seed=int(back == 3))
-        files.append(formats.write_abi(root / f"{start:%F}", striped(seed=back, gains=gains).values, 13, start))
+        files.append(
+            formats.write_abi(
+                root / f"{start:%F}", striped(seed=back, gains=gains).values, 13, start
+            )
+        )
     return files
 
 
@@ -44,10 +48,27 @@ def test_check_tells_a_striped_fci_channel_from_a_clean_one(fci, tmp_path, capsy
     clean, _ = simulate_channel("wv_73", fci.chunks, np.ones(112), ScanPattern())
     files = write_cycle(tmp_path, {"ir_105": fci.channel, "wv_73": clean}, fci.chunks, Cycle())
     channels = [f"--channel={name}" for name in ("ir_105", "ir_38", "wv_73")]
-    assert main(["check", "--reader", "fci_l1c_nc", *channels, "--json", "-o", str(tmp_path / "c.html"), *files]) == 0
+    assert (
+        main(
+            [
+                "check",
+                "--reader",
+                "fci_l1c_nc",
+                *channels,
+                "--json",
+                "-o",
+                str(tmp_path / "c.html"),
+                *files,
+            ]
+        )
+        == 0
+    )
     found = {row["channel"]: row for row in json.loads(capsys.readouterr().out)}
     assert [row["striped"] for row in found.values()] == [True, False, False]
-    assert (found["wv_73"]["verdict"], found["ir_38"]["verdict"]) == ("clean", "too little data to tell")
+    assert (found["wv_73"]["verdict"], found["ir_38"]["verdict"]) == (
+        "clean",
+        "too little data to tell",
+    )
     assert found["ir_105"]["units"] == "K"
     assert found["ir_105"]["after"] < found["ir_105"]["before"] / 3
     page = (tmp_path / "c.html").read_text()
@@ -57,7 +78,16 @@ def test_check_tells_a_striped_fci_channel_from_a_clean_one(fci, tmp_path, capsy
 
 @pytest.mark.parametrize("writer", ["simple_image", "geotiff", "cf"])
 def test_apply_does_only_what_is_new_and_tags_it(days, writer, tmp_path, capsys):
-    command = ["apply", "--reader", "abi_l1b", "--writer", writer, "--skip-existing", "-o", str(tmp_path)]
+    command = [
+        "apply",
+        "--reader",
+        "abi_l1b",
+        "--writer",
+        writer,
+        "--skip-existing",
+        "-o",
+        str(tmp_path),
+    ]
     assert main([*command, days[0]]) == 0
     (first,) = tmp_path.iterdir()
     stamp = first.stat().st_mtime_ns
@@ -73,7 +103,11 @@ def test_apply_does_only_what_is_new_and_tags_it(days, writer, tmp_path, capsys)
 
 def test_messages_use_flags_and_never_ask_to_remove_a_folder(days, tmp_path, capsys):
     fit = ["fit", "--reader", "abi_l1b", days[0], "-o"]
-    assert main([*fit, str(tmp_path / "a.nc"), "--method", "published", "--offset"]) == main([*fit, str(tmp_path)]) == 1
+    assert (
+        main([*fit, str(tmp_path / "a.nc"), "--method", "published", "--offset"])
+        == main([*fit, str(tmp_path)])
+        == 1
+    )
     error = capsys.readouterr().err
     assert "--method neighbours" in error
     assert "is a folder" in error
@@ -96,8 +130,12 @@ def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
     subprocess.run(command, env=environment, check=True, capture_output=True)
     assert rg.load_coefficients(tmp_path / "current.nc").to_dataset().attrs["scenes"] == 2
 
-    shown = re.search("```yaml\n(.*?)```", (ETC.parent / "docs" / "operations.md").read_text(), re.DOTALL)[1]
-    options = yaml.safe_load(shown.replace("/var/lib/relgain", str(tmp_path)))["product_list"]["reader_kwargs"]
+    shown = re.search(
+        "```yaml\n(.*?)```", (ETC.parent / "docs" / "operations.md").read_text(), re.DOTALL
+    )[1]
+    options = yaml.safe_load(shown.replace("/var/lib/relgain", str(tmp_path)))["product_list"][
+        "reader_kwargs"
+    ]
     config = read_config(ETC / "trollflow2.yaml", Loader=yaml.UnsafeLoader)
     config["product_list"] |= {
         "reader_kwargs": options | {"source": "abi_l1b"},

@@ -33,18 +33,23 @@ def test_the_file_is_self_describing_netcdf_and_reads_back_whole(saved):
         assert tree.attrs["Conventions"].startswith("CF-")
         assert tree.attrs["relgain_format_version"] == 2
         group = tree["31_1000m"]
-        assert {"platform", "layout", "method", "time_coverage_start", "check_residual"} <= set(group.attrs)
+        assert {"platform", "layout", "method", "time_coverage_start", "check_residual"} <= set(
+            group.attrs
+        )
         assert {"gain", "gain_uncertainty", "pair_sums"} <= set(group.data_vars)
         assert all("long_name" in variable.attrs for variable in group.variables.values())
     xr.testing.assert_identical(
-        rg.load_coefficients(saved).to_dataset(), rg.fit_gains(striped(**ATTRS), detectors=10).to_dataset()
+        rg.load_coefficients(saved).to_dataset(),
+        rg.fit_gains(striped(**ATTRS), detectors=10).to_dataset(),
     )
 
 
 def test_a_file_of_format_version_1_opens_whole_and_applies():
     stored = rg.load_coefficients(VERSION_1)
     assert [name for name, _ in stored.channels] == ["rows", "swaths", "cube", "published", "pair"]
-    result = rg.destripe(image(np.ones((4, 3)), name="rows"), detectors=[0, 1, 2, 3], coefficients=VERSION_1)
+    result = rg.destripe(
+        image(np.ones((4, 3)), name="rows"), detectors=[0, 1, 2, 3], coefficients=VERSION_1
+    )
     np.testing.assert_allclose(1 / result[:, 0], [1.01, 0.99, 1.02, 0.98], atol=5e-4)
     ramp = np.arange(24.0)[:, None, None] * np.ones((24, 2, 1))
     moved = rg.harmonize(cube(ramp + 10, name="cube"), coefficients=VERSION_1) - ramp - 10
@@ -54,8 +59,13 @@ def test_a_file_of_format_version_1_opens_whole_and_applies():
 
 
 def test_a_fit_without_data_is_saved_too(tmp_path):
-    rg.fit_gains(image(np.full((50, 50), np.nan)), swaths=np.zeros((50, 50))).save(tmp_path / "none.nc")
-    assert "empty" in rg.load_coefficients(tmp_path / "none.nc").to_dataset().attrs["not_corrected_because"]
+    rg.fit_gains(image(np.full((50, 50), np.nan)), swaths=np.zeros((50, 50))).save(
+        tmp_path / "none.nc"
+    )
+    assert (
+        "empty"
+        in rg.load_coefficients(tmp_path / "none.nc").to_dataset().attrs["not_corrected_because"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -141,9 +151,13 @@ def test_a_full_disk_leaves_the_earlier_file_and_no_litter(saved, monkeypatch):
 def test_a_kill_during_a_write_leaves_the_earlier_file_in_use(saved):
     before = saved.read_bytes()
     program = (
-        "import os, sys, satpy_relgain.atomic as atomic; os.fsync = lambda _: os.kill(os.getpid(), 9);"
-        "atomic.write_atomically(sys.argv[1], b'new')"
+        "import os, sys, satpy_relgain.atomic as atomic; os.fsync = lambda _: "
+        "os.kill(os.getpid(), 9);atomic.write_atomically(sys.argv[1], b'new')"
     )
     assert subprocess.run([sys.executable, "-c", program, saved], check=False).returncode == -9
     assert saved.read_bytes() == before
-    assert rg.destripe(striped(**ATTRS), coefficients=saved.parent).attrs["relgain_coefficients"].endswith(saved.name)
+    assert (
+        rg.destripe(striped(**ATTRS), coefficients=saved.parent)
+        .attrs["relgain_coefficients"]
+        .endswith(saved.name)
+    )

@@ -14,7 +14,7 @@ ROW, COLUMN = np.ogrid[:900, :2000]
 
 def distances(numbers):
     seams = fit_seams(Crossings.of(numbers), np.arange(900), 2000)
-    return np.concatenate([distance for _, _, distance in seams.locate(np.arange(900), np.arange(2000))])
+    return seams.locate(np.arange(900), np.arange(2000))[1]
 
 
 @pytest.mark.parametrize("bow", [0, 0.03])
@@ -29,7 +29,11 @@ def test_seams_are_found_to_a_small_fraction_of_a_row_across_gaps_and_stray_valu
 
 
 def test_seams_that_no_smooth_surface_holds_are_followed_one_by_one():
-    edges = 82.6 * np.arange(-1, 13)[:, None] + 0.012 * COLUMN + np.random.default_rng(0).normal(0, 2, (14, 1))
+    edges = (
+        82.6 * np.arange(-1, 13)[:, None]
+        + 0.012 * COLUMN
+        + np.random.default_rng(0).normal(0, 2, (14, 1))
+    )
     numbers = np.sum(ROW[:, None] >= edges, axis=1)
     exact = ROW - (edges[numbers - 1, COLUMN] + edges[numbers, COLUMN]) / 2
     assert np.quantile(np.abs(distances(numbers) - exact)[100:800], 0.99) < 0.1

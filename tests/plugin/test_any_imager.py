@@ -26,7 +26,9 @@ composites:
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    return [formats.write_abi(tmp_path_factory.mktemp("abi"), truth() + line_offsets(600, 400, 0.3), 13)]
+    return [
+        formats.write_abi(tmp_path_factory.mktemp("abi"), truth() + line_offsets(600, 400, 0.3), 13)
+    ]
 
 
 @pytest.mark.parametrize("transient", [None, False])
@@ -63,7 +65,9 @@ def test_aggregated_data_stay_refused(files):
 
 def test_fit_keeps_the_period_that_it_found_first(files, tmp_path, capsys):
     earlier = formats.write_abi(tmp_path, striped(12).values, 13, NOON - dt.timedelta(minutes=5))
-    assert main(["fit", "--reader", "abi_l1b", "-o", str(tmp_path / "gains.nc"), earlier, *files]) == 0
+    assert (
+        main(["fit", "--reader", "abi_l1b", "-o", str(tmp_path / "gains.nc"), earlier, *files]) == 0
+    )
     fitted = rg.load_coefficients(tmp_path / "gains.nc").to_dataset().attrs
     assert (fitted["layout_size"], fitted["scenes"]) == (12, 2)
     assert main(["fit", "--reader", "abi_l1b", "-o", str(tmp_path / "none.nc"), *files]) == 1

@@ -18,10 +18,17 @@ from satpy import Scene
 from satpy.readers.core.grouping import find_files_and_readers, group_files
 
 import satpy_relgain as rg
-from satpy_relgain.plugin import hdf5
+from satpy_relgain.plugin import pixels
 from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
-from satpy_relgain.simulate.fci_files import GRIDS, Channel, Cycle, chunk_rows, full_scale, write_cycle
+from satpy_relgain.simulate.fci_files import (
+    GRIDS,
+    Channel,
+    Cycle,
+    chunk_rows,
+    full_scale,
+    write_cycle,
+)
 from satpy_relgain.simulate.fci_scan import ScanPattern
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 from tests.helpers import NOON, cut, fci_radiance, loaded, relgain
@@ -52,7 +59,9 @@ def test_channels_come_out_corrected_lazily_and_say_so(fci):
 def test_the_default_is_the_infrared_channels_and_stock_composites_get_them(fci):
     scene = relgain(fci.files)
     scene.load([*FCI.default_channels, "vis_06", "airmass"], pad_data=False)
-    assert all("relgain_corrected" in scene[name].attrs for name in (*FCI.default_channels, "airmass"))
+    assert all(
+        "relgain_corrected" in scene[name].attrs for name in (*FCI.default_channels, "airmass")
+    )
     assert "relgain_corrected" not in scene["vis_06"].attrs
     np.testing.assert_array_equal(scene["airmass"].sel(bands="B"), scene["wv_63"])
 
@@ -60,8 +69,18 @@ def test_the_default_is_the_infrared_channels_and_stock_composites_get_them(fci)
 @pytest.mark.usefixtures("one_thread")
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 def test_what_is_not_corrected_is_bit_for_bit_the_stock_readers(fci):
-    names = ["ir_38", "vis_06", "ir_105_swath_number", "ir_105_pixel_quality", "ir_105_time", "ir_105_index_map"]
-    ours, stock = relgain(fci.files[:2], channels=[]), Scene(reader="fci_l1c_nc", filenames=fci.files[:2])
+    names = [
+        "ir_38",
+        "vis_06",
+        "ir_105_swath_number",
+        "ir_105_pixel_quality",
+        "ir_105_time",
+        "ir_105_index_map",
+    ]
+    ours, stock = (
+        relgain(fci.files[:2], channels=[]),
+        Scene(reader="fci_l1c_nc", filenames=fci.files[:2]),
+    )
     for scene in (ours, stock):
         scene.load(names, pad_data=False)
     for name in names:
@@ -78,14 +97,23 @@ def test_order_padding_and_orientation_do_not_matter(fci, corrected):
 
 def test_a_missing_chunk_may_be_padded_or_dropped(fci):
     files = [fci.files[0], *fci.files[2:]]
-    kept = np.r_[: chunk_rows(36, 36).start - ROWS.start, chunk_rows(36, 36).stop - ROWS.start : len(fci.before)]
-    for data in (fci_radiance(files).values, loaded(relgain(files), calibration="radiance").values[ROWS][kept]):
+    kept = np.r_[
+        : chunk_rows(36, 36).start - ROWS.start,
+        chunk_rows(36, 36).stop - ROWS.start : len(fci.before),
+    ]
+    for data in (
+        fci_radiance(files).values,
+        loaded(relgain(files), calibration="radiance").values[ROWS][kept],
+    ):
         assert cut(fci.before[kept], data, fci.truth[kept]) > 3
 
 
 def test_rapid_scan_in_jpeg_ls_needs_no_set_up(fci, corrected, tmp_path):
     files = write_cycle(
-        tmp_path / "a, b c", {"ir_105": fci.channel}, fci.chunks, Cycle(coverage="Q4", compression="jls")
+        tmp_path / "a, b c",
+        {"ir_105": fci.channel},
+        fci.chunks,
+        Cycle(coverage="Q4", compression="jls"),
     )
     assert gain_error(loaded(relgain(files), calibration="radiance").values[ROWS], corrected) < 1e-5
 
@@ -94,9 +122,16 @@ def test_hrfi_and_fdhsi_together_each_use_their_own_swaths(fci, corrected, tmp_p
     chunks = range(37, 40)
     pattern = ScanPattern(taper=-0.5, tilt=-0.019, shift=50)
     fine, exact = simulate_channel("ir_105", chunks, random_gains(224, seed=3), pattern, grid=11136)
-    scene = relgain(fci.files + write_cycle(tmp_path, {"ir_105": fine}, chunks, Cycle(product="HRFI")))
+    scene = relgain(
+        fci.files + write_cycle(tmp_path, {"ir_105": fine}, chunks, Cycle(product="HRFI"))
+    )
     assert (
-        cut(fine.radiance, loaded(scene, calibration="radiance", resolution=1000, pad_data=False), exact.radiance) > 2.5
+        cut(
+            fine.radiance,
+            loaded(scene, calibration="radiance", resolution=1000, pad_data=False),
+            exact.radiance,
+        )
+        > 2.5
     )
     scene.load(["ir_105"], calibration="radiance", resolution=2000, pad_data=False)
     np.testing.assert_array_equal(scene[satpy.DataQuery(name="ir_105", resolution=2000)], corrected)
@@ -112,7 +147,9 @@ def test_every_channel_can_be_chosen(product, tmp_path):
         position = (row + 0.012 * column) / spacing
         radiance, swaths = np.full((2, len(row), grid), np.nan, np.float32)
         noise = np.random.default_rng(0).normal(0, 0.002, position.shape)
-        radiance[:, :1024] = 0.5 * full_scale(name) * (1 + 0.01 * np.sin(2 * np.pi * 5 * position) + noise)
+        radiance[:, :1024] = (
+            0.5 * full_scale(name) * (1 + 0.01 * np.sin(2 * np.pi * 5 * position) + noise)
+        )
         swaths[:, :1024] = np.floor(position) + 60
         channels[name] = Channel(radiance, swaths, rows.start)
     scene = relgain(write_cycle(tmp_path, channels, [40], Cycle(product=product)), channels="all")
@@ -130,7 +167,10 @@ def test_flagged_pixels_and_fires_do_not_steer_the_fit(fci, tmp_path):
     quality[:, :2900] = 32
     radiance[::7, 3000:3400:9] *= 10
     files = write_cycle(
-        tmp_path, {"ir_38": fci.channel._replace(radiance=radiance, quality=quality)}, fci.chunks, Cycle()
+        tmp_path,
+        {"ir_38": fci.channel._replace(radiance=radiance, quality=quality)},
+        fci.chunks,
+        Cycle(),
     )
     data = fci_radiance(files, "ir_38")
     assert float(data.max()) > 3 * full_scale("ir_38")
@@ -146,7 +186,9 @@ def test_an_index_past_its_table_is_no_swath(fci, corrected, tmp_path):
 
 def test_an_index_with_gaps_and_tables_with_fill_values_are_read_rightly(fci, corrected, tmp_path):
     files = write_cycle(tmp_path, {"ir_105": fci.channel}, fci.chunks, Cycle(ragged=True))
-    np.testing.assert_array_equal(loaded(relgain(files), "ir_105_swath_number", pad_data=False), fci.channel.swaths)
+    np.testing.assert_array_equal(
+        loaded(relgain(files), "ir_105_swath_number", pad_data=False), fci.channel.swaths
+    )
     with h5py.File(files[1], "r+") as file:
         file["data/swath_number"][12] = 65535
     assert gain_error(fci_radiance(files), corrected) < 5e-5
@@ -155,13 +197,17 @@ def test_an_index_with_gaps_and_tables_with_fill_values_are_read_rightly(fci, co
 def test_a_duplicate_chunk_and_the_trail_file_change_nothing(fci, corrected, tmp_path, caplog):
     trail = tmp_path / Cycle().file_name(41, "TRAIL")
     trail.touch()
-    np.testing.assert_array_equal(fci_radiance([*fci.files, *copies(fci.files[1:2], tmp_path), str(trail)]), corrected)
+    np.testing.assert_array_equal(
+        fci_radiance([*fci.files, *copies(fci.files[1:2], tmp_path), str(trail)]), corrected
+    )
     assert "same chunk" in caplog.text
     assert "TRAIL" not in caplog.text
 
 
 def test_mixed_repeat_cycles_are_refused(fci, tmp_path):
-    later = shutil.copy(fci.files[0], tmp_path / Cycle(NOON + dt.timedelta(minutes=10)).file_name(34))
+    later = shutil.copy(
+        fci.files[0], tmp_path / Cycle(NOON + dt.timedelta(minutes=10)).file_name(34)
+    )
     with pytest.raises(rg.RelgainError, match="mix 2 repeat cycles"):
         relgain([*fci.files, str(later)])
 
@@ -190,13 +236,14 @@ def test_the_african_product_is_refused(fci, tmp_path):
 
 
 def test_no_chunk_is_decompressed_twice(fci, monkeypatch):
-    reads, read = Counter(), hdf5._Pixels.__getitem__
+    reads, read = Counter(), pixels.Pixels.read
     monkeypatch.setattr(
-        hdf5._Pixels, "__getitem__", lambda self, key: reads.update([(self.filename, self.path)]) or read(self, key)
+        pixels.Pixels, "read", lambda self: reads.update([(self.filename, self.path)]) or read(self)
     )
     scene = relgain(fci.files)
     scene.load(["ir_105", "airmass"], upper_right_corner="NE", pad_data=False)
-    reads.clear()  # xarray compares the flags of two channels when Satpy subtracts them, with any reader
+    # Xarray compares the flags of two channels when Satpy subtracts them, with any reader.
+    reads.clear()
     dask.compute(scene["ir_105"].data, scene["airmass"].data)
     assert len(reads) == 4 * 4 * 3
     assert set(reads.values()) == {1}
@@ -227,7 +274,9 @@ def test_it_matches_no_file_without_a_source(fci):
 
 def test_satpys_file_finders_name_this_reader(fci):
     options = {"reader": "relgain", "reader_kwargs": {"source": "fci_l1c_nc"}}
-    assert sorted(find_files_and_readers(base_dir=Path(fci.files[0]).parent, **options)["relgain"]) == sorted(fci.files)
+    assert sorted(
+        find_files_and_readers(base_dir=Path(fci.files[0]).parent, **options)["relgain"]
+    ) == sorted(fci.files)
     assert group_files(fci.files[:1], reader="relgain", reader_kwargs={"source": "fci_l1c_nc"}) == [
         {"relgain": fci.files[:1]}
     ]

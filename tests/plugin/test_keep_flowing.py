@@ -47,8 +47,24 @@ def test_fci_is_read_from_a_zip_or_any_file_system(two, archive):
 
 def test_the_command_takes_zip_files_as_they_come(two, archive, tmp_path, caplog):
     for name, files in (("zip.nc", [str(archive)]), ("plain.nc", two[0])):
-        assert main(["fit", "--reader", "fci_l1c_nc", "--channel", "ir_105", "-o", str(tmp_path / name), *files]) == 0
-    zipped, plain = (rg.load_coefficients(tmp_path / name).to_dataset() for name in ("zip.nc", "plain.nc"))
+        assert (
+            main(
+                [
+                    "fit",
+                    "--reader",
+                    "fci_l1c_nc",
+                    "--channel",
+                    "ir_105",
+                    "-o",
+                    str(tmp_path / name),
+                    *files,
+                ]
+            )
+            == 0
+        )
+    zipped, plain = (
+        rg.load_coefficients(tmp_path / name).to_dataset() for name in ("zip.nc", "plain.nc")
+    )
     np.testing.assert_array_equal(zipped["gain"], plain["gain"])
     assert "Skipped" not in caplog.text
 
@@ -58,10 +74,15 @@ def test_flags_keep_bad_and_saturated_pixels_apart_beside_hrfi_files(tmp_path):
     flags = np.zeros(seen.radiance.shape, np.uint8)
     flags[:, :2600], flags[100, 2800] = 4, 16
     radiance = seen.radiance * (1 + 0.02 * (flags == 4) * (np.arange(len(flags))[:, None] % 2))
-    files = write_cycle(tmp_path, {"ir_105": seen._replace(radiance=radiance, quality=flags)}, (38, 39), Cycle())
+    files = write_cycle(
+        tmp_path, {"ir_105": seen._replace(radiance=radiance, quality=flags)}, (38, 39), Cycle()
+    )
     fine, _ = simulate_channel("ir_105", range(39, 40), np.ones(224), ScanPattern(), grid=11136)
     hrfi = write_cycle(tmp_path, {"ir_105": fine}, [39], Cycle(product="HRFI"))
-    alone, both = (loaded(relgain(names), resolution=2000, pad_data=False).values for names in (files, files + hrfi))
+    alone, both = (
+        loaded(relgain(names), resolution=2000, pad_data=False).values
+        for names in (files, files + hrfi)
+    )
     np.testing.assert_array_equal(both, alone)
     plain = loaded(relgain(files, channels=[]), pad_data=False).values
     assert alone[100, 2800] == plain[100, 2800]
@@ -75,7 +96,9 @@ def test_a_damaged_chunk_counts_as_missing_on_request(fci, damage, tmp_path):
         start = file["data/ir_105/measured/effective_radiance"].id.get_chunk_info(0).byte_offset
     content = broken.read_bytes()
     broken.write_bytes(
-        content[:50_000] if damage == "truncated" else content[: start + 99] + bytes(500) + content[start + 599 :]
+        content[:50_000]
+        if damage == "truncated"
+        else content[: start + 99] + bytes(500) + content[start + 599 :]
     )
     with pytest.warns(UserWarning, match="counts as missing"):
         result = fci_radiance([*fci.files[:3], str(broken)], on_error="pass").values
@@ -83,7 +106,9 @@ def test_a_damaged_chunk_counts_as_missing_on_request(fci, damage, tmp_path):
     assert cut(fci.before[:400], result[:400], fci.truth[:400]) > 3
 
 
-@pytest.mark.parametrize("failing", ["satpy_relgain.api.stages.laid_over", "satpy_relgain.radiometry.correct_radiance"])
+@pytest.mark.parametrize(
+    "failing", ["satpy_relgain.api.fitted.laid_over", "satpy_relgain.radiometry.correct_radiance"]
+)
 def test_what_fails_while_computing_is_passed_on_too(two, failing, monkeypatch):
     monkeypatch.setattr(failing, lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
@@ -97,11 +122,15 @@ def test_what_fails_while_computing_is_passed_on_too(two, failing, monkeypatch):
 def test_a_changed_satpy_is_met_with_its_own_handler(two, monkeypatch):
     original = FCIL1cNCFileHandler._get_dataset_aux_data
     monkeypatch.setattr(
-        FCIL1cNCFileHandler, "_get_dataset_aux_data", lambda self, name, info: original(self, name, info)
+        FCIL1cNCFileHandler,
+        "_get_dataset_aux_data",
+        lambda self, name, info: original(self, name, info),
     )
     with pytest.warns(UserWarning, match="changed _get_dataset_aux_data"):
         scene = relgain(two[0])
-    np.testing.assert_allclose(loaded(scene, calibration="radiance", pad_data=False), two[1], rtol=1e-5)
+    np.testing.assert_allclose(
+        loaded(scene, calibration="radiance", pad_data=False), two[1], rtol=1e-5
+    )
 
 
 @pytest.mark.usefixtures("one_thread")
@@ -128,7 +157,10 @@ def test_only_those_who_name_the_reader_hear_of_it(tmp_path, caplog):
 
 
 def test_satpys_own_keywords_are_no_misspellings():
-    assert split_options({"merge_channels": True, "channels": "all"}) == ({"channels": "all"}, {"merge_channels": True})
+    assert split_options({"merge_channels": True, "channels": "all"}) == (
+        {"channels": "all"},
+        {"merge_channels": True},
+    )
 
 
 def test_two_versions_of_a_granule_are_not_stacked(tmp_path, caplog):
@@ -142,9 +174,19 @@ def test_two_versions_of_a_granule_are_not_stacked(tmp_path, caplog):
 def test_a_picture_is_corrected_whichever_way_its_stripes_run(turn, tmp_path):
     seen = np.rint(2 * striped(gains=random_gains(4, 0.02)).values).astype(np.uint8)
     Image.fromarray(seen.T if turn else seen).save(tmp_path / "pass.png")
-    result = loaded(relgain([str(tmp_path / "pass.png")], "generic_image", detectors=4), "image").values[0]
+    result = loaded(
+        relgain([str(tmp_path / "pass.png")], "generic_image", detectors=4), "image"
+    ).values[0]
     assert cut(seen, result.T if turn else result, truth()) > 4
-    command = ["apply", "--reader", "generic_image", "--writer", "simple_image", "-o", str(tmp_path / "out")]
+    command = [
+        "apply",
+        "--reader",
+        "generic_image",
+        "--writer",
+        "simple_image",
+        "-o",
+        str(tmp_path / "out"),
+    ]
     assert main([*command, str(tmp_path / "pass.png")]) == 0
     written = np.array(Image.open(tmp_path / "out" / "pass.png").convert("L"))
     assert cut(seen, written.T if turn else written, truth()) > 4

@@ -79,7 +79,9 @@ def test_a_composite_and_its_channel_live_side_by_side(fci):
 def test_delayed_generation_after_resampling_names_the_cure(fci):
     scene = stock(fci)
     scene.load(["ir_105_destriped"], generate=False)
-    with pytest.raises(rg.RelgainError, match=r"already resampled.*reader='relgain'.*delay_composites: False"):
+    with pytest.raises(
+        rg.RelgainError, match=r"already resampled.*reader='relgain'.*delay_composites: False"
+    ):
         scene.resample("euro4", resampler="gradient_search")
 
 
@@ -99,7 +101,10 @@ def test_the_enhancement_takes_each_band_of_an_rgb_and_leaves_alpha():
     bands = [striped(seed=seed, name=str(seed)) for seed in range(4)]
     rgba = xr.concat(bands, "bands").assign_coords(bands=list("RGBA")).assign_attrs(name="rgb")
     stored = rg.fit_gains(bands, detectors=10)
-    for result in (enhanced(rgba, detectors=10), enhanced(rgba, coefficients=stored, channels=["0", "1", "2"])):
+    for result in (
+        enhanced(rgba, detectors=10),
+        enhanced(rgba, coefficients=stored, channels=["0", "1", "2"]),
+    ):
         assert all(cut(bands[seed], result[seed], truth(seed)) > 20 for seed in range(3))
         np.testing.assert_array_equal(result[3], bands[3])
 
@@ -141,7 +146,10 @@ def test_a_misspelt_source_or_section_is_named(fci):
         relgain(fci.files, source="fci_l1c")
     with pytest.raises(rg.RelgainError, match="Did you mean 'source'"):
         Scene(reader="relgain", filenames=fci.files, reader_kwargs={"sorce": "fci_l1c_nc"})
-    with satpy.config.set(RelGain={}), pytest.raises(rg.RelgainError, match="Did you mean 'relgain'"):
+    with (
+        satpy.config.set(RelGain={}),
+        pytest.raises(rg.RelgainError, match="Did you mean 'relgain'"),
+    ):
         relgain(fci.files)
 
 
@@ -159,7 +167,12 @@ def test_options_in_a_users_yaml_reach_the_shipped_modifier_and_composites(fci, 
         "sensor_name: visir/fci\ncomposites: {ir_105_destriped: {ofset: 1}}"
     )
     with satpy.config.set(config_path=[str(tmp_path)]):
-        assert "published" in loaded(stock(fci), modifiers=("destriped",), pad_data=False).attrs["relgain_coefficients"]
+        assert (
+            "published"
+            in loaded(stock(fci), modifiers=("destriped",), pad_data=False).attrs[
+                "relgain_coefficients"
+            ]
+        )
         with pytest.raises(rg.RelgainError, match="Did you mean 'offset'"):
             loaded(stock(fci), "ir_105_destriped", pad_data=False)
 
@@ -167,7 +180,9 @@ def test_options_in_a_users_yaml_reach_the_shipped_modifier_and_composites(fci, 
 def test_an_operator_can_pass_data_on_uncorrected(fci):
     with pytest.warns(UserWarning, match=r"passed on uncorrected.*absent.nc"):
         data = loaded(
-            relgain(fci.files, coefficients="absent.nc", on_error="pass"), calibration="radiance", pad_data=False
+            relgain(fci.files, coefficients="absent.nc", on_error="pass"),
+            calibration="radiance",
+            pad_data=False,
         )
     assert "relgain_corrected" not in data.attrs
     np.testing.assert_array_equal(data, fci.before)
@@ -200,6 +215,11 @@ def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, t
         made = queue.Queue()
         process_files(fci.files, {"start_time": NOON}, str(tmp_path / "list.yaml"), made)
         assert made.qsize() == 2
-        pictures.append(np.array(Image.open(next((tmp_path / str(channels)).glob("*ir_105.png")))).astype(float))
-    roughness = [np.abs(np.diff(picture[..., 0], 2, axis=0))[picture[1:-1, :, -1] > 0].mean() for picture in pictures]
+        pictures.append(
+            np.array(Image.open(next((tmp_path / str(channels)).glob("*ir_105.png")))).astype(float)
+        )
+    roughness = [
+        np.abs(np.diff(picture[..., 0], 2, axis=0))[picture[1:-1, :, -1] > 0].mean()
+        for picture in pictures
+    ]
     assert roughness[0] < roughness[1]

@@ -14,7 +14,11 @@ def test_one_fci_full_disc():
 
 
 def test_10_16_and_40_detectors():
-    cuts = [gain_quality.row_cut(name, detectors, seed=0) for name in real.INFRARED for detectors in (10, 16, 40)]
+    cuts = [
+        gain_quality.row_cut(name, detectors, seed=0)
+        for name in real.INFRARED
+        for detectors in (10, 16, 40)
+    ]
     assert np.median(cuts) >= 30
     assert min(cuts) >= 8
 
@@ -28,7 +32,11 @@ def test_abi_gains_from_one_half_lower_the_steps_of_the_other(tmp_path):
     files = [str(real.path("abi/*M6C09_*.nc"))]
     plain = loaded(relgain(files, "abi_l1b", channels=[]), "C09", calibration="radiance")
     rg.fit_gains(plain[:, :1250], detectors=254).save(tmp_path / "abi.nc")
-    result = loaded(relgain(files, "abi_l1b", detectors=254, coefficients=tmp_path), "C09", calibration="radiance")
+    result = loaded(
+        relgain(files, "abi_l1b", detectors=254, coefficients=tmp_path),
+        "C09",
+        calibration="radiance",
+    )
     assert real.row_steps(result.values[:, 1250:]) < 0.85 * real.row_steps(plain.values[:, 1250:])
 
 

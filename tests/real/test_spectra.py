@@ -8,7 +8,9 @@ from satpy_relgain.simulate.spectra import spectral_error
 from tests.helpers import cube
 
 
-@pytest.mark.parametrize(("edges", "detectors", "least"), [(0, 2, 8), (4, 2, 4), (7, 2, 4), (0, "x", 2)])
+@pytest.mark.parametrize(
+    ("edges", "detectors", "least"), [(0, 2, 8), (4, 2, 4), (7, 2, 4), (0, "x", 2)]
+)
 def test_injected_shifts_are_cut(edges, detectors, least):
     truth = real.with_sharp_edges(real.aviris(), edges) if edges else real.aviris()
     before, after = spectral_quality.shift_errors(truth, detectors)
@@ -17,7 +19,10 @@ def test_injected_shifts_are_cut(edges, detectors, least):
 
 @pytest.mark.parametrize("detectors", [2, "x"])
 def test_a_clean_cube_is_not_harmed(detectors):
-    assert spectral_error(rg.harmonize(cube(real.aviris()), detectors=detectors), real.aviris()) <= 1e-3
+    assert (
+        spectral_error(rg.harmonize(cube(real.aviris()), detectors=detectors), real.aviris())
+        <= 1e-3
+    )
 
 
 def test_hypsos_smile_and_gains_are_reduced():

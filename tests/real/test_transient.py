@@ -12,7 +12,9 @@ from satpy_relgain.cli.main import main
 from tests.helpers import image, loaded, relgain
 
 
-@pytest.mark.parametrize(("name", "most"), [("conus/C08", 0.2), ("conus/C09", 0.2), ("meso/C12", 0.2), ("C08", 0.5)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("conus/C08", 0.2), ("conus/C09", 0.2), ("meso/C12", 0.2), ("C08", 0.5)]
+)
 def test_real_stripes_go(name, most):
     assert transient_quality.real_stripes(name)[1] <= most
 
@@ -37,13 +39,17 @@ def test_clean_scenes_and_level_edges_stay(name):
 
 def test_an_rgb_needs_no_option_but_the_source():
     files = list(map(str, real.FOLDER.glob("abi17/meso/*.nc")))
-    before, after = (loaded(relgain(files, "abi_l1b", **off), "airmass").values for off in ({"channels": []}, {}))
+    before, after = (
+        loaded(relgain(files, "abi_l1b", **off), "airmass").values for off in ({"channels": []}, {})
+    )
     steps = [np.diff(bands, axis=1).mean(axis=2).std(axis=1) for bands in (before[:2], after[:2])]
     assert np.all(steps[1] < steps[0] / 2)
 
 
 def test_check_calls_goes_17_striped(capsys):
-    assert main(["check", "--reader", "abi_l1b", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
+    assert (
+        main(["check", "--reader", "abi_l1b", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
+    )
     assert [row["striped"] for row in json.loads(capsys.readouterr().out)] == [True] * 10
 
 

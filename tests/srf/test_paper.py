@@ -13,8 +13,10 @@ MIXING = np.eye(5) + 0.3 * RNG.normal(size=(5, 5))
 
 
 def independent(channels, sets, samples=4000):
-    """Make sets whose sample variances are exactly the identity and whose covariances are exactly zero."""
-    values = np.linalg.qr(np.random.default_rng(1).normal(size=(samples, channels * sets)))[0].T * np.sqrt(samples)
+    """Make sets whose sample variances are exactly the identity, and covariances zero."""
+    values = np.linalg.qr(np.random.default_rng(1).normal(size=(samples, channels * sets)))[
+        0
+    ].T * np.sqrt(samples)
     return np.split(values, sets)
 
 
@@ -34,7 +36,8 @@ def noisy(size):
 @pytest.mark.parametrize("make", [mismatched, noisy])
 def test_the_first_guess_has_a_first_order_bias_and_ii_b3_ten_times_less(make):
     first, robust = (
-        [np.abs(solve(*make(size)) - G).max() for size in (0.01, 0.02)] for solve in (rg.first_guess, rg.relative_srf)
+        [np.abs(solve(*make(size)) - G).max() for size in (0.01, 0.02)]
+        for solve in (rg.first_guess, rg.relative_srf)
     )
     assert first[1] / first[0] == pytest.approx(2, rel=0.05)
     assert max(robust) < first[0] / 10
@@ -59,12 +62,16 @@ def test_y_may_have_more_channels_than_x():
 def test_one_channel_gives_the_scalar_gain():
     x = RNG.uniform(1, 2, (1, 500))
     y = 1.02 * x + RNG.normal(0, 0.01, x.shape)
-    assert rg.relative_srf(x, y).item() == pytest.approx(np.sqrt(np.mean(y**2) / np.mean(x**2)), rel=1e-12)
+    assert rg.relative_srf(x, y).item() == pytest.approx(
+        np.sqrt(np.mean(y**2) / np.mean(x**2)), rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 1e-5])
 def test_nearly_singular_spectra_give_a_tame_matrix(noise):
-    x = RNG.uniform(size=(30, 3)) @ RNG.uniform(size=(3, 2000)) + noise * RNG.normal(size=(30, 2000))
+    x = RNG.uniform(size=(30, 3)) @ RNG.uniform(size=(3, 2000)) + noise * RNG.normal(
+        size=(30, 2000)
+    )
     y = (0.9 * np.eye(30) + 0.1 * np.eye(30, k=1)) @ x
     result = rg.relative_srf(x, y)
     assert np.abs(result).max() < 2
@@ -74,7 +81,9 @@ def test_nearly_singular_spectra_give_a_tame_matrix(noise):
 def test_sums_add_over_chunks_in_float64_and_skip_missing_samples():
     x, y = (values.astype(np.float32) for values in mismatched(0.01))
     x[2, 17] = np.nan
-    parts = rg.Covariances.of(x[:, :999], y[:, :999]) + rg.Covariances.of(da.from_array(x[:, 999:]), y[:, 999:])
+    parts = rg.Covariances.of(x[:, :999], y[:, :999]) + rg.Covariances.of(
+        da.from_array(x[:, 999:]), y[:, 999:]
+    )
     assert parts.samples == 3999
     assert parts.relative_srf().dtype == np.float64
     np.testing.assert_allclose(
@@ -94,7 +103,9 @@ def test_one_kernel_needs_few_spectra_and_stays_within_runs():
 def test_a_sliding_window_follows_a_response_that_varies():
     x, shift = RNG.normal(size=(40, 5000)), np.linspace(-0.1, 0.1, 40)[:, None]
     exact = np.eye(40) + shift * (np.eye(40, k=1) - np.eye(40, k=-1))
-    sliding, single = (np.abs(rg.relative_srf(x, exact @ x, 5, sliding=on) - exact).max() for on in (True, False))
+    sliding, single = (
+        np.abs(rg.relative_srf(x, exact @ x, 5, sliding=on) - exact).max() for on in (True, False)
+    )
     assert sliding < 0.01 < 0.05 < single
 
 
@@ -107,7 +118,12 @@ def test_a_sliding_window_follows_a_response_that_varies():
         (np.ones((4, 50)), np.ones((4, 40)), None, r"\(4, 50\).*\(4, 40\)"),
         (np.ones((4, 50)), np.ones((3, 50)), 3, "equal channels"),
         (np.ones((4, 50)), np.ones((4, 50)), 4, "odd"),
-        (np.broadcast_to(1.0, (10**6, 5)), np.broadcast_to(1.0, (10**6, 5)), None, "over the limit"),
+        (
+            np.broadcast_to(1.0, (10**6, 5)),
+            np.broadcast_to(1.0, (10**6, 5)),
+            None,
+            "over the limit",
+        ),
     ],
 )
 def test_bad_input_names_its_cause(x, y, window, message):

@@ -9,9 +9,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from satpy_relgain.api.entries import merged
 from satpy_relgain.coefficients import view
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.file import files_in, read_entries, write_entries
+from satpy_relgain.coefficients.select import Given
 from satpy_relgain.errors import RelgainError
 
 
@@ -25,21 +27,21 @@ class Coefficients:
     _entries: tuple[Entry, ...] = ()
 
     def __repr__(self) -> str:
-        return (
-            f"<Coefficients>\n{view.overview(self._entries).to_string(index=False)}"
-            if self._entries
-            else "<Coefficients: none>"
-        )
+        if not self._entries:
+            return "<Coefficients: none>"
+        return f"<Coefficients>\n{view.overview(self._entries).to_string(index=False)}"
 
     def _repr_html_(self) -> str:
         return view.overview(self._entries).to_html(index=False, border=0)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Give a table with one row a detector, for each channel and fit, and its ``gain`` among the columns."""
-        return pd.concat([view.frame(entry) for entry in self._entries] or [pd.DataFrame()], ignore_index=True)
+        """Give a table with a row for each detector, channel and fit, and a ``gain`` column."""
+        return pd.concat(
+            [view.frame(entry) for entry in self._entries] or [pd.DataFrame()], ignore_index=True
+        )
 
     def plot(self) -> Any:
-        """Draw the gains with their errors, or the shifts of spectral matrices, and return the matplotlib figure."""
+        """Draw the gains with their errors, or the matrices' shifts. Return the figure."""
         if not self._entries:
             raise RelgainError("There are no coefficients to draw. Fit or load some.")
         return view.draw(self._entries)
@@ -47,47 +49,68 @@ class Coefficients:
     @property
     def channels(self) -> list[tuple[str, float]]:
         """The name and resolution of each channel; empty or zero where the data had none."""
-        return [(entry.origin.channel, entry.origin.resolution) for entry in self._entries]
+        return [entry.origin.key for entry in self._entries]
 
     def to_dataset(self, channel: str | None = None, resolution: float | None = None) -> xr.Dataset:
-        """Give one channel's coefficients, uncertainty, checks and sums, as they stand in a file."""
+        """Give one channel's coefficients, errors, checks and sums, as they stand in a file."""
         found = [
             entry
             for entry in self._entries
-            if channel in (None, entry.origin.channel) and resolution in (None, entry.origin.resolution)
+            if channel in (None, entry.origin.channel)
+            and resolution in (None, entry.origin.resolution)
         ]
         if len(found) != 1:
-            raise RelgainError(f"{len(found)} entries match. Pass a channel and a resolution from {self.channels}.")
+            raise RelgainError(
+                f"{len(found)} entries match. Pass a channel and a resolution from {self.channels}."
+            )
         return found[0].to_dataset()
 
     def merge(self, *others: "Coefficients") -> "Coefficients":
-        """Add the sums of other fits, channel by channel, as if all their scenes had been fitted together."""
-        merged: dict[tuple[str, float], Entry] = {}
+        """Add the sums of other fits, as if all their scenes had been fitted together."""
+        total: dict[tuple[str, float], Entry] = {}
         for entry in (entry for fit in (self, *others) for entry in fit._entries):
-            for earlier in merged.values():
+            for earlier in total.values():
                 if not earlier.origin.same_platform(entry.origin):
                     raise RelgainError(
-                        f"Cannot merge data from {earlier.origin.platform} and {entry.origin.platform}. "
-                        "Fit each platform apart."
+                        f"Cannot merge data from {earlier.origin.platform} and "
+                        f"{entry.origin.platform}. Fit each platform apart."
                     )
-            key = entry.origin.channel, entry.origin.resolution
-            merged[key] = merged[key].merge(entry) if key in merged else entry
-        return Coefficients(tuple(merged.values()))
+            key = entry.origin.key
+            total[key] = merged(total[key], entry) if key in total else entry
+        return Coefficients(tuple(total.values()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a CF NetCDF file. An earlier file is replaced only once the new one is complete."""
         write_entries(Path(path), self._entries)
 
 
+CoefficientsLike = Coefficients | str | os.PathLike[str]
+
+
+def entries_of(coefficients: Coefficients) -> tuple[Any, ...]:
+    """Give the entry of each channel and fit."""
+    return coefficients._entries
+
+
+def source_of(coefficients: CoefficientsLike) -> Any:
+    """Give what ``select`` chooses from: entries, or where their files are."""
+    return Given(coefficients._entries) if isinstance(coefficients, Coefficients) else coefficients
+
+
 def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
     """Read a coefficient file whole, or all files of a folder as a time series.
 
-    The fits of a folder stay apart, oldest first. Applied, the one nearest in time serves; ``merge()`` adds them up.
+    The fits of a folder stay apart, oldest first. Applied, the one nearest in time serves;
+    ``merge()`` adds them up.
     """
     path = Path(path).expanduser()
     if not path.is_dir():
         return Coefficients(read_entries(path))
     entries = [entry for file in files_in(path) for entry in read_entries(file)]
     if not entries:
-        raise RelgainError(f"Found no coefficient file in {path}. Make one with 'satpy-relgain fit'.")
-    return Coefficients(tuple(sorted(entries, key=lambda entry: entry.origin.start_time or dt.datetime.min)))
+        raise RelgainError(
+            f"Found no coefficient file in {path}. Make one with 'satpy-relgain fit'."
+        )
+    return Coefficients(
+        tuple(sorted(entries, key=lambda entry: entry.origin.start_time or dt.datetime.min))
+    )

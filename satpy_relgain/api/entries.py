@@ -1,0 +1,138 @@
+"""Make entries that solve themselves, and add the entries of two fits."""
+
+from dataclasses import replace
+from typing import Any
+
+from satpy_relgain.coefficients.entry import Entry
+from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.errors import RelgainError
+from satpy_relgain.gain import published as published_gains
+from satpy_relgain.gain.gains import Gains
+from satpy_relgain.gain.merge import move_by_stripes, swath_width
+from satpy_relgain.gain.solve import solve_neighbours
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.gain.swath_merge import line_up_sums
+from satpy_relgain.srf import published as published_matrices
+from satpy_relgain.srf.bands import Bands
+from satpy_relgain.srf.grams import Grams
+from satpy_relgain.srf.matrices import Matrices
+from satpy_relgain.srf.reference import solve_reference
+from satpy_relgain.srf.solve import solve_spectrometers
+from satpy_relgain.srf.sums import SpectralSums
+
+_WIDER = 1.22  # times the narrower swaths, which is more than their taper explains
+
+
+def gain_entry(origin: Origin, method: str, sums: GainSums, offset: bool | None) -> GainEntry:
+    """Make an entry that is solved when its gains are first needed."""
+    return GainEntry(origin, method, _solve_gains, sums, offset)
+
+
+def srf_entry(
+    origin: Origin,
+    method: str,
+    sums: SpectralSums | Grams,
+    bands: Bands,
+    window: int | None,
+    target: Bands | None = None,
+) -> SrfEntry:
+    """Make an entry that is solved when its matrices are first needed."""
+    window = window and min(window, len(bands))
+    return SrfEntry(origin, method, _solve_matrices, sums, bands, window, target)
+
+
+def with_sums(entry: Any, sums: Any, **changes: Any) -> Any:
+    """Give an entry other sums, and with them another solution."""
+    solver = _solve_gains if isinstance(entry, GainEntry) else _solve_matrices
+    return replace(entry, sums=sums, result=solver, **changes)
+
+
+def _solve_gains(entry: GainEntry) -> Gains:
+    if entry.method == "published":
+        return published_gains.solve_published(entry.sums)
+    smooth = entry.origin.layout.binned
+    return solve_neighbours(entry.sums, smooth=smooth, offset=entry.offset is not False)
+
+
+def _solve_matrices(entry: SrfEntry) -> Matrices:
+    runs = entry.bands.runs
+    if isinstance(entry.sums, SpectralSums):
+        return solve_spectrometers(entry.sums, runs)
+    if entry.target is None:
+        return published_matrices.solve_published(entry.sums, runs, entry.window)
+    return solve_reference(
+        entry.sums,
+        runs,
+        same_bands=len(entry.target) == len(entry.bands),
+        window=entry.window,
+        published=entry.method == "published",
+    )
+
+
+def merged(first: Any, second: Any) -> Entry:
+    """Add two fits of one channel, with the detectors numbered as the first has them."""
+    _check_same(first, second, "kind", "method")
+    if isinstance(first, GainEntry):
+        return _merged_gains(first, second)
+    return _merged_matrices(first, second)
+
+
+def _check_same(first: Entry, second: Entry, *settings: str) -> None:
+    for setting in settings:
+        mine, theirs = getattr(first, setting), getattr(second, setting)
+        if mine != theirs:
+            raise RelgainError(
+                f"Cannot merge fits of {first.origin} with {setting}={mine!r} and "
+                f"{setting}={theirs!r}. Use the same options for both."
+            )
+
+
+def _merged_gains(first: GainEntry, second: GainEntry) -> GainEntry:
+    if first.offset or second.offset:
+        _check_same(first, second, "offset")
+    origin = first.origin.merge(second.origin)
+    same_units = first.origin.units == second.origin.units
+    if (first.offset or first.method == "published") and not same_units:
+        raise RelgainError(
+            f"Cannot merge fits of {origin} in {first.origin.units!r} and in "
+            f"{second.origin.units!r}. Load every scene with the same calibration."
+        )
+    layout, sums = origin.layout, second.sums
+    if layout.binned and len(first.sums.pairs) and len(sums.pairs):
+        _check_widths(origin, first.sums, sums)
+        sums = line_up_sums(sums, second.solution, first.solution)
+    move = second.origin.layout.move_to(layout)
+    if move is None and layout.periodic and len(first.sums.pairs):
+        move = move_by_stripes(sums, first.solution, layout)
+    if move is not None:
+        sums = sums.renumbered(layout.renumber(sums.detectors, *move))
+    # Offsets can be chosen from the sums only while all scenes allow it, and have the same units.
+    offset = first.offset if same_units and first.offset == second.offset else False
+    return with_sums(first, first.sums + sums, origin=origin, offset=offset)
+
+
+def _check_widths(origin: Origin, *fits: GainSums) -> None:
+    narrow, wide = sorted(map(swath_width, fits))
+    if wide > _WIDER * narrow:
+        raise RelgainError(
+            f"Cannot merge fits of {origin} whose swaths are {narrow:.0f} and {wide:.0f} rows "
+            "wide. Fit each resolution apart, and give the images a 'resolution' attribute."
+        )
+
+
+def _merged_matrices(first: SrfEntry, second: SrfEntry) -> SrfEntry:
+    _check_same(first, second, "window")
+    origin = first.origin.merge(second.origin)
+    mismatch = first.bands.mismatch(second.bands)
+    if not mismatch and first.target and second.target:
+        mismatch = first.target.mismatch(second.target)
+    if mismatch or first.origin.units != second.origin.units:
+        cause = mismatch or "their units differ"
+        raise RelgainError(f"Cannot merge fits of {origin}: {cause}. Fit like data together.")
+    sums: Any = second.sums
+    move = second.origin.layout.move_to(origin.layout)
+    if move is not None:
+        sums = sums.renumbered(origin.layout.renumber(sums.detectors, *move))
+    return with_sums(first, first.sums + sums, origin=origin)

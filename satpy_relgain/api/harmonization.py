@@ -1,0 +1,249 @@
+"""A cube's lazy correction: matrices that are fitted or stored, laid over its pixels."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.api.cube import Cube, as_cube
+from satpy_relgain.api.cube_sums import measure_cube
+from satpy_relgain.api.entries import srf_entry
+from satpy_relgain.api.stored import check_stored, choose_stored, detectors_for
+from satpy_relgain.checks import residual_reason
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.coefficients.select import Selected
+from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
+from satpy_relgain.layout.base import Move, Reference
+from satpy_relgain.layout.detectors import as_ids, crop, find
+from satpy_relgain.lazy import Failure, announced, gather, map_image
+from satpy_relgain.options import METHODS
+from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.srf.apply import mix
+from satpy_relgain.srf.bands import Bands, check_window
+from satpy_relgain.srf.lineup import lined_up
+from satpy_relgain.srf.matrices import Matrices
+
+_SAMPLED_PIXELS = 16  # of each line
+
+
+class _Laid(NamedTuple):
+    """Matrices, and the place of each row or column among them; None if pixels bring their ids."""
+
+    matrices: Matrices
+    places: np.ndarray | None
+
+    def at(self, rows: np.ndarray, columns: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        if self.places is None:
+            return find(self.matrices.detectors, as_ids(ids))
+        return crop(self.places, rows, columns)
+
+
+@dataclass(frozen=True)
+class Harmonization:
+    """A cube's lazy correction, before it is applied.
+
+    Attributes:
+        cube: The cube.
+        correction: The lazy matrices as they lie on it, or None for no change.
+        detail: Where the matrices come from.
+        stored: The matrices, if they are known already.
+        target: The bands that come out, if they are not the cube's.
+    """
+
+    cube: Cube
+    correction: da.Array
+    detail: str
+    stored: Matrices | None = None
+    target: Bands | None = None
+
+    def correct_cube(self) -> da.Array:
+        """Correct all bands."""
+        correct = partial(_correct_block, radiometry=self.cube.radiometry)
+        bands = len(self.target or self.cube.bands)
+        return self._mapped(correct, self.cube.data, self.correction, bands)
+
+    def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
+        """Correct one band from the arrays of the bands ``inputs``, and from no others."""
+        correct = partial(_correct_band, radiometry=self.cube.radiometry, band=band, inputs=inputs)
+        correction = announced(str(self.cube.origin), self.correction)
+        return self._mapped(correct, da.stack(arrays), correction, bands=1)[0]
+
+    def _mapped(self, correct: Any, data: da.Array, correction: da.Array, bands: int) -> da.Array:
+        name, maps = str(self.cube.origin), (self.cube.id_map,)
+        return map_image(correct, data.rechunk({0: -1}), correction, name, maps=maps, bands=bands)
+
+
+def plan_harmonization(
+    array: xr.DataArray,
+    detectors: Any,
+    method: str,
+    coefficients: Any,
+    window: int | None,
+    max_age_days: float,
+) -> Harmonization:
+    """Check everything that ``harmonize`` is given, and prepare its correction."""
+    method = check_choice("method", method, METHODS)
+    check_window(window)
+    if coefficients is not None:
+        stored = choose_stored(coefficients, as_cube(array).attrs, SrfEntry.kind, max_age_days)
+        return _with_stored(array, detectors, stored)
+    cube = Cube.of(array, detectors)
+    solve = partial(_fitted, cube.origin, method, cube.bands, window)
+    matrices = gather(solve, measure_cube(cube, method, window))
+    correction = gather(partial(_laid_over, cube.origin, None), matrices, *_line_ids(cube))
+    return Harmonization(cube, correction, f"{method}, fitted on the scene")
+
+
+def _line_ids(cube: Cube) -> list[da.Array]:
+    """List the lazy ids if they are for whole rows or columns, and so small."""
+    return [cube.ids] if cube.id_map is None else []
+
+
+def _fitted(origin: Origin, method: str, bands: Bands, window: int | None, sums: Any) -> Matrices:
+    """Solve, and say what stands against the result."""
+    matrices = srf_entry(origin, method, sums, bands, window).solution
+    doubt = residual_reason(matrices.checks.residual)
+    if matrices.reason:
+        log = LOG.info if matrices.reason.is_clean else LOG.warning
+        log("%s is left as it is: %s.", origin, matrices.reason)
+    elif doubt:
+        warn(f"The matrices of {origin} cannot be trusted: {doubt}.")
+    else:
+        _log_change(origin, matrices, f"{method}, fitted on the scene")
+    return matrices
+
+
+def _laid_over(
+    origin: Origin, move: Move | None, matrices: Matrices, ids: np.ndarray | None = None
+) -> _Laid | None:
+    if matrices.reason:
+        return None
+    if ids is None:
+        return _Laid(matrices, None)
+    numbers = origin.layout.renumber(as_ids(ids), *move) if move else as_ids(ids)
+    return _Laid(matrices, find(matrices.detectors, numbers))
+
+
+def _with_stored(array: xr.DataArray, detectors: Any, stored: Selected) -> Harmonization:
+    entry, matrices = stored.entry, stored.entry.solution
+    single = isinstance(entry.origin.layout, Reference)
+    cube = Cube.of(array, detectors_for(stored, detectors, array.attrs), single=single)
+    _check_spectra(cube, stored)
+    move = check_stored(stored, cube.origin, cube.array, cube.seen_by)
+    if cube.origin.layout.counted and not matrices.reason and cube.array.size:
+        correction = _confirmed(cube, stored, move)
+    else:
+        correction = gather(partial(_as_stored, cube.origin, stored, move), *_line_ids(cube))
+    changes_bands = entry.target and entry.target.mismatch(cube.bands) and not matrices.reason
+    target = entry.target if changes_bands else None
+    return Harmonization(cube, correction, stored.detail, matrices, target)
+
+
+def _check_spectra(cube: Cube, stored: Selected) -> None:
+    """Refuse matrices for other bands or units."""
+    mismatch = stored.entry.bands.mismatch(cube.bands)
+    if mismatch:
+        raise stored.refuse(
+            str(mismatch), "Select the bands of the fit, in its order, or fit again."
+        )
+    fitted, given = stored.entry.origin.units, cube.origin.units
+    if fitted and given and fitted != given:
+        raise stored.refuse(
+            f"it was fitted in {fitted!r}, and the data are in {given!r}",
+            "Load the calibration that was fitted.",
+        )
+
+
+def _as_stored(
+    origin: Origin, stored: Selected, move: Move | None, ids: np.ndarray | None = None
+) -> _Laid | None:
+    matrices = stored.entry.solution
+    if not matrices.reason:
+        _log_change(origin, matrices, f"from {stored.source}")
+    return _laid_over(origin, move, matrices, ids)
+
+
+def _confirmed(cube: Cube, stored: Selected, move: Move | None) -> da.Array:
+    """Lay matrices over counted rows or columns, as a sample of the cube confirms."""
+    layout = cube.origin.layout
+    lines = cube.data if layout.periodic else cube.data.swapaxes(1, 2)
+    sample = lines[:, :, :: max(lines.shape[2] // _SAMPLED_PIXELS, 1)]
+    moves = dict.fromkeys([move or Move(1, 0), *layout.other_moves(anchored=move is not None)])
+    confirm = partial(_lined_up, cube.origin, cube.radiometry, stored, list(moves))
+    return gather(confirm, cube.ids, sample)
+
+
+def _lined_up(
+    origin: Origin,
+    radiometry: Radiometry,
+    stored: Selected,
+    moves: list[Move],
+    ids: np.ndarray,
+    sample: np.ndarray,
+) -> _Laid:
+    matrices, lines = stored.entry.solution, as_ids(ids).ravel()
+    places = lined_up(radiometry.linear(sample), lines, matrices, origin.layout, moves)
+    moved = places != find(matrices.detectors, origin.layout.renumber(lines, *moves[0]))
+    held = moved & (places == len(matrices.detectors))
+    if held.any():
+        harm = f"The matrices in {stored.source} would add stripes to {held.mean():.0%} of {origin}"
+        warn(f"{harm}, and are held back there.", HeldBackWarning)
+    elif moved.any():
+        LOG.info(
+            "The stripes of %s show that its spectrometers lie otherwise than in %s.",
+            origin,
+            stored.source,
+        )
+    _log_change(origin, matrices, f"from {stored.source}")
+    return _Laid(matrices, places.reshape(ids.shape))
+
+
+def _log_change(origin: Origin, matrices: Matrices, source: str) -> None:
+    """Say in the log how far the matrices are from changing nothing."""
+    change = matrices.kernels - (matrices.distance == 0)
+    size = 100 * np.sqrt(np.mean(np.sum(change**2, axis=2)))
+    LOG.info("Corrected the spectral response of %s by %.2g %% rms (%s).", origin, size, source)
+
+
+def _correct_block(
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    laid: _Laid | Failure | None,
+    ids: Any,
+    *,
+    radiometry: Radiometry,
+) -> np.ndarray:
+    if isinstance(laid, Failure):  # no cube with other bands can stand in
+        raise RelgainError(laid.error)
+    if laid is None or not values.size:
+        return values
+    linear, place = radiometry.linear(values), laid.at(rows, columns, ids)
+    kernels, start = laid.matrices.kernels, laid.matrices.start
+    if len(start) != len(values):
+        return mix(linear, place, kernels, start, None).astype(values.dtype)
+    return radiometry.restore(mix(linear, place, kernels, start, linear), values)
+
+
+def _correct_band(
+    values: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    laid: _Laid | Failure | None,
+    ids: Any,
+    *,
+    radiometry: Radiometry,
+    band: int,
+    inputs: slice,
+) -> np.ndarray:
+    own = slice(band - inputs.start, band - inputs.start + 1)
+    if not isinstance(laid, _Laid) or not values.size:
+        return values[own]
+    linear, place = radiometry.linear(values), laid.at(rows, columns, ids)
+    kernels = laid.matrices.rows(band, inputs)[:, None]
+    mixed = mix(linear, place, kernels, np.zeros(1, int), linear[own])
+    return radiometry.restore(mixed, values[own])

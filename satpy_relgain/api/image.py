@@ -1,0 +1,174 @@
+"""An image with its layout: checked at once, measured lazily."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from satpy_relgain.api.arrays import companion
+from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts
+from satpy_relgain.gain.screen import screened
+from satpy_relgain.layout.choose import choose_layout, is_turned
+from satpy_relgain.layout.idmap import survey_ids
+from satpy_relgain.lazy import gather, lazy, map_rows, whole_rows
+from satpy_relgain.radiometry import Radiometry, float_type
+
+_ENOUGH_CELLS = 48  # of each line, for a check
+
+
+def as_image(array: Any) -> xr.DataArray:
+    """Give an image the dimensions (y, x), in that order."""
+    if not isinstance(array, xr.DataArray):
+        raise RelgainError(
+            f"Expected an xarray.DataArray, not {type(array).__name__}. "
+            "Wrap it: xr.DataArray(array)."
+        )
+    if array.ndim != 2:
+        raise RelgainError(
+            f"Expected an image with two dimensions, not {dict(array.sizes)}. "
+            "Select one band or time, or use harmonize for a (bands, y, x) cube."
+        )
+    array = array.transpose() if is_turned(array) else array
+    renamed = {old: new for old, new in zip(array.dims, "yx", strict=True) if old != new}
+    if not renamed:
+        return array
+    return array.drop_vars(renamed.values(), errors="ignore").rename(renamed)
+
+
+@dataclass(frozen=True)
+class Image:
+    """An image, and who saw each of its pixels. All that it measures is lazy.
+
+    Attributes:
+        array: The image, as (y, x).
+        origin: Its layout and description.
+        radiometry: How its values relate to radiance.
+        seen_by: Its swath numbers, or detector ids that broadcast to it.
+    """
+
+    array: xr.DataArray
+    origin: Origin
+    radiometry: Radiometry
+    seen_by: Any
+
+    @classmethod
+    def of(cls, array: xr.DataArray, detectors: Any, swaths: Any, sides: int) -> "Image":
+        """Check an image and its layout. Nothing is computed."""
+        array = as_image(array)
+        radiometry = Radiometry.from_attrs(array.attrs, array.dtype)
+        if detectors is None and swaths is None:
+            swaths = companion(array, "swath_number")
+        layout, seen_by = choose_layout(array, detectors, swaths, sides)
+        origin = Origin.of_scene(array.attrs, layout, radiometry.units)
+        return cls(array, origin, radiometry, seen_by)
+
+    @cached_property
+    def data(self) -> da.Array:
+        """The image's values."""
+        return lazy(self.array)
+
+    @cached_property
+    def id_map(self) -> da.Array | None:
+        """The detector ids, if each pixel has its own."""
+        if self.origin.layout.binned or min(self.seen_by.shape) <= 1:
+            return None
+        return lazy(self.seen_by)
+
+    @cached_property
+    def where(self) -> da.Array:
+        """Who saw each pixel, as ``Plan.where`` has it."""
+        if self.id_map is None:
+            return self.origin.layout.locate(self.array, self.seen_by, lambda: self.cells)
+        sampled = np.concatenate([self.cell_centres, self.pixel_columns])
+        return survey_ids(self.id_map, sampled.astype(np.intp))
+
+    @property
+    def turned(self) -> bool:
+        """Whether each detector's path runs down a column."""
+        rows, columns = self.seen_by.shape if not self.origin.layout.binned else (0, 0)
+        return rows == 1 and columns > 1
+
+    @cached_property
+    def quality(self) -> da.Array | None:
+        """The reader's flags for each pixel, if it has any."""
+        quality = companion(self.array, "pixel_quality")
+        if quality is None:
+            return None
+        if quality.shape != self.array.shape:
+            LOG.warning(
+                "The quality flags of %s no longer have its shape, and are ignored.", self.origin
+            )
+            return None
+        return lazy(quality).rechunk(self.data.chunks)
+
+    @property
+    def path_length(self) -> int:
+        """The pixels along each detector's path."""
+        return self.array.shape[0 if self.turned else 1]
+
+    @property
+    def cell_size(self) -> int:
+        """The pixels of a cell."""
+        return self.origin.layout.cell_size(self.path_length)
+
+    @cached_property
+    def cells(self) -> da.Array:
+        """The image in cells, with each detector's path along the last axis."""
+        return self._averaged(self.cell_size)
+
+    @property
+    def cell_centres(self) -> np.ndarray:
+        """The middle of each cell, in pixels along that path."""
+        return cell_centres(self.path_length, self.cell_size)
+
+    @cached_property
+    def screened(self) -> da.Array:
+        """The cells that a fit may see."""
+        return gather(screened, self.cells)
+
+    @cached_property
+    def pixels(self) -> da.Array:
+        """A sample of single pixels, laid out as cells are."""
+        return self._averaged(1)
+
+    @property
+    def pixel_columns(self) -> np.ndarray:
+        """Where those pixels lie."""
+        return cell_centres(self.path_length, 1)
+
+    @cached_property
+    def sample(self) -> da.Array:
+        """A few screened cells of each line. Where a cell may mix detectors, they are pixels."""
+        if self.id_map is None:
+            return gather(_screened_sample, self.cells)
+        return gather(_screened_sample, self.pixels)
+
+    @property
+    def sample_centres(self) -> np.ndarray:
+        """Where those cells lie."""
+        return sampled_cells(self.cell_centres if self.id_map is None else self.pixel_columns)
+
+    def _averaged(self, size: int) -> da.Array:
+        arrays = [self.data] if self.quality is None else [self.data, self.quality]
+        arrays = [whole_rows(array.T if self.turned else array) for array in arrays]
+        return map_rows(
+            partial(cell_means, radiometry=self.radiometry, size=size),
+            *arrays,
+            width=len(cell_starts(self.path_length, size)),
+            dtype=float_type(self.data.dtype),
+        )
+
+
+def sampled_cells(cells: np.ndarray, enough: int = _ENOUGH_CELLS) -> np.ndarray:
+    """Take every so many cells along the last axis, and at least ``enough`` if there are."""
+    every = max(cells.shape[-1] // enough, 1)
+    return np.ascontiguousarray(cells[..., ::every])
+
+
+def _screened_sample(cells: np.ndarray) -> np.ndarray:
+    return screened(sampled_cells(cells))

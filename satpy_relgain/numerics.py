@@ -1,0 +1,79 @@
+"""Small numerical tools that all solvers share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+TINY = 1e-300  # keeps a float64 denominator off zero, and changes no other value
+TINY_SINGLE = 1e-30  # the same for float32, or where the quotient must stay far from overflow
+MAD_TO_SIGMA = 1.4826  # standard deviation of a normal distribution, over its median absolute value
+_SAMPLED_LINES = 128
+
+
+def ratio(top: Any, bottom: Any) -> np.ndarray:
+    """Divide where ``bottom`` is positive, and give zero elsewhere.
+
+    Examples:
+        >>> ratio(np.array([3.0, 1.0]), np.array([2.0, 0.0]))
+        array([1.5, 0. ])
+    """
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    zeros = np.zeros(shape, np.result_type(top, bottom, 0.0))
+    return np.divide(top, bottom, out=zeros, where=bottom > 0)
+
+
+def rms(values: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Compute the root of the mean square."""
+    return float(np.sqrt(np.average(values**2, weights=weights)))
+
+
+def quantiles(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Do what ``np.quantile`` does for values without NaN. One sort is several times faster.
+
+    Examples:
+        >>> quantiles(np.array([4.0, 0.0, 2.0, 1.0]), [0.5, 1.0])
+        array([1.5, 4. ])
+    """
+    ordered = np.sort(values, axis=None)
+    position = np.multiply(shares, ordered.size - 1)
+    below = position.astype(np.intp)
+    above = np.minimum(below + 1, ordered.size - 1)
+    return ordered[below] + (ordered[above] - ordered[below]) * (position - below)
+
+
+def sampled_rows(count: int) -> np.ndarray:
+    """Choose a few hundred of ``count`` rows at most, the same ones from either end."""
+    step = max(count // _SAMPLED_LINES, 1) | 1
+    half = np.arange(0, (count + 1) // 2, step)
+    return np.concatenate([half, count - 1 - half])
+
+
+def sampled_lines(values: np.ndarray) -> np.ndarray:
+    """Take the ``sampled_rows``."""
+    return values[sampled_rows(len(values))]
+
+
+def positive_median(values: np.ndarray) -> float:
+    """Take the median of the positive values, or zero if there are none."""
+    ordered = np.sort(values[values > 0])
+    if not ordered.size:
+        return 0.0
+    return float((ordered[(ordered.size - 1) // 2] + ordered[ordered.size // 2]) / 2)
+
+
+def typical(values: np.ndarray) -> float:
+    """Take the median of the positive values in a sample of the lines."""
+    return positive_median(sampled_lines(values))
+
+
+def typical_size(values: np.ndarray) -> float:
+    """Take the median size of the values that are not zero, in a sample of the lines."""
+    return positive_median(np.abs(sampled_lines(values)))
+
+
+def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.ndarray:
+    """Copy ``values``, with ``blank`` in some places. It is faster than ``np.where``."""
+    result = values.copy()
+    np.copyto(result, blank, where=where)
+    return result

@@ -1,0 +1,102 @@
+"""Keep of a fit only what the data support. Gains and spectra both do it in these steps.
+
+1. The steps between pairs of detectors are chained into one value each (``difference_matrix``).
+2. The data are in groups, and the scatter of those gives the noise N (``jackknife_pulls``).
+3. Nothing is kept unless the power stands out from that noise (``chance_excess``).
+4. What does is damped by S / (S + N), for its signal S (``kept_share``, ``damped_inverse``).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+from scipy.linalg import lapack
+
+
+def difference_matrix(
+    places: np.ndarray, count: int, summed: np.ndarray | None = None
+) -> sparse.csr_array:
+    """Make the matrix D (pairs, detectors) with (D v)[p] = v[b] - v[a], for each pair (a, b).
+
+    For the pairs that are ``summed``, it gives v[b] + v[a].
+
+    Examples:
+        >>> difference_matrix(np.array([[0, 1], [1, 2]]), 3) @ np.array([1.0, 4.0, 9.0])
+        array([3., 5.])
+    """
+    factors = np.tile([-1.0, 1.0], (len(places), 1))
+    if summed is not None:
+        factors[summed] = 1
+    rows = np.repeat(np.arange(len(places)), 2)
+    return sparse.csr_array((factors.ravel(), (rows, places.ravel())), (len(places), count))
+
+
+def jackknife_pulls(weighted: np.ndarray, share: np.ndarray, least_rest: float) -> np.ndarray:
+    """Give each group's pull on a weighted sum. The squares add up to the variance of that sum.
+
+        pull[g] = (weighted[g] - share[g] * sum(weighted)) / sqrt(1 - share[g])
+
+    Args:
+        weighted: Each group's (first axis) sum of weight * value.
+        share: Each group's share of the weight.
+        least_rest: The least share that the other groups are taken to have.
+
+    Examples:
+        The values 1 and 3 have the variance 2, so their sum has the variance 4.
+
+        >>> pulls = jackknife_pulls(np.array([1.0, 3.0]), np.array([0.5, 0.5]), 0.0)
+        >>> round(float(pulls @ pulls), 9)
+        4.0
+    """
+    surplus = weighted - share * weighted.sum(axis=0)
+    return surplus / np.sqrt(np.maximum(1 - share, least_rest))
+
+
+def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
+    """Give the power over noise that noise alone exceeds with the probability ``chance`` (F test).
+
+    Args:
+        independent: The independent values whose power is averaged.
+        freedom: The degrees of freedom with which the noise of each is known.
+        chance: The rate of false alarms.
+
+    Examples:
+        One value with a well-known noise exceeds 1.96 standard deviations one time in twenty.
+
+        >>> round(float(np.sqrt(chance_excess(1, 1e6, 0.05))), 2)
+        1.96
+    """
+    return special.fdtri(independent, np.maximum(independent * freedom, 1), 1 - chance)
+
+
+def kept_share(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Compute S / (S + N), the factor on a measurement that leaves the least square error."""
+    return signal / (signal + noise)
+
+
+def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Invert ``normal + diag(noise / signal)``, which solves for values and damps them at once.
+
+    A value that is measured by itself, with the strength a, has the variance N = noise / a. Its
+    solution is then damped by ``kept_share(signal, N)``.
+
+    Args:
+        normal: The normal matrix, or only its diagonal if it has nothing else.
+        noise: The variance of the right-hand side, for each unit of strength.
+        signal: The variance that each value is expected to have.
+
+    Examples:
+        >>> damped_inverse(np.array([4.0]), np.array([4.0]), np.array([3.0])) * 4
+        array([[0.75]])
+    """
+    if normal.ndim == 1:
+        return np.diag(kept_share(signal, noise / normal) / normal)
+    damped = normal + np.diag(noise / signal)
+    try:
+        root = np.linalg.cholesky(damped)
+    except np.linalg.LinAlgError:  # rounding has outweighed the damping
+        return np.linalg.inv(damped)
+    triangle, _ = lapack.dpotri(root.T)
+    inverse = triangle + triangle.T
+    np.fill_diagonal(inverse, triangle.diagonal())
+    return inverse

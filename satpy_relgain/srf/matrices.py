@@ -1,0 +1,103 @@
+"""The solution of a spectral fit."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from satpy_relgain.checks import Checks
+from satpy_relgain.reasons import Code, Reason
+
+NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """One matrix g' for each spectrometer n, of which only the taps of each row are kept.
+
+        corrected[b] = sum over t of kernels[n, b, t] * observed[start[b] + t]
+
+    Attributes:
+        detectors: The spectrometers' numbers, sorted.
+        kernels: The matrices' rows, (spectrometer, band, tap).
+        start: The input band of each row's first tap.
+        form: "nothing", "gain", "kernel", "sliding" or "full".
+        window: The bands that a row spans.
+        checks: The checks of IV.D.
+        reason: Why the data are left as they are; None if they are corrected.
+    """
+
+    detectors: np.ndarray
+    kernels: np.ndarray
+    start: np.ndarray
+    form: str
+    window: int
+    checks: Checks = field(default_factory=Checks)
+    reason: Reason | None = None
+
+    @classmethod
+    def identity(
+        cls, detectors: np.ndarray, bands: int, reason: Reason, residual: float = np.nan
+    ) -> "Matrices":
+        """Make matrices that change nothing."""
+        kernels = np.ones((len(detectors), bands, 1))
+        return cls(detectors, kernels, np.arange(bands), "nothing", 1, Checks(residual), reason)
+
+    @property
+    def distance(self) -> np.ndarray:
+        """The bands (band, tap) from each row's own to that of each tap."""
+        first = self.start - np.arange(len(self.start))
+        return first[:, None] + np.arange(self.kernels.shape[2])
+
+    def needs(self, band: int) -> slice:
+        """Give the input bands on which an output band depends."""
+        used = np.flatnonzero(self.kernels[:, band].any(axis=0)) + self.start[band]
+        return slice(min([*used, band]), max([*used, band]) + 1)
+
+    def rows(self, band: int, inputs: slice) -> np.ndarray:
+        """Give each spectrometer's weights (spectrometer, input) for one output band."""
+        tap = np.arange(inputs.start, inputs.stop) - self.start[band]
+        inside = (tap >= 0) & (tap < self.kernels.shape[2])
+        return self.kernels[:, band, tap * inside] * inside
+
+    @np.errstate(all="ignore")
+    def shift_and_width(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give each band's implied shift in channels, and its change of variance in channels².
+
+        They are minus the mean and minus the variance of the row that undoes them.
+
+        Examples:
+            >>> kernels = np.array([[[0.9, 0.1]]])
+            >>> matrices = Matrices(np.zeros(1), kernels, np.zeros(1), "kernel", 2)
+            >>> shift, width = matrices.shift_and_width()
+            >>> shift.round(6), width.round(6)
+            (array([[-0.1]]), array([[-0.09]]))
+        """
+        total = self.kernels.sum(axis=2)
+        mean = np.sum(self.kernels * self.distance, axis=2) / total
+        mean_square = np.sum(self.kernels * self.distance**2, axis=2) / total
+        return -mean, mean**2 - mean_square
+
+
+def banded(matrices: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the kernels and starts of square matrices whose rows have ``window`` taps at most."""
+    bands = matrices.shape[1]
+    window = min(window, bands)
+    used = matrices.any(axis=0) | np.eye(bands, dtype=bool)
+    start = np.minimum(np.argmax(used, axis=1), bands - window)
+    inputs = start[:, None] + np.arange(window)
+    return matrices[:, np.arange(bands)[:, None], inputs], start
+
+
+def dense(taps: np.ndarray) -> np.ndarray:
+    """Turn centred taps (..., band, tap) into square matrices.
+
+    Examples:
+        >>> dense(np.array([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]))
+        array([[2., 3.],
+               [4., 5.]])
+    """
+    bands, size = taps.shape[-2:]
+    band = np.arange(bands)[:, None]
+    wide = np.zeros((*taps.shape[:-1], bands + size - 1))
+    wide[..., band, band + np.arange(size)] = taps
+    return wide[..., size // 2 : size // 2 + bands]

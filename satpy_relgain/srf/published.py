@@ -1,0 +1,150 @@
+"""The paper's equation IV.A2 as printed.
+
+The k-th spectrum of every spectrometer counts as one collocation. Each spectrometer i gets the mean
+of the matrices g'[j, i] that make it like each other one, by II.B3:
+
+    g'[i] = 1 / (N - 1) * sum over j != i of g'[j, i]
+
+With a window, the spectra are cut into all slices of that length, which share one matrix (IV.C).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from satpy_relgain.numerics import TINY
+from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.srf import equations
+from satpy_relgain.srf.bands import run_limits
+from satpy_relgain.srf.grams import FOLDS, Grams, check_grams, fold_checks, folds
+from satpy_relgain.srf.matrices import Matrices
+
+_ONE_SHAPE = Reason(Code.UNIFORM, "the spectra are too uniform: they all have one shape")
+
+
+@dataclass(frozen=True)
+class Collocator:
+    """Sums a cube as its rows come, and keeps only the spectra that still lack their partners.
+
+    Attributes:
+        sums: The sums so far.
+        starts: The first band of each slice.
+        size: The bands of a slice.
+        samples: The collocations of the whole cube.
+        done: Those that are summed.
+        waiting: Each spectrometer's spectra (band, sample) beyond those.
+    """
+
+    sums: Grams
+    starts: np.ndarray
+    size: int
+    samples: int
+    done: int
+    waiting: tuple[np.ndarray, ...]
+
+    @classmethod
+    def start(
+        cls, detectors: np.ndarray, pixels: np.ndarray, runs: np.ndarray, window: int | None
+    ) -> "Collocator":
+        """Begin a cube in which the ``detectors`` have so many ``pixels``."""
+        size = window or len(runs)
+        check_grams(len(detectors) * size)
+        length = len(detectors) * size + 1
+        sums = Grams(detectors, np.zeros((FOLDS, length, length)))
+        _, last = run_limits(runs)
+        has_room = last - np.arange(len(runs)) >= size - 1
+        starts = np.flatnonzero(has_room) if window else np.zeros(1, int)
+        waiting = (np.zeros((len(runs), 0), np.float32),) * len(detectors)
+        return cls(sums, starts, size, int(min(pixels, default=0)), 0, waiting)
+
+    def adding(self, values: np.ndarray, ids: np.ndarray) -> "Collocator":
+        """Add the next rows (band, y, x), whose ``ids`` broadcast to (y, x)."""
+        wanted = self.samples - self.done
+        if not wanted:
+            return self
+        ids = np.broadcast_to(ids, values.shape[1:])
+        spectra = [
+            np.hstack([earlier, values[:, ids == detector]])[:, :wanted]
+            for detector, earlier in zip(self.sums.detectors, self.waiting, strict=True)
+        ]
+        ready = min(own.shape[1] for own in spectra)
+        collocated = np.stack([own[:, :ready] for own in spectra])
+        grams = self.sums.grams.copy()
+        for gram, fold in zip(grams, folds(self.samples), strict=True):
+            inside = slice(max(fold.start - self.done, 0), max(fold.stop - self.done, 0))
+            self._add_slices(gram, collocated[..., inside])
+        waiting = tuple(own[:, ready:].copy() for own in spectra)
+        sums = Grams(self.sums.detectors, grams)
+        return replace(self, sums=sums, done=self.done + ready, waiting=waiting)
+
+    def _add_slices(self, gram: np.ndarray, collocated: np.ndarray) -> None:
+        samples = collocated.shape[2]
+        for start in self.starts if samples else ():
+            sliced = collocated[:, start : start + self.size].reshape(-1, samples)
+            stacked = np.vstack([sliced, np.ones(samples)])
+            stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
+            gram += stacked @ stacked.T
+
+
+def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matrices:
+    """Solve IV.A2.
+
+    Examples:
+        One spectrometer reads twice as high as the other, and each is made like the other.
+
+        >>> x = np.random.default_rng(0).normal(size=(2, 1, 40))
+        >>> runs, ids = np.zeros(2, int), np.array([[0], [1]])
+        >>> empty = Collocator.start(np.arange(2), np.array([40, 40]), runs, None)
+        >>> sums = empty.adding(np.concatenate([x, 2 * x], axis=1), ids).sums
+        >>> solve_published(sums, runs, None).kernels[:, 0, 0].round(9)
+        array([2. , 0.5])
+    """
+    count, size = len(sums.detectors), window or len(runs)
+    total = sums.grams.sum(axis=0)
+    samples = total[-1, -1]
+    if count < 2 or samples < size:
+        words = (
+            f"there are too few spectra: {samples:.0f} for each of {count} spectrometers; "
+            f"{size} are needed"
+        )
+        return Matrices.identity(sums.detectors, len(runs), Reason(Code.TOO_FEW, words))
+    if equations.has_one_shape(total[:size, :size]):
+        return Matrices.identity(sums.detectors, len(runs), _ONE_SHAPE)
+
+    matrices, residual = _mean_of_pairs(total, count)
+    mean = total[-1, :-1].reshape(count, size, 1)
+    without_each = [_mean_of_pairs(total - gram, count)[0] for gram in sums.grams]
+    checks = fold_checks(residual, [(matrices - rest) @ mean for rest in without_each], mean)
+    if window is None:
+        return Matrices(sums.detectors, matrices, np.zeros(size, int), "full", size, checks)
+    kernels, start = _along_the_spectrum(matrices, runs)
+    return Matrices(sums.detectors, kernels, start, "kernel", size, checks)
+
+
+def _mean_of_pairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """Give each g'[i], and the residual of all pairs together (IV.D)."""
+    size = (len(gram) - 1) // count
+    products = gram[:-1, :-1]
+    covariances = products.reshape(count, size, count, size).swapaxes(1, 2)
+    variances = covariances[np.arange(count), np.arange(count)]
+    matrices = np.empty((count, size, size))
+    explained = 0.0
+    for own in range(count):
+        others = np.arange(count) != own
+        to_others = equations.robust(variances[own], variances[others], covariances[others, own])
+        matrices[own] = to_others.mean(axis=0)
+        explained += np.sum((2 * covariances[others, own] - to_others @ variances[own]) * to_others)
+    power = max((count - 1) * np.trace(products), TINY)
+    return matrices, max(1 - explained / power, 0)
+
+
+def _along_the_spectrum(matrices: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each band the middle row of a slice's matrix, or another row near the end of its run."""
+    size = matrices.shape[1]
+    band = np.arange(len(runs))
+    first, last = run_limits(runs)
+    start = np.clip(band - size // 2, first, np.maximum(last - size + 1, first))
+    start = np.clip(start, 0, len(runs) - size)
+    run_is_long = last - first >= size - 1
+    kernels = np.where(run_is_long[:, None], matrices[:, band - start], np.eye(size)[band - start])
+    return kernels, start

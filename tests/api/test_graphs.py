@@ -1,0 +1,100 @@
+"""Equal calls share their tasks, and no task gets a whole image."""
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from dask.callbacks import Callback
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import satpy_relgain as rg
+from satpy_relgain.lazy import compute, gather
+from satpy_relgain.simulate.fci_scan import ScanPattern, observe
+from satpy_relgain.simulate.scenes import random_gains
+from satpy_relgain.simulate.spectra import landscape
+from tests.helpers import cube, fci_radiance, image, striped, truth
+
+ROW, COLUMN = np.ogrid[:1000, :2400]
+SEEN = observe(truth(0, (1000, 2400)), random_gains(112), ScanPattern(), top=3300)
+LAYOUTS = {
+    "rows": {"detectors": 10},
+    "columns": {"detectors": "x"},
+    "ids along": {"detectors": da.from_array((ROW + COLUMN // 300) % 10, (100, -1))},
+    "ids down": {"detectors": da.from_array((COLUMN + ROW // 300) // 30, (100, -1))},
+    "swaths": {"swaths": da.from_array(SEEN.swaths, (100, -1))},
+}
+
+
+class Largest(Callback):
+    """Note the most values that any task reads or gives as arrays."""
+
+    size = 0
+
+    def _pretask(self, key, graph, state):
+        inputs = [state["cache"][name] for name in state["dependencies"][key]]
+        self.size = max(self.size, sum(getattr(value, "size", 0) for value in inputs))
+
+    def _posttask(self, key, result, *_):
+        self.size = max(self.size, getattr(result, "size", 0))
+
+
+@pytest.mark.parametrize("method", ["neighbours", "published"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.filterwarnings("ignore:The fitted gains would add stripes")
+def test_no_task_gets_half_of_an_image(layout, method):
+    result = rg.destripe(image(SEEN.image).chunk(y=100), method=method, **LAYOUTS[layout])
+    with Largest() as largest:
+        dask.optimize(result.data)[0].max().compute(optimize_graph=False)
+    assert 0 < largest.size < SEEN.image.size / 2
+
+
+@pytest.mark.parametrize("method", ["neighbours", "published"])
+def test_no_task_gets_half_of_a_cube(method):
+    values = cube(landscape(8, (160, 60))).chunk(y=16)
+    ids = da.from_array((ROW[:160] + COLUMN[:, :60] // 30) % 2, (16, -1))
+    with Largest() as largest:
+        rg.harmonize(values, detectors=ids, method=method).data.max().compute(optimize_graph=False)
+    assert 0 < largest.size < values.size / 2
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_equal_calls_have_equal_tasks(layout):
+    first, second = (rg.destripe(image(SEEN.image.copy()), **LAYOUTS[layout]) for _ in range(2))
+    assert set(first.data.dask) == set(second.data.dask)
+
+
+def test_so_have_cubes_stored_coefficients_and_fci_files(fci, tmp_path):
+    rg.fit_gains(striped(), detectors=10).save(tmp_path / "gains.nc")
+    for call in (
+        lambda: rg.harmonize(cube(landscape(8, (64, 20))), detectors=2),
+        lambda: rg.destripe(striped(), coefficients=tmp_path / "gains.nc"),
+        lambda: fci_radiance(fci.files[:1]),
+    ):
+        assert set(call().data.dask) == set(call().data.dask)
+
+
+def test_calls_that_differ_in_anything_have_results_of_their_own(tmp_path):
+    changed = striped()
+    changed[300, 200] += 1
+    results = [
+        rg.destripe(striped(), detectors=10),
+        rg.destripe(changed, detectors=10),
+        rg.destripe(striped(), detectors=5),
+        rg.destripe(striped(), detectors=10, method="published"),
+        rg.destripe(striped(units="K", wavelength=10.5), detectors=10),
+    ]
+    for seed in (1, 2):
+        rg.fit_gains(striped(seed=seed), detectors=10).save(tmp_path / "gains.nc")
+        results.append(rg.destripe(striped(), coefficients=tmp_path / "gains.nc"))
+    assert len({result.data.name for result in results}) == len(results)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def test_blas_has_one_thread_within_a_task_and_its_own_number_afterwards():
+    with threadpool_limits(2):
+        before = blas_threads()
+        assert compute(gather(blas_threads)) == {1}
+        assert blas_threads() == before
