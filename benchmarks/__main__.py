@@ -12,10 +12,10 @@ NAMES = [
     "fci_speed",
     "scaling",
     "cube_speed",
-    "gain_quality",
-    "fci_quality",
     "transient_quality",
     "peers",
+    "gain_quality",
+    "fci_quality",
     "spectral_quality",
 ]
 
@@ -23,8 +23,12 @@ NAMES = [
 def main() -> None:
     """Run the chosen benchmarks."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)} (default: all)")
-    parser.add_argument("--work", type=Path, help="keep the simulated files here, and use them again")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)} (default: all)"
+    )
+    parser.add_argument(
+        "--work", type=Path, help="keep the simulated files here, and use them again"
+    )
     args = parser.parse_args()
     if set(args.names) - set(NAMES):
         parser.error(f"choose from {', '.join(NAMES)}")

@@ -57,7 +57,9 @@ def pattern(seed: int, **geometry: Any) -> ScanPattern:
     """Draw a scan."""
     rng = np.random.default_rng(1000 + seed)
     taper = rng.choice([-1, 1]) * rng.uniform(0.45, 0.55)
-    tilt, bow, shift, spacing, span = rng.uniform([-0.02, -0.02, 0, 80, 103], [0.013, 0.02, 80, 85, 112])
+    tilt, bow, shift, spacing, span = rng.uniform(
+        [-0.02, -0.02, 0, 80, 103], [0.013, 0.02, 80, 85, 112]
+    )
     return ScanPattern(taper, tilt, bow, shift, spacing, span, seed=seed, **geometry)
 
 
@@ -65,7 +67,9 @@ def simulate(case: Case, seed: int, rows: slice = slice(0, None)) -> Observed:
     """Scan some rows of the real disc."""
     scene = _truth()[rows]
     mean = float(np.nanmean(scene))
-    gains = np.stack([random_gains(112, case.gains, seed + 50 * case.two_patterns * odd) for odd in (0, 1)])
+    gains = np.stack(
+        [random_gains(112, case.gains, seed + 50 * case.two_patterns * odd) for odd in (0, 1)]
+    )
     return observe(
         np.where(np.isnan(scene), scene, mean) if case.flat else scene,
         gains * [[1 + case.level], [1 - case.level]],
@@ -77,7 +81,7 @@ def simulate(case: Case, seed: int, rows: slice = slice(0, None)) -> Observed:
 
 
 def cuts(name: str, seed: int) -> tuple[float, float, float]:
-    """Measure by how many times the error falls: relative, in radiance, and relative within two rows of a seam."""
+    """Measure how many times the error falls: relative, in radiance, and near the seams."""
     image, truth, swaths = simulate(CASES[name], seed)
     result = destripe(image, swaths=swaths)
     seams = binary_dilation(np.diff(swaths, axis=0, prepend=np.nan) == 1, np.ones((4, 1), bool))
@@ -100,14 +104,29 @@ def through_files(seed: int, work: str) -> list[float]:
     gains, rows = random_gains(112, seed=seed), chunk_rows(29, 34)
     image, _, swaths = simulate(Case(), seed)
     files = write_cycle(folder, {"wv_73": Channel(image, swaths)}, range(1, 41), Cycle())
-    main(["fit", "--reader", "fci_l1c_nc", "--channel", "wv_73", "--output", str(folder / "gains.nc"), *files])
+    main(
+        [
+            "fit",
+            "--reader",
+            "fci_l1c_nc",
+            "--channel",
+            "wv_73",
+            "--output",
+            str(folder / "gains.nc"),
+            *files,
+        ]
+    )
     results = []
-    for hour, (later, geometry) in enumerate([(gains, UNEVEN), (gains[::-1], {}), (gains[::-1], UNEVEN)], 13):
+    for hour, (later, geometry) in enumerate(
+        [(gains, UNEVEN), (gains[::-1], {}), (gains[::-1], UNEVEN)], 13
+    ):
         scan = replace(pattern(seed, **geometry), shift=7.0 * hour, tilt=-0.019)
         image, truth, swaths = observe(_truth()[::-1][rows], later, scan, top=rows.start)
         cycle = Cycle(Cycle().start.replace(hour=hour), ragged=True)
         files = write_cycle(folder, {"wv_73": Channel(image, swaths, rows.start)}, chunks, cycle)
-        before, after = (_read(files, folder / "gains.nc", channels) for channels in ([], ["wv_73"]))
+        before, after = (
+            _read(files, folder / "gains.nc", channels) for channels in ([], ["wv_73"])
+        )
         exact = before * truth / image
         results.append(gain_error(before, exact) / gain_error(after, exact))
     return results
@@ -133,7 +152,9 @@ def _fitted() -> Iterator[list[str]]:
 def run(work: Path) -> None:
     """Print the tables."""
     table(["the instrument has", "relative error", "error in radiance", "at the seams"], _fitted())
-    stored = np.array(in_two_processes(through_files, [(seed, str(work)) for seed in range(GEOMETRIES)]))
+    stored = np.array(
+        in_two_processes(through_files, [(seed, str(work)) for seed in range(GEOMETRIES)])
+    )
     names = "uneven swaths", "after a yaw flip", "both"
     table(["stored gains on", "relative error"], zip(names, map(_spread, stored.T), strict=True))
     clean = in_two_processes(stays_as_it_is, [(seed,) for seed in range(GEOMETRIES)])

@@ -1,4 +1,4 @@
-"""How much of an injected gain error is removed from real scenes, and what becomes of real stripes."""
+"""How much of an injected gain error goes from real scenes, and what becomes of real stripes."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -32,7 +32,7 @@ def _cut(image: np.ndarray, truth: np.ndarray, **options: Any) -> float:
 
 
 def fci_cuts(scene: np.ndarray, pattern: ScanPattern, seed: int) -> list[float]:
-    """Measure a full disc, one without four chunks, its northern quarter, and four chunks with the disc's gains."""
+    """Measure a disc, one with a gap, its northern quarter, and four chunks with stored gains."""
     image, truth, swaths = observe(scene, random_gains(112, seed=seed), pattern)
     gains = rg.fit_gains(xr.DataArray(image, dims=("y", "x")), swaths=swaths)
     north, four = chunk_rows(31, 40), chunk_rows(31, 34)
@@ -49,35 +49,43 @@ def fci_cuts(scene: np.ndarray, pattern: ScanPattern, seed: int) -> list[float]:
 def row_cut(name: str, detectors: int, seed: int) -> float:
     """Measure a whole scene with detectors along its rows."""
     truth = real.scene(name)
-    image = truth * np.resize(random_gains(detectors, seed=seed), len(truth))[:, None].astype(np.float32)
+    image = truth * np.resize(random_gains(detectors, seed=seed), len(truth))[:, None].astype(
+        np.float32
+    )
     return _cut(image, truth, detectors=detectors, transient=False)
 
 
 def clean_changes(name: str, crops: int) -> list[float]:
-    """Measure the change to a clean scene, and to random crops of 400 x 500, for 10, 16 and 40 detectors."""
+    """Measure the change to a clean scene and to crops of it, for 10, 16 and 40 detectors."""
     scene, rng = real.scene(name), np.random.default_rng(0)
     corners = zip(
-        rng.integers(len(scene) - 400, size=crops), rng.integers(scene.shape[1] - 500, size=crops), strict=True
+        rng.integers(len(scene) - 400, size=crops),
+        rng.integers(scene.shape[1] - 500, size=crops),
+        strict=True,
     )
     parts = [scene] * 3 + [scene[top : top + 400, left : left + 500] for top, left in corners]
     changes = [
         destripe(part, detectors=(10, 16, 40)[index % 3], transient=False) / part - 1
         for index, part in enumerate(parts)
     ]
-    return [float(np.sqrt(np.nanmean(change**2))) for change in changes if np.isfinite(change).any()]
+    return [
+        float(np.sqrt(np.nanmean(change**2))) for change in changes if np.isfinite(change).any()
+    ]
 
 
 def modis() -> tuple[float, float, float]:
-    """Measure the periodic row step before and after, and the relative change of the detail along the scan."""
+    """Measure the periodic row step before and after, and the change of the contrast."""
     image = real.scene("modis")
     result = destripe(image, detectors=10, mirror_sides=2)
-    detail = float(np.diff(result, axis=1).std() / np.diff(image, axis=1).std() - 1)
-    return real.periodic_step(image, 20), real.periodic_step(result, 20), detail
+    contrast = float(np.diff(result, axis=1).std() / np.diff(image, axis=1).std() - 1)
+    return real.periodic_step(image, 20), real.periodic_step(result, 20), contrast
 
 
 def _coverage() -> float:
     covered = []
-    for seed, (name, detectors) in enumerate((name, n) for name in real.INFRARED for n in (10, 16, 23, 31, 40, 47)):
+    for seed, (name, detectors) in enumerate(
+        (name, n) for name in real.INFRARED for n in (10, 16, 23, 31, 40, 47)
+    ):
         gains, scene = random_gains(detectors, seed=seed), real.scene(name)
         fit = rg.fit_gains(
             xr.DataArray(scene * np.resize(gains, len(scene))[:, None]), detectors=detectors
@@ -96,12 +104,17 @@ def _more_scenes() -> str:
         for name in real.INFRARED[:4]
     ]
     gains = random_gains(40)
-    fits = [rg.fit_gains(xr.DataArray(tile * np.resize(gains, 500)[:, None]), detectors=40) for tile in tiles]
+    fits = [
+        rg.fit_gains(xr.DataArray(tile * np.resize(gains, 500)[:, None]), detectors=40)
+        for tile in tiles
+    ]
     errors = [
         np.sqrt(
             np.mean(
                 [
-                    np.var(fits[n].merge(*fits[n + 1 : n + count]).to_dataset()["gain"].values - gains)
+                    np.var(
+                        fits[n].merge(*fits[n + 1 : n + count]).to_dataset()["gain"].values - gains
+                    )
                     for n in range(0, 24, count)
                 ]
             )
@@ -125,12 +138,17 @@ def _others() -> Iterator[list[str]]:
         ("north on south", np.s_[:762], np.s_[762:]),
     ):
         gains = rg.fit_gains(xr.DataArray(abi[fitted]), detectors=254)
-        fall = 1 - real.row_steps(destripe(abi[other], coefficients=gains)) / real.row_steps(abi[other])
-        yield [f"ABI C09, real stripes, period 254: gains of {name}", f"row steps {100 * fall:.0f} % lower"]
-    before, after, detail = modis()
+        fall = 1 - real.row_steps(destripe(abi[other], coefficients=gains)) / real.row_steps(
+            abi[other]
+        )
+        yield [
+            f"ABI C09, real stripes, period 254: gains of {name}",
+            f"row steps {100 * fall:.0f} % lower",
+        ]
+    before, after, contrast = modis()
     yield [
         "MODIS band 28, real stripes: periodic row step",
-        f"{before:.1f} to {after:.2f} grey levels; detail along the scan {100 * detail:+.2f} %",
+        f"{before:.1f} to {after:.2f} grey levels; contrast along the scan {100 * contrast:+.2f} %",
     ]
 
 
@@ -138,17 +156,34 @@ def run(_: Path) -> None:
     """Print the tables."""
     scene = real.fci_truth()
     rows = (
-        [f"{p.taper}, {p.tilt}, {p.bow}, {p.spacing}", *(f"{c:.1f}" for c in fci_cuts(scene, p, seed))]
+        [
+            f"{p.taper}, {p.tilt}, {p.bow}, {p.spacing}",
+            *(f"{c:.1f}" for c in fci_cuts(scene, p, seed)),
+        ]
         for seed, p in enumerate(PATTERNS)
     )
     table(
-        ["taper, tilt, bow, spacing", "full disc", "4 chunks missing", "northern quarter", "4 chunks, stored gains"],
+        [
+            "taper, tilt, bow, spacing",
+            "full disc",
+            "4 chunks missing",
+            "northern quarter",
+            "4 chunks, stored gains",
+        ],
         rows,
     )
-    cuts = np.array([[[row_cut(name, n, seed) for seed in range(3)] for n in (10, 16, 40)] for name in real.INFRARED])
+    cuts = np.array(
+        [
+            [[row_cut(name, n, seed) for seed in range(3)] for n in (10, 16, 40)]
+            for name in real.INFRARED
+        ]
+    )
     table(
         ["scene", "10 detectors", "16", "40"],
-        ([name, *np.median(row, axis=1).round().astype(int)] for name, row in zip(real.INFRARED, cuts, strict=True)),
+        (
+            [name, *np.median(row, axis=1).round().astype(int)]
+            for name, row in zip(real.INFRARED, cuts, strict=True)
+        ),
     )
     print(f"Median {np.median(cuts):.0f} times, worst {cuts.min():.1f} times.\n")
     table(["measure", "result"], list(_others()))

@@ -1,7 +1,8 @@
 """Measure real stripes, for which there is no truth, in columns that a method never sees.
 
-Blocks of columns are hidden, and the correction is carried into them from both sides. Weather does not reach from one
-block to the next, so what neighbouring blocks share, row by row, is stripes. Flattening every row does not score.
+Blocks of columns are hidden, and the correction is carried into them from both sides. Weather does
+not reach from one block to the next, so what neighbouring blocks share, row by row, is stripes.
+Flattening every row does not score.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,10 @@ from scipy.ndimage import uniform_filter
 BLOCK, PITCH, CELL = 64, 256, 8  # columns
 
 
-def stripes_left(image: np.ndarray, method: Callable[[np.ndarray], np.ndarray], first: int = 96) -> tuple[float, float]:
-    """Give the rms of the stripes relative to the mean radiance, and the share of them that ``method`` leaves."""
+def stripes_left(
+    image: np.ndarray, method: Callable[[np.ndarray], np.ndarray], first: int = 96
+) -> tuple[float, float]:
+    """Give the stripes' relative rms, and the share of them that ``method`` leaves."""
     starts = range(first, image.shape[1] - BLOCK - CELL, PITCH)
     shown = image.copy()
     for start in starts:
@@ -30,7 +33,9 @@ def stripes_left(image: np.ndarray, method: Callable[[np.ndarray], np.ndarray], 
     trust = 1 / np.array([variance for _, variance in before])
     shared = [_shared(np.array([mean for mean, _ in blocks]), trust) for blocks in (before, after)]
     # The second difference of white stripes has six times their variance.
-    return float(np.sqrt(max(shared[0], 0) / 6) / np.nanmean(image)), float(np.sqrt(max(shared[1], 0) / shared[0]))
+    return float(np.sqrt(max(shared[0], 0) / 6) / np.nanmean(image)), float(
+        np.sqrt(max(shared[1], 0) / shared[0])
+    )
 
 
 def _bends(block: np.ndarray) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Quality and time beside other destripers, each with its best setting for each scene.
 
-The settings are chosen with the truth in hand, which favours the peers. This package has none to choose.
+The settings are chosen with the truth in hand, which favours the peers. This package has none to
+choose.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,15 +14,18 @@ import numpy as np
 from benchmarks import real
 from benchmarks.gain_quality import destripe
 from benchmarks.hidden import stripes_left
-from benchmarks.tools import in_new_process, table
+from benchmarks.tools import in_new_process, median_times, table
 from satpy_relgain.simulate.scenes import gain_error, line_offsets, random_gains
 
 DETECTORS = 16
 WIDE = np.s_[:, 400:]  # without the space in one corner
-PART = np.s_[-768:, -768:]  # of each ABI scene; for SEVIRI, the middle of the disc. Neither has a gap.
+# Of each ABI scene; for SEVIRI, the middle of the disc. Neither has a gap.
+PART = np.s_[-768:, -768:]
 
 
-def _each_detector(correct: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+def _each_detector(
+    correct: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> Callable[..., np.ndarray]:
     def method(image: np.ndarray, period: int, _: None) -> np.ndarray:
         result, everything = np.empty_like(image), np.sort(image, axis=None)
         for detector in range(period):
@@ -34,7 +37,9 @@ def _each_detector(correct: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> C
 
 def _match_histogram(own: np.ndarray, everything: np.ndarray) -> np.ndarray:
     levels = np.linspace(0, 1, 256)
-    return np.interp(own, np.quantile(own, levels), everything[(levels * (everything.size - 1)).astype(int)])
+    return np.interp(
+        own, np.quantile(own, levels), everything[(levels * (everything.size - 1)).astype(int)]
+    )
 
 
 def _algotom(image: np.ndarray, _: int, setting: tuple[int, bool]) -> np.ndarray:
@@ -60,9 +65,14 @@ def _pyvsnr(image: np.ndarray, _: int, level: float) -> np.ndarray:
 METHODS: dict[str, tuple[Callable[..., np.ndarray], list[Any]]] = {
     "untouched": (lambda image, *_: image, [None]),
     "neighbours": (lambda image, period, _: destripe(image, detectors=period), [None]),
-    "published": (lambda image, period, _: destripe(image, detectors=period, method="published"), [None]),
+    "published": (
+        lambda image, period, _: destripe(image, detectors=period, method="published"),
+        [None],
+    ),
     "ratio of means": (
-        _each_detector(lambda own, everything: own * everything.mean(dtype=float) / own.mean(dtype=float)),
+        _each_detector(
+            lambda own, everything: own * everything.mean(dtype=float) / own.mean(dtype=float)
+        ),
         [None],
     ),
     "moment matching": (
@@ -75,41 +85,58 @@ METHODS: dict[str, tuple[Callable[..., np.ndarray], list[Any]]] = {
         [None],
     ),
     "histogram matching": (_each_detector(_match_histogram), [None]),
-    "algotom": (_algotom, [(sigma, sort) for sigma in (1, 2, 3, 5, 9, 15) for sort in (False, True)]),
-    "pystripe": (_pystripe, [(sigma, level) for sigma in (1, 2, 4, 16, 64) for level in (1, 2, 3, 4)]),
+    "algotom": (
+        _algotom,
+        [(sigma, sort) for sigma in (1, 2, 3, 5, 9, 15) for sort in (False, True)],
+    ),
+    "pystripe": (
+        _pystripe,
+        [(sigma, level) for sigma in (1, 2, 4, 16, 64) for level in (1, 2, 3, 4)],
+    ),
     "pyvsnr": (_pyvsnr, [0.003, 0.02, 0.1, 0.5, 3]),
 }
 
 
 def _scenes() -> Iterator[np.ndarray]:
     for name in real.INFRARED:
-        yield np.ascontiguousarray(real.scene(name)[PART if name.startswith("C") else np.s_[1400:2168, 1400:2168]].T)
+        yield np.ascontiguousarray(
+            real.scene(name)[PART if name.startswith("C") else np.s_[1400:2168, 1400:2168]].T
+        )
 
 
 def measure(name: str) -> list[str]:
     """Measure one method. Each runs in its own process, because pyvsnr replaces numpy.fft."""
     method, settings = METHODS[name]
 
-    def tuned(image: np.ndarray, period: int, loss: Callable[[np.ndarray], float]) -> tuple[float, Any]:
-        return min(((loss(method(image, period, setting)), setting) for setting in settings), key=lambda pair: pair[0])
+    def tuned(
+        image: np.ndarray, period: int, loss: Callable[[np.ndarray], float]
+    ) -> tuple[float, Any]:
+        return min(
+            ((loss(method(image, period, setting)), setting) for setting in settings),
+            key=lambda pair: pair[0],
+        )
 
     errors, changes, seconds = [], [], []
     for seed, truth in enumerate(_scenes()):
-        image = truth * np.resize(random_gains(DETECTORS, seed=seed), len(truth))[:, None].astype(np.float32)
-        error, setting = tuned(image, DETECTORS, lambda result, truth=truth: gain_error(result, truth))
-        start = time.perf_counter()
-        method(image, DETECTORS, setting)
-        seconds.append((time.perf_counter() - start) / image.size)
+        image = truth * np.resize(random_gains(DETECTORS, seed=seed), len(truth))[:, None].astype(
+            np.float32
+        )
+        error, setting = tuned(
+            image, DETECTORS, lambda result, truth=truth: gain_error(result, truth)
+        )
+        seconds.append(median_times(partial(method, image, DETECTORS, setting))[0] / image.size)
         errors.append(error)
         changes.append(gain_error(method(truth, DETECTORS, setting), truth))
     modis = real.scene("modis")
     step, setting = tuned(modis, 20, lambda result: real.periodic_step(result, 20))
-    detail = np.std(np.diff(method(modis, 20, setting) - modis, axis=1)) / np.std(np.diff(modis, axis=1))
+    distortion = np.std(np.diff(method(modis, 20, setting) - modis, axis=1)) / np.std(
+        np.diff(modis, axis=1)
+    )
     return [
         name,
         f"{100 * np.median(errors):.4f} ({100 * max(errors):.3f})",
         f"{100 * np.median(changes):.4f}",
-        f"{step:.2f} ({100 * detail:.1f} %)",
+        f"{step:.2f} ({100 * distortion:.1f} %)",
         f"{1e9 * np.median(seconds):.0f}",
     ]
 
@@ -117,7 +144,9 @@ def measure(name: str) -> list[str]:
 def _filled(image: np.ndarray) -> np.ndarray:
     """Interpolate over the hidden columns, because the peers take no gaps."""
     known = np.flatnonzero(np.isfinite(image[0]))
-    return np.array([np.interp(np.arange(len(row)), known, row[known]) for row in image], np.float32)
+    return np.array(
+        [np.interp(np.arange(len(row)), known, row[known]) for row in image], np.float32
+    )
 
 
 def measure_transient(name: str) -> list[str]:
@@ -132,19 +161,40 @@ def measure_transient(name: str) -> list[str]:
     for strength, scene in ((0.0003, "C09"), (0.003, "conus/C08")):
         offsets = line_offsets(*truth.shape, strength * truth.mean())
         error, best = min(
-            (np.std(corrected(truth + offsets, setting) - truth), n) for n, setting in enumerate(settings)
+            (np.std(corrected(truth + offsets, setting) - truth), n)
+            for n, setting in enumerate(settings)
         )
         cuts.append(offsets.std() / error)
-        left.append(stripes_left(real.scene(scene)[WIDE], partial(corrected, setting=settings[best]))[1])
+        left.append(
+            stripes_left(real.scene(scene)[WIDE], partial(corrected, setting=settings[best]))[1]
+        )
     change = np.std(corrected(truth, settings[best]) - truth) / truth.mean()
-    return [name, *(f"{100 * share:.0f}" for share in left), *(f"{cut:.2f}" for cut in cuts), f"{100 * change:.3f}"]
+    return [
+        name,
+        *(f"{100 * share:.0f}" for share in left),
+        *(f"{cut:.2f}" for cut in cuts),
+        f"{100 * change:.3f}",
+    ]
 
 
 def run(_: Path) -> None:
     """Print the tables."""
     real.scene("modis")
-    header = ["method", "GOES-16 left, %", "GOES-17 left, %", "cut at 0.03 %", "cut at 0.3 %", "change to clean, %"]
+    header = [
+        "method",
+        "GOES-16 left, %",
+        "GOES-17 left, %",
+        "cut at 0.03 %",
+        "cut at 0.3 %",
+        "change to clean, %",
+    ]
     filters = ("neighbours", "algotom", "pystripe", "pyvsnr")
     table(header, (in_new_process(measure_transient, name)[0] for name in filters))
-    header = ["method", "error left, % (worst)", "change to clean, %", "MODIS step (along-scan change)", "ns a pixel"]
+    header = [
+        "method",
+        "error left, % (worst)",
+        "change to clean, %",
+        "MODIS step (distortion)",
+        "ns a pixel",
+    ]
     table(header, (in_new_process(measure, name)[0] for name in METHODS))

@@ -1,4 +1,4 @@
-"""The real scenes, which are not part of the repository. docs/benchmarks.md says where they come from."""
+"""The real scenes, which are not in the repository. docs/benchmarks.md has their sources."""
 
 import os
 from functools import cache
@@ -18,12 +18,14 @@ def path(pattern: str) -> Path:
     """Find one of the files."""
     for found in FOLDER.glob(pattern):
         return found
-    raise FileNotFoundError(f"the real data file {pattern} is absent; set RELGAIN_DATA to its folder")
+    raise FileNotFoundError(
+        f"the real data file {pattern} is absent; set RELGAIN_DATA to its folder"
+    )
 
 
 @cache
 def scene(name: str) -> np.ndarray:
-    """Load the radiance of an ABI or SEVIRI channel, or the MODIS image with its scans along the rows."""
+    """Load an ABI or SEVIRI radiance, or the MODIS image with its scans along the rows."""
     if name == "modis":
         return np.array(Image.open(path("modis_band28.tif")), np.float32).T
     file, variable = "seviri_full_disc.nc", name
@@ -48,7 +50,12 @@ def fci_truth() -> np.ndarray:
 
 def aviris() -> np.ndarray:
     """Load the contiguous bands of the AVIRIS cube, as (bands, y, x)."""
-    return np.load(path("spectral/indian_pines.npz"))["cube"][..., :103].transpose(2, 0, 1).astype(np.float32) - 1000
+    return (
+        np.load(path("spectral/indian_pines.npz"))["cube"][..., :103]
+        .transpose(2, 0, 1)
+        .astype(np.float32)
+        - 1000
+    )
 
 
 def with_sharp_edges(cube: np.ndarray, size: int, seed: int = 0) -> np.ndarray:
@@ -56,13 +63,17 @@ def with_sharp_edges(cube: np.ndarray, size: int, seed: int = 0) -> np.ndarray:
     kinds = np.random.default_rng(seed).integers(0, 3, [n // size + 1 for n in cube.shape[1:]])
     kinds = np.kron(kinds, np.ones((size, size), int))[: cube.shape[1], : cube.shape[2]]
     position = np.linspace(0, 1, len(cube), dtype=np.float32)[:, None, None]
-    return cube * np.where(kinds == 0, 1, np.where(kinds == 1, 0.5 * np.exp(-4 * position), 1.2 + position))
+    return cube * np.where(
+        kinds == 0, 1, np.where(kinds == 1, 0.5 * np.exp(-4 * position), 1.2 + position)
+    )
 
 
 def tablets(name: str) -> xr.DataArray:
     """Load one set of the tablet spectra, in their usable range, as (bands, samples)."""
     content = io.loadmat(path("spectral/tablets.mat"))
-    table = xr.DataArray(content[name].T, {"bands": content["wv"][0].astype(float)}, ("bands", "samples"))
+    table = xr.DataArray(
+        content[name].T, {"bands": content["wv"][0].astype(float)}, ("bands", "samples")
+    )
     return table.sel(bands=slice(800, 1650))
 
 
@@ -74,9 +85,10 @@ def periodic_step(image: np.ndarray, period: int) -> float:
 
 
 def row_steps(image: np.ndarray) -> float:
-    """Measure the rms of the rows' mean relative step, less its running mean over nine rows, which is weather.
+    """Measure the rms of the rows' mean relative step, less the weather over nine rows.
 
-    Steps are clipped at 1.5 %, against cloud edges. A median would stick at zero in data that are whole counts.
+    Steps are clipped at 1.5 %, against cloud edges. A median would stick at zero in data that are
+    whole counts.
     """
     steps = np.nanmean(np.clip(np.diff(np.log(image), axis=0), -0.015, 0.015), axis=1)
     return float(np.std(steps - ndimage.uniform_filter1d(steps, 9)))

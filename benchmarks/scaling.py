@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import satpy_relgain as rg
-from benchmarks.tools import best_times, in_new_process, table
+from benchmarks.tools import median_runs, median_times, table
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import Cycle, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
@@ -19,7 +19,11 @@ from satpy_relgain.simulate.scenes import random_gains, weather
 
 
 def _striped(shape: tuple[int, int], detectors: int | str) -> xr.DataArray:
-    gains = random_gains(shape[1]) if detectors == "x" else np.resize(random_gains(int(detectors)), shape[0])[:, None]
+    gains = (
+        random_gains(shape[1])
+        if detectors == "x"
+        else np.resize(random_gains(int(detectors)), shape[0])[:, None]
+    )
     return xr.DataArray(weather(shape) * gains.astype(np.float32), dims=("y", "x"))
 
 
@@ -32,9 +36,14 @@ def _beside_algotom() -> Iterator[list[str]]:
 
     for shape in ((1500, 2500), (5568, 5568)):
         image = _striped(shape, 16)
-        seconds = best_times(partial(_destripe, image, 16), partial(normalise, image.values.T, sort=False), repeats=9)
-        seconds += best_times(partial(normalise, image.values.T), repeats=1)
-        yield [f"{shape[0]} x {shape[1]}", *(f"{1e9 * value / image.size:.1f}" for value in seconds)]
+        seconds = median_times(
+            partial(_destripe, image, 16), partial(normalise, image.values.T, sort=False), repeats=9
+        )
+        yield [
+            f"{shape[0]} x {shape[1]}",
+            *(f"{1e9 * value / image.size:.1f}" for value in seconds),
+            f"{seconds[0] / seconds[1]:.2f}",
+        ]
 
 
 def fit_cycles(files: list[str], output: str) -> float:
@@ -68,10 +77,16 @@ def _growth(work: Path) -> Iterator[list[str]]:
         "detectors: 40 to 400": [((4000, 2000), 40), ((4000, 2000), 400)],
         "pushbroom columns: 1200 to 12000": [((1000, 1200), "x"), ((1000, 12000), "x")],
     }.items():
-        seconds = best_times(*(partial(_destripe, _striped(*case), case[1]) for case in cases), repeats=3)
+        seconds = median_times(
+            *(partial(_destripe, _striped(*case), case[1]) for case in cases), repeats=3
+        )
         yield [name, f"{seconds[0]:.2f} s", f"{seconds[1]:.2f} s", f"{seconds[1] / seconds[0]:.1f}"]
     day = _day(work)
-    few, many = (in_new_process(fit_cycles, [f for c in day[:n] for f in c], str(work / "day.nc")) for n in (14, 140))
+    calls = [
+        ([name for cycle in day[:count] for name in cycle], str(work / "day.nc"))
+        for count in (14, 140)
+    ]
+    few, many = median_runs(fit_cycles, *calls)
     yield [
         "cycles in `fit`: 14 to 140",
         *(f"{t:.1f} s, {mb:.0f} MB" for t, mb in (few, many)),
@@ -81,5 +96,8 @@ def _growth(work: Path) -> Iterator[list[str]]:
 
 def run(work: Path) -> None:
     """Print the tables."""
-    table(["image", "gains alone, ns a pixel", "algotom, sort=False", "algotom, its default"], _beside_algotom())
+    table(
+        ["image", "gains alone, ns a pixel", "algotom, sort=False", "ratio"],
+        _beside_algotom(),
+    )
     table(["ten times the", "usual", "tenfold", "time ratio"], _growth(work))

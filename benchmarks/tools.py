@@ -9,6 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+REPEATS = 3
+
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table, a row at a time."""
@@ -18,27 +22,48 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print()
 
 
-def best_times(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
-    """Time functions in turn, and keep each one's best."""
-    best = [float("inf")] * len(functions)
-    for _ in range(repeats):
-        for index, function in enumerate(functions):
-            start = time.perf_counter()
-            function()
-            best[index] = min(best[index], time.perf_counter() - start)
-    return best
+def median_times(*functions: Callable[[], object], repeats: int = REPEATS) -> list[float]:
+    """Time functions in turn, after one call that warms them up, and give each one's median."""
+    seconds = np.empty((repeats + 1, len(functions)))
+    for run, index in np.ndindex(seconds.shape):
+        start = time.perf_counter()
+        functions[index]()
+        seconds[run, index] = time.perf_counter() - start
+    return np.median(seconds[1:], axis=0).tolist()
+
+
+def median_runs(function: Callable[..., float], *calls: Sequence[Any]) -> np.ndarray:
+    """Make calls that time themselves, in turn and in new processes. Give medians (seconds, MB)."""
+    runs = [[in_new_process(function, *arguments) for arguments in calls] for _ in range(REPEATS)]
+    return np.median(runs, axis=0)
 
 
 def in_two_processes(function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> list[Any]:
     """Make calls whose time is not measured, two at a time."""
     with ThreadPoolExecutor(2) as pool:
-        return [result for result, _ in pool.map(lambda arguments: in_new_process(function, *arguments), calls)]
+        return [
+            result
+            for result, _ in pool.map(lambda arguments: in_new_process(function, *arguments), calls)
+        ]
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """Call a module's function in a process of its own. Return its result and the peak memory in MB (Linux)."""
-    command = [sys.executable, "-W", "ignore", "-m", __name__, function.__module__, function.__name__]
-    done = subprocess.run(command, input=json.dumps(arguments), stdout=subprocess.PIPE, text=True, check=True)
+    """Call a module's function in a process of its own.
+
+    Return its result and the peak memory in MB (Linux).
+    """
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-m",
+        __name__,
+        function.__module__,
+        function.__name__,
+    ]
+    done = subprocess.run(
+        command, input=json.dumps(arguments), stdout=subprocess.PIPE, text=True, check=True
+    )
     return tuple(json.loads(done.stdout.splitlines()[-1]))
 
 
