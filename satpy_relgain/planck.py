@@ -3,7 +3,7 @@
 L = C1 * v**3 / (exp(x) - 1)
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,31 +31,62 @@ def kelvin_per_radiance(level: Any, wavenumber: float) -> Any:
     return C2 * wavenumber * ratio / ((1 + ratio) * level * exponent**2)
 
 
-@np.errstate(all="ignore")
-def without_gain(kelvin: np.ndarray, gain: np.ndarray, wavenumber: float) -> np.ndarray:
-    """Give the temperature of the radiance L / gain, as a change of x, which float32 holds well.
+class Exponents(NamedTuple):
+    """Temperatures, with what both their radiance and a change of it follow from.
 
-        change = log(1 + (1 - gain) * (exp(-x) - 1)),  T' = T * x / (x + change)
-
-    A gain of one changes no bit. No temperature has a negative radiance, so such a pixel stays.
-
-    Examples:
-        >>> warmer = without_gain(np.array([250.0]), np.array([0.5]), 1000.0)
-        >>> (radiance(warmer, 1000.0) / radiance(np.array([250.0]), 1000.0)).round(9)
-        array([2.])
+    Attributes:
+        kelvin: T.
+        wavenumber: v.
+        negative: -x.
+        falloff: exp(-x).
+        emitted: 1 - exp(-x).
     """
-    exponent = np.divide(-C2 * wavenumber, kelvin)  # -x
-    if wavenumber > _INFRARED:
-        change = np.exp(exponent)
-        change -= 1
-        change *= 1 - gain
-        change += 1
-        np.log(change, out=change)
-    else:
-        change = np.log1p((1 - gain) * np.expm1(exponent))
-    result = np.subtract(exponent, change, out=change)
-    np.divide(exponent, result, out=result)
-    result *= kelvin
-    if not (result.min() > 0 and gain.min() > 0):
-        np.copyto(result, kelvin, where=~(np.minimum(result, gain) > 0))
-    return result
+
+    kelvin: np.ndarray
+    wavenumber: float
+    negative: np.ndarray
+    falloff: np.ndarray
+    emitted: np.ndarray
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def of(cls, kelvin: np.ndarray, wavenumber: float) -> "Exponents":
+        """Work them out."""
+        negative = np.divide(-C2 * wavenumber, kelvin)
+        falloff = np.exp(negative)
+        emitted = 1 - falloff if wavenumber > _INFRARED else -np.expm1(negative)
+        return cls(kelvin, wavenumber, negative, falloff, emitted)
+
+    @np.errstate(all="ignore")
+    def radiance(self) -> np.ndarray:
+        """Compute L = C1 * v**3 * exp(-x) / (1 - exp(-x))."""
+        result = self.falloff / self.emitted
+        result *= C1 * self.wavenumber**3
+        return result
+
+    @np.errstate(all="ignore")
+    def without_gain(self, gain: np.ndarray) -> np.ndarray:
+        """Give the temperature of L / gain, as a change of x, which float32 holds well.
+
+            change = log(1 + (gain - 1) * (1 - exp(-x))),  T' = T * x / (x + change)
+
+        A gain of one changes no bit. No temperature has a negative radiance, so such a pixel stays.
+
+        Examples:
+            >>> before = Exponents.of(np.array([250.0]), 1000.0)
+            >>> after = before.without_gain(np.array([0.5]))
+            >>> (radiance(after, 1000.0) / before.radiance()).round(9)
+            array([2.])
+        """
+        change = (gain - 1) * self.emitted
+        if self.wavenumber > _INFRARED:
+            change += 1
+            np.log(change, out=change)
+        else:
+            np.log1p(change, out=change)
+        result = np.subtract(self.negative, change, out=change)
+        np.divide(self.negative, result, out=result)
+        result *= self.kelvin
+        if not (result.min() > 0 and gain.min() > 0):
+            np.copyto(result, self.kelvin, where=~(np.minimum(result, gain) > 0))
+        return result

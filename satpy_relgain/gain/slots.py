@@ -25,14 +25,12 @@ def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np
     flat = [[factor.ravel() for factor in factors] for factors in products]
     total = np.zeros((len(products), size))
     step = max(_CACHED, size)
-    room = np.empty(step)
     for start in range(0, len(slot), step):
         part = slice(start, start + step)
         slots = slot[part].astype(np.intp, copy=False)
-        values = room[: len(slots)]
         for sums, (first, *second) in zip(total, flat, strict=True):
-            values[:] = first[part] * second[0][part] if second else first[part]
-            np.add.at(sums, slots, values)
+            values = first[part] * second[0][part] if second else first[part]
+            sums += np.bincount(slots, values, size)  # unlike np.add.at, it lets other threads run
     return total
 
 

@@ -114,22 +114,21 @@ class Seams:
         edges = self.edges[low:high, columns.astype(np.intp)]
         centres = self.centres(columns, slice(low, low + len(edges) - 1))
         centres = np.rint(centres / _GRAIN) * _GRAIN
-        across = np.arange(len(columns))
+        first_two = np.arange(2 * len(columns)).reshape(2, -1)
+        numbers = np.array([[0], [1]], np.int32) + np.int32(self.first + low)
         for part in _runs(heights, self.band_rows):
-            base = heights[part].min()
-            lower = (edges <= np.float32(base)).sum(axis=0, dtype=np.int32) - 1
-            lower = np.minimum(np.maximum(lower, 0), len(centres) - 2)
-            swath = np.stack([lower, lower + 1])
-            place = swath * len(columns) + across
-            yield (
-                part,
-                Band(
-                    height=(heights[part] - base).astype(np.int32)[:, None],
-                    seam=edges.take(place[1]) - np.float32(base),
-                    swath=swath + np.int32(self.first + low),
-                    centre=(centres.take(place) - base).astype(np.float32),
-                ),
-            )
+            own = heights[part]
+            base = int(min(own[0], own[-1]))
+            # The outermost swaths go on for ever, so their outer seams do not count.
+            passed = edges[1:-2] <= np.float32(base)
+            lower = np.add.reduce(passed.view(np.uint8), axis=0, dtype=np.uint16)
+            place = first_two + lower * np.intp(len(columns))
+            centre = centres.take(place, mode="clip")
+            centre -= base
+            seam = edges.take(place[1], mode="clip")
+            seam -= base
+            height = (own - base).astype(np.int32)[:, None]
+            yield part, Band(height, seam, numbers + lower, centre.astype(np.float32))
 
     def _seams_near(self, heights: np.ndarray) -> tuple[int, int]:
         """Give the range of the seams, three at least, that enclose some heights."""

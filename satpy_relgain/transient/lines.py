@@ -78,16 +78,16 @@ class SwathStripes:
         cell = np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, tile.columns)
         position = (self.extent.reach - band.centre) * _PHASES  # of the band's lowest row
         line = np.floor(position)
-        edge = (band.swath - self.extent.first) * (lines * cells) + cell
-        place, start, share = band.pick(line.astype(np.int32), edge, position - line)
+        first_line = (band.swath - self.extent.first) * (lines * cells) + cell.astype(np.int32)
+        place, start, share = band.pick(line.astype(np.int32), first_line, position - line)
         place += band.height * _PHASES
         np.clip(place, 0, lines - 2, out=place)
         place *= cells
-        start += place
+        place += start
 
-        table = self.stripes.offsets.ravel()
-        below = table.take(start, mode="clip")
-        offset = table[cells:].take(start, mode="clip")
+        table, place = self.stripes.offsets.ravel(), place.astype(np.intp)
+        below = table.take(place, mode="clip")
+        offset = table[cells:].take(place, mode="clip")
         offset -= below
         offset *= share
         offset += below
