@@ -24,6 +24,7 @@ from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
+_FILE_MODULES = "satpy_relgain.plugin.hdf5", "satpy_relgain.plugin.netcdf"
 _NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
@@ -167,16 +168,13 @@ def _comes_from_a_file(error: Exception) -> bool:
     """Tell a damaged file, on which readers raise anything, from a fault of code or machine."""
     if isinstance(error, _NOT_THE_FILE) or getattr(error, "errno", None) in _OUT_OF_RESOURCES:
         return False
-    modules = [
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
-    ]
+    frames = traceback.walk_tb(error.__traceback__)
+    innermost_first = [frame.f_globals.get("__name__", "") for frame, _ in frames][::-1]
+    if innermost_first[0] in _FILE_MODULES:
+        return True
     # Beyond the last of this package's frames, a reader or a file's library must have been at work.
-    beyond = list(
-        itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), reversed(modules))
-    )
-    return any(not name.startswith(("numpy", "scipy")) for name in beyond) or modules[-1].endswith(
-        "hdf5"
-    )
+    beyond = itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), innermost_first)
+    return any(not name.startswith(("numpy", "scipy")) for name in beyond)
 
 
 def _probe(filename: str) -> None:

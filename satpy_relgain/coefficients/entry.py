@@ -28,6 +28,12 @@ class Variable(NamedTuple):
     units: str | None = "1"
     optional: bool = False
 
+    def holding(self, values: Any, radiance_units: str) -> xr.Variable:
+        """Make the variable."""
+        units = self.units or radiance_units or "1"
+        attrs = {"long_name": self.long_name, "units": units}
+        return xr.Variable(self.dims, _narrowed(np.array(values)), attrs)
+
 
 @dataclass(frozen=True)
 class Entry(ABC):
@@ -64,41 +70,23 @@ class Entry(ABC):
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
         """Read what ``to_dataset`` gave."""
 
-    def _dataset(
-        self, solution: Any, parts: list[tuple[Any, dict[str, Variable]]], **attrs: Any
-    ) -> xr.Dataset:
+    def _dataset(self, parts: list[tuple[Any, dict[str, Variable]]], **own: Any) -> xr.Dataset:
+        """Store each part's fields as its table lists them, and the kind's ``own`` attributes."""
         sources = np.array(self.origin.sources, dtype=str)
-        variables = {
-            "sources": xr.Variable(
-                "source", sources, {"long_name": "repeat cycles or granules counted"}
-            )
-        }
+        described = {"long_name": "repeat cycles or granules counted"}
+        variables = {"sources": xr.Variable("source", sources, described)}
         for part, table in parts:
             for field, stored in table.items():
-                units = (self.origin.units or "1") if stored.units is None else stored.units
-                if getattr(part, field) is None:
-                    continue
-                values = _narrowed(np.array(getattr(part, field)))
-                variables[stored.name] = xr.Variable(
-                    stored.dims, values, {"long_name": stored.long_name, "units": units}
-                )
-        checks = {f"check_{name}": value for name, value in asdict(solution.checks).items()}
-        reason = (
-            {_WORDS: solution.reason.words, _CODE: solution.reason.code.value}
-            if solution.reason
-            else {}
-        )
-        described = {
-            "kind": self.kind,
-            "method": self.method,
-            **self.origin.to_attrs(),
-            **checks,
-            **reason,
-            **attrs,
-        }
-        return xr.Dataset(
-            variables, attrs={name: _narrowed(value) for name, value in described.items()}
-        )
+                if getattr(part, field) is not None:
+                    variables[stored.name] = stored.holding(getattr(part, field), self.origin.units)
+
+        attrs = {"kind": self.kind, "method": self.method} | self.origin.to_attrs()
+        attrs |= {f"check_{name}": value for name, value in asdict(self.solution.checks).items()}
+        reason = self.solution.reason
+        if reason:
+            attrs |= {_WORDS: reason.words, _CODE: reason.code.value}
+        attrs = {name: _narrowed(value) for name, value in (attrs | own).items()}
+        return xr.Dataset(variables, attrs=attrs)
 
 
 def _narrowed(values: Any) -> Any:

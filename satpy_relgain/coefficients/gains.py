@@ -84,7 +84,6 @@ class GainEntry(Entry):
     def to_dataset(self) -> xr.Dataset:
         """Give the entry as it stands in a file."""
         dataset = self._dataset(
-            self.solution,
             [(self.solution, _GAINS), (self.sums, _SUMS)],
             with_offset=_CHOSEN if self.offset is None else int(self.offset),
             detectors_repeat=int(self.sums.repeats),
@@ -94,9 +93,8 @@ class GainEntry(Entry):
         described = {"long_name": "rows from the centre line, toward the next swath", "units": "1"}
         findings = findings_of(self.sums, self.solution)._asdict()
         dataset = dataset.assign_attrs({f"scan_{name}": value for name, value in findings.items()})
-        return dataset.assign_coords(
-            distance=("detector", self.sums.detectors / BINS_PER_ROW, described)
-        )
+        distance = self.sums.detectors / BINS_PER_ROW
+        return dataset.assign_coords(distance=("detector", distance, described))
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
@@ -108,10 +106,7 @@ class GainEntry(Entry):
         gains = Gains(**fields, **read_verdict(dataset.attrs))  # type: ignore[arg-type]
         if not (np.all(gains.gain > 0) and np.isfinite([gains.gain, gains.offset]).all()):
             raise ValueError("its gains are not all finite and positive")
-        sums = GainSums(
-            **read_fields(dataset, _SUMS), repeats=bool(dataset.attrs["detectors_repeat"])
-        )
-        offset = (
-            None if dataset.attrs["with_offset"] == _CHOSEN else bool(dataset.attrs["with_offset"])
-        )
+        repeats, offset = dataset.attrs["detectors_repeat"], dataset.attrs["with_offset"]
+        sums = GainSums(**read_fields(dataset, _SUMS), repeats=bool(repeats))
+        offset = None if offset == _CHOSEN else bool(offset)
         return cls(read_origin(dataset), str(dataset.attrs["method"]), gains, sums, offset)

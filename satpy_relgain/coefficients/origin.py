@@ -10,7 +10,7 @@ import numpy as np
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.choose import LAYOUTS
-from satpy_relgain.layout.grid import Anchor
+from satpy_relgain.layout.grid import Anchor, as_number
 
 
 @dataclass(frozen=True)
@@ -37,13 +37,10 @@ class Origin:
     def of_scene(cls, attrs: Mapping[str, Any], layout: Layout, units: str) -> "Origin":
         """Describe a scene from its attributes."""
         start = _as_utc(attrs.get("start_time"))
-        resolution = attrs.get("resolution")
         return cls(
             layout,
             channel=str(attrs.get("name") or ""),
-            resolution=float(resolution)
-            if isinstance(resolution, int | float | np.number)
-            else 0.0,
+            resolution=as_number(attrs.get("resolution")),
             platform=str(attrs.get("platform_name") or ""),
             units=units,
             start_time=start,
@@ -51,9 +48,8 @@ class Origin:
         )
 
     def __str__(self) -> str:
-        return (self.channel or "the unnamed image") + (
-            f" at {self.resolution:g} m" if self.resolution else ""
-        )
+        name = self.channel or "the unnamed image"
+        return f"{name} at {self.resolution:g} m" if self.resolution else name
 
     @property
     def key(self) -> tuple[str, float]:
@@ -66,6 +62,10 @@ class Origin:
             not (self.platform and other.platform)
             or self.platform.lower() == other.platform.lower()
         )
+
+    def same_channel(self, other: "Origin") -> bool:
+        """Tell whether nothing says that the channels differ."""
+        return not (self.channel and other.channel) or self.channel == other.channel
 
     def same_resolution(self, other: "Origin") -> bool:
         """Tell whether nothing says that the resolutions differ."""

@@ -2,6 +2,7 @@
 
 import glob
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -21,6 +22,7 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import RelgainError, warn
 
 _GIVEN = "the given coefficients"
+_MOST_LISTED = 20
 
 
 class Given(NamedTuple):
@@ -59,6 +61,9 @@ class _Candidate(NamedTuple):
     usable: bool
     entry: Entry | None = None
 
+    def __str__(self) -> str:
+        return f"{self.kind} of {self.origin} ({self.origin.platform or 'any platform'})"
+
 
 def select(
     coefficients: Given | str | os.PathLike[str], scene: Origin, kind: str, max_age_days: float
@@ -68,52 +73,51 @@ def select(
     ``coefficients`` are entries, a file, a folder of ``.nc`` files or a glob pattern.
     """
     candidates, where = _candidates(coefficients)
-    for fits, wanted in (
-        (lambda c: c.origin.same_platform(scene), f"platform {scene.platform}"),
-        (lambda c: c.kind == kind, kind),
-        (
-            lambda c: not (c.origin.channel and scene.channel) or c.origin.channel == scene.channel,
-            scene.channel,
-        ),
-        (lambda c: c.origin.same_resolution(scene), f"resolution {scene.resolution:g} m"),
-    ):
-        if not any(map(fits, candidates)):
-            held = sorted(
-                {
-                    f"{c.kind} of {c.origin} ({c.origin.platform or 'any platform'})"
-                    for c in candidates
-                }
-            )
-            raise RelgainError(
-                f"Found nothing for {wanted} in {where}, only: "
-                f"{'; '.join(held[:20]) or 'no coefficients'}. Fit {scene} of this platform with "
-                "'satpy-relgain fit', or point 'coefficients' at another file."
-            )
-        candidates = list(filter(fits, candidates))
-    candidates = [c for c in candidates if c.origin.channel == scene.channel] or candidates
-    if (
-        len(
-            {(c.origin.channel, c.origin.resolution, c.origin.platform.lower()) for c in candidates}
-        )
-        > 1
-    ):
-        raise RelgainError(
-            f"Several entries in {where} could serve {scene}. "
-            "Set the image's 'name', 'resolution' and 'platform_name' attributes."
-        )
-    ranked = sorted(
-        reversed(candidates),
-        key=lambda c: (not c.usable, c.origin.days_from(scene), -c.origin.scenes),
-    )
+    candidates = _matching(candidates, scene, kind, where)
+
+    def rank(candidate: _Candidate) -> tuple[bool, float, int]:
+        return not candidate.usable, candidate.origin.days_from(scene), -candidate.origin.scenes
+
+    ranked = sorted(reversed(candidates), key=rank)
     best, entry = _first_readable(ranked)
-    if best.origin.days_from(scene) > max_age_days:
+    days = best.origin.days_from(scene)
+    if days > max_age_days:
         warn(
             f"The coefficients for {scene} in {best.source} were fitted "
-            f"{best.origin.days_from(scene):.0f} days from this scene "
+            f"{days:.0f} days from this scene "
             f"(max_age_days={max_age_days:g}). Detectors drift, and a yaw flip reverses their "
             "order: fit again."
         )
     return Selected(entry, best.source)
+
+
+def _matching(
+    candidates: list[_Candidate], scene: Origin, kind: str, where: str
+) -> list[_Candidate]:
+    """Keep the candidates that could serve the scene, or name the first thing that none has."""
+    needs: list[tuple[str, Callable[[_Candidate], bool]]] = [
+        (f"platform {scene.platform}", lambda c: c.origin.same_platform(scene)),
+        (kind, lambda c: c.kind == kind),
+        (scene.channel, lambda c: c.origin.same_channel(scene)),
+        (f"resolution {scene.resolution:g} m", lambda c: c.origin.same_resolution(scene)),
+    ]
+    for wanted, has_it in needs:
+        if not any(map(has_it, candidates)):
+            held = "; ".join(sorted(set(map(str, candidates)))[:_MOST_LISTED])
+            raise RelgainError(
+                f"Found nothing for {wanted} in {where}, only: {held or 'no coefficients'}. "
+                f"Fit {scene} of this platform with 'satpy-relgain fit', or point 'coefficients' "
+                "at another file."
+            )
+        candidates = list(filter(has_it, candidates))
+    candidates = [c for c in candidates if c.origin.channel == scene.channel] or candidates
+    distinct = {(c.origin.key, c.origin.platform.lower()) for c in candidates}
+    if len(distinct) > 1:
+        raise RelgainError(
+            f"Several entries in {where} could serve {scene}. "
+            "Set the image's 'name', 'resolution' and 'platform_name' attributes."
+        )
+    return candidates
 
 
 def _first_readable(ranked: list[_Candidate]) -> tuple[_Candidate, Entry]:
@@ -159,12 +163,10 @@ def list_files(location: Any) -> list[Path]:
     path = Path(location).expanduser()
     if path.is_dir():
         files = files_in(path)
+    elif path.exists():
+        files = [path]
     else:
-        files = (
-            [path]
-            if path.exists()
-            else [Path(match) for match in glob.glob(str(path), recursive=True)]
-        )
+        files = [Path(match) for match in glob.glob(str(path), recursive=True)]
     if not files:
         raise RelgainError(
             f"Found no coefficient file at {path}. Check the path, or make one with "

@@ -20,6 +20,9 @@ _MATRICES = {
     ),
     "start": Variable("first_band", ("output_band",), "input band of the first tap"),
 }
+_BY_BAND = ("detector", "output_band")
+_SHIFT = Variable("shift", _BY_BAND, "implied shift of the band centre, in channels")
+_WIDTH = Variable("width_change", _BY_BAND, "implied change of variance, in channels squared")
 _PAIR = ("group", "pair")
 _SUMS = {
     SpectralSums: {
@@ -78,7 +81,6 @@ class SrfEntry(Entry):
         parts = [(solution, _MATRICES), (self.sums, _SUMS[type(self.sums)]), (self.bands, _BANDS)]
         parts += [(self.target, _TARGET)] if self.target else []
         dataset = self._dataset(
-            solution,
             parts,
             form=solution.form,
             window=solution.window,
@@ -90,18 +92,9 @@ class SrfEntry(Entry):
         if self.target and len(self.target) != len(self.bands):
             return dataset
         shift, width = solution.shift_and_width()
-        dims = ("detector", "output_band")
+        implied = {_SHIFT: shift, _WIDTH: width}
         return dataset.assign(
-            shift=(
-                dims,
-                shift,
-                {"long_name": "implied shift of the band centre, in channels", "units": "1"},
-            ),
-            width_change=(
-                dims,
-                width,
-                {"long_name": "implied change of variance, in channels squared", "units": "1"},
-            ),
+            {kind.name: kind.holding(values, "") for kind, values in implied.items()}
         )
 
     @classmethod

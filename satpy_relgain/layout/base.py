@@ -15,6 +15,7 @@ from satpy_relgain.lazy import gather, lazy
 
 CELL = 8  # pixels; a tilted seam moves by under half a row over this length
 _LONG_ROW = 2048  # pixels
+_SAME_STEP, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
 
 
 class Move(NamedTuple):
@@ -99,7 +100,7 @@ class Layout:
             return None
         scale = self.anchor.step / other.anchor.step
         shift = (self.anchor.origin - other.anchor.origin) / other.anchor.step
-        if abs(abs(scale) - 1) > 1e-3 or abs(shift - round(shift)) > 0.1:
+        if abs(abs(scale) - 1) > _SAME_STEP or abs(shift - round(shift)) > _WHOLE_SHIFT:
             raise RelgainError(
                 f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
                 f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of "

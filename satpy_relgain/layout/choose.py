@@ -48,12 +48,10 @@ def choose_layout(
             f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no "
             f"'rows_per_scan' attribute. {_CURE}"
         )
-    if not (
-        np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1
-    ):  # ids for each pixel hold on any grid
-        grid.check_native(
-            image, scanned=bool(rows_per_scan) and (detectors is None or np.isscalar(detectors))
-        )
+    is_id_map = np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1
+    if not is_id_map:  # which holds on any grid
+        counts_rows = detectors is None or np.isscalar(detectors)
+        grid.check_native(image, scanned=bool(rows_per_scan) and counts_rows)
     detectors = rows_per_scan if detectors is None else detectors
     if isinstance(detectors, str) and detectors == "x":
         check_detectors(image.sizes["x"])
@@ -140,9 +138,8 @@ def _per_pixel(values: xr.DataArray, image: xr.DataArray) -> Any:
         return values.data[None, :]
     values = values.transpose() if values.ndim == 2 and is_turned(values) else values
     for dim in ("y", "x"):
-        comparable = (
-            dim in values.indexes and dim in image.indexes and values.sizes[dim] == image.sizes[dim]
-        )
+        is_indexed = dim in values.indexes and dim in image.indexes
+        comparable = is_indexed and values.sizes[dim] == image.sizes[dim]
         if comparable and not values.indexes[dim].equals(image.indexes[dim]):
             raise RelgainError(
                 f"The image and its map of swaths or detectors have different {dim} coordinates. "

@@ -1,5 +1,6 @@
 """What an image's coordinates and area say about where its rows lie."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,9 @@ from pyresample.geometry import AreaDefinition, StackedAreaDefinition
 
 from satpy_relgain.errors import RelgainError
 
+_SAME_LONGITUDE = 0.01  # degrees
+_SAME_SIZE = 0.02  # relative, of pixels
+_EVEN = 0.05  # relative, of the steps between coordinates
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
     "(Scene.load(generate=True); in trollflow2, 'delay_composites: False')."
@@ -36,13 +40,17 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
         )
 
 
+def as_number(value: Any) -> float:
+    """Read an attribute that should be a number, or give zero."""
+    return float(value) if isinstance(value, int | float | np.number) else 0.0
+
+
 def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
-    area, resolution = image.attrs.get("area"), image.attrs.get("resolution")
-    resolution = float(resolution) if isinstance(resolution, int | float | np.number) else None
-    native = (
-        getattr(image.attrs.get("_satpy_id"), "get", lambda _: None)("resolution") or resolution
-    )
-    native = float(native) if isinstance(native, int | float | np.number) else None
+    area = image.attrs.get("area")
+    resolution = as_number(image.attrs.get("resolution"))
+    key = image.attrs.get("_satpy_id")
+    read_at = key.get("resolution") if isinstance(key, Mapping) else None
+    native = as_number(read_at or resolution)
     if native and resolution and _differ(native, resolution):
         return f"read at {native:g} m, now at {resolution:g} m"
     if isinstance(area, AreaDefinition):
@@ -54,23 +62,22 @@ def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
     return None
 
 
-def _sign_in_grid(area: Any, resolution: float | None, orbit: Any, scanned: bool) -> str | None:
+def _sign_in_grid(area: Any, resolution: float, orbit: Any, scanned: bool) -> str | None:
     projection = area.crs.to_cf()
     if scanned or projection.get("grid_mapping_name") != "geostationary":
         return f"they lie on the map grid {area.area_id!r}"
     if resolution and _differ(abs(area.pixel_size_y), resolution):
         return f"read at {resolution:g} m, now at {abs(area.pixel_size_y):.0f} m"
     longitude = projection["longitude_of_projection_origin"]
-    if (
-        isinstance(orbit, dict)
-        and abs((orbit.get("projection_longitude", longitude) - longitude + 1) % 360 - 1) > 0.01
-    ):
+    own = orbit.get("projection_longitude", longitude) if isinstance(orbit, dict) else longitude
+    apart = (own - longitude + 180) % 360 - 180
+    if abs(apart) > _SAME_LONGITUDE:
         return f"they lie on the grid of a satellite at {longitude:g} degrees east"
     return None
 
 
 def _differ(size: float, other: float) -> bool:
-    return abs(size / other - 1) > 0.02
+    return abs(size / other - 1) > _SAME_SIZE
 
 
 def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
@@ -105,6 +112,6 @@ def anchor(image: xr.DataArray, dim: str) -> Anchor | None:
     if values is None or len(values) < 2:
         return None
     step = (values[-1] - values[0]) / (len(values) - 1)
-    if step == 0 or not np.allclose(np.diff(values), step, rtol=0.05, atol=0):
+    if step == 0 or not np.allclose(np.diff(values), step, rtol=_EVEN, atol=0):
         return None
     return Anchor(float(values[0]), float(step))
