@@ -75,8 +75,7 @@ SENSORS = (
     Sensor("mersi", mirror_sides=2),
     Sensor("modis", mirror_sides=2),
     Sensor("seviri", south_up=True),
-    # The day-night band regroups its detectors along the scan, and switches among three gain
-    # stages.
+    # The day-night band regroups its detectors along the scan, and has three gain stages.
     Sensor("viirs", mirror_sides=2, skipped_channels=("DNB",)),
 )
 
@@ -86,9 +85,8 @@ def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
     name = attrs.get("sensor") or ""
     if not isinstance(name, str):
         name = next(iter(name)) if len(name) == 1 else ""
-    return next(
-        (sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name)), Sensor()
-    )
+    matches = (sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name))
+    return next(matches, Sensor())
 
 
 def swath_channel(name_or_wavelength: Any) -> str | None:

@@ -43,9 +43,8 @@ def names(key: str, value: Any) -> tuple[str, ...]:
         value = value.replace(",", " ").split()
     elif type(value) is int:
         value = [value]
-    if not isinstance(value, list | tuple | set) or not all(
-        isinstance(name, str | int) for name in value
-    ):
+    is_list = isinstance(value, list | tuple | set)
+    if not (is_list and all(isinstance(name, str | int) for name in value)):
         raise _wrong(key, value, "a list of channel names, or 'all'")
     return tuple(str(name).strip() for name in value)
 

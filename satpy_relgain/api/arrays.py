@@ -53,8 +53,9 @@ def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:
             return coordinate
     ancillary = image.attrs.get("ancillary_variables")
     for variable in ancillary if isinstance(ancillary, list | tuple) else ():
-        if isinstance(variable, xr.DataArray) and str(
-            variable.attrs.get("name", variable.name)
-        ).endswith(suffix):
+        if not isinstance(variable, xr.DataArray):
+            continue
+        name = variable.attrs.get("name", variable.name)
+        if str(name).endswith(suffix):
             return variable
     return None

@@ -119,9 +119,8 @@ def _share_left(image: Image, request: Request, plan: Plan, cells: np.ndarray) -
     def left_by(plan: Plan) -> np.ndarray:
         return plan.leaves(cells, image.cell_centres, turned=image.turned)
 
-    fold = xr.DataArray(
-        np.arange(image.path_length) // _FOLD % 2, dims="y" if image.turned else "x"
-    )
+    along = "y" if image.turned else "x"
+    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=along)
     halves = []
     for hidden in (0, 1):
         shown = image.array.copy(deep=False, data=image.data).where(fold != hidden)

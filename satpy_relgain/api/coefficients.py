@@ -36,9 +36,8 @@ class Coefficients:
 
     def to_dataframe(self) -> pd.DataFrame:
         """Give a table with a row for each detector, channel and fit, and a ``gain`` column."""
-        return pd.concat(
-            [view.frame(entry) for entry in self._entries] or [pd.DataFrame()], ignore_index=True
-        )
+        frames = [view.frame(entry) for entry in self._entries]
+        return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def plot(self) -> Any:
         """Draw the gains with their errors, or the matrices' shifts. Return the figure."""
@@ -111,6 +110,5 @@ def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
         raise RelgainError(
             f"Found no coefficient file in {path}. Make one with 'satpy-relgain fit'."
         )
-    return Coefficients(
-        tuple(sorted(entries, key=lambda entry: entry.origin.start_time or dt.datetime.min))
-    )
+    entries.sort(key=lambda entry: entry.origin.start_time or dt.datetime.min)
+    return Coefficients(tuple(entries))

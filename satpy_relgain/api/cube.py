@@ -22,12 +22,9 @@ _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, 
 
 def as_cube(cube: Any) -> xr.DataArray:
     """Give spectra the dimensions (bands, y, x). A table (bands, samples) becomes one column."""
-    if (
-        not isinstance(cube, xr.DataArray)
-        or cube.ndim not in (2, 3)
-        or set(cube.dims) == {"y", "x"}
-    ):
-        what = dict(cube.sizes) if isinstance(cube, xr.DataArray) else type(cube).__name__
+    is_array = isinstance(cube, xr.DataArray)
+    if not is_array or cube.ndim not in (2, 3) or set(cube.dims) == {"y", "x"}:
+        what = dict(cube.sizes) if is_array else type(cube).__name__
         raise RelgainError(
             f"Expected a DataArray (bands, y, x), not {what}. For a single image, use destripe."
         )
@@ -35,9 +32,8 @@ def as_cube(cube: Any) -> xr.DataArray:
     check_bands(len(cube))
     if not len(cube):
         raise RelgainError("The cube has no bands. Select at least one.")
-    cube = cube.rename(
-        {old: new for old, new in zip(cube.dims, ("bands", "y", "x"), strict=False) if old != new}
-    )
+    names = zip(cube.dims, ("bands", "y", "x"), strict=False)
+    cube = cube.rename({old: new for old, new in names if old != new})
     return cube if cube.ndim == 3 else cube.expand_dims("x", axis=2)
 
 
@@ -107,9 +103,8 @@ class Cube:
         """
         cube = as_cube(cube)
         radiometry = radiometry_of(cube)
-        layout, seen_by = (
-            (Reference(), np.zeros((1, 1), int)) if single else choose_layout(cube, detectors)
-        )
+        one_detector = Reference(), np.zeros((1, 1), int)
+        layout, seen_by = one_detector if single else choose_layout(cube, detectors)
         origin = Origin.of_scene(cube.attrs, layout, radiometry.units)
         return cls(cube, origin, radiometry, bands_of(cube), seen_by)
 

@@ -155,9 +155,8 @@ def fit_gains(
 
 def _each(swaths: Any) -> Iterator[Any]:
     """Give one swath map for each image."""
-    if swaths is None or (
-        isinstance(swaths, xr.DataArray | np.ndarray | da.Array) and swaths.ndim < 3
-    ):
+    is_one_map = isinstance(swaths, xr.DataArray | np.ndarray | da.Array) and swaths.ndim < 3
+    if swaths is None or is_one_map:
         yield from itertools.repeat(swaths)
     yield from swaths
     raise RelgainError(

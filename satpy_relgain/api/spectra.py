@@ -75,9 +75,8 @@ def _with_bands(cube: xr.DataArray, bands: Bands) -> xr.DataArray:
         coords[name] = (dim, bands.wavelengths, {"units": bands.units} if bands.units else {})
     if all(bands.names):
         coords[dim] = bands.names
-    return xr.DataArray(
-        da.empty((len(bands), *cube.shape[1:])), coords, cube.dims, cube.name, cube.attrs
-    )
+    data = da.empty((len(bands), *cube.shape[1:]))
+    return xr.DataArray(data, coords, cube.dims, cube.name, cube.attrs)
 
 
 def fit_srf(

@@ -31,6 +31,7 @@ from satpy_relgain.cli.terminal import progress, say
 from satpy_relgain.cli.written import IncompleteFileError, check_written
 from satpy_relgain.errors import LOG, RelgainError
 
+_LEAST_FREE = 2**20  # bytes
 _UNWRITABLE = (
     errno.ENOSPC,
     errno.EDQUOT,
@@ -55,12 +56,11 @@ def run(args: argparse.Namespace) -> None:
             f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff "
             "needs rasterio."
         ) from error
+    write = partial(_write_group, job, args, folder, files)
     groups, done = group_files(job.reader, files), False
     with progress(len(groups)) as bar:
         for group in groups:
-            paths, notes = skipping_unreadable(
-                partial(_write_group, job, args, folder, files), group
-            )
+            paths, notes = skipping_unreadable(write, group)
             for note in notes:
                 LOG.warning("Skipped. %s", note)
             for path, new in (paths or {}).items():
@@ -112,11 +112,8 @@ def _write_group(
         job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf"
     )
     outputs = list(list_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
-    kept = [
-        folder / output.name
-        for output in outputs
-        if args.skip_existing and (folder / output.name).exists()
-    ]
+    targets = [folder / output.name for output in outputs]
+    kept = [target for target in targets if args.skip_existing and target.exists()]
     with _staging(folder) as staging:
         new = [output for output in outputs if folder / output.name not in kept]
         save = partial(
@@ -127,9 +124,8 @@ def _write_group(
         for path in made:
             check_written(path)
             _check_target(folder / path.name, inputs, args.overwrite)
-        return dict.fromkeys(kept, False) | {
-            path.replace(folder / path.name): True for path in made
-        }
+        written = [path.replace(folder / path.name) for path in made]
+        return dict.fromkeys(kept, False) | dict.fromkeys(written, True)
 
 
 @contextmanager
@@ -142,14 +138,11 @@ def _staging(folder: Path) -> Iterator[Path]:
             try:
                 yield Path(staging)
             finally:
-                full = shutil.disk_usage(staging).free < 2**20
+                full = shutil.disk_usage(staging).free < _LEAST_FREE
     except (OSError, RuntimeError, IncompleteFileError) as error:
         # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
-        if (
-            getattr(error, "errno", None) not in _UNWRITABLE
-            and not full
-            and not isinstance(error, IncompleteFileError)
-        ):
+        refused = getattr(error, "errno", None) in _UNWRITABLE
+        if not (refused or full or isinstance(error, IncompleteFileError)):
             raise
         raise RelgainError(
             f"Cannot write to {folder}: {error}. Earlier output is unchanged. {write_cure(error)}"

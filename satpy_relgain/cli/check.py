@@ -33,7 +33,7 @@ from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layou
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.compare import Comparison, compare
 from satpy_relgain.report.page import render_check
-from satpy_relgain.report.summary import scan_rows
+from satpy_relgain.report.summary import in_a_line, scan_rows
 from satpy_relgain.report.verdict import HEADER, Verdict
 from satpy_relgain.sensors import sensor_of
 
@@ -65,10 +65,8 @@ def run(args: argparse.Namespace) -> None:
             "No readable file holds an image to check. Check the files and --channel."
         )
     if args.output:
-        write_atomically(
-            args.output,
-            render_check(groups[0].name, verdicts, comparisons).encode(errors="replace"),
-        )
+        page = render_check(groups[0].name, verdicts, comparisons)
+        write_atomically(args.output, page.encode(errors="replace"))
     if args.json:
         say(json.dumps([verdict.as_json() for verdict in verdicts], indent=2))
     else:
@@ -79,10 +77,7 @@ def _print(verdicts: list[Verdict], page: str | None) -> None:
     print_table(HEADER, [verdict.cells() for verdict in verdicts])
     for verdict in verdicts:
         if verdict.scan:
-            say(
-                f"Scan of {verdict.title}. "
-                + " ".join(f"{row.name}: {row.value}." for row in verdict.scan)
-            )
+            say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
     if page:
         say(f"Wrote {page}")
 
@@ -99,9 +94,8 @@ def _check(
     with progress(len(subjects), "channel") as bar:
         for subject in subjects:
             swaths = None if subject.swaths is None else subject.swaths.persist()
-            subject = Subject(
-                as_fitted(subject.data, subject.options).persist(), subject.options, swaths
-            )
+            image = as_fitted(subject.data, subject.options).persist()
+            subject = Subject(image, subject.options, swaths)
             with _quietly(unless=args.verbose):
                 verdicts.append(_verdict(name, subject))
                 if args.output and verdicts[-1].assessment.found:
@@ -115,9 +109,8 @@ def _verdict(scene: str, subject: Subject) -> Verdict:
     data, options = subject.data, subject.options
     request = Request(options.method, options.offset, None, options.transient is not False)
     assessment = assess(data, request=request, **layout_arguments(*subject))
-    verdict = Verdict(
-        scene, str(data.attrs.get("name")), float(data.attrs.get("resolution") or 0), assessment
-    )
+    resolution = float(data.attrs.get("resolution") or 0)
+    verdict = Verdict(scene, str(data.attrs.get("name")), resolution, assessment)
     if subject.swaths is None or not assessment.found:
         return verdict
     (entry,) = entries_of(fit(*subject))

@@ -21,12 +21,8 @@ from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _CHUNKS = range(27, 37)
 _GAINS, _TRANSIENT = 0.005, 0.001  # rms
-_AIRMASS = {
-    "wv_63": 0.15,
-    "wv_73": 0.4,
-    "ir_97": 0.55,
-    "ir_105": 1.0,
-}  # radiance, relative to a window channel's
+# Radiance, relative to a window channel's.
+_AIRMASS = {"wv_63": 0.15, "wv_73": 0.4, "ir_97": 0.55, "ir_105": 1.0}
 _SHIFT = 0.05  # channels
 
 
@@ -47,16 +43,11 @@ def _read(
     files: list[str], source: str, names: list[str], calibration: str, **options: Any
 ) -> np.ndarray:
     """Read channels with ``options`` alone, whatever the user's configuration says."""
-    options = {
-        "channels": names,
-        "coefficients": None,
-        "detectors": None,
-        "method": "neighbours",
-    } | options
+    plain = {"channels": names, "coefficients": None, "detectors": None, "method": "neighbours"}
+    options = plain | options
     scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": source, **options})
-    scene.load(
-        names, calibration=calibration, **({"pad_data": False} if source == "fci_l1c_nc" else {})
-    )
+    unpadded = {"pad_data": False} if source == "fci_l1c_nc" else {}
+    scene.load(names, calibration=calibration, **unpadded)
     return np.stack(dask.compute(*(scene[name].data for name in names)))
 
 
@@ -105,6 +96,5 @@ def _oci(folder: Path) -> tuple[Figure, list[float]]:
         _read(files, "pace_oci_l1b_nc", names, "reflectance", channels=chosen)
         for chosen in ([], names)
     )
-    return triptych(before, after, "Simulated OCI", "%"), [
-        spectral_error(cube, truth) for cube in (before, after)
-    ]
+    errors = [spectral_error(cube, truth) for cube in (before, after)]
+    return triptych(before, after, "Simulated OCI", "%"), errors

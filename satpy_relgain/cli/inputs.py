@@ -19,11 +19,13 @@ from satpy_relgain.cli.archives import archive_of, unpacked, with_members
 from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.options import Options
-from satpy_relgain.plugin.files import described, rules_for
+from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader
 
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
+_PLATFORM_FIELDS = "platform_name", "platform_shortname", "platform_indicator", "mission_id"
+_MOST_NAMED = 5
 _FILE_MODULES = "satpy_relgain.plugin.hdf5", "satpy_relgain.plugin.netcdf"
 _NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
@@ -33,14 +35,19 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class FileGroup:
-    """The files of one repeat cycle or granule, under a name that does not depend on paths."""
+    """The files of one repeat cycle or granule.
+
+    Attributes:
+        name: A name that does not depend on paths.
+        files: Their paths.
+        counted: The channels, each with its resolution, that need no fit.
+        periods: The period that the fit so far has, for each channel and resolution.
+    """
 
     name: str
     files: tuple[str, ...]
-    counted: frozenset[tuple[str, float]] = frozenset()  # channels and resolutions that need no fit
-    periods: tuple[
-        tuple[tuple[str, float], int], ...
-    ] = ()  # those that the fit so far has, by channel and resolution
+    counted: frozenset[tuple[str, float]] = frozenset()
+    periods: tuple[tuple[tuple[str, float], int], ...] = ()
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -58,20 +65,18 @@ def expand(arguments: Iterable[str]) -> list[str]:
     for argument in arguments:
         listed = argument.startswith("@") and not Path(argument).exists()
         for name in _listed(argument[1:]) if listed else [argument]:
-            path = Path(name).expanduser()
-            if path.is_dir():
-                paths += sorted(
-                    file
-                    for file in path.rglob("*")
-                    if file.is_file() and not file.name.startswith(".")
-                )
-            else:
-                paths += (
-                    [path]
-                    if path.exists()
-                    else [Path(match) for match in sorted(glob.glob(str(path)))] or [path]
-                )
+            paths += _matches(Path(name).expanduser())
     return list(dict.fromkeys(os.path.abspath(path) for path in paths))
+
+
+def _matches(path: Path) -> list[Path]:
+    """List a folder's files or a pattern's. A path that matches nothing is kept, to be reported."""
+    if path.is_dir():
+        files = filter(Path.is_file, path.rglob("*"))
+        return sorted(file for file in files if not file.name.startswith("."))
+    if path.exists():
+        return [path]
+    return [Path(match) for match in sorted(glob.glob(str(path)))] or [path]
 
 
 def _listed(path: str) -> list[str]:
@@ -87,54 +92,45 @@ def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
     """Sort files into repeat cycles or granules, and report those that the reader rejects."""
     reader = build_reader(reader_name, {})
     rules = rules_for(reader.info)
-    given, files = files, with_members(files)
+    found = rules.without_duplicates(_known_files(reader, rules, files))
+    keys = sorted({*_PLATFORM_FIELDS, *reader.info.get("group_keys", ())} - {"start_time"})
+
+    groups: dict[str, list[str]] = defaultdict(list)
+    started: dict[str, Any] = {}
+    for filename in sorted(found, key=lambda name: (str(found[name].get("start_time")), name)):
+        info = found[filename]
+        name = os.path.basename(filename)
+        if time := info.get("start_time"):
+            kind = " ".join(str(info[key]) for key in keys if key in info)
+            if kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE:
+                started[kind] = time
+            name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip()
+        groups[rules.group_name(info) or name].append(filename)
+    return [FileGroup(name, tuple(members)) for name, members in groups.items()]
+
+
+def _known_files(reader: Any, rules: FileRules, given: list[str]) -> dict[str, dict[str, Any]]:
+    """Give the fields of each name that the reader knows, inside zip files too."""
+    files = with_members(given)
     found = described(reader, files)
     if not found:
-        example = (
-            f", such as {given[0]}" + ("" if os.path.exists(given[0]) else ", which does not exist")
-            if given
-            else ""
-        )
+        example = f", such as {given[0]}" if given else ""
+        if given and not os.path.exists(given[0]):
+            example += ", which does not exist"
         raise RelgainError(
             f"The reader {reader.name} knows none of the {len(files)} file names{example}. "
             "Check --reader and the paths."
         )
-    unknown = [
-        name
-        for name in files
-        if name not in found and not rules.is_extra(name) and not archive_of(name)
-    ]
+    others = [name for name in files if name not in found]
+    unknown = [name for name in others if not rules.is_extra(name) and not archive_of(name)]
     if unknown:
         LOG.warning(
             "Skipped %d file(s) that %s does not know by name: %s",
             len(unknown),
             reader.name,
-            ", ".join(unknown[:5]),
+            ", ".join(unknown[:_MOST_NAMED]),
         )
-    groups: dict[str, list[str]] = defaultdict(list)
-    started: dict[str, Any] = {}
-    keys = {
-        "platform_name",
-        "platform_shortname",
-        "platform_indicator",
-        "mission_id",
-        *reader.info.get("group_keys", ()),
-    }
-    for filename, info in sorted(
-        rules.without_duplicates(found).items(),
-        key=lambda item: (str(item[1].get("start_time")), item[0]),
-    ):
-        kind = " ".join(str(info[key]) for key in sorted(keys - {"start_time"}) if key in info)
-        time = info.get("start_time")
-        if time and (kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE):
-            started[kind] = time
-        name = (
-            f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip()
-            if time
-            else os.path.basename(filename)
-        )
-        groups[rules.group_name(info) or name].append(filename)
-    return [FileGroup(name, tuple(members)) for name, members in groups.items()]
+    return found
 
 
 def skipping_unreadable(
@@ -201,9 +197,8 @@ def digest(*paths: str) -> str:
 
 def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
     """Refuse to write over an input file, under whatever name."""
-    if os.path.exists(target) and any(
-        os.path.exists(name) and os.path.samefile(name, target) for name in inputs
-    ):
+    existing = filter(os.path.exists, inputs)
+    if os.path.exists(target) and any(os.path.samefile(name, target) for name in existing):
         raise RelgainError(
             f"{target} is one of the input files, which are never replaced. Choose another "
             "--output."

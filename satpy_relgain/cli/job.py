@@ -5,6 +5,7 @@ A job pickles, so a worker of a cluster can open its own files.
 
 import argparse
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,31 +49,21 @@ class Job:
         """Open a group, and list its chosen channels, each in its preferred calibration."""
         source = Source(self.reader, self.options, {})
         source.open(files, {})
-        keys = []
-        for name, resolution in sorted(
-            {(key["name"], key.get("resolution") or 0) for key in source.candidates()}
-        ):
-            if self.resolution in (None, resolution):
-                query = DataQuery(
-                    name=name, resolution=resolution or "*", calibration=self.calibration or "*"
-                )
-                try:
-                    keys.append(source.reader.get_dataset_key(query, available_only=True))
-                except KeyError:
-                    continue
-        absent = {name.lower() for name in self.options.channels or ()} - {
-            "all",
-            *(k["name"].lower() for k in keys),
-        }
+        channels = {(key["name"], key.get("resolution") or 0) for key in source.candidates()}
+        keys = {}
+        for name, resolution in sorted(channels):
+            if self.resolution not in (None, resolution):
+                continue
+            calibration = self.calibration or "*"
+            query = DataQuery(name=name, resolution=resolution or "*", calibration=calibration)
+            with suppress(KeyError):
+                keys[name, resolution] = source.reader.get_dataset_key(query, available_only=True)
+
+        asked = {name.lower() for name in self.options.channels or ()} - {"all"}
+        absent = ", ".join(sorted(asked - {name.lower() for name, _ in keys}))
         if absent:
-            LOG.warning(
-                "%s has no %s in this calibration and resolution.",
-                files[0],
-                ", ".join(sorted(absent)),
-            )
-        return source, [
-            key for key in keys if (key["name"], key.get("resolution") or 0) not in skip
-        ]
+            LOG.warning("%s has no %s in this calibration and resolution.", files[0], absent)
+        return source, [key for channel, key in keys.items() if channel not in skip]
 
     def subjects(
         self,
@@ -98,9 +89,8 @@ class Job:
         def work(files: list[str]) -> Coefficients:
             if reference is None:
                 subjects = job.subjects(files, skip=group.counted)
-                return Coefficients().merge(
-                    *(fit(*_with_known_period(subject, group)) for subject in subjects)
-                )
+                fits = [fit(*_with_known_period(subject, group)) for subject in subjects]
+                return Coefficients().merge(*fits)
             return fit_srf(
                 job._only_cube(files),
                 reference=job._only_cube([reference]),
@@ -126,10 +116,7 @@ def _with_known_period(subject: Subject, group: FileGroup) -> Subject:
     """Keep to the period of earlier scenes, if none is given, so that the fits add up."""
     attrs = subject.data.attrs
     period = dict(group.periods).get((str(attrs.get("name")), attrs.get("resolution") or 0))
-    if (
-        period is None
-        or subject.options.detectors is not None
-        or (attrs.get("rows_per_scan") or 1) > 1
-    ):
+    is_given = subject.options.detectors is not None or (attrs.get("rows_per_scan") or 1) > 1
+    if period is None or is_given:
         return subject
     return subject._replace(options=replace(subject.options, detectors=period))

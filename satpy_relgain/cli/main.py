@@ -13,7 +13,7 @@ from satpy_relgain.cli.parser import build_parser
 from satpy_relgain.cli.wording import FlagFormatter, in_flags
 from satpy_relgain.errors import RelgainError
 
-_CLOSED_PIPE = 141  # as the shell has it
+_INTERRUPTED, _CLOSED_PIPE = 130, 141  # as the shell has them
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,9 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler.setFormatter(FlagFormatter("%(levelname)s: %(message)s"))
     logging.basicConfig(level=logging.INFO if args.verbose else logging.WARNING, handlers=[handler])
     if not args.verbose:
-        logging.getLogger("satpy").setLevel(
-            logging.CRITICAL
-        )  # it logs tracebacks for what the command reports itself
+        # Satpy logs tracebacks for what the command reports itself.
+        logging.getLogger("satpy").setLevel(logging.CRITICAL)
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -39,25 +38,24 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module(f"satpy_relgain.cli.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:
-        os.dup2(
-            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
-        )  # or Python complains as it exits
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, sys.stdout.fileno())  # or Python complains as it exits
         return _CLOSED_PIPE
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
     except Exception as error:
         if args.verbose:
             raise
-        known = isinstance(error, RelgainError | OSError)
-        print(
-            f"error: {in_flags(str(error))}"
-            if known
-            else f"error: {error!r}. Run with --verbose to see where.",
-            file=sys.stderr,
-        )
+        print(f"error: {_explained(error)}", file=sys.stderr)
         return 1
     return 0
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, RelgainError | OSError):
+        return in_flags(str(error))
+    return f"{error!r}. Run with --verbose to see where."
 
 
 def _import_satpy() -> None:

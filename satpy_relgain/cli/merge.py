@@ -13,6 +13,8 @@ from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.report.summary import OVERVIEW, notes, overview
 
+_LONGEST_NAME = 150  # characters, which leaves room for an ending
+
 
 def run(args: argparse.Namespace) -> None:
     """Add up coefficient files, one at a time."""
@@ -53,9 +55,8 @@ def _holds_coefficients(path: Path) -> bool:
 
 def _keep(output: Path) -> Path:
     """Copy a file to a hidden name without .nc, so that no folder or pattern picks it."""
-    copy = output.with_name(
-        f".{output.name[-150:]}.replaced-{dt.datetime.now(dt.UTC):%Y%m%dT%H%M%S.%f}"
-    )
+    now = dt.datetime.now(dt.UTC)
+    copy = output.with_name(f".{output.name[-_LONGEST_NAME:]}.replaced-{now:%Y%m%dT%H%M%S.%f}")
     write_atomically(copy, output.read_bytes())
     return copy
 

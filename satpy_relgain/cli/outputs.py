@@ -26,40 +26,32 @@ def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[
         keys = [key for key in keys if key in scene.wishlist]
         if not keys:
             continue
-        if not scene[keys[0]].attrs.get("start_time"):
-            settings = _without_a_time(scene, keys, writer, stem)
-            yield _Output(
-                settings["filename"].format(), keys, settings | _tags(scene[keys[0]].attrs, writer)
-            )
+        attrs = scene[keys[0]].attrs
+        if not attrs.get("start_time"):
+            settings = _without_a_time(scene, keys, writer, stem) | _tags(attrs, writer)
+            yield _Output(settings["filename"].format(), keys, settings)
         elif writer == "cf":
-            name = _cf_name(scene[keys[0]].attrs, "_".join(sorted(scene.sensor_names)) or reader)
-            encoding = {key["name"]: {"zlib": True, "complevel": 1} for key in keys}
-            yield _Output(
-                name,
-                keys,
-                {
-                    "filename": name,
-                    "include_lonlats": not isinstance(area, AreaDefinition),
-                    "encoding": encoding,
-                },
-            )
+            name = _cf_name(attrs, "_".join(sorted(scene.sensor_names)) or reader)
+            settings = {
+                "filename": name,
+                "include_lonlats": not isinstance(area, AreaDefinition),
+                "encoding": {key["name"]: {"zlib": True, "complevel": 1} for key in keys},
+            }
+            yield _Output(name, keys, settings)
         else:
             named = load_writer(writer)[0]
             for key in keys:
-                yield _Output(
-                    named.get_filename(**scene[key].attrs), [key], _tags(scene[key].attrs, writer)
-                )
+                attrs = scene[key].attrs
+                yield _Output(named.get_filename(**attrs), [key], _tags(attrs, writer))
 
 
 def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
     """Name a file so that the ``satpy_cf_nc`` reader opens it."""
-    platform, sensor = (
-        re.sub(r"[^\w-]", "_", str(part))
-        for part in (attrs.get("platform_name") or "satellite", sensor)
-    )
+    platform = attrs.get("platform_name") or "satellite"
+    source = re.sub(r"[^\w-]", "_", f"{platform}-{sensor}")
     grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
     start, end = attrs["start_time"], attrs["end_time"]
-    return f"{platform}-{sensor}-{grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
+    return f"{source}-{grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
 
 
 def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:

@@ -27,19 +27,7 @@ def run(args: argparse.Namespace) -> None:
         raise RelgainError(
             "To try the coefficients on a scene, give both --scene and Satpy's --reader."
         )
-    sections: dict[tuple[str, ...], Section] = {}
-    for name in files:
-        for entry in entries_of(load_coefficients(name)):
-            origin = entry.origin
-            key = (
-                origin.platform,
-                origin.channel,
-                f"{origin.resolution:08.0f}",
-                entry.kind,
-                str(origin.layout),
-            )
-            sections.setdefault(key, Section()).add(Path(name).name, entry)
-    chosen = [sections[key] for key in sorted(sections)]
+    chosen = _sections(files)
     if args.channels:
         names = {name.lower() for name in args.channels}
         chosen = [
@@ -57,20 +45,27 @@ def run(args: argparse.Namespace) -> None:
     print(f"Wrote {args.output}")
 
 
+def _sections(files: list[str]) -> list[Section]:
+    """Gather the entries of each platform, channel, kind and layout."""
+    sections: dict[tuple[str, tuple[str, float], str, str], Section] = {}
+    for name in files:
+        for entry in entries_of(load_coefficients(name)):
+            origin = entry.origin
+            key = origin.platform, origin.key, entry.kind, str(origin.layout)
+            sections.setdefault(key, Section()).add(Path(name).name, entry)
+    return [sections[key] for key in sorted(sections)]
+
+
 def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
     groups = group_files(job.reader, files)
     if len(groups) > 1:
         LOG.warning(
             "--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name
         )
-    job = replace(
-        job,
-        options=replace(job.options, channels=job.options.channels or ("all",), coefficients=None),
-    )
+    options = replace(job.options, channels=job.options.channels or ("all",), coefficients=None)
+    channels = {section.latest.origin.channel for section in sections}
     with unpacked(list(groups[0].files)) as local:
-        subjects = job.subjects(
-            list(local), only={section.latest.origin.channel for section in sections}
-        )
+        subjects = replace(job, options=options).subjects(list(local), only=channels)
         _try_subjects(subjects, sections, groups[0].name)
 
 
@@ -78,10 +73,9 @@ def _try_subjects(subjects: list[Subject], sections: list[Section], scene: str) 
     for section in sections:
         origin = section.latest.origin
         for subject in subjects:
-            if subject.data.attrs.get("name") == origin.channel and origin.resolution in (
-                0,
-                subject.data.attrs.get("resolution"),
-            ):
+            attrs = subject.data.attrs
+            same_grid = origin.resolution in (0, attrs.get("resolution"))
+            if attrs.get("name") == origin.channel and same_grid:
                 section.trial = _trial(subject, section, scene)
     if not any(section.trial for section in sections):
         raise RelgainError(
@@ -107,9 +101,8 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     before = subject.data.persist()
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", HeldBackWarning)
-        after = correct(
-            before, replace(options, coefficients=Coefficients((entry,))), subject.swaths
-        ).persist()
+        stored = replace(options, coefficients=Coefficients((entry,)))
+        after = correct(before, stored, subject.swaths).persist()
     after.attrs = {key: value for key, value in after.attrs.items() if key not in MARKS}
     fits = [
         None if isinstance(layout, Reference) else entries_of(fit(data, options, subject.swaths))[0]

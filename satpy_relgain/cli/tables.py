@@ -36,7 +36,7 @@ def read_table(path: str | Path) -> xr.DataArray:
         )
     header = rows[0][1]
     width = max(index for index, cell in enumerate(header) if cell) + 1
-    first = 0 if _NUMBER.fullmatch(header[0].replace(",", ".")) else 1
+    first = 0 if _is_number(header[0]) else 1
     for number, cells in rows:
         if len(cells) < width or any(cells[width:]) or width == first:
             raise RelgainError(
@@ -44,12 +44,9 @@ def read_table(path: str | Path) -> xr.DataArray:
             )
     numbers = [cell for _, cells in rows for cell in cells[first:width]]
     comma = delimiter != "," and not any("." in cell for cell in numbers)
-    values = np.array(
-        [
-            [_number(cell, comma, f"Line {n} of {path}") for cell in cells[first:width]]
-            for n, cells in rows
-        ]
-    )
+    values = np.empty((len(rows), width - first))
+    for row, (number, cells) in zip(values, rows, strict=True):
+        row[:] = [_number(cell, comma, f"Line {number} of {path}") for cell in cells[first:width]]
     steps = np.diff(values[0])
     if not (np.isfinite(values[0]).all() and (np.all(steps > 0) or np.all(steps < 0))):
         raise RelgainError(
@@ -65,10 +62,9 @@ def read_table(path: str | Path) -> xr.DataArray:
         "decimal_comma": decimal_comma,
         "encoding": encoding,
         "title": title,
+        "lines": [number for number, _ in rows[1:]],
     }
-    return xr.DataArray(
-        values[1:].T, coords, ("bands", "samples"), attrs=form | {"lines": [n for n, _ in rows[1:]]}
-    )
+    return xr.DataArray(values[1:].T, coords, ("bands", "samples"), attrs=form)
 
 
 def _from_header(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
@@ -76,7 +72,7 @@ def _from_header(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) // 2] if filled else 0
     for start, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
-        numbers = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+        numbers = sum(map(_is_number, cells))
         if filled[start] >= max(usual, 2) or numbers >= max(usual / 2, 2):
             return rows[start:]
     return rows
@@ -98,8 +94,13 @@ def _numbers_in_header(rows: list[tuple[int, list[str]]], delimiter: str) -> tup
     One that parts every cell cleanly beats a comma that merely splits decimals.
     """
     cells = [cell for cell in rows[0][1] if cell] if rows else []
-    count = sum(bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells)
+    count = sum(map(_is_number, cells))
     return count >= max(len(cells) - 1, 2) and delimiter != ",", count
+
+
+def _is_number(cell: str) -> bool:
+    """Tell a number with either decimal mark."""
+    return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
 
 
 def _number(cell: str, decimal_comma: bool, where: str) -> float:
@@ -123,14 +124,12 @@ def format_table(table: xr.DataArray) -> bytes:
         rows = [[_as_text(str(label)), *row] for label, row in zip(labels, rows, strict=True)]
     text = io.StringIO()
     title = [list(map(_as_text, cells)) for cells in table.attrs.get("title", ())]
-    csv.writer(text, delimiter=table.attrs.get("delimiter", ","), lineterminator="\n").writerows(
-        title + rows
-    )
+    writer = csv.writer(text, delimiter=table.attrs.get("delimiter", ","), lineterminator="\n")
+    writer.writerows(title + rows)
     return text.getvalue().encode(table.attrs.get("encoding", "utf-8"))
 
 
 def _as_text(label: str) -> str:
     """Keep a spreadsheet from running a label as a formula."""
-    return (
-        f"'{label}" if label.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(label) else label
-    )
+    is_formula = label.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(label)
+    return f"'{label}" if is_formula else label

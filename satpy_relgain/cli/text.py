@@ -1,6 +1,7 @@
 """Read text files as people save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from satpy_relgain.errors import RelgainError
@@ -43,6 +44,5 @@ def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str],
         raise RelgainError(
             f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8."
         )
-    return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n").replace(
-        "\r", "\n"
-    ).split("\n"), encoding
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return re.split(r"\r\n|\r|\n", text), encoding

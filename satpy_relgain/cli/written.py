@@ -33,10 +33,8 @@ def check_written(path: Path) -> None:
 
 
 def _check_picture(path: Path) -> None:
-    limit, Image.MAX_IMAGE_PIXELS = (
-        Image.MAX_IMAGE_PIXELS,
-        None,
-    )  # a full disc is larger than Pillow expects
+    limit = Image.MAX_IMAGE_PIXELS
+    Image.MAX_IMAGE_PIXELS = None  # a full disc is larger than Pillow expects
     try:
         with Image.open(path) as picture:
             picture.load()

@@ -56,9 +56,8 @@ def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
         }
         for name, dataset in groups.items()
     }
-    tree = xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=_global_attrs(list(groups.values()))), **groups}
-    )
+    root = xr.Dataset(attrs=_global_attrs(list(groups.values())))
+    tree = xr.DataTree.from_dict({"/": root, **groups})
     content = io.BytesIO()
     tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
     write_atomically(path, content.getbuffer())
@@ -95,14 +94,12 @@ class Heading(NamedTuple):
 def read_origins(path: Path) -> list[Heading]:
     """Read only the heading of each entry. A sound file of another product has none."""
     with _opened(path) as stream, h5py.File(stream) as file:
-        return [
-            Heading(
-                attrs["kind"],
-                Origin.from_attrs(attrs),
-                gave_a_verdict(read_verdict(attrs)["reason"]),
-            )
-            for attrs in map(_attrs, _groups(file, path))
-        ]
+        return [_heading(_attrs(group)) for group in _groups(file, path)]
+
+
+def _heading(attrs: dict[str, Any]) -> Heading:
+    usable = gave_a_verdict(read_verdict(attrs)["reason"])
+    return Heading(attrs["kind"], Origin.from_attrs(attrs), usable)
 
 
 def read_entries(

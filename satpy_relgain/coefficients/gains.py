@@ -11,6 +11,7 @@ from satpy_relgain.gain.findings import findings_of
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.numerics import TINY_SINGLE, rms
 
 _CHOSEN = -1  # stands for offset=None in a file
 _DETECTOR = Variable(
@@ -80,6 +81,11 @@ class GainEntry(Entry):
     kind = "gains"
     sums: GainSums
     offset: bool | None = None
+
+    @property
+    def size(self) -> float:
+        """The rms of the detectors' errors at a typical radiance, weighted by their cells."""
+        return rms(self.solution.level - 1, self.sums.count + TINY_SINGLE)
 
     def to_dataset(self) -> xr.Dataset:
         """Give the entry as it stands in a file."""

@@ -20,8 +20,6 @@ def frame(entry: Any) -> pd.DataFrame:
             "gain": solution.gain,
             "gain_uncertainty": solution.sigma,
             "offset": solution.offset,
-        }
-        columns |= {
             "offset_uncertainty": solution.offset_sigma,
             "dead": solution.dead,
             "noisy": solution.noisy,
@@ -51,8 +49,7 @@ def overview(entries: tuple[Any, ...]) -> pd.DataFrame:
 def _result(entry: Any) -> str:
     if entry.kind != "gains":
         return f"matrices of the form {entry.solution.form}, {entry.solution.window} band(s) wide"
-    spread = np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9))
-    return f"{entry.solution.nature} of {100 * spread:.2g} % rms"
+    return f"{entry.solution.nature} of {100 * entry.size:.2g} % rms"
 
 
 def draw(entries: tuple[Any, ...]) -> Any:

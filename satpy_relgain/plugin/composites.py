@@ -47,9 +47,8 @@ class DestripeCompositor(CompositeBase):
         super().__init__(name, prerequisites, **kwargs)
         for wanted in self.attrs["prerequisites"][:1]:
             query = wanted.to_dict() if isinstance(wanted, DataQuery) else {"name": wanted}
-            _ask_for_swaths(
-                self.attrs, query.get("name", query.get("wavelength")), query.get("resolution")
-            )
+            channel = query.get("name", query.get("wavelength"))
+            _ask_for_swaths(self.attrs, channel, query.get("resolution"))
 
     def __call__(
         self,

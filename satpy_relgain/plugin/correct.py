@@ -47,11 +47,10 @@ def correct(
     def run() -> xr.DataArray:
         if pictures.is_picture(data):
             return _correct_picture(data, options)
+        function = harmonize if is_cube(data) else destripe
         if MARK in data.attrs:
-            return harmonize(data) if is_cube(data) else destripe(data)
-        return (harmonize if is_cube(data) else destripe)(
-            data, **_arguments(data, options, swaths, applying=True)
-        )
+            return function(data)
+        return function(data, **_arguments(data, options, swaths, applying=True))
 
     return guarded(run, data, options)
 
@@ -72,9 +71,8 @@ def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) 
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
     """Fit one channel or cube, with the layout that ``correct`` would use."""
     data = as_fitted(data, options)
-    return (fit_srf if is_cube(data) else fit_gains)(
-        data, **_arguments(data, options, swaths, applying=False)
-    )
+    function = fit_srf if is_cube(data) else fit_gains
+    return function(data, **_arguments(data, options, swaths, applying=False))
 
 
 def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
@@ -85,7 +83,7 @@ def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
     if not pictures.is_picture(data):
         return data
     data = pictures.turned(data) if _turns(data, options) else data
-    return data.isel(bands=pictures.colours(data)[0], drop=True)
+    return pictures.first_colour(data)
 
 
 def _turns(picture: xr.DataArray, options: Options) -> bool:
@@ -99,9 +97,8 @@ def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
         )
     turn = MARK not in picture.attrs and _turns(picture, options)
     strict = replace(options, on_error="raise")
-    result = pictures.each_colour(
-        pictures.turned(picture) if turn else picture, lambda _, band: correct(band, strict)
-    )
+    picture = pictures.turned(picture) if turn else picture
+    result = pictures.each_colour(picture, lambda _, band: correct(band, strict))
     return pictures.turned(result) if turn else result
 
 
@@ -120,12 +117,11 @@ def layout_arguments(
     A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike.
     """
     swaths = companion(image, "swath_number") if swaths is None else swaths
-    sensor = sensor_of(image.attrs)
+    usual_sides = sensor_of(image.attrs).mirror_sides if options.detectors is None else 1
     if swaths is None:
         check_needs_no_swaths(image)
     return {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
-        "mirror_sides": options.mirror_sides
-        or (sensor.mirror_sides if options.detectors is None else 1),
+        "mirror_sides": options.mirror_sides or usual_sides,
     }

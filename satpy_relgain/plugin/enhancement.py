@@ -24,7 +24,7 @@ def destripe(img: Any, wavelengths: Sequence[float | None] | None = None, **give
         wavelengths: For an RGB, the wavelength in µm of each band that is in kelvin, and None for
             the others.
         **given: Any of the options. For an RGB with stored gains, ``channels`` names the channel of
-        each band.
+            each band.
     """
     from satpy_relgain.plugin.correct import guarded
 
@@ -53,12 +53,11 @@ def _destripe_bands(
         )
     colours = pictures.colours(data)
     for key, values in (("channels", names), ("wavelengths", wavelengths)):
-        if values is not None and (
-            not isinstance(values, list | tuple) or len(values) != len(colours)
-        ):
+        one_each = isinstance(values, list | tuple) and len(values) == len(colours)
+        if values is not None and not one_each:
             raise RelgainError(
-                f"{key}={values!r} does not fit an image of {len(colours)} bands. List one for "
-                "each."
+                f"{key}={values!r} does not fit an image of {len(colours)} bands. "
+                "List one for each."
             )
     if len(colours) > 1 and options.coefficients is not None and names is None:
         raise RelgainError(

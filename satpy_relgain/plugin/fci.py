@@ -79,11 +79,9 @@ class FCIRules(FileRules):
     def identity(self, info: dict[str, Any]) -> str:
         """Name a chunk, however it was compressed or sent."""
         cycle = self.group_name(info)
-        return (
-            f"{cycle} {info['file_type']} {info.get('count_in_repeat_cycle')}"
-            if cycle
-            else super().identity(info)
-        )
+        if not cycle:
+            return super().identity(info)
+        return f"{cycle} {info['file_type']} {info.get('count_in_repeat_cycle')}"
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
         """Refuse files of several repeat cycles, which Satpy would stack into one image."""

@@ -45,9 +45,8 @@ class FileRules:
         """Say what a file holds, in the same way for every copy and version of those data."""
         if "start_time" not in info:  # such names say too little of what they hold
             return str(id(info))
-        return str(
-            sorted((key, value) for key, value in info.items() if key not in _VERSION_FIELDS)
-        )
+        fields = [(key, value) for key, value in info.items() if key not in _VERSION_FIELDS]
+        return str(sorted(fields))
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
         """Choose the files that make one scene."""

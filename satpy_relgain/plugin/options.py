@@ -8,11 +8,14 @@ import satpy
 from satpy_relgain.errors import RelgainError, closest, suggest
 from satpy_relgain.options import DEFAULTS, TABLE, Options
 
+ALIKE = 0.7  # likeness from which a key counts as a misspelt option
+_SECTION_ALIKE = 0.8
+
 
 def parse_options(given: Mapping[str, Any]) -> Options:
     """Check a route's options, and fill in the rest from Satpy's ``relgain`` configuration."""
     for key in satpy.config.config:
-        if key != "relgain" and closest(key, ["relgain"], cutoff=0.8):
+        if key != "relgain" and closest(key, ["relgain"], cutoff=_SECTION_ALIKE):
             raise RelgainError(
                 f"Satpy's configuration has a section {key!r}. Did you mean 'relgain'?"
             )
@@ -22,21 +25,17 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             f"The 'relgain' section of Satpy's configuration is {section!r}. Write it as key: "
             "value."
         )
-    return Options(
-        **_parse(section, " in the 'relgain' section of Satpy's configuration") | _parse(given, "")
-    )
+    configured = _parse(section, " in the 'relgain' section of Satpy's configuration")
+    return Options(**configured | _parse(given, ""))
 
 
 def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """Part this package's keys from Satpy's, and refuse a key that is nearly one of ours."""
     known = [*TABLE, *extra]
     others = {key: value for key, value in given.items() if key not in known}
+    endings = tuple(f"_{name}" for name in known)  # Satpy's merge_channels is no misspelling
     for key in others:
-        # A longer name that ends on an option, as Satpy's merge_channels does, is no slip of the
-        # pen.
-        if closest(key, known, cutoff=0.7) and not key.endswith(
-            tuple(f"_{name}" for name in known)
-        ):
+        if closest(key, known, cutoff=ALIKE) and not key.endswith(endings):
             raise RelgainError(f"The option {key!r} is not known. {suggest(key, known)}")
     return {key: value for key, value in given.items() if key in known}, others
 

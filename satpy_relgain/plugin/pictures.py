@@ -22,6 +22,11 @@ def colours(picture: xr.DataArray) -> list[int]:
     return [index for index, band in enumerate(picture["bands"].values) if band != "A"]
 
 
+def first_colour(picture: xr.DataArray) -> xr.DataArray:
+    """Take the first band that is not transparency."""
+    return picture.isel(bands=colours(picture)[0], drop=True)
+
+
 def each_colour(
     picture: xr.DataArray, correct: Callable[[int, xr.DataArray], xr.DataArray]
 ) -> xr.DataArray:
@@ -38,13 +43,8 @@ def each_colour(
 
 
 def needs_turning(picture: xr.DataArray) -> bool:
-    """Tell whether the stripes run down the columns.
-
-    No file says so, so this reads the first colour.
-    """
-    return "area" not in picture.attrs and stripes_run_down(
-        picture.isel(bands=colours(picture)[0], drop=True)
-    )
+    """Tell whether the stripes run down the columns. No file says so, so this reads pixels."""
+    return "area" not in picture.attrs and stripes_run_down(first_colour(picture))
 
 
 def turned(picture: xr.DataArray) -> xr.DataArray:

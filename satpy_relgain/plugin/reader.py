@@ -7,7 +7,7 @@ from typing import Any
 from satpy.readers.core.yaml_reader import FileYAMLReader
 
 from satpy_relgain.errors import LOG, closest
-from satpy_relgain.plugin.options import parse_options, split_options
+from satpy_relgain.plugin.options import ALIKE, parse_options, split_options
 
 _LOADERS = "load_readers", "find_files_and_readers"
 
@@ -19,10 +19,8 @@ def _was_named() -> bool:
     """
     frame = inspect.currentframe()
     while frame is not None:
-        if (
-            frame.f_globals.get("__name__", "").startswith("satpy.")
-            and frame.f_code.co_name in _LOADERS
-        ):
+        in_satpy = frame.f_globals.get("__name__", "").startswith("satpy.")
+        if in_satpy and frame.f_code.co_name in _LOADERS:
             return "relgain" in str(frame.f_locals.get("reader"))
         frame = frame.f_back
     return False
@@ -38,11 +36,8 @@ class RelgainReader:
     def __init__(self, config: dict[str, Any], **kwargs: Any) -> None:
         self.name = config["reader"]["name"]
         self._source: Any = None
-        given, others = (
-            split_options(kwargs, "source")
-            if any(closest(key, ["source"], 0.7) for key in kwargs)
-            else ({}, {})
-        )
+        is_meant = any(closest(key, ["source"], ALIKE) for key in kwargs)
+        given, others = split_options(kwargs if is_meant else {}, "source")
         if given.get("source") is None:
             self._reader = FileYAMLReader(config)
         else:

@@ -99,10 +99,10 @@ class Source:
         self.options = options
         self._rules = rules_for(self.reader.info)
         self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
-        if options.on_error == "raise" and not isinstance(
-            options.coefficients, Coefficients | None
-        ):
-            list_files(options.coefficients)
+        self._named = None if options.channels is None else set(map(str.lower, options.channels))
+        on_disk = not isinstance(options.coefficients, Coefficients | None)
+        if on_disk and not self._passes_errors:
+            list_files(options.coefficients)  # to refuse a wrong path before anything is loaded
 
     def select(self, filenames: Iterable[Any]) -> list[Any]:
         """Select the source's files.
@@ -140,45 +140,38 @@ class Source:
     @property
     def _asks_for_all(self) -> bool:
         """Whether the user wants more than the sensor's usual channels, without naming any."""
-        if self.options.channels is None:
+        if self._named is None:
             return self.options.detectors is not None
-        return "all" in map(str.lower, self.options.channels)
+        return "all" in self._named
+
+    @property
+    def _goes_by_name(self) -> bool:
+        return self._named is not None and "all" not in self._named
 
     def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
         """Tell whether a dataset is to be corrected."""
-        attrs = {
-            "sensor": self.reader.info["sensors"],
-            **({} if data is None else data.attrs),
-            **key.to_dict(),
-        }
-        chosen = (
-            None
-            if self.options.channels is None
-            else {name.lower() for name in self.options.channels}
-        )
-        if chosen is not None and "all" not in chosen:
-            return key["name"].lower() in chosen
-        if data is not None and (
-            is_cube(data) or (is_picture(data) and self.reader.name == "generic_image")
-        ):
-            return True
-        return _is_channel(attrs) and (
-            chosen is not None or sensor_of(attrs).corrects_by_default(key["name"])
-        )
+        if self._goes_by_name:
+            return key["name"].lower() in (self._named or ())
+        attrs = {"sensor": self.reader.info["sensors"]}
+        if data is not None:
+            if is_cube(data) or (is_picture(data) and self.reader.name == "generic_image"):
+                return True
+            attrs |= data.attrs
+        attrs |= key.to_dict()
+        wanted = self._named is not None or sensor_of(attrs).corrects_by_default(key["name"])
+        return wanted and _is_channel(attrs)
 
     def candidates(self) -> list[Any]:
         """List the available datasets that may be chosen.
 
         Whether one has bands shows only once it is loaded.
         """
-        unsure = self.options.channels is None or "all" in self.options.channels
-        plain = [key for key in self.reader.available_dataset_ids if key.get("calibration") is None]
-        cubes = [
-            key
-            for key in plain
-            if unsure and self.reader.name in _ANY_SHAPE and self._has_bands(key)
-        ]
-        return [*cubes, *filter(self.chooses, self.reader.available_dataset_ids)]
+        available = list(self.reader.available_dataset_ids)
+        chosen = list(filter(self.chooses, available))
+        if self._goes_by_name or self.reader.name not in _ANY_SHAPE:
+            return chosen
+        plain = [key for key in available if key.get("calibration") is None]
+        return [*filter(self._has_bands, plain), *chosen]
 
     def _has_bands(self, key: Any) -> bool:
         return any(is_cube(data) or is_picture(data) for data in self.reader.load([key]).values())
@@ -192,17 +185,11 @@ class Source:
                 continue
             if self._spectrometer and plane and plane not in planes:
                 planes.add(plane)
-                yield Subject(
-                    self._spectrometer.cube(key),
-                    replace(self.options, detectors=self._spectrometer.detectors),
-                )
+                cube = self._spectrometer.cube(key)
+                yield Subject(cube, replace(self.options, detectors=self._spectrometer.detectors))
             elif not plane:
                 for data in self.reader.load([key], **unpadded).values():
-                    yield Subject(
-                        self._with_flags(key, data, unpadded),
-                        self.options,
-                        self._beside(key, "swath_number", unpadded),
-                    )
+                    yield self._subject(key, data, unpadded)
 
     def _check_channels(self) -> None:
         """Refuse a channel that the reader does not have, so that no misspelling is silent."""
@@ -216,16 +203,12 @@ class Source:
     def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
         if self._spectrometer is not None and self._spectrometer.plane(key):
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
-        return correct(
-            self._with_flags(key, data, load_kwargs),
-            self.options,
-            self._beside(key, "swath_number", load_kwargs),
-        )
+        return correct(*self._subject(key, data, load_kwargs))
 
-    def _with_flags(
-        self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]
-    ) -> xr.DataArray:
-        return with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
+    def _subject(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> Subject:
+        """Give a channel its own flags and swath numbers."""
+        data = with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
+        return Subject(data, self.options, self._beside(key, "swath_number", load_kwargs))
 
     def _beside(self, key: Any, suffix: str, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
         """Load a dataset that goes with a channel, at its resolution."""

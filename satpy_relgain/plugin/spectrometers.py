@@ -17,6 +17,9 @@ from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.bands import find_runs, run_limits
 
+_OF_THE_CUBE = "units", "calibration", "resolution", "start_time", "end_time"
+_TOUCHING = 3e-4  # µm between the edges of two bands
+
 
 class Spectrometer(ABC):
     """Stacks the bands of each focal plane into a lazy cube, and corrects single bands from it."""
@@ -74,8 +77,7 @@ class Spectrometer(ABC):
         plane, options = (str(self.plane(key)), key.get("calibration")), self._options
         if plane not in self._plans or key not in self._plans[plane][0]:
             keys, arrays, cube = self._stack(key)
-            # With the full matrix, every band would hold the whole plane in memory until the fit is
-            # done.
+            # With the full matrix, every band would keep the whole plane in memory.
             window = options.window or (None if options.method == "published" else WIDEST_WINDOW)
             plan = plan_harmonization(
                 cube,
@@ -102,50 +104,40 @@ class Spectrometer(ABC):
         return slice(max(band - reach, int(first[band])), min(band + reach, int(last[band])) + 1)
 
     def _stack(self, key: Any) -> tuple[list[Any], list[Any], xr.DataArray]:
-        """Give a plane's bands, their arrays and their cube.
-
-        Stored matrices may name bands whose files are absent.
-        """
+        """Give a plane's bands, their arrays and their cube. An absent band's array is None."""
         own = self._reader.load([key])[key]
-        attrs = {
-            name: own.attrs.get(name)
-            for name in ("units", "calibration", "resolution", "start_time", "end_time")
-        }
-        attrs |= {
-            "name": self.plane(key),
-            "platform_name": own.attrs.get("platform_name", self.platform),
-        }
-        same = [
-            k
-            for k in self._reader.all_ids
-            if self.plane(k) == self.plane(key) and k["calibration"] == key["calibration"]
-        ]
-        same.sort(
-            key=lambda other: (
-                self._reader.all_ids[other].get("idx", 0),
-                other["wavelength"].central,
-            )
-        )
-        keys = present = [other for other in same if self._is_present(other)]
-        if self._options.coefficients is not None:
-            stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
-            names = stored.entry.bands.names
-            if {key["name"], *names} <= {other["name"] for other in same}:
-                keys = [other for other in same if other["name"] in names or other == key]
+        attrs = {name: own.attrs.get(name) for name in _OF_THE_CUBE}
+        attrs["name"] = self.plane(key)
+        attrs["platform_name"] = own.attrs.get("platform_name", self.platform)
+
+        keys, present = self._bands(key, attrs)
         loaded = self._reader.load([other for other in keys if other in present])
         arrays = [lazy(loaded[other]) if other in present else None for other in keys]
         blank = da.full_like(lazy(own), np.nan)
+        stacked = da.stack([blank if array is None else array for array in arrays])
+
+        wavelengths = [other["wavelength"].central for other in keys]
         coords = {
             "bands": [other["name"] for other in keys],
-            "wavelength": (
-                "bands",
-                [other["wavelength"].central for other in keys],
-                {"units": "um"},
-            ),
+            "wavelength": ("bands", wavelengths, {"units": "um"}),
             "run": ("bands", self._runs(keys)),
         }
-        stacked = da.stack([blank if array is None else array for array in arrays])
         return keys, arrays, xr.DataArray(stacked, coords, ("bands", "y", "x"), attrs=attrs)
+
+    def _bands(self, key: Any, attrs: dict[str, Any]) -> tuple[list[Any], list[Any]]:
+        """List the bands to stack, and those that are present. Stored matrices may need more."""
+        known = self._reader.all_ids
+        same = [other for other in known if self.plane(other) == self.plane(key)]
+        same = [other for other in same if other["calibration"] == key["calibration"]]
+        same.sort(key=lambda other: (known[other].get("idx", 0), other["wavelength"].central))
+        present = list(filter(self._is_present, same))
+        if self._options.coefficients is None:
+            return present, present
+        stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+        names = stored.entry.bands.names
+        if not {key["name"], *names} <= {other["name"] for other in same}:
+            return present, present
+        return [other for other in same if other["name"] in names or other == key], present
 
     def _is_present(self, key: Any) -> bool:
         return key in self._reader.available_dataset_ids
@@ -170,7 +162,8 @@ class OCI(Spectrometer):
                     f"{handler.filename} has no scan_line_attributes/HAM_side. Give detectors=2 "
                     "if the sides alternate."
                 ) from None
-        return np.where(np.isin(np.concatenate(sides), (0, 1)), np.concatenate(sides), -1)
+        joined = np.concatenate(sides)
+        return np.where(np.isin(joined, (0, 1)), joined, -1)
 
     def _runs(self, keys: list[Any]) -> np.ndarray:
         if self.plane(keys[0]) == "oci_swir":
@@ -183,9 +176,8 @@ class OLCI(Spectrometer):
 
     def plane(self, key: Any) -> str | None:
         """Name the focal plane of a band, or return None for any other dataset."""
-        return (
-            "olci" if key["name"].startswith("Oa") and key.get("calibration") is not None else None
-        )
+        is_band = key["name"].startswith("Oa") and key.get("calibration") is not None
+        return "olci" if is_band else None
 
     def _ids(self) -> da.Array:
         return da.concatenate(
@@ -195,7 +187,7 @@ class OLCI(Spectrometer):
     def _runs(self, keys: list[Any]) -> np.ndarray:
         """End a run wherever two bands do not touch."""
         low, high = np.array([(key["wavelength"].min, key["wavelength"].max) for key in keys]).T
-        return np.concatenate([[0], np.cumsum(low[1:] - high[:-1] > 3e-4)])
+        return np.concatenate([[0], np.cumsum(low[1:] - high[:-1] > _TOUCHING)])
 
     def _is_present(self, key: Any) -> bool:
         return any(

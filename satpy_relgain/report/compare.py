@@ -6,7 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from satpy_relgain.numerics import TINY_SINGLE
+from satpy_relgain.report.pictures import windows
+
 _WINDOW = 300, 420  # rows and columns shown
+_SAMPLE = np.s_[:, ::3, ::12]  # of a window, by which it is rated
+_LEAST_KNOWN = 0.2  # of a window
+_GAP_POWER = 4
 
 
 class Comparison(NamedTuple):
@@ -33,27 +39,23 @@ def compare(title: str, before: np.ndarray, after: np.ndarray, *, stretch: bool)
 
 
 def _best_window(before: np.ndarray, after: np.ndarray) -> tuple[slice, slice]:
-    """Find where the change is largest beside the scene's own contrast."""
-    height, width = (
-        min(size, whole) for size, whole in zip(_WINDOW, before.shape[1:], strict=True)
-    )
-    best, window = -1.0, (slice(0, height), slice(0, width))
-    for top in range(0, before.shape[1] - height + 1, max(height // 3, 1)):
-        for left in range(0, before.shape[2] - width + 1, max(width // 3, 1)):
-            sample = np.s_[:, top : top + height : 3, left : left + width : 12]
-            known = np.isfinite(before[sample]).all(axis=0)
-            if known.mean() > 0.2:
-                old, new = before[sample][:, known], after[sample][:, known]
-                score = known.mean() ** 4 * np.std(old - new) / (new.std(axis=1).mean() + 1e-30)
-                if score > best:
-                    best, window = score, (slice(top, top + height), slice(left, left + width))
-    return window
+    """Find where the change is largest beside the scene's own contrast, with few gaps."""
+
+    def score(window: tuple[slice, slice]) -> float:
+        old, new = (image[:, *window][_SAMPLE] for image in (before, after))
+        known = np.isfinite(old).all(axis=0)
+        if known.mean() <= _LEAST_KNOWN:
+            return -1.0
+        change = np.std(old[:, known] - new[:, known])
+        contrast = new[:, known].std(axis=1).mean()
+        return float(known.mean() ** _GAP_POWER * change / (contrast + TINY_SINGLE))
+
+    return max(windows(before.shape[1:], _WINDOW, steps=3), key=score)
 
 
 def _png(values: np.ndarray) -> bytes:
     pixels = np.rint(255 * np.nan_to_num(values).clip(0, 1)).astype(np.uint8)
     content = io.BytesIO()
-    Image.fromarray(np.moveaxis(pixels[:3], 0, -1) if len(pixels) >= 3 else pixels[0]).save(
-        content, "png"
-    )
+    pixels = np.moveaxis(pixels[:3], 0, -1) if len(pixels) >= 3 else pixels[0]
+    Image.fromarray(pixels).save(content, "png")
     return content.getvalue()

@@ -11,8 +11,9 @@ from satpy_relgain.api.entries import with_sums
 def held_out_difference(entry: Any) -> tuple[float, float] | None:
     """Fit without each fold in turn, and give the instruments' relative rms difference in it.
 
-    With the sums of products G of (x, y), the squares of y - g x add up to trace(A G A'), where A =
-    (-g, I).
+    With the sums of products G of (x, y), and A = (-g, I):
+
+        sum((y - g x)**2) = trace(A G A')
     """
     grams, bands = entry.sums.grams, len(entry.bands)
     if len(entry.target) != bands or entry.solution.reason:
@@ -25,9 +26,7 @@ def held_out_difference(entry: Any) -> tuple[float, float] | None:
         band = np.arange(bands)[:, None]
         matrix[band, band + fitted.distance] = fitted.kernels[0]
         plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
-        before, after = (
-            before + np.sum(plain @ gram * plain),
-            after + np.sum(matched @ gram * matched),
-        )
+        before += np.sum(plain @ gram * plain)
+        after += np.sum(matched @ gram * matched)
         power += np.trace(gram[bands:, bands:])
     return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))

@@ -1,11 +1,16 @@
 """Before, after and removed."""
 
 import io
+from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from satpy_relgain.numerics import TINY_SINGLE
+
 _IMAGE_DETAIL, _CUBE_DETAIL = (200, 260), (48, 64)  # rows and columns shown
+_LEAST_DETAIL = 48
+_AROUND = 3  # bands on either side
 
 
 def as_png(figure: Figure) -> bytes:
@@ -20,37 +25,40 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def windows(
+    shape: tuple[int, ...], size: tuple[int, ...], steps: int
+) -> Iterator[tuple[slice, slice]]:
+    """Slide a window over an image, in so many ``steps`` for each of its own lengths."""
+    height, width = np.minimum(size, shape).tolist()
+    for top in range(0, shape[0] - height + 1, max(height // steps, 1)):
+        for left in range(0, shape[1] - width + 1, max(width // steps, 1)):
+            yield slice(top, top + height), slice(left, left + width)
+
+
 def smoothest_part(image: np.ndarray, detail: tuple[int, int]) -> tuple[slice, slice]:
     """Find the part of an image with the least contrast for its level, where stripes show best."""
-    height, width = (
-        min(size, max(whole // 2, 48), whole)
-        for size, whole in zip(detail, image.shape, strict=True)
-    )
-    best, part = (np.inf, np.inf), (slice(0, height), slice(0, width))
-    for top in range(0, image.shape[0] - height + 1, max(height // 2, 1)):
-        for left in range(0, image.shape[1] - width + 1, max(width // 2, 1)):
-            values = image[top : top + height : 3, left : left + width : 3]
-            known = values[np.isfinite(values)]
-            if known.size and np.ptp(known) > 0:
-                score = (
-                    round(1 - known.size / values.size, 1),
-                    float(known.std() / (abs(known.mean()) + 1e-30)),
-                )
-                if score < best:
-                    best, part = score, (slice(top, top + height), slice(left, left + width))
-    return part
+
+    def roughness(window: tuple[slice, slice]) -> tuple[float, float]:
+        values = image[window][::3, ::3]
+        known = values[np.isfinite(values)]
+        if not known.size or np.ptp(known) == 0:
+            return np.inf, np.inf
+        gaps = round(1 - known.size / values.size, 1)
+        return gaps, float(known.std() / (abs(known.mean()) + TINY_SINGLE))
+
+    half = np.maximum(np.array(image.shape) // 2, _LEAST_DETAIL)
+    size = tuple(np.minimum(detail, half))
+    return min(windows(image.shape, size, steps=2), key=roughness)
 
 
 def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
     """Divide the band that changed most by its neighbours, to take out the brightness."""
     changes = [np.nansum(np.abs(old - new)) for old, new in zip(before, after, strict=False)]
-    margin = 3 if len(changes) > 12 else 0
+    margin = _AROUND if len(changes) > 4 * _AROUND else 0
     band = margin + int(np.argmax(changes[margin : len(changes) - margin]))
+    around = slice(max(band - _AROUND, 0), band + _AROUND + 1)
     with np.errstate(all="ignore"):
-        old, new = (
-            cube[band] / np.mean(cube[max(band - 3, 0) : band + 4], axis=0)
-            for cube in (before, after)
-        )
+        old, new = (cube[band] / cube[around].mean(axis=0) for cube in (before, after))
     return band, old, new
 
 
@@ -59,10 +67,8 @@ def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> F
     detail = _CUBE_DETAIL if before.ndim == 3 else _IMAGE_DETAIL
     if before.ndim == 3:
         band, before, after = band_ratios(before, after)
-        title, units = (
-            f"{title}: band {band}, the most changed, over the mean of the bands around it",
-            "ratio",
-        )
+        title = f"{title}: band {band}, the most changed, over the mean of the bands around it"
+        units = "ratio"
     return side_by_side({"Before": before, "After": after}, title, units, detail)
 
 
@@ -83,9 +89,8 @@ def side_by_side(
         shown = axis.imshow(values, cmap="gray", vmin=low, vmax=high, extent=extent)
         axis.set_title(name)
     figure.colorbar(shown, ax=axes[-2], label=plain(units), shrink=0.8)
-    shown = axes[-1].imshow(
-        removed, cmap="RdBu_r", vmin=-(limit or 1), vmax=limit or 1, extent=extent
-    )
+    limit = limit or 1
+    shown = axes[-1].imshow(removed, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
     figure.colorbar(shown, ax=axes[-1], label=plain(units), shrink=0.8)
     axes[-1].set_title("Removed")
     axes[0].set(xlabel="column", ylabel="row")

@@ -34,11 +34,8 @@ def plot_gains(entry: GainEntry) -> Figure:
     """Draw gains, and offsets if there are any, with their standard errors."""
     gains, (position, label) = entry.solution, _position(entry)
     panels = [(100 * (gains.gain - 1), 100 * gains.sigma, "gain - 1 (%)")]
-    panels += (
-        [(gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})"))]
-        if gains.offset.any()
-        else []
-    )
+    if gains.offset.any():
+        panels.append((gains.offset, gains.offset_sigma, plain(f"offset ({entry.origin.units})")))
     figure, axes = _figure(len(panels), 1)
     for axis, (values, sigma, name) in zip(axes, panels, strict=True):
         axis.axhline(0, color="0.8", linewidth=1)
@@ -66,29 +63,8 @@ def plot_matrices(entry: SrfEntry) -> Figure:
     """Draw the matrix furthest from the identity, and every matrix's shift and width change."""
     solution, bands = entry.solution, entry.bands
     square = len(solution.start) == len(bands)
-    distance = (solution.start - np.arange(len(solution.start)))[:, None] + np.arange(
-        solution.kernels.shape[2]
-    )
-    change = solution.kernels - (distance == 0) * square
-    strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
-    full = solution.form == "full"
-    reach = int(np.abs(distance).max())
-    picture = change[strongest] if full else np.zeros((2 * reach + 1, len(bands)))
-    if not full:
-        picture[distance + reach, np.arange(len(bands))[:, None]] = change[strongest]
     figure, axes = _figure(1, 3 if square else 1)
-    limit = np.abs(picture).max() or 1
-    extent = None if full else (-0.5, len(bands) - 0.5, reach + 0.5, -reach - 0.5)
-    figure.colorbar(
-        axes[0].imshow(
-            picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
-        )
-    )
-    axes[0].set(
-        title=f"g'{' - I' if square else ''} of spectrometer {solution.detectors[strongest]}",
-        xlabel="input band" if full else "band",
-        ylabel="output band" if full else "tap",
-    )
+    figure.colorbar(_strongest_matrix(axes[0], entry, square=square))
     if square:
         known = np.isfinite(bands.wavelengths).all() and len(bands) > 1 and bool(bands.units)
         step = _channel_width(entry) if known else np.ones(len(bands))
@@ -97,6 +73,28 @@ def plot_matrices(entry: SrfEntry) -> Figure:
         _per_spectrometer(axes[1], entry, shift * step, f"implied shift ({unit})")
         _per_spectrometer(axes[2], entry, width * step**2, f"implied change of width² ({unit}²)")
     return figure
+
+
+def _strongest_matrix(axis: Any, entry: SrfEntry, *, square: bool) -> Any:
+    """Draw a full matrix as it is, and a kernel as each band's taps."""
+    solution, bands = entry.solution, len(entry.bands)
+    change = solution.kernels - (solution.distance == 0) * square
+    strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
+    name = "g' - I" if square else "g'"
+    axis.set_title(f"{name} of spectrometer {solution.detectors[strongest]}")
+    if solution.form == "full":
+        picture, extent = change[strongest], None
+        axis.set(xlabel="input band", ylabel="output band")
+    else:
+        reach = int(np.abs(solution.distance).max())
+        picture = np.zeros((2 * reach + 1, bands))
+        picture[solution.distance + reach, np.arange(bands)[:, None]] = change[strongest]
+        extent = -0.5, bands - 0.5, reach + 0.5, -reach - 0.5
+        axis.set(xlabel="band", ylabel="tap")
+    limit = np.abs(picture).max() or 1
+    return axis.imshow(
+        picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
+    )
 
 
 def _channel_width(entry: SrfEntry) -> np.ndarray:
@@ -123,46 +121,37 @@ def _per_spectrometer(axis: Any, entry: SrfEntry, values: np.ndarray, label: str
 
 def plot_drift(files: list[tuple[str, Any]]) -> Figure:
     """Draw how each file's gains, or implied shifts, differ from the first file's."""
-    first = files[0][1]
-    name = "gain (%)" if isinstance(first, GainEntry) else "shift (channels)"
-    changes = [_comparable(entry, first) - _comparable(first, first) for _, entry in files]
-    figure, axes = _figure(1, 2)
+    names, entries = zip(*files, strict=True)
+    first = entries[0]
+    quantity = "gain (%)" if isinstance(first, GainEntry) else "shift (channels)"
+    changes = [_comparable(entry, first) - _comparable(first, first) for entry in entries]
+    figure, (by_detector, by_time) = _figure(1, 2)
+
     position, label = _position(first)
     for index in np.unique(np.linspace(1, len(files) - 1, _LINES).astype(int)):
-        axes[0].plot(
-            position,
-            changes[index],
-            ".-",
-            markersize=2,
-            linewidth=0.7,
-            label=plain(f" {files[index][0]}"),
-        )
-    axes[0].set(
-        xlabel=label, ylabel=f"change of {name}", title=plain(f"Change since {files[0][0]}")
-    )
-    axes[0].legend(fontsize="small")
-    dated = len({entry.origin.start_time for _, entry in files} - {None}) == len(files)
-    times = [entry.origin.start_time if dated else index for index, (_, entry) in enumerate(files)]
-    sizes = [_rms(change) for change in changes[1:]]
-    # Two fits of the same detectors differ by their errors, so only what lies above this band is
-    # drift.
-    chance = [np.hypot(_uncertainty(first), _uncertainty(entry)) for _, entry in files[1:]]
-    axes[1].plot(times[1:], sizes, "o-", label="change since the first fit")
-    axes[1].fill_between(
-        [times[0], *times[1:]],
-        0,
-        2 * np.array([chance[0], *chance]),
-        color="0.88",
-        label="within the errors",
-    )
-    axes[1].set(
-        xlabel="start of the fit" if dated else "file",
-        title=f"rms change of {name}",
-        ylim=(0, None),
-    )
-    axes[1].legend(fontsize="small")
-    axes[1].tick_params(axis="x", labelrotation=20)
+        name = plain(f" {names[index]}")
+        by_detector.plot(position, changes[index], ".-", markersize=2, linewidth=0.7, label=name)
+    by_detector.set(xlabel=label, ylabel=f"change of {quantity}")
+    by_detector.set_title(plain(f"Change since {names[0]}"))
+    by_detector.legend(fontsize="small")
+
+    _drift_over_time(by_time, entries, [_rms(change) for change in changes[1:]])
+    by_time.set_title(f"rms change of {quantity}")
     return figure
+
+
+def _drift_over_time(axis: Any, entries: tuple[Any, ...], sizes: list[float]) -> None:
+    """Draw the later fits' changes over a band of twice their errors, which chance explains."""
+    starts = [entry.origin.start_time for entry in entries]
+    dated = len(set(starts) - {None}) == len(entries)
+    times = starts if dated else list(range(len(entries)))
+    errors = np.array([_uncertainty(entry) for entry in entries])
+    chance = 2 * np.hypot(errors[0], errors[1:])
+    axis.plot(times[1:], sizes, "o-", label="change since the first fit")
+    axis.fill_between(times, 0, [chance[0], *chance], color="0.88", label="within the errors")
+    axis.set(xlabel="start of the fit" if dated else "file", ylim=(0, None))
+    axis.legend(fontsize="small")
+    axis.tick_params(axis="x", labelrotation=20)
 
 
 def _rms(values: np.ndarray) -> float:
@@ -175,11 +164,9 @@ def _uncertainty(entry: Any) -> float:
 
     For a shift, that of the matrix's elements stands in.
     """
-    return (
-        100 * _rms(entry.solution.sigma)
-        if isinstance(entry, GainEntry)
-        else entry.solution.checks.dispersion
-    )
+    if isinstance(entry, GainEntry):
+        return 100 * _rms(entry.solution.sigma)
+    return entry.solution.checks.dispersion
 
 
 def _comparable(entry: Any, first: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fit's figures and checks in words, for the terminal and for the page."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from satpy_relgain.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.gain.findings import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.numerics import rms
 from satpy_relgain.report.held_out import held_out_difference
 
 OVERVIEW = [
@@ -20,6 +22,7 @@ OVERVIEW = [
     "Dead detectors",
     "Checks",
 ]
+_NOT_MEASURED = "not measured"
 _UNLIKE = (
     "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
 )
@@ -38,51 +41,36 @@ class Row(NamedTuple):
 
 def percent(value: float) -> str:
     """Word a fraction, or its absence."""
-    return (
-        f"{np.format_float_positional(100 * value, 3, fractional=False, trim='-')} %"
-        if np.isfinite(value)
-        else "not measured"
-    )
+    if not np.isfinite(value):
+        return _NOT_MEASURED
+    return f"{np.format_float_positional(100 * value, 3, fractional=False, trim='-')} %"
 
 
 def summarise(entry: Any) -> list[Row]:
     """Describe what was fitted, what came out, and the three checks of IV.D."""
-    origin, solution, checks = entry.origin, entry.solution, entry.solution.checks
-    span = (
-        f", {origin.start_time:%Y-%m-%d %H:%M} to {origin.end_time:%Y-%m-%d %H:%M} UTC"
-        if origin.start_time
-        else ""
-    )
-    rows = [
-        Row("Data", f"{origin.scenes} scene(s){span}"),
-        Row("Method", f"{entry.method}, for {origin.layout}"),
-    ]
+    origin, solution = entry.origin, entry.solution
+    data = f"{origin.scenes} scene(s)"
+    if origin.start_time:
+        data += f", {origin.start_time:%Y-%m-%d %H:%M} to {origin.end_time:%Y-%m-%d %H:%M} UTC"
+    rows = [Row("Data", data), Row("Method", f"{entry.method}, for {origin.layout}")]
     if solution.reason:
         rows.append(Row("No correction", str(solution.reason)))
     rows += _gains(entry) if isinstance(entry, GainEntry) else _matrices(entry)
+    return rows + _checks(entry)
+
+
+def _checks(entry: Any) -> list[Row]:
+    checks = entry.solution.checks
     residual = f"{percent(checks.residual)} (limit {percent(RESIDUAL_LIMIT)})"
+    dispersion = percent(checks.dispersion)
     split = f"{percent(checks.split_half)} (limit {percent(SPLIT_LIMIT * checks.dispersion)})"
-    if entry.solution.reason:
-        imprecise = None
-    else:
-        imprecise = checks.dispersion > _size(entry) / 2 if isinstance(entry, GainEntry) else None
+    has_gains = isinstance(entry, GainEntry) and not entry.solution.reason
+    imprecise = checks.dispersion > entry.size / 2 if has_gains else None
+    changing = checks.inconsistent and not _alternates(entry)
     return [
-        *rows,
         _check("Residual", residual, checks.residual, checks.residual > RESIDUAL_LIMIT, _UNLIKE),
-        _check(
-            "Bootstrap dispersion",
-            percent(checks.dispersion),
-            checks.dispersion,
-            imprecise,
-            _IMPRECISE,
-        ),
-        _check(
-            "Split-half consistency",
-            split,
-            checks.split_half,
-            checks.inconsistent and not _alternates(entry),
-            _CHANGING,
-        ),
+        _check("Bootstrap dispersion", dispersion, checks.dispersion, imprecise, _IMPRECISE),
+        _check("Split-half consistency", split, checks.split_half, changing, _CHANGING),
     ]
 
 
@@ -97,70 +85,56 @@ def _alternates(entry: Any) -> bool:
     return getattr(entry.solution, "alternation", None) is not None
 
 
-def _size(entry: GainEntry) -> float:
-    return float(
-        np.sqrt(np.average((entry.solution.level - 1) ** 2, weights=entry.sums.count + 1e-9))
-    )
+def _result(entry: Any) -> str:
+    if entry.solution.reason:
+        return "clean" if entry.usable else "not fitted"
+    if isinstance(entry, GainEntry):
+        return f"{entry.solution.nature}, {percent(entry.size)}"
+    return entry.solution.form
+
+
+def _dead_count(entry: Any) -> str:
+    if not isinstance(entry, GainEntry):
+        return "-"
+    bins = BINS_PER_ROW if entry.origin.layout.binned else 1
+    return str(math.ceil(np.count_nonzero(entry.solution.dead) / bins))
 
 
 def overview(entry: Any) -> list[str]:
     """Give an entry's row in the table whose columns are ``OVERVIEW``."""
-    rows, checks, solution = summarise(entry), entry.solution.checks, entry.solution
-    if solution.reason:
-        result = "clean" if entry.usable else "not fitted"
-    else:
-        result = (
-            f"{solution.nature}, {percent(_size(entry))}"
-            if isinstance(entry, GainEntry)
-            else solution.form
-        )
-    dead = (
-        str(
-            -(
-                -np.count_nonzero(solution.dead)
-                // (BINS_PER_ROW if entry.origin.layout.binned else 1)
-            )
-        )
-        if isinstance(entry, GainEntry)
-        else "-"
-    )
+    origin, checks = entry.origin, entry.solution.checks
     figures = map(percent, (checks.residual, checks.dispersion, checks.split_half))
-    verdict = "FAILED" if any(row.failed for row in rows) else "passed" if entry.usable else "-"
-    return [str(entry.origin), str(entry.origin.scenes), result, *figures, dead, verdict]
+    verdict = "passed" if entry.usable else "-"
+    if any(row.failed for row in _checks(entry)):
+        verdict = "FAILED"
+    return [str(origin), str(origin.scenes), _result(entry), *figures, _dead_count(entry), verdict]
 
 
 def notes(entry: Any) -> list[str]:
     """Word the failed checks, why nothing was fitted, and what was found of a scan."""
-    found = [f"{row.name} failed. {row.cure}" for row in summarise(entry) if row.failed]
+    found = [f"{row.name} failed. {row.cure}" for row in _checks(entry) if row.failed]
     if not entry.usable:
         found.append(f"{entry.solution.reason}.")
     elif entry.origin.layout.binned:
-        found.append(
-            " ".join(
-                f"{row.name}: {row.value}."
-                for row in scan_rows(findings_of(entry.sums, entry.solution))
-            )
-        )
+        found.append(in_a_line(scan_rows(findings_of(entry.sums, entry.solution))))
     return found
+
+
+def in_a_line(rows: list[Row]) -> str:
+    """Word rows as sentences."""
+    return " ".join(f"{row.name}: {row.value}." for row in rows)
 
 
 def _gains(entry: GainEntry) -> list[Row]:
     gains, weights = entry.solution, entry.sums.count * np.isfinite(entry.solution.sigma)
     rows = []
     if weights.any():
-        spread, sigma = (
-            np.sqrt(np.average(np.nan_to_num(v) ** 2, weights=weights))
-            for v in (gains.gain - 1, gains.sigma)
-        )
+        spread = rms(gains.gain - 1, weights)
+        sigma = rms(np.nan_to_num(gains.sigma), weights)
         rows.append(Row("Gains", f"{percent(spread)} rms, each known to {percent(sigma)}"))
         if gains.offset.any():
-            rows.append(
-                Row(
-                    "Offsets",
-                    f"{np.sqrt(np.average(gains.offset**2, weights=weights)):.3g} "
-                    f"{entry.origin.units} rms",
-                )
-            )
+            size = rms(gains.offset, weights)
+            rows.append(Row("Offsets", f"{size:.3g} {entry.origin.units} rms"))
     swaths = entry.origin.layout.binned
     return [
         *rows,
@@ -172,18 +146,12 @@ def _gains(entry: GainEntry) -> list[Row]:
 
 def scan_rows(found: Findings) -> list[Row]:
     """Word what a fit found of the scan of a rectified image."""
-    lines = f"{found.rows_from_midway:.2f} rows rms from midway between the seams"
-    directions = (
-        f"differ by {percent(found.direction_difference)} rms"
-        if found.direction_difference
-        else "alike"
-    )
+    distance, difference = found.rows_from_midway, found.direction_difference
+    lines = f"{distance:.2f} rows rms from midway between the seams"
+    directions = f"differ by {percent(difference)} rms" if difference else "alike"
     return [
-        Row("Centre lines", lines if np.isfinite(found.rows_from_midway) else "not measured"),
-        Row(
-            "Scan directions",
-            directions if np.isfinite(found.direction_difference) else "not measured",
-        ),
+        Row("Centre lines", lines if np.isfinite(distance) else _NOT_MEASURED),
+        Row("Scan directions", directions if np.isfinite(difference) else _NOT_MEASURED),
         Row("Fixed stripes are", found.stripes),
         Row("Transient share", percent(round(found.transient_share, 2))),
     ]
@@ -202,20 +170,13 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
 
 def _matrices(entry: Any) -> list[Row]:
     solution = entry.solution
-    rows = [
-        Row(
-            "Form",
-            f"{solution.form}, {solution.window} band(s) wide, for {len(solution.detectors)} "
-            "spectrometer(s)",
-        )
-    ]
-    if entry.target is not None and (held_out := held_out_difference(entry)) is not None:
-        rows.append(
-            Row(
-                "Difference from the reference",
-                "{} before and {} after, on held-out spectra".format(*map(percent, held_out)),
-            )
-        )
+    form = f"{solution.form}, {solution.window} band(s) wide"
+    rows = [Row("Form", f"{form}, for {len(solution.detectors)} spectrometer(s)")]
+    held_out = None if entry.target is None else held_out_difference(entry)
+    if held_out is not None:
+        before, after = map(percent, held_out)
+        difference = f"{before} before and {after} after, on held-out spectra"
+        rows.append(Row("Difference from the reference", difference))
     if solution.form in ("kernel", "sliding"):
         shift = np.nanmedian(solution.shift_and_width()[0], axis=1)
         rows.append(Row("Implied shift", f"{shift.min():+.3f} to {shift.max():+.3f} channel"))

@@ -11,6 +11,7 @@ from satpy_relgain.numerics import TINY
 from satpy_relgain.report.pictures import as_png, band_ratios, triptych
 
 _WORSE = 1.05
+_ENOUGH_COLUMNS = 1500
 
 
 @dataclass(frozen=True)
@@ -33,26 +34,17 @@ class Trial:
         """Compare an image or cube before and after, given the fit of each."""
         arrays = [data.transpose(..., "y", "x").values for data in (before, after)]
         images = band_ratios(*arrays)[1:] if before.ndim == 3 else arrays
-        measures = (
-            [("Step between neighbouring detectors", *(detector_step(fit.sums) for fit in fits))]
-            if all(fits)
-            else []
-        )
-        if not (
-            all(fits) and fits[0].origin.layout.binned
-        ):  # tilted stripes average out along a row
-            measures.append(
-                ("Step between neighbouring rows, weather included", *map(row_step, images))
-            )
-        picture = as_png(
-            triptych(
-                arrays[0],
-                arrays[1],
-                str(before.attrs.get("name", "")),
-                str(before.attrs.get("units", "")),
-            )
-        )
-        return cls(scene, source, picture, measures)  # type: ignore[arg-type]
+        measures = []
+        if all(fits):
+            old, new = (detector_step(fit.sums) for fit in fits)
+            measures.append(("Step between neighbouring detectors", old, new))
+        is_tilted = all(fits) and fits[0].origin.layout.binned
+        if not is_tilted:  # such stripes average out along a row
+            old, new = map(row_step, images)
+            measures.append(("Step between neighbouring rows, weather included", old, new))
+        name, units = (str(before.attrs.get(key, "")) for key in ("name", "units"))
+        picture = as_png(triptych(arrays[0], arrays[1], name, units))
+        return cls(scene, source, picture, measures)
 
     @property
     def worse(self) -> bool:
@@ -75,10 +67,11 @@ def detector_step(sums: Any) -> float:
 
 def row_step(image: np.ndarray) -> float:
     """Measure the relative rms change of the rows' mean step from one row to the next."""
-    steps = np.diff(image[:, :: max(1, image.shape[1] // 1500)].astype(float), axis=0)
+    every = max(1, image.shape[1] // _ENOUGH_COLUMNS)
+    steps = np.diff(image[:, ::every].astype(float), axis=0)
     steps = steps[np.isfinite(steps).any(axis=1)]
     if len(steps) < 3:
         return np.nan
-    return float(
-        np.diff(np.nanmean(steps, axis=1)).std() / np.sqrt(2) / abs(np.nanmean(image, dtype=float))
-    )
+    changes = np.diff(np.nanmean(steps, axis=1))
+    level = abs(np.nanmean(image, dtype=float))
+    return float(changes.std() / np.sqrt(2) / level)

@@ -35,11 +35,9 @@ class Verdict:
             return "clean" if found.judged else "too little data to tell"
         if found.left < _MOST * found.found:
             return "striped; correction removes most of it"
-        return (
-            "striped; correction removes part of it"
-            if found.left < _PART * found.found
-            else "striped; correction does not help"
-        )
+        if found.left < _PART * found.found:
+            return "striped; correction removes part of it"
+        return "striped; correction does not help"
 
     def cells(self) -> list[str]:
         """Give the row of the table."""

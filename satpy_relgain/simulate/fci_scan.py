@@ -70,17 +70,14 @@ class ScanPattern:
         step, tilt, scatter = np.random.default_rng(self.seed).uniform(-1, 1, (3, *number.shape))
         to_limb = 2 * x / GRID_2KM
         stretch = 1 + self.taper * x * RADIANS_PER_PIXEL + self.bow * to_limb**2
-        centres = (
-            (self.shift + number * self.spacing) * stretch + self.tilt * x + self.uneven_step * step
-        )
+        centres = (self.shift + number * self.spacing) * stretch + self.tilt * x
+        centres += self.uneven_step * step
         centres += (self.uneven_tilt * tilt + self.direction_tilt * (number % 2 - 0.5)) * to_limb
         gaps = np.diff(centres, axis=0, append=centres[-1:] + self.span)
-        room = np.maximum(
-            self.span - gaps - self.blend - 2, 0
-        )  # the outermost detectors lie half a pitch inside
-        return centres, centres + (
-            gaps + room * np.clip(self.seam + self.seam_scatter * scatter, -1, 1)
-        ) / 2
+        # The outermost detectors lie half a pitch inside.
+        room = np.maximum(self.span - gaps - self.blend - 2, 0)
+        place = np.clip(self.seam + self.seam_scatter * scatter, -1, 1)
+        return centres, centres + (gaps + room * place) / 2
 
 
 class Observed(NamedTuple):
@@ -120,20 +117,17 @@ def observe(
     """
     scanner = _Scanner(scene, pattern, top, grid)
     shape = len(pattern.numbers), np.shape(gains)[-1]
-    response = _Response(
-        np.resize(gains, shape), np.resize(0.0 if offsets is None else offsets, shape)
-    )
+    offsets = np.zeros(1) if offsets is None else offsets
+    response = _Response(np.resize(gains, shape), np.resize(offsets, shape))
     if transient:
-        drift = line_offsets(
-            shape[0] * shape[1], scene.shape[1] // _DRIFT_STEP + 1, transient, pattern.seed
-        )
+        positions = scene.shape[1] // _DRIFT_STEP + 1
+        drift = line_offsets(shape[0] * shape[1], positions, transient, pattern.seed)
         response = response._replace(drift=drift.reshape(*shape, -1))
     result = Observed(*np.empty((3, *scene.shape), np.float32))
     for start in range(0, len(scene), _STRIP):
         rows = slice(start, start + _STRIP)
-        result.image[rows], result.truth[rows], result.swaths[rows] = scanner.rectify(
-            rows, response
-        )
+        for whole, strip in zip(result, scanner.rectify(rows, response), strict=True):
+            whole[rows] = strip
     result.swaths[...] += pattern.numbers[0] + _EQUATOR
     for array in result:
         array[np.isnan(scene)] = np.nan
@@ -152,9 +146,8 @@ class _Response(NamedTuple):
         line = swath * self.gain.shape[1] + detector
         reading = radiance * self.gain.take(line) + self.offset.take(line)
         if self.drift is not None:
-            reading += self.drift.take(
-                line * self.drift.shape[2] + np.arange(radiance.shape[1]) // _DRIFT_STEP
-            )
+            position = np.arange(radiance.shape[1]) // _DRIFT_STEP
+            reading += self.drift.take(line * self.drift.shape[2] + position)
         return reading
 
 
@@ -177,9 +170,8 @@ class _Scanner:
         swath = np.minimum(lowest + np.sum(crossed[:, None] < row, axis=0), len(self.seams) - 1)
         seen = self._interpolate(rows, swath, response)
         if self.blend:
-            south, north = (
-                np.take_along_axis(self.seams, swath + step, axis=0) for step in (-1, 0)
-            )
+            south = np.take_along_axis(self.seams, swath - 1, axis=0)
+            north = np.take_along_axis(self.seams, swath, axis=0)
             other = swath + np.where(north - row < row - south, 1, -1)
             share = np.maximum(0.5 - np.minimum(north - row, row - south) / self.blend, 0)
             seen += share * (self._interpolate(rows, other, response) - seen)

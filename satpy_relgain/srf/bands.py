@@ -82,7 +82,6 @@ def run_limits(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def check_window(window: int | None) -> None:
     """Refuse a window without a central band."""
-    if window is not None and (
-        not isinstance(window, int | np.integer) or window < 1 or window % 2 == 0
-    ):
+    is_odd = isinstance(window, int | np.integer) and window > 0 and window % 2 == 1
+    if window is not None and not is_odd:
         raise RelgainError(f"window={window!r} has no central band. Pass an odd number, such as 9.")
