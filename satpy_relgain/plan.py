@@ -126,10 +126,15 @@ def correct_block(
     """
     if plan.where is None or not plan.corrections or not values.size:
         return values
+    seen = _between_gaps(values)
     result = np.empty_like(values)
+    for margin in (np.s_[:, : seen.start], np.s_[:, seen.stop :]):
+        result[margin] = values[margin]
+    if seen.start == seen.stop:
+        return result
     dtype = np.result_type(values.dtype, np.float32)
-    for tile in tiles(plan.where, rows, columns, ids):
-        before, after = values[tile.part], result[tile.part]
+    for tile in tiles(plan.where, rows, columns[seen], None if ids is None else ids[:, seen]):
+        before, after = values[:, seen][tile.part], result[:, seen][tile.part]
         if np.isnan(before[0, 0]) and np.isnan(before).all():  # space, or a missing chunk
             after[:] = before
             continue
@@ -142,3 +147,11 @@ def correct_block(
     if flags is not None and flags.any():
         np.copyto(result, values, where=(flags & saturation_bits) != 0)
     return result
+
+
+def _between_gaps(values: np.ndarray) -> slice:
+    """Leave out the columns at either end that have only NaN, as space beside the Earth does."""
+    if not np.isnan(values[0, [0, -1]]).any():
+        return slice(0, values.shape[1])
+    (seen,) = np.nonzero(~np.isnan(np.fmax.reduce(values, axis=0)))
+    return slice(seen[0], seen[-1] + 1) if len(seen) else slice(0, 0)

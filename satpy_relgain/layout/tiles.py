@@ -12,6 +12,7 @@ from satpy_relgain.layout.seams import Seams
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
 Where = np.ndarray | IdMap | Seams
 _CACHED = 2**16  # pixels
+_SWATH_TILE = 2**18  # pixels; these take so many steps that threads queue up on smaller ones
 
 
 class Tile(NamedTuple):
@@ -57,7 +58,7 @@ def _row_tiles(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterat
 
 def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
     for down, band in seams.bands(rows, columns):
-        width = max(1, _CACHED // len(band.height))
+        width = max(1, _SWATH_TILE // len(band.height))
         for left in range(0, len(columns), width):
             along = slice(left, left + width)
             yield Tile((down, along), rows[down], columns[along], band=band.cut(along))

@@ -1,10 +1,13 @@
-"""Decompress an HDF5 variable outside HDF5's lock, so that every core can work on a file.
+"""Read and decompress an HDF5 variable without HDF5, whose lock lets only one core work.
 
 Only deflate, shuffle and JPEG-LS are undone here. Whatever else a file has is left to HDF5.
 """
 
 import math
-from typing import NamedTuple
+import os
+from itertools import product
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import imagecodecs
@@ -24,47 +27,56 @@ class Compressed(NamedTuple):
         dtype: Of its values.
         tile: The shape of each piece that was compressed by itself: HDF5's chunk.
         filters: What was done to each piece, in order.
-        pieces: The bytes of each piece, by its first row and column.
+        pieces: The first byte and the length of each piece, by its first row and column.
+        stamp: What tells this version of the file from any other.
     """
 
     shape: tuple[int, int]
     dtype: np.dtype
     tile: tuple[int, int]
     filters: list[int]
-    pieces: dict[tuple[int, int], bytes]
+    pieces: dict[tuple[int, int], tuple[int, int]]
+    stamp: tuple[int, ...]
 
     @classmethod
-    def of(cls, variable: h5py.Dataset) -> "Compressed | None":
-        """Fetch the pieces, or return None unless all exist and all can be undone here."""
-        settings = variable.id.get_create_plist()
+    def of(cls, file: h5py.File, variable: h5py.h5d.DatasetID) -> "Compressed | None":
+        """Locate the pieces, or return None unless all exist and all can be undone here."""
+        settings = variable.get_create_plist()
         filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
-        if filters not in _PIPELINES:
+        # HDF5's releases disagree on whether places in the file count a user block.
+        if filters not in _PIPELINES or variable.rank != 2 or file.userblock_size:
             return None
-        shape, tile = variable.shape, variable.chunks
-        tops = range(0, shape[0], tile[0])
-        lefts = range(0, shape[1], tile[1])
-        corners = [(top, left) for top in tops for left in lefts]
-        pieces = {}
+        shape, tile = variable.shape, settings.get_chunk()
+        found: list[Any] = []
         try:
-            if variable.id.get_num_chunks() != len(corners):
-                return None
-            for corner in corners:
-                skipped_filters, pieces[corner] = variable.id.read_direct_chunk(corner)
-                if skipped_filters:
-                    return None
-        except RuntimeError:
+            variable.chunk_iter(found.append)
+        except (AttributeError, RuntimeError, OSError):  # an old HDF5, or a damaged file
             return None
-        return cls(shape, variable.dtype, tile, filters, pieces)
+        pieces = {
+            piece.chunk_offset: (piece.byte_offset, piece.size)
+            for piece in found
+            if not piece.filter_mask
+        }
+        corners = product(range(0, shape[0], tile[0]), range(0, shape[1], tile[1]))
+        if pieces.keys() != set(corners):
+            return None
+        return cls(shape, variable.dtype, tile, filters, pieces, _stamp(os.stat(file.filename)))
 
-    def decode(self) -> np.ndarray | None:
-        """Give the values, or None if a piece is not what it should be."""
+    def read(self, path: str | Path) -> np.ndarray | None:
+        """Give the values, or None if the file has changed or a piece is not what it should be."""
+        try:
+            with open(path, "rb") as stream:
+                is_same = _stamp(os.fstat(stream.fileno())) == self.stamp
+                return self._values(stream) if is_same else None
+        except (OSError, RuntimeError, ValueError):
+            return None
+
+    def _values(self, stream: BinaryIO) -> np.ndarray:
         values = np.empty(self.shape, self.dtype)
         height, width = self.tile
-        for (top, left), piece in self.pieces.items():
-            try:
-                tile = self._decode(piece)
-            except (RuntimeError, ValueError):
-                return None
+        for (top, left), (start, length) in self.pieces.items():
+            stream.seek(start)
+            tile = self._decode(stream.read(length))
             if tile.shape == self.shape:
                 return tile
             part = values[top : top + height, left : left + width]
@@ -80,6 +92,10 @@ class Compressed(NamedTuple):
         if _SHUFFLE in self.filters:
             content = _unshuffled(content, self.dtype.itemsize)
         return content.view(self.dtype).reshape(self.tile)
+
+
+def _stamp(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _unshuffled(content: np.ndarray, size: int) -> np.ndarray:

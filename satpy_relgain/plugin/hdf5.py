@@ -7,6 +7,7 @@ own, and finds the filter once hdf5plugin is imported.
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -16,6 +17,7 @@ import numpy as np
 from xarray.backends.locks import HDF5_LOCK
 
 from satpy_relgain.errors import UnreadableFileError
+from satpy_relgain.plugin.decode import Compressed
 from satpy_relgain.plugin.remote import Remote
 
 _HIDDEN = {
@@ -35,10 +37,15 @@ def opened(filename: Any) -> Iterator[h5py.File]:
 
     xarray's lock keeps its writers out, where both use one HDF5 library.
     """
+    with local(filename) as path, HDF5_LOCK, h5py.File(path, "r", rdcc_nbytes=0) as file:
+        yield file
+
+
+@contextmanager
+def local(filename: Any) -> Iterator[str | Path]:
+    """Give a file's path on this machine, and word whatever goes wrong while it is read."""
     try:
-        source = filename.local() if isinstance(filename, Remote) else filename
-        with HDF5_LOCK, h5py.File(source, "r", rdcc_nbytes=0) as file:
-            yield file
+        yield filename.local() if isinstance(filename, Remote) else filename
     except (OSError, BadZipFile, zlib.error) as error:
         raise UnreadableFileError(filename, error) from error
 
@@ -50,6 +57,7 @@ class Item(NamedTuple):
     shape: tuple[int, ...] = ()
     dtype: Any = None
     values: Any = None
+    compressed: Compressed | None = None
 
     @classmethod
     def of(cls, file: h5py.File, path: str) -> "Item":
@@ -60,11 +68,12 @@ class Item(NamedTuple):
         item = h5py.h5o.open(file.id, f"/{path}".encode())
         if not isinstance(item, h5py.h5d.DatasetID):
             return cls(_attributes(item, h5py.Group))
-        shape, dtype, values = item.shape, item.dtype, None
-        if len(shape) < 2:
-            values = np.empty(shape, dtype)
-            item.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
-        return cls(_attributes(item, h5py.Dataset), shape, dtype, values)
+        attrs, shape, dtype = _attributes(item, h5py.Dataset), item.shape, item.dtype
+        if len(shape) >= 2:
+            return cls(attrs, shape, dtype, compressed=Compressed.of(file, item))
+        values = np.empty(shape, dtype)
+        item.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
+        return cls(attrs, shape, dtype, values)
 
 
 def _attributes(item: Any, kind: type) -> dict[str, Any]:

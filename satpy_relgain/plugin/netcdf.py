@@ -59,6 +59,4 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
 
     def pixels(self, path: str, table: np.ndarray | None = None) -> da.Array:
         """Get an image lazily, with each value replaced by its entry in ``table`` if given."""
-        item = self.item(path)
-        dtype = item.dtype if table is None else table.dtype
-        return Pixels(self.file, path, item.shape, dtype, table, self.passes_errors).lazy()
+        return Pixels(self.file, path, self.item(path), table, self.passes_errors).lazy()

@@ -1,6 +1,6 @@
 """An image in a NetCDF-4 file, as a lazy array of one task.
 
-The array holds only the file's name, so it pickles and outlives its Scene.
+The array holds no open file, so it pickles and outlives its Scene.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,7 @@ import numpy as np
 from dask.base import tokenize
 
 from satpy_relgain.errors import UnreadableFileError, warn
-from satpy_relgain.plugin.decode import Compressed
-from satpy_relgain.plugin.hdf5 import opened
+from satpy_relgain.plugin.hdf5 import Item, local, opened
 
 _CACHED = 2**16  # values that stay in the processor's cache
 
@@ -24,25 +23,28 @@ class Pixels:
     Attributes:
         filename: Its file.
         path: Its place in the file.
-        shape: Its shape.
-        dtype: The type of what is read.
+        item: Its description.
         table: If given, each value is replaced by its entry, or by the last if it has none.
         passes_errors: Whether a damaged file gives missing values and a warning.
     """
 
     filename: Any
     path: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
+    item: Item
     table: np.ndarray | None
     passes_errors: bool
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of what is read."""
+        return self.item.dtype if self.table is None else self.table.dtype
 
     def lazy(self) -> da.Array:
         """Make one block of the whole variable, so that nothing is decompressed twice."""
         token = tokenize(self.filename, self.path, self.table, self.passes_errors)
         name = f"relgain-read-{token}"
         graph = {(name, 0, 0): (self.read,)}
-        chunks = tuple((length,) for length in self.shape)
+        chunks = tuple((length,) for length in self.item.shape)
         return da.Array(graph, name, chunks, meta=np.empty((0, 0), self.dtype))
 
     def read(self) -> np.ndarray:
@@ -54,13 +56,13 @@ class Pixels:
                 raise
             warn(f"A chunk counts as missing. {error}")
             missing = np.nan if self.dtype.kind == "f" else np.iinfo(self.dtype).max
-            return np.full(self.shape, missing, self.dtype)
+            return np.full(self.item.shape, missing, self.dtype)
         return values if self.table is None else _looked_up(values, self.table)
 
     def _stored_values(self) -> np.ndarray:
-        with opened(self.filename) as file:
-            compressed = Compressed.of(file[self.path])
-        values = None if compressed is None else compressed.decode()
+        compressed = self.item.compressed
+        with local(self.filename) as path:
+            values = None if compressed is None else compressed.read(path)
         if values is not None:
             return values
         with opened(self.filename) as file:

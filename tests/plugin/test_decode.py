@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from satpy import Scene
 
-from satpy_relgain.plugin.decode import Compressed
+from satpy_relgain.errors import UnreadableFileError
+from satpy_relgain.plugin.hdf5 import Item
 from satpy_relgain.plugin.pixels import Pixels
 from tests.helpers import loaded, relgain
 
@@ -29,11 +30,11 @@ def written(path, values, rows=slice(None), **storage):
         variable = file.create_dataset("v", values.shape, values.dtype, fillvalue=7, **storage)
         variable[rows] = values[rows]
     with h5py.File(path) as file:
-        return Compressed.of(file["v"]), file["v"][()]
+        return Item.of(file, "v"), file["v"][()]
 
 
-def read(path, dtype):
-    return Pixels(path, "v", VALUES.shape, np.dtype(dtype), None, False).read()
+def read(path, item):
+    return Pixels(path, "v", item, None, False).read()
 
 
 @pytest.mark.parametrize("chunks", [(50, 70), (16, 32)])
@@ -41,25 +42,40 @@ def read(path, dtype):
 @pytest.mark.parametrize("storage", OURS)
 def test_deflate_is_undone_outside_hdf5(storage, dtype, chunks, tmp_path):
     values = VALUES.astype(dtype)
-    compressed, _ = written(tmp_path / "a.h5", values, chunks=chunks, **OURS[storage])
-    np.testing.assert_array_equal(compressed.decode(), values, strict=True)
+    item, _ = written(tmp_path / "a.h5", values, chunks=chunks, **OURS[storage])
+    np.testing.assert_array_equal(item.compressed.read(tmp_path / "a.h5"), values, strict=True)
 
 
 @pytest.mark.parametrize("chunks", [(50, 70), (32, 48)])
 @pytest.mark.parametrize("dtype", ["u1", "<u2", "<i2"])
 def test_so_is_jpeg_ls(dtype, chunks, tmp_path):
     values = np.sort(VALUES.astype(dtype), axis=None).reshape(VALUES.shape)
-    compressed, _ = written(tmp_path / "a.h5", values, chunks=chunks, **hdf5plugin.FciDecomp())
-    np.testing.assert_array_equal(compressed.decode(), values, strict=True)
+    item, _ = written(tmp_path / "a.h5", values, chunks=chunks, **hdf5plugin.FciDecomp())
+    np.testing.assert_array_equal(item.compressed.read(tmp_path / "a.h5"), values, strict=True)
 
 
 @pytest.mark.parametrize(
     "storage", [*THEIRS.values(), {**OURS["deflate"], "chunks": (10, 70), "rows": slice(20)}]
 )
 def test_all_else_is_left_to_hdf5(storage, tmp_path):
-    compressed, expected = written(tmp_path / "a.h5", VALUES.astype("u2"), **storage)
-    assert compressed is None
-    np.testing.assert_array_equal(read(tmp_path / "a.h5", "u2"), expected)
+    item, expected = written(tmp_path / "a.h5", VALUES.astype("u2"), **storage)
+    assert item.compressed is None
+    np.testing.assert_array_equal(read(tmp_path / "a.h5", item), expected)
+
+
+def test_a_file_that_is_replaced_after_loading_is_not_read_by_its_old_layout(tmp_path):
+    values, path = VALUES.astype("u2"), tmp_path / "a.h5"
+    item, _ = written(path, values, chunks=values.shape, **OURS["shuffled"])
+    written(tmp_path / "b.h5", values // 512, chunks=values.shape, **OURS["deflate"])
+    (tmp_path / "b.h5").replace(path)
+    np.testing.assert_array_equal(read(path, item), values // 512)
+
+
+def test_a_file_that_is_gone_is_named(tmp_path):
+    item, _ = written(tmp_path / "a.h5", VALUES.astype("u2"), **OURS["deflate"])
+    (tmp_path / "a.h5").unlink()
+    with pytest.raises(UnreadableFileError, match=r"a\.h5"):
+        read(tmp_path / "a.h5", item)
 
 
 @pytest.mark.usefixtures("one_thread")
