@@ -6,7 +6,9 @@ which costs a fifth of a corrected read. The earlier setting comes back when the
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -16,16 +18,19 @@ class _SharedLimit:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._controller: ThreadpoolController | None = None
-        self._limit = ExitStack()
+        self._limit: Any = None
         self._tasks = 0
+
+    @cached_property
+    def _pools(self) -> ThreadpoolController:
+        """The pools that the whole process shares. A limit on any other holds for one thread."""
+        return ThreadpoolController().select(threading_layer="pthreads")
 
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
             if not self._tasks:
-                self._controller = self._controller or ThreadpoolController()
-                self._limit.enter_context(self._controller.limit(limits=1, user_api="blas"))
+                self._set()
             self._tasks += 1
         try:
             yield
@@ -33,7 +38,17 @@ class _SharedLimit:
             with self._lock:
                 self._tasks -= 1
                 if not self._tasks:
-                    self._limit.close()
+                    self._restore()
+
+    def _set(self) -> None:
+        self._limit = self._pools.limit(limits=1)
+        # threadpoolctl ignores all other threads until this one leaves a limit, even an empty one.
+        with self._pools.limit():
+            pass
+
+    def _restore(self) -> None:
+        with self._limit:
+            pass
 
 
 one_blas_thread = _SharedLimit().held
