@@ -67,10 +67,10 @@ def assess(
     cells = compute(image.screened)
     plan = compute(planned(image, request))
     lines = np.count_nonzero(np.isfinite(cells).any(axis=1))
-    if plan.where is None or lines < evidence.FEWEST_LINES:
+    level = float(np.nanmean(np.abs(cells))) if lines else 0.0
+    if plan.where is None or lines < evidence.FEWEST_LINES or not level:
         return Assessment(units, judged=False)
     if not plan.corrections:
-        level = float(np.nanmean(np.abs(cells)))
         to_units = planck.kelvin_per_radiance(level, wavenumber) if wavenumber else 100 / level
         left = _shown(*_blocks(image, plan, cells)) * to_units
         return Assessment(units, left=left, judged=image.array.shape[1] >= LEAST_WIDTH)

@@ -60,7 +60,9 @@ def cell_means(
     height = max(1, _CACHED // (count * size))
     for top in range(0, len(values), height):
         rows = slice(top, top + height)
-        linear = radiometry.linear(cell_pixels(values[rows], size))
+        # The order in memory sets that of the sum, and with it the rounding.
+        pixels = np.ascontiguousarray(cell_pixels(values[rows], size))
+        linear = radiometry.linear(pixels)
         np.einsum("rcp->rc", linear, out=cells[rows])
         if flags is not None and flags[rows].any():
             cells[rows][cell_pixels(flags[rows], size).any(axis=2)] = np.nan

@@ -82,3 +82,9 @@ def test_a_folder_is_a_time_series_that_a_notebook_can_show(tmp_path):
     assert "&lt;b&gt;" in series._repr_html_()
     assert len(series.plot().axes[0].lines) == 3
     assert cut(days[1], rg.destripe(days[1], coefficients=series), truth()) > 30
+
+
+def test_a_channel_of_zeros_as_at_night_is_not_judged():
+    result = assess(image(np.zeros((400, 500), np.float32)), None, None, 1, DEFAULT)
+    assert not result.judged
+    assert result.found == 0

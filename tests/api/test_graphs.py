@@ -1,5 +1,7 @@
 """Equal calls share their tasks, and no task gets a whole image."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import dask
 import dask.array as da
 import numpy as np
@@ -8,6 +10,7 @@ from dask.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import satpy_relgain as rg
+from satpy_relgain.blas import one_blas_thread
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
@@ -93,8 +96,48 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
+@pytest.fixture
+def two_blas_threads():
+    """Set them from a thread that ends, because threadpoolctl obeys only one living thread."""
+
+    def limit(threads):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpool_limits, threads, "blas").result()
+
+    (before,) = blas_threads()
+    limit(2)
+    yield
+    limit(before)
+
+
+@pytest.mark.usefixtures("two_blas_threads")
 def test_blas_has_one_thread_within_a_task_and_its_own_number_afterwards():
-    with threadpool_limits(2):
-        before = blas_threads()
-        assert compute(gather(blas_threads)) == {1}
-        assert blas_threads() == before
+    assert compute(gather(blas_threads)) == {1}
+    assert blas_threads() == {2}
+
+
+@pytest.mark.usefixtures("two_blas_threads")
+def test_also_if_the_last_task_ends_in_another_thread_than_the_first_began_in():
+    first, second = one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        one.submit(first.__enter__).result()
+        other.submit(second.__enter__).result()
+        one.submit(first.__exit__, None, None, None).result()
+        assert blas_threads() == {1}
+        other.submit(second.__exit__, None, None, None).result()
+        assert blas_threads() == {2}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_space_beside_the_earth_changes_nothing_however_blocks_cut_it(layout):
+    ids = {"rows": ROW % 10, "columns": COLUMN}.get(layout, LAYOUTS[layout].get("detectors"))
+    values = SEEN.image if ids is None else SEEN.truth * random_gains(2400, 0.02)[np.asarray(ids)]
+    values = values.astype(np.float32)
+    values[(COLUMN < 300 + ROW // 3) | (COLUMN > 2300 - ROW // 5)] = np.nan
+    whole, cut = (
+        rg.destripe(image(values).chunk(chunks), **LAYOUTS[layout]).values
+        for chunks in (-1, {"y": 170, "x": 250})
+    )
+    np.testing.assert_array_equal(np.isnan(whole), np.isnan(values))
+    np.testing.assert_array_equal(cut, whole)
+    assert np.mean((whole != values)[np.isfinite(values)]) > 0.9
