@@ -17,6 +17,7 @@ import numpy as np
 import xarray as xr
 import xxhash
 from dask.base import tokenize
+from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
 from satpy_relgain.blas import one_blas_thread
@@ -145,6 +146,11 @@ def _per_block(
         layer[name, *index] = (function, *keys)
     graph = HighLevelGraph.from_collections(name, layer, dependencies=arrays)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def read_after(array: da.Array, scalar: da.Array) -> da.Array:
+    """Make an array anew once a lazy scalar is known, so that no block waits for it in memory."""
+    return bind(array, scalar, seed=scalar.name)
 
 
 def whole_rows(image: da.Array) -> da.Array:

@@ -19,7 +19,7 @@ from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
 from satpy_relgain.layout.base import Move, Reference
 from satpy_relgain.layout.detectors import as_ids, crop, find
-from satpy_relgain.lazy import Failure, announced, gather, map_image
+from satpy_relgain.lazy import Failure, announced, gather, map_image, read_after
 from satpy_relgain.options import METHODS
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import mix
@@ -28,6 +28,7 @@ from satpy_relgain.srf.lineup import lined_up
 from satpy_relgain.srf.matrices import Matrices
 
 _SAMPLED_PIXELS = 16  # of each line
+_MOST_HELD = 2**28  # bytes of a cube that may wait in memory until its sample is judged
 
 
 class _Laid(NamedTuple):
@@ -52,6 +53,7 @@ class Harmonization:
         detail: Where the matrices come from.
         stored: The matrices, if they are known already.
         target: The bands that come out, if they are not the cube's.
+        sampled: Whether stored matrices wait for a sample of the cube.
     """
 
     cube: Cube
@@ -59,12 +61,16 @@ class Harmonization:
     detail: str
     stored: Matrices | None = None
     target: Bands | None = None
+    sampled: bool = False
 
     def correct_cube(self) -> da.Array:
-        """Correct all bands."""
+        """Correct all bands. A large cube is read twice, if a sample must confirm its matrices."""
+        data = self.cube.data
+        if self.sampled and data.nbytes > _MOST_HELD:
+            data = read_after(data, self.correction)
         correct = partial(_correct_block, radiometry=self.cube.radiometry)
         bands = len(self.target or self.cube.bands)
-        return self._mapped(correct, self.cube.data, self.correction, bands)
+        return self._mapped(correct, data, self.correction, bands)
 
     def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
         """Correct one band from the arrays of the bands ``inputs``, and from no others."""
@@ -134,13 +140,14 @@ def _with_stored(array: xr.DataArray, detectors: Any, stored: Selected) -> Harmo
     cube = Cube.of(array, detectors_for(stored, detectors, array.attrs), single=single)
     _check_spectra(cube, stored)
     move = check_stored(stored, cube.origin, cube.array, cube.seen_by)
-    if cube.origin.layout.counted and not matrices.reason and cube.array.size:
+    sampled = bool(cube.origin.layout.counted and not matrices.reason and cube.array.size)
+    if sampled:
         correction = _confirmed(cube, stored, move)
     else:
         correction = gather(partial(_as_stored, cube.origin, stored, move), *_line_ids(cube))
     changes_bands = entry.target and entry.target.mismatch(cube.bands) and not matrices.reason
     target = entry.target if changes_bands else None
-    return Harmonization(cube, correction, stored.detail, matrices, target)
+    return Harmonization(cube, correction, stored.detail, matrices, target, sampled)
 
 
 def _check_spectra(cube: Cube, stored: Selected) -> None:

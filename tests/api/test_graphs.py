@@ -10,11 +10,12 @@ from dask.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import satpy_relgain as rg
+from satpy_relgain.api import harmonization
 from satpy_relgain.blas import one_blas_thread
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
-from satpy_relgain.simulate.spectra import landscape
+from satpy_relgain.simulate.spectra import landscape, shifted
 from tests.helpers import cube, fci_radiance, image, striped, truth
 
 ROW, COLUMN = np.ogrid[:1000, :2400]
@@ -141,3 +142,33 @@ def test_space_beside_the_earth_changes_nothing_however_blocks_cut_it(layout):
     np.testing.assert_array_equal(np.isnan(whole), np.isnan(values))
     np.testing.assert_array_equal(cut, whole)
     assert np.mean((whole != values)[np.isfinite(values)]) > 0.9
+
+
+class MostHeld(Callback):
+    """Note the most values that wait in memory at a time."""
+
+    size = 0
+
+    def _posttask(self, key, result, graph, state, _):
+        self.size = max(self.size, sum(getattr(v, "size", 0) for v in state["cache"].values()))
+
+
+def test_a_large_cube_streams_through_its_stored_matrices(monkeypatch):
+    values = shifted(landscape(12, (640, 400)), ROW[:640] % 2, np.array([0.05, -0.05]))
+    fitted = rg.fit_srf(cube(values), detectors=2)
+    expected = rg.harmonize(cube(values), coefficients=fitted).values
+    assert np.mean(expected != values) > 0.5
+    monkeypatch.setattr(harmonization, "_MOST_HELD", values.nbytes // 2)
+
+    def read(block_id):
+        return values[:, 16 * block_id[1] :][:, :16].copy()
+
+    chunks = (12,), (16,) * 40, (400,)
+    from_a_file = da.map_blocks(read, chunks=chunks, meta=values[:0, :0, :0])
+    stored = np.empty_like(values)
+    with MostHeld() as held:
+        result = rg.harmonize(cube(values).copy(data=from_a_file), coefficients=fitted)
+        result.data.store(stored, scheduler="synchronous")
+    np.testing.assert_array_equal(stored, expected)
+    assert held.size < 1.4 * values.size  # the target counts as one
+    np.testing.assert_array_equal(rg.harmonize(cube(values), coefficients=fitted), expected)
