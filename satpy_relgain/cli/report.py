@@ -47,11 +47,12 @@ def run(args: argparse.Namespace) -> None:
 
 def _sections(files: list[str]) -> list[Section]:
     """Gather the entries of each platform, channel, kind and layout."""
-    sections: dict[tuple[str, tuple[str, float], str, str], Section] = {}
+    sections: dict[tuple[str, str, int, str, str], Section] = {}
     for name in files:
         for entry in entries_of(load_coefficients(name)):
             origin = entry.origin
-            key = origin.platform, origin.key, entry.kind, str(origin.layout)
+            metres = round(origin.resolution)
+            key = origin.platform, origin.channel, metres, entry.kind, str(origin.layout)
             sections.setdefault(key, Section()).add(Path(name).name, entry)
     return [sections[key] for key in sorted(sections)]
 
