@@ -113,13 +113,13 @@ class Radiometry:
         floats = _as_floats(values)
         if self.wavenumber is None:
             return self.restore(correct_radiance(floats, gain, offset, drift), values)
-        if gain is None and offset is None and drift is None:
-            return values
         exponents = planck.Exponents.of(floats, self.wavenumber)
-        if gain is None or offset is not None or drift is not None:
+        if offset is not None or drift is not None:
             radiance = exponents.radiance()
             with np.errstate(all="ignore"):
                 gain = radiance / correct_radiance(radiance, gain, offset, drift)
+        if gain is None:
+            return values
         return self.restore(exponents.without_gain(gain), values)
 
     def restore(self, result: np.ndarray, original: np.ndarray) -> np.ndarray:

@@ -99,7 +99,9 @@ class Source:
         self.options = options
         self._rules = rules_for(self.reader.info)
         self._spectrometer: Spectrometer | None = spectrometer_for(self.reader, options)
-        self._named = None if options.channels is None else set(map(str.lower, options.channels))
+        named = set(map(str.lower, options.channels or ()))
+        self._takes_all = "all" in named
+        self._only = None if options.channels is None or self._takes_all else named
         on_disk = not isinstance(options.coefficients, Coefficients | None)
         if on_disk and not self._passes_errors:
             list_files(options.coefficients)  # to refuse a wrong path before anything is loaded
@@ -140,25 +142,21 @@ class Source:
     @property
     def _asks_for_all(self) -> bool:
         """Whether the user wants more than the sensor's usual channels, without naming any."""
-        if self._named is None:
+        if self.options.channels is None:
             return self.options.detectors is not None
-        return "all" in self._named
-
-    @property
-    def _goes_by_name(self) -> bool:
-        return self._named is not None and "all" not in self._named
+        return self._takes_all
 
     def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
         """Tell whether a dataset is to be corrected."""
-        if self._goes_by_name:
-            return key["name"].lower() in (self._named or ())
+        if self._only is not None:
+            return key["name"].lower() in self._only
         attrs = {"sensor": self.reader.info["sensors"]}
         if data is not None:
             if is_cube(data) or (is_picture(data) and self.reader.name == "generic_image"):
                 return True
             attrs |= data.attrs
         attrs |= key.to_dict()
-        wanted = self._named is not None or sensor_of(attrs).corrects_by_default(key["name"])
+        wanted = self._takes_all or sensor_of(attrs).corrects_by_default(key["name"])
         return wanted and _is_channel(attrs)
 
     def candidates(self) -> list[Any]:
@@ -168,7 +166,7 @@ class Source:
         """
         available = list(self.reader.available_dataset_ids)
         chosen = list(filter(self.chooses, available))
-        if self._goes_by_name or self.reader.name not in _ANY_SHAPE:
+        if self._only is not None or self.reader.name not in _ANY_SHAPE:
             return chosen
         plain = [key for key in available if key.get("calibration") is None]
         return [*filter(self._has_bands, plain), *chosen]

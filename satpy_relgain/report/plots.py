@@ -14,6 +14,7 @@ from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.swath_merge import line_up_sums
 from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.numerics import rms
 from satpy_relgain.report.pictures import plain
 
 _LINES = 6  # spectrometers or files drawn one by one
@@ -124,7 +125,8 @@ def plot_drift(files: list[tuple[str, Any]]) -> Figure:
     names, entries = zip(*files, strict=True)
     first = entries[0]
     quantity = "gain (%)" if isinstance(first, GainEntry) else "shift (channels)"
-    changes = [_comparable(entry, first) - _comparable(first, first) for entry in entries]
+    values = [_comparable(entry, first) for entry in entries]
+    changes = [later - values[0] for later in values]
     figure, (by_detector, by_time) = _figure(1, 2)
 
     position, label = _position(first)
@@ -156,7 +158,7 @@ def _drift_over_time(axis: Any, entries: tuple[Any, ...], sizes: list[float]) ->
 
 def _rms(values: np.ndarray) -> float:
     known = values[np.isfinite(values)]
-    return float(np.sqrt(np.mean(known**2))) if known.size else np.nan
+    return rms(known) if known.size else np.nan
 
 
 def _uncertainty(entry: Any) -> float:
