@@ -13,6 +13,7 @@ NAMES = [
     "scaling",
     "cube_speed",
     "transient_quality",
+    "any_swath",
     "peers",
     "gain_quality",
     "fci_quality",

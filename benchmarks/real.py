@@ -25,16 +25,34 @@ def path(pattern: str) -> Path:
 
 @cache
 def scene(name: str) -> np.ndarray:
-    """Load an ABI or SEVIRI radiance, or the MODIS image with its scans along the rows."""
+    """Load an ABI or SEVIRI radiance, a polar product, or MODIS with its scans along the rows."""
     if name == "modis":
         return np.array(Image.open(path("modis_band28.tif")), np.float32).T
-    file, variable = "seviri_full_disc.nc", name
-    if name.startswith("C"):
-        file, variable = f"abi/*M6{name}_*.nc", "Rad"
-    elif name in GOES_17:
-        file, variable = "abi17/{}/*M6{}_*.nc".format(*name.split("/")), "Rad"
-    with xr.open_dataset(path(file)) as dataset:
-        return dataset[variable].values.astype(np.float32)
+    if name == "terra":
+        return xr.load_dataarray(path("polar/terra_sst.nc")).values
+    if name == "tropomi":
+        with xr.open_dataset(
+            path("polar/S5P*.nc"), group="PRODUCT", decode_timedelta=False
+        ) as orbit:
+            return orbit["methane_mixing_ratio"].values[0]
+    is_abi = name.startswith("C") or name in GOES_17
+    with xr.open_dataset(_abi_file(name) if is_abi else path("seviri_full_disc.nc")) as dataset:
+        return dataset["Rad" if is_abi else name].values.astype(np.float32)
+
+
+def _abi_file(name: str) -> Path:
+    sector, _, channel = name.rpartition("/")
+    return path(f"abi17/{sector}/*M6{channel}_*.nc" if sector else f"abi/*M6{channel}_*.nc")
+
+
+@cache
+def temperatures(name: str) -> np.ndarray:
+    """Load an ABI scene as brightness temperatures."""
+    with xr.open_dataset(_abi_file(name)) as dataset:
+        first, second, offset, scale = (
+            float(dataset[f"planck_{part}"]) for part in ("fk1", "fk2", "bc1", "bc2")
+        )
+    return (second / np.log(first / scene(name) + 1) - offset) / scale
 
 
 def turned(name: str) -> np.ndarray:

@@ -19,11 +19,14 @@ CLEAN = [*real.INFRARED, "conus/C09", "ir_016"]
 Method = Callable[[np.ndarray], np.ndarray]
 
 
-def real_stripes(name: str, method: Method = destripe) -> tuple[float, float]:
-    """Measure a scene's own stripes and the share left, with the hidden blocks in three places."""
-    before, left = np.array(
-        [stripes_left(real.scene(name), method, first) for first in (32, 96, 160)]
-    ).T
+def real_stripes(name: str) -> tuple[float, float]:
+    """Measure a scene's own stripes and the share left."""
+    return stripes_left_in(real.scene(name), destripe)
+
+
+def stripes_left_in(image: np.ndarray, method: Method) -> tuple[float, float]:
+    """Measure an image's stripes and the share left, with the hidden blocks in three places."""
+    before, left = np.array([stripes_left(image, method, first) for first in (32, 96, 160)]).T
     return float(np.sqrt(np.mean(before**2))), float(
         np.sqrt(np.sum((before * left) ** 2) / np.sum(before**2))
     )

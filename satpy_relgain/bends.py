@@ -15,12 +15,14 @@ from satpy_relgain.numerics import ratio, typical, typical_size
 
 STRIPE_GAIN = 6  # variance of the bends of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
-_CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
+CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
+_PER_NEIGHBOURS = np.array([0, 1 / 2, 1 / 6], np.float32)
 _FLOOR = 0.05  # of the typical variance, so that no cell gets an unbounded weight
 _FINEST = 1e-3  # of the typical bend: the least scatter that is believed, even without noise
 _LARGEST = 1e6  # typical bends; anything larger is cut down, so that its square fits float32
 _CELLS_PER_BLOCK = 4
-_FEWEST_BLOCKS, _MOST_BLOCKS = 12, 40
+_FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
+_MOST_RAGGED = 4  # times as many blocks in all
 
 
 class Quartiles(NamedTuple):
@@ -44,6 +46,14 @@ class Blocks:
     mean: np.ndarray
     weight: np.ndarray
     columns: np.ndarray
+
+    def weighted(self, factor: np.ndarray | float) -> "Blocks":
+        """Scale the weights, or drop the blocks where ``factor`` is false."""
+        return Blocks(self.mean, self.weight * factor, self.columns)
+
+    def of_rows(self, rows: np.ndarray) -> "Blocks":
+        """Take some rows."""
+        return Blocks(self.mean[rows], self.weight[rows], self.columns)
 
     @cached_property
     def count(self) -> np.ndarray:
@@ -130,7 +140,9 @@ class Bends:
 
     def without(self, bends: np.ndarray) -> "Bends":
         """Subtract the bends that are accounted for."""
-        return replace(self, value=(self.value - bends) * self._known)
+        rest = replace(self, value=(self.value - bends) * self._known)
+        vars(rest).update(_known=self._known, _membership=self._membership)  # these stay the same
+        return rest
 
     @cached_property
     def _known(self) -> np.ndarray:
@@ -142,13 +154,16 @@ class Bends:
 
         A stripe does not enter that change.
         """
-        flanked = with_both_sides(np.logical_and, self._known)
-        flanked &= self._known
-        change = change_along_scan(self.value)
-        change *= flanked
+        if self._known.all():
+            return change_along_scan(self.value) ** 2 / CHANGE_GAIN, self._known.view(np.uint8)
+        # With n known neighbours, the change n * value - their sum has the gain n * (n + 1).
+        known = self._known.view(np.uint8)
+        neighbours = with_both_sides(np.add, known) * known
+        change = self.value * neighbours
+        change -= with_both_sides(np.add, self.value)
         change *= change
-        change /= _CHANGE_GAIN
-        return change, flanked.view(np.uint8)
+        change *= _PER_NEIGHBOURS.take(neighbours)
+        return change, (neighbours > 0).view(np.uint8)
 
     def first_weights(self) -> np.ndarray:
         """Weigh by the change along the scan."""
@@ -177,25 +192,30 @@ class Bends:
 
     @cached_property
     def _membership(self) -> np.ndarray:
-        """One where a cell (first axis) belongs to a block, laid out alike from either side."""
-        cells = len(self.columns)
-        fewest = min(_FEWEST_BLOCKS, cells)
-        half = int(np.clip(cells // _CELLS_PER_BLOCK, fewest, _MOST_BLOCKS)) // 2
-        left = np.arange(cells // 2) * half // (cells // 2)
-        middle = left[-1:] if cells % 2 else left[:0]
-        right = 2 * half - 1 - left[::-1]
-        return np.eye(2 * half, dtype=np.float32)[np.concatenate([left, middle, right])]
+        """One where a cell (first axis) belongs to a block, laid out alike from either side.
 
-    def block_means(self, values: np.ndarray, weight: np.ndarray) -> Blocks:
-        """Average values that are given for each bend."""
-        total = weight @ self._membership
-        mean = ratio((weight * values) @ self._membership, total).astype(total.dtype, copy=False)
-        columns = self.columns @ self._membership / self._membership.sum(axis=0)
-        return Blocks(mean, total, columns)
+        All blocks have as many known bends, and a typical line has the same number of blocks
+        however ragged the image is.
+        """
+        known = np.count_nonzero(self._known, axis=0)
+        in_a_line = typical(np.count_nonzero(self._known, axis=1))
+        blocks = np.clip(in_a_line / _CELLS_PER_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS)
+        blocks *= min(np.count_nonzero(known) / max(in_a_line, 1), _MOST_RAGGED)
+        from_centre = (2 * np.cumsum(known) - known - known.sum()) / max(2 * known.sum(), 1)
+        label = np.rint(from_centre * (int(blocks) - 1 | 1))
+        return (label[:, None] == np.unique(label)).astype(np.float32)
+
+    def block_sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up values that are given for each bend."""
+        return values @ self._membership
 
     def blocks(self, weight: np.ndarray | None = None) -> Blocks:
         """Average the bends, by default with the first weights."""
-        return self.block_means(self.value, self.first_weights() if weight is None else weight)
+        weight = self.first_weights() if weight is None else weight
+        total = self.block_sums(weight)
+        mean = ratio(self.block_sums(weight * self.value), total)
+        columns = self.block_sums(self.columns) / self._membership.sum(axis=0)
+        return Blocks(mean, total, columns)
 
 
 def with_both_sides(operation: np.ufunc, values: np.ndarray) -> np.ndarray:

@@ -72,6 +72,12 @@ def typical_size(values: np.ndarray) -> float:
     return positive_median(np.abs(sampled_lines(values)))
 
 
+def robust_sigma(values: np.ndarray) -> float:
+    """Estimate the standard deviation about zero from the values that are not zero."""
+    lines = values if values.ndim == 1 else sampled_lines(values)
+    return MAD_TO_SIGMA * positive_median(np.abs(lines))
+
+
 def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.ndarray:
     """Copy ``values``, with ``blank`` in some places. It is faster than ``np.where``."""
     result = values.copy()

@@ -6,22 +6,24 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from satpy_relgain.layout.tiles import Tile, Where, tiles
-from satpy_relgain.radiometry import Radiometry, correct_radiance
+from satpy_relgain.radiometry import Radiometry, StripesOf, correct_radiance
 
 
 class Response(NamedTuple):
-    """How some pixels err: ``observed = gain * (true + drift) + offset``. None is no such error.
+    """How some pixels err: ``observed = gain * (true + stripes) + offset``.
+
+    None is no such error.
 
     Attributes:
         gain: The relative gain.
         offset: The fixed offset.
-        drift: The transient offset.
+        stripes: What the scene's model has found.
         dead: True for pixels of dead detectors, which no stage changes.
     """
 
     gain: np.ndarray | None = None
     offset: np.ndarray | None = None
-    drift: np.ndarray | None = None
+    stripes: StripesOf | None = None
     dead: np.ndarray | None = None
 
     def then(self, later: "Response") -> "Response":
@@ -29,7 +31,7 @@ class Response(NamedTuple):
         return Response(
             gain=_joined(np.multiply, self.gain, later.gain),
             offset=_joined(np.add, self.offset, later.offset),
-            drift=_joined(np.add, self.drift, later.drift),
+            stripes=later.stripes or self.stripes,
             dead=_joined(np.logical_or, self.dead, later.dead),
         )
 
@@ -60,12 +62,14 @@ class Plan:
         corrections: Each was measured on what the earlier ones leave.
         checked: How many of them have had their last check.
         kept: Values that stay as they are.
+        ceiling: The radiance above which gains take no more from a pixel than they do there.
     """
 
     where: Where | None
     corrections: tuple[Correction, ...] = ()
     checked: int = 0
     kept: tuple[float, ...] = ()
+    ceiling: float = np.inf
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""
@@ -80,22 +84,14 @@ class Plan:
             total = total.then(correction.at(tile, dtype))
         return total
 
-    def leaves(self, cells: np.ndarray, centres: np.ndarray, *, turned: bool = False) -> np.ndarray:
-        """Correct cells along the rows, or the columns if ``turned``. Dead detectors give NaN."""
+    def leaves(self, cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """Correct cells along the rows. Dead detectors give NaN."""
         if self.where is None or not self.corrections or not cells.size:
             return cells
-        lines = np.arange(len(cells))
-        if turned:
-            return self._leaves(self.where, cells.T, centres.astype(np.intp), lines).T
-        return self._leaves(self.where, cells, lines, centres)
-
-    def _leaves(
-        self, where: Where, cells: np.ndarray, rows: np.ndarray, columns: np.ndarray
-    ) -> np.ndarray:
         result = np.empty_like(cells)
-        for tile in tiles(where, rows, columns):
-            gain, offset, drift, dead = self.response(tile, cells.dtype)
-            result[tile.part] = correct_radiance(cells[tile.part], gain, offset, drift)
+        for tile in tiles(self.where, np.arange(len(cells)), centres):
+            gain, offset, stripes, dead = self.response(tile, cells.dtype)
+            result[tile.part] = correct_radiance(cells[tile.part], gain, offset, stripes)
             if dead is not None:
                 np.copyto(result[tile.part], np.nan, where=dead)
         return result
@@ -138,8 +134,10 @@ def correct_block(
         if np.isnan(before[0, 0]) and np.isnan(before).all():  # space, or a missing chunk
             after[:] = before
             continue
-        gain, offset, drift, dead = plan.response(tile, dtype)
-        after[:] = radiometry.correct(before, gain, offset, drift)
+        gain, offset, stripes, dead = plan.response(tile, dtype)
+        if gain is not None and plan.ceiling < np.inf:
+            gain = _held(gain, before, plan.ceiling, radiometry)
+        after[:] = radiometry.correct(before, gain, offset, stripes)
         if dead is not None:
             np.copyto(after, before, where=dead)
         for value in plan.kept:
@@ -147,6 +145,18 @@ def correct_block(
     if flags is not None and flags.any():
         np.copyto(result, values, where=(flags & saturation_bits) != 0)
     return result
+
+
+def _held(
+    gain: np.ndarray, values: np.ndarray, ceiling: float, radiometry: Radiometry
+) -> np.ndarray:
+    """Weaken the gains above the ceiling: 1 / gain' - 1 = (1 / gain - 1) * ceiling / L."""
+    brightest = np.fmax.reduce(values, axis=None, keepdims=True)
+    if radiometry.linear(brightest).item() <= ceiling:
+        return gain
+    radiance = radiometry.linear(values)
+    with np.errstate(all="ignore"):
+        return np.where(radiance > ceiling, 1 / (1 + (1 / gain - 1) * ceiling / radiance), gain)
 
 
 def _between_gaps(values: np.ndarray) -> slice:

@@ -1,7 +1,7 @@
 """To and from a quantity that is linear in radiance."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,13 +10,16 @@ import numpy as np
 from satpy_relgain import planck
 from satpy_relgain.errors import RelgainError
 
+KELVIN = "K"
 _COLDEST, _HOTTEST = 30, 3000  # kelvin
 _USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767, 65535])
 _HIGHEST_LOW_FILL, _LOWEST_HIGH_FILL = -99, 32767
 _HUGE = 1e30
-_MOST_DRIFT = 0.5  # of the radiance
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
 _SHORTEST, _LONGEST = 1, 1e5  # µm
+
+# Gives the stripes that pixels have, from their radiance.
+StripesOf = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,8 @@ class Radiometry:
 
     Attributes:
         units: Units of the linear quantity, and so of any offset.
-        wavenumber: Centre of the channel in cm-1 if the values are kelvin, else None.
+        wavenumber: Centre of the channel in cm-1 if the values are kelvin, else None. Kelvin with
+            no wavelength count as linear.
         fill: The value that marks a missing pixel, beside NaN.
     """
 
@@ -56,9 +60,16 @@ class Radiometry:
         fill = attrs.get("_FillValue")
         fill = None if fill is None or np.isnan(fill) else float(fill)
         if bare in ("k", "kelvin") or calibration == "brightness_temperature":
-            wavelength = _required_wavelength(attrs.get("wavelength"))
+            if attrs.get("wavelength") is None:
+                return cls(KELVIN, None, fill)
+            wavelength = _required_wavelength(attrs["wavelength"])
             return cls(planck.UNITS, 1e4 / wavelength, fill)
         return cls(units, None, fill)
+
+    def check_storable(self) -> None:
+        """Refuse kelvin with no wavelength: gains on them hold only near one scene's values."""
+        if self.units == KELVIN:
+            _required_wavelength(None)
 
     def missing(self, values: np.ndarray) -> np.ndarray | None:
         """Mark the values that are no measurement, or return None if there are none.
@@ -104,20 +115,20 @@ class Radiometry:
         values: np.ndarray,
         gain: np.ndarray | None,
         offset: np.ndarray | None = None,
-        drift: np.ndarray | None = None,
+        stripes: StripesOf | None = None,
     ) -> np.ndarray:
         """Do what ``correct_radiance`` does, in the units and dtype of ``values``.
 
-        A gain of one without an offset or a drift returns every bit as it was.
+        A gain of one without an offset or stripes returns every bit as it was.
         """
         floats = _as_floats(values)
         if self.wavenumber is None:
-            return self.restore(correct_radiance(floats, gain, offset, drift), values)
+            return self.restore(correct_radiance(floats, gain, offset, stripes), values)
         exponents = planck.Exponents.of(floats, self.wavenumber)
-        if offset is not None or drift is not None:
+        if offset is not None or stripes is not None:
             radiance = exponents.radiance()
             with np.errstate(all="ignore"):
-                gain = radiance / correct_radiance(radiance, gain, offset, drift)
+                gain = radiance / correct_radiance(radiance, gain, offset, stripes)
         if gain is None:
             return values
         return self.restore(exponents.without_gain(gain), values)
@@ -146,21 +157,12 @@ def correct_radiance(
     radiance: np.ndarray,
     gain: np.ndarray | None,
     offset: np.ndarray | None,
-    drift: np.ndarray | None,
+    stripes: StripesOf | None,
 ) -> np.ndarray:
-    """Compute ``(radiance - offset) / gain - drift``.
-
-    The drift is held to half of the radiance, so that it never turns its sign.
-    """
+    """Compute ``L - stripes(L)``, with ``L = (radiance - offset) / gain``."""
     result = radiance if offset is None else radiance - offset
     result = result if gain is None else result / gain
-    if drift is None:
-        return result
-    limit = np.abs(result)
-    limit *= _MOST_DRIFT
-    held = np.minimum(drift, limit)
-    np.maximum(held, np.negative(limit, out=limit), out=held)
-    return np.subtract(result, held, out=held)
+    return result if stripes is None else result - stripes(result)
 
 
 def central_wavelength(wavelength: Any) -> float | None:
@@ -182,7 +184,7 @@ def _required_wavelength(wavelength: Any) -> float:
     centre = central_wavelength(wavelength)
     if centre is None or not _SHORTEST <= centre <= _LONGEST:
         raise RelgainError(
-            "Data in kelvin go through Planck's law, but their 'wavelength' attribute is "
+            "Here kelvin must go through Planck's law, but their 'wavelength' attribute is "
             f"{wavelength!r}. Set it to (minimum, centre, maximum) in µm, or pass radiances."
         )
     return centre

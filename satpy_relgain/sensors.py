@@ -11,6 +11,7 @@ class Sensor:
 
     Attributes:
         name: How Satpy's name for the sensor starts.
+        detectors: "x" for a pushbroom whose files keep one detector in each column.
         mirror_sides: Sides of its scan mirror.
         default_channels: The channels that are corrected unasked. Empty stands for all.
         skipped_channels: Channels that are corrected only if they are named.
@@ -23,6 +24,7 @@ class Sensor:
     """
 
     name: str = ""
+    detectors: str | None = None
     mirror_sides: int = 1
     default_channels: tuple[str, ...] = ()
     skipped_channels: tuple[str, ...] = ()
@@ -75,6 +77,7 @@ SENSORS = (
     Sensor("mersi", mirror_sides=2),
     Sensor("modis", mirror_sides=2),
     Sensor("seviri", south_up=True),
+    Sensor("tropomi", detectors="x"),
     # The day-night band regroups its detectors along the scan, and has three gain stages.
     Sensor("viirs", mirror_sides=2, skipped_channels=("DNB",)),
 )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from satpy import Scene
 
+import satpy_relgain as rg
 from satpy_relgain.simulate.scenes import gain_error, random_gains, weather
 
 NOON = dt.datetime(2025, 9, 1, 12)
@@ -37,6 +38,15 @@ def striped(detectors=10, seed=0, shape=(600, 400), gains=None, **attrs):
 def cut(before, after, exact):
     """Say by how many times the error fell."""
     return gain_error(before, exact) / gain_error(after, exact)
+
+
+def fall(before, after, exact):
+    """Say by how many times the error in radiance fell."""
+    return np.nanstd(before - exact) / np.nanstd(after - exact)
+
+
+def destripe(values, **options):
+    return rg.destripe(image(values), **options).values
 
 
 def gains_of(coefficients):

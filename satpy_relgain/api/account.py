@@ -25,7 +25,6 @@ def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
         source=source,
         wavenumber=image.radiometry.wavenumber,
         centres=image.cell_centres,
-        turned=image.turned,
     )
     return gather(account, plan, image.cells)
 
@@ -38,12 +37,11 @@ def _logged(
     source: str,
     wavenumber: float | None,
     centres: np.ndarray,
-    turned: bool,
 ) -> Plan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
     before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
-    removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS), turned=turned)
+    removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS))
     known = np.isfinite(removed) & (before > 0)
     if not known.any():
         return plan

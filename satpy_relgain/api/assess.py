@@ -15,14 +15,14 @@ from satpy_relgain.gain.matching import FINE_SMOOTHING
 from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.screen import screened
 from satpy_relgain.gain.survey import survey
-from satpy_relgain.layout import grid
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import compute
 from satpy_relgain.numerics import TINY_SINGLE
 from satpy_relgain.plan import Plan, correct_block
-from satpy_relgain.transient import evidence
-from satpy_relgain.transient.fit import LEAST_WIDTH, Lines
-from satpy_relgain.transient.lines import swath_lines
+from satpy_relgain.stripes import variances
+from satpy_relgain.stripes.fit import FEWEST_LINES, LEAST_WIDTH
+from satpy_relgain.stripes.lines import Lines
+from satpy_relgain.swath.lines import swath_lines
 
 _FOLD = 64  # pixels along the scan that are hidden at a time
 # Shares of the fixed and the transient stripes that tilted lines leave within one cell, where no
@@ -63,12 +63,11 @@ def assess(
     image = Image.of(array.persist(), detectors, _persisted(swaths), mirror_sides)
     wavenumber = image.radiometry.wavenumber
     units = "K" if wavenumber else "%"
-    request = replace(request, transient=request.transient and not image.turned)
     cells = compute(image.screened)
     plan = compute(planned(image, request))
     lines = np.count_nonzero(np.isfinite(cells).any(axis=1))
     level = float(np.nanmean(np.abs(cells))) if lines else 0.0
-    if plan.where is None or lines < evidence.FEWEST_LINES or not level:
+    if plan.where is None or lines < FEWEST_LINES or not level:
         return Assessment(units, judged=False)
     if not plan.corrections:
         to_units = planck.kelvin_per_radiance(level, wavenumber) if wavenumber else 100 / level
@@ -117,10 +116,9 @@ def _share_left(image: Image, request: Request, plan: Plan, cells: np.ndarray) -
     """
 
     def left_by(plan: Plan) -> np.ndarray:
-        return plan.leaves(cells, image.cell_centres, turned=image.turned)
+        return plan.leaves(cells, image.cell_centres)
 
-    along = "y" if image.turned else "x"
-    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=along)
+    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=image.array.dims[1])
     halves = []
     for hidden in (0, 1):
         shown = image.array.copy(deep=False, data=image.data).where(fold != hidden)
@@ -138,7 +136,7 @@ def _share_left(image: Image, request: Request, plan: Plan, cells: np.ndarray) -
         stays = max(after / before if before else 0.0, disagreement)
     else:
         blocks, unit = _blocks(image, plan, cells)
-        before = evidence.shared_rms(blocks) * unit
+        before = variances.shared_rms(blocks) * unit
         after = _shown(*_blocks(image, plan, held_out))
         stays = after / before if before and after else disagreement
     return float(min(stays, _MOST))
@@ -158,12 +156,11 @@ def _blocks(image: Image, plan: Plan, cells: np.ndarray) -> tuple[Blocks, float]
     if isinstance(plan.where, Seams):
         lines, _ = swath_lines(cells, np.zeros(cells.shape, bool), plan.where, image.cell_centres)
     else:
-        heights = np.arange(len(cells)) if image.turned else grid.row_numbers(image.array)
-        lines = Lines(cells, heights, image.cell_centres)
-    bends = lines.only(lines.alive).bends()
+        lines = Lines(cells, image.heights, image.cell_centres)
+    bends = lines.bends(lines.alive)
     return bends.blocks(), bends.unit
 
 
 def _shown(blocks: Blocks, unit: float) -> float:
     """Give the rms radiance of the stripes, or zero if none show."""
-    return evidence.shared_rms(blocks) * unit if evidence.stripes_show(blocks) else 0.0
+    return variances.shared_rms(blocks) * unit if variances.stripes_show(blocks) else 0.0

@@ -14,7 +14,7 @@ from satpy_relgain.layout.base import Reference
 from satpy_relgain.layout.choose import choose_layout
 from satpy_relgain.lazy import lazy
 from satpy_relgain.limits import check_bands
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.radiometry import KELVIN, Radiometry
 from satpy_relgain.srf.bands import Bands, find_runs
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
@@ -78,7 +78,7 @@ def radiometry_of(cube: xr.DataArray) -> Radiometry:
     """Refuse spectra whose bands cannot be mixed linearly."""
     attrs = {**cube.attrs, "wavelength": 10}  # any would do, as kelvin is refused
     radiometry = Radiometry.from_attrs(attrs, cube.dtype)
-    if radiometry.wavenumber:
+    if radiometry.wavenumber or radiometry.units == KELVIN:
         raise RelgainError(
             "Spectra in kelvin cannot be mixed between bands. Load them as radiance."
         )

@@ -90,25 +90,19 @@ def destripe(
         counts_sides = np.ndim(detectors) == 0 or isinstance(layout, SidedIds)
         mirror_sides = layout.sides if counts_sides else 1
     located = Image.of(view, detectors, swaths, mirror_sides)
+    if stored is not None:
+        located.radiometry.check_storable()
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", located.origin)
         return unchanged(image)
     by_default = stored is None and method == "neighbours"
-    transient = _wants_transient(transient, located, by_default=by_default)
+    transient = by_default if transient is None else switch("transient", transient)
     request = Request(method, offset, stored, transient)
     data = corrected(located, request)
-    result = marked(image, data.T if is_turned(image) else data, "gains", request.detail)
+    result = marked(
+        image, data.T if is_turned(image) != located.turned else data, "gains", request.detail
+    )
     return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if transient else result
-
-
-def _wants_transient(transient: bool | None, image: Image, *, by_default: bool) -> bool:
-    wanted = by_default if transient is None else switch("transient", transient)
-    if wanted and transient and image.turned:
-        LOG.warning(
-            "Transient stripes of %s are not fitted: its detectors do not follow the rows.",
-            image.origin,
-        )
-    return wanted and not image.turned
 
 
 def fit_gains(
@@ -141,6 +135,7 @@ def fit_gains(
     for image in [images] if isinstance(images, xr.DataArray) else images:
         check_uncorrected(image)
         located = Image.of(image, detectors, next(maps), mirror_sides)
+        located.radiometry.check_storable()
         if isinstance(located.origin.layout, ScanLines):
             channel = str(located.origin)
             periods[channel] = periods.get(channel) or required_period(located)

@@ -13,6 +13,7 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts
 from satpy_relgain.gain.screen import screened
+from satpy_relgain.layout import grid
 from satpy_relgain.layout.choose import choose_layout, is_turned
 from satpy_relgain.layout.idmap import survey_ids
 from satpy_relgain.lazy import gather, lazy, map_rows, whole_rows
@@ -45,16 +46,18 @@ class Image:
     """An image, and who saw each of its pixels. All that it measures is lazy.
 
     Attributes:
-        array: The image, as (y, x).
+        array: The image, with its scan lines as rows.
         origin: Its layout and description.
         radiometry: How its values relate to radiance.
         seen_by: Its swath numbers, or detector ids that broadcast to it.
+        turned: Whether the scan lines were columns when the image came.
     """
 
     array: xr.DataArray
     origin: Origin
     radiometry: Radiometry
     seen_by: Any
+    turned: bool = False
 
     @classmethod
     def of(cls, array: xr.DataArray, detectors: Any, swaths: Any, sides: int) -> "Image":
@@ -65,6 +68,8 @@ class Image:
             swaths = companion(array, "swath_number")
         layout, seen_by = choose_layout(array, detectors, swaths, sides)
         origin = Origin.of_scene(array.attrs, layout, radiometry.units)
+        if not layout.binned and seen_by.shape[0] == 1 < seen_by.shape[1]:
+            return cls(array.T, origin, radiometry, seen_by.T, turned=True)
         return cls(array, origin, radiometry, seen_by)
 
     @cached_property
@@ -87,18 +92,13 @@ class Image:
         sampled = np.concatenate([self.cell_centres, self.pixel_columns])
         return survey_ids(self.id_map, sampled.astype(np.intp))
 
-    @property
-    def turned(self) -> bool:
-        """Whether each detector's path runs down a column."""
-        rows, columns = self.seen_by.shape if not self.origin.layout.binned else (0, 0)
-        return rows == 1 and columns > 1
-
     @cached_property
     def quality(self) -> da.Array | None:
         """The reader's flags for each pixel, if it has any."""
         quality = companion(self.array, "pixel_quality")
         if quality is None:
             return None
+        quality = quality.T if self.turned else quality
         if quality.shape != self.array.shape:
             LOG.warning(
                 "The quality flags of %s no longer have its shape, and are ignored.", self.origin
@@ -107,9 +107,14 @@ class Image:
         return lazy(quality).rechunk(self.data.chunks)
 
     @property
+    def heights(self) -> np.ndarray:
+        """Each row's number on the grid."""
+        return grid.row_numbers(self.array)
+
+    @property
     def path_length(self) -> int:
         """The pixels along each detector's path."""
-        return self.array.shape[0 if self.turned else 1]
+        return self.array.shape[1]
 
     @property
     def cell_size(self) -> int:
@@ -118,7 +123,7 @@ class Image:
 
     @cached_property
     def cells(self) -> da.Array:
-        """The image in cells, with each detector's path along the last axis."""
+        """The image in cells."""
         return self._averaged(self.cell_size)
 
     @property
@@ -155,7 +160,7 @@ class Image:
 
     def _averaged(self, size: int) -> da.Array:
         arrays = [self.data] if self.quality is None else [self.data, self.quality]
-        arrays = [whole_rows(array.T if self.turned else array) for array in arrays]
+        arrays = list(map(whole_rows, arrays))
         return map_rows(
             partial(cell_means, radiometry=self.radiometry, size=size),
             *arrays,

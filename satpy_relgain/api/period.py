@@ -15,7 +15,7 @@ from satpy_relgain.gain.screen import screened
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.plan import Plan
 from satpy_relgain.radiometry import Radiometry
-from satpy_relgain.transient.period import Period, find_period
+from satpy_relgain.stripes.period import Period, find_period
 
 # Share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage.
 _MOSTLY = 0.5

@@ -12,13 +12,12 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.account import add_account
-from satpy_relgain.api.along_scan import add_along_scan
 from satpy_relgain.api.centres import add_centres
 from satpy_relgain.api.fitted import add_fitted_gains
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.period import add_period
 from satpy_relgain.api.stored_gains import add_stored_gains
-from satpy_relgain.api.transient import add_transient
+from satpy_relgain.api.stripes import add_stripes
 from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.extremes import Extremes, piles
@@ -26,6 +25,10 @@ from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import each_block, gather, map_image
 from satpy_relgain.plan import Plan, correct_block
 from satpy_relgain.sensors import sensor_of
+from satpy_relgain.stripes.basis import radiance_range
+from satpy_relgain.stripes.fit import Wanted
+
+_HEADROOM = 2  # times the brightest cells, up to which fitted gains hold
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,11 @@ class Request:
     offset: bool | None
     stored: Selected | None
     transient: bool
+
+    @property
+    def fits_scene(self) -> bool:
+        """Whether the detectors are fitted on the scene, with all that the model knows of them."""
+        return self.stored is None and self.method == "neighbours"
 
     @property
     def detail(self) -> str:
@@ -58,40 +66,49 @@ def centre_lines(image: Image, request: Request, plan: da.Array) -> da.Array:
 
 def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Add the detectors' gains."""
-    if request.stored is None:
-        return add_fitted_gains(image, plan, request.method, request.offset)
-    return add_stored_gains(image, request.stored, plan)
+    if request.stored is not None:
+        return add_stored_gains(image, request.stored, plan)
+    # The model of stripes fits a scanner's offsets. Other detectors need not follow its lines.
+    offset = False if image.origin.layout.periodic else request.offset
+    return add_fitted_gains(image, plan, request.method, offset)
 
 
-def along_scan(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Let the gains of a fitted scene vary along the scan."""
-    applies = request.stored is None and request.method == "neighbours"
-    return add_along_scan(image, plan) if applies else plan
+def verify_given(image: Image, request: Request, plan: da.Array) -> da.Array:
+    """Hold stored gains back where they add stripes. The published fit only draws a warning."""
+    if request.stored is not None:
+        return add_verdict(image, plan, f"The gains in {request.stored.source}", fitted=False)
+    if request.method == "published":
+        return add_verdict(image, plan, "The fitted gains", binding=False)
+    return plan
 
 
-def verify_gains(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Hold the gains back where they add stripes. The published fit only draws a warning."""
-    if request.stored is None:
-        plan = add_verdict(image, plan, "The fitted gains", binding=request.method != "published")
-    else:
-        plan = add_verdict(image, plan, f"The gains in {request.stored.source}", fitted=False)
+def stripes(image: Image, request: Request, plan: da.Array) -> da.Array:
+    """Add the model of all stripes that the gains leave, and check the whole fit."""
+    if not (request.transient or request.fits_scene):
+        return plan
+    wanted = Wanted(request.transient, offset=request.offset is not False)
+    plan = add_stripes(image, plan, wanted, has_own_gains=request.fits_scene)
+    return add_verdict(image, plan, "The fitted corrections")
+
+
+def leftover(image: Image, request: Request, plan: da.Array) -> da.Array:
+    """Warn of the fixed stripes that stay, where the line kind is not there to take them."""
     return plan if request.transient else add_leftover(image, plan)
 
 
-def transient(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Add the stripes that change from one scan line to the next, and check those in turn."""
-    if not request.transient:
-        return plan
-    return add_verdict(image, add_transient(image, plan), "The transient offsets")
-
-
-def saturation(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Keep the values at which the image piles up."""
-    return gather(_keeping_piles, plan, each_block(Extremes.of, image.data))
+def extremes(image: Image, request: Request, plan: da.Array) -> da.Array:
+    """Keep the values at which the image piles up, and a scene's gains within its range."""
+    plan = gather(_keeping_piles, plan, each_block(Extremes.of, image.data))
+    return gather(_with_ceiling, plan, image.sample) if request.fits_scene else plan
 
 
 def _keeping_piles(plan: Plan, blocks: np.ndarray) -> Plan:
     return replace(plan, kept=piles(list(blocks.flat)))
+
+
+def _with_ceiling(plan: Plan, cells: np.ndarray) -> Plan:
+    _, high = radiance_range(cells)
+    return replace(plan, ceiling=_HEADROOM * high) if high > 0 else plan
 
 
 def account(image: Image, request: Request, plan: da.Array) -> da.Array:
@@ -103,10 +120,10 @@ STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
     period,
     centre_lines,
     gains,
-    along_scan,
-    verify_gains,
-    transient,
-    saturation,
+    verify_given,
+    stripes,
+    leftover,
+    extremes,
     account,
 ]
 

@@ -42,7 +42,7 @@ def measure(image: Image, method: str, plan: da.Array) -> da.Array:
         return gather(partial(_sum_screened, layout), plan, image.screened)
 
     linear = _usable_radiance(image)
-    linear = whole_rows(linear.T if image.turned else linear)
+    linear = whole_rows(linear)
     average = partial(cell_means, radiometry=Radiometry(), size=image.cell_size)
     width = len(cell_starts(image.path_length, image.cell_size))
     cells = map_rows(average, linear, width=width, dtype=linear.dtype)

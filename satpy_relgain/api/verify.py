@@ -12,7 +12,7 @@ from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
 from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan, Response
-from satpy_relgain.transient.leftover import describe_leftover
+from satpy_relgain.stripes.leftover import describe_leftover
 from satpy_relgain.verify import Regions, harmed_regions
 
 _MOST_FACTOR = 1.5
@@ -24,25 +24,22 @@ class _HeldBack:
     """The corrections of a plan, switched off in some regions.
 
     Elsewhere they are scaled by ``factor``, which makes up for the regions that watered a fit
-    down. In a ``turned`` image, the lines are its columns.
+    down.
     """
 
     plan: Plan
     regions: Regions
-    turned: bool
     factor: float
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Give the response of a tile's pixels."""
         response = self.plan.response(tile, dtype)
-        if self.turned:
-            held = self.regions.at(tile.columns, tile.rows).T
-        else:
-            held = self.regions.at(tile.rows, tile.columns)
+        held = self.regions.at(tile.rows, tile.columns)
+        stripes = response.stripes
         return response._replace(
             gain=self._masked(response.gain, held, neutral=1),
             offset=self._masked(response.offset, held, neutral=0),
-            drift=self._masked(response.drift, held, neutral=0),
+            stripes=stripes and (lambda radiance: np.where(held, 0, stripes(radiance))),
         )
 
     def _masked(self, part: np.ndarray | None, held: np.ndarray, neutral: int) -> np.ndarray | None:
@@ -68,7 +65,7 @@ class _Sample:
         return cls(str(image.origin), image.sample_centres, image.turned, scan_rows)
 
     def left_by(self, plan: Plan, cells: np.ndarray) -> np.ndarray:
-        return plan.leaves(cells, self.columns, turned=self.turned)
+        return plan.leaves(cells, self.columns)
 
 
 def add_verdict(
@@ -103,7 +100,7 @@ def _checked(
         if binding:
             warn(f"{harm}, and are held back there.", HeldBackWarning)
             factor = float(np.clip(regions.elsewhere, 1, _MOST_FACTOR)) if fitted else 1.0
-            rest = None if regions.flags.all() else _HeldBack(new, regions, sample.turned, factor)
+            rest = None if regions.flags.all() else _HeldBack(new, regions, factor)
             plan = earlier.adding(rest)
         else:
             warn(f"{harm}. Use method 'neighbours', or fit more scenes.")

@@ -47,11 +47,15 @@ def cell_pixels(rows: np.ndarray, size: int) -> np.ndarray:
 def cell_means(
     values: np.ndarray, flags: np.ndarray | None = None, *, radiometry: Radiometry, size: int = CELL
 ) -> np.ndarray:
-    """Average whole rows into cells, linear in radiance. One missing or flagged pixel gives NaN.
+    """Average whole rows into cells, linear in radiance. A cell with no usable pixel is NaN.
+
+    A missing or flagged pixel costs only itself: it takes the mean of the nearest usable ones on
+    either side in its cell. Those have the same stripe, and keep the cell's centre in its place.
 
     Examples:
-        >>> cell_means(np.array([[1.0, 3.0, 5.0, np.nan]]), radiometry=Radiometry(), size=2)
-        array([[ 2., nan]])
+        >>> row = np.array([[1.0, np.nan, 3, 4, np.nan, np.nan, np.nan, np.nan]])
+        >>> cell_means(row, radiometry=Radiometry(), size=4)
+        array([[2.5, nan]])
     """
     count = len(cell_starts(values.shape[1], size))
     cells = np.empty((len(values), count), float_type(values.dtype))
@@ -63,9 +67,28 @@ def cell_means(
         # The order in memory sets that of the sum, and with it the rounding.
         pixels = np.ascontiguousarray(cell_pixels(values[rows], size))
         linear = radiometry.linear(pixels)
-        np.einsum("rcp->rc", linear, out=cells[rows])
         if flags is not None and flags[rows].any():
-            cells[rows][cell_pixels(flags[rows], size).any(axis=2)] = np.nan
+            linear = np.where(cell_pixels(flags[rows], size) != 0, np.nan, linear)
+        np.einsum("rcp->rc", linear, out=cells[rows])
+        gappy = ~np.isfinite(cells[rows])
+        if gappy.any():
+            cells[rows][gappy] = _bridged_sums(linear[gappy])
     cells /= size
     np.copyto(cells, np.nan, where=np.isinf(cells))
     return cells
+
+
+@np.errstate(over="ignore")
+def _bridged_sums(pixels: np.ndarray) -> np.ndarray:
+    """Add up the pixels (cells, pixel), with each gap filled from both sides."""
+    sums = np.full(len(pixels), np.nan, pixels.dtype)
+    usable = np.isfinite(pixels)
+    some = np.einsum("cp->c", usable.view(np.uint8)) > 0
+    pixels, usable = pixels[some].T, usable[some].T
+    from_left, from_right = (np.where(usable, pixels, np.nan).copy() for _ in range(2))
+    for index in range(1, len(pixels)):
+        np.copyto(from_left[index], from_left[index - 1], where=~usable[index])
+        np.copyto(from_right[-index - 1], from_right[-index], where=~usable[-index - 1])
+    both = np.fmin(from_left, from_right) + np.fmax(from_left, from_right)
+    sums[some] = both.sum(axis=0, dtype=float) / 2  # so that no order of the sum shows
+    return sums

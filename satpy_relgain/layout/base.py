@@ -14,7 +14,7 @@ from satpy_relgain.layout.grid import Anchor
 from satpy_relgain.lazy import gather, lazy
 
 CELL = 8  # pixels; a tilted seam moves by under half a row over this length
-_LONG_ROW = 2048  # pixels
+_SHORT_ROW, _LONG_ROW = 192, 2048  # pixels
 _SAME_STEP, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
 
 
@@ -66,8 +66,10 @@ class Layout:
     def cell_size(self, length: int) -> int:
         """Choose the pixels of a cell.
 
-        Long paths of one detector afford longer cells, which are cheaper.
+        Long paths afford longer cells, which are cheaper. Short ones need more cells.
         """
+        if length < _SHORT_ROW:
+            return CELL // 2
         return CELL if length < _LONG_ROW else 2 * CELL
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:

@@ -38,6 +38,8 @@ def choose_layout(
         return Swaths(), _swath_map(image, swaths)
     if not (isinstance(sides, int | np.integer) and sides in (1, 2)):
         raise RelgainError(f"mirror_sides={sides!r} is not known. Pass 1 or 2.")
+    if detectors is None:
+        detectors = sensor_of(image.attrs).detectors
     rows_per_scan = int(image.attrs.get("rows_per_scan") or 0)
     if detectors is None and rows_per_scan <= 1 and image.ndim == 2:
         check_needs_no_swaths(image)

@@ -96,14 +96,14 @@ def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
 
 def row_numbers(image: xr.DataArray) -> np.ndarray:
     """Give each row its number on the grid, so that dropped chunks leave their gap."""
-    y = coordinates(image, "y")
+    y = coordinates(image, str(image.dims[-2]))
     if y is not None and len(y) > 2:
         steps = np.diff(y)
         with np.errstate(all="ignore"):
             rows = np.rint(steps / np.median(steps))
         if np.all(rows >= 1):
             return np.concatenate([[0], np.cumsum(rows)]).astype(int)
-    return np.arange(image.sizes["y"])
+    return np.arange(image.shape[-2])
 
 
 def anchor(image: xr.DataArray, dim: str) -> Anchor | None:

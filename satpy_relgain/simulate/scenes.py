@@ -1,7 +1,10 @@
 """Made-up scenes and gains, and the measure of what is left of an error."""
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
+
+_EARTH_RADIUS, _ALTITUDE = 6371.0, 705.0  # km
+_SCAN_ANGLE = 55.0  # degrees
 
 
 def random_field(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> np.ndarray:
@@ -65,3 +68,49 @@ def line_jumps(lines: int, columns: int, size: float, every: int = 50, seed: int
         jumps = np.cumsum(rng.uniform(0.08, 0.3, 13)) * columns
         offsets[line] = size * ((np.searchsorted(jumps, np.arange(columns)) + rng.integers(2)) % 2)
     return offsets
+
+
+def banding(
+    lines: int, columns: int, rows_per_scan: int, rms: float, seed: int = 0, slope: float = 0.5
+) -> np.ndarray:
+    """Draw a level for each scan, and a rise toward its ends that is ``slope`` times as large."""
+    level, rise = _centred(np.random.default_rng(seed), 2, -(-lines // rows_per_scan))
+    bands = level[:, None] + slope * rise[:, None] * np.linspace(-1, 1, columns)
+    return (rms * bands[np.arange(lines) // rows_per_scan]).astype(np.float32)
+
+
+def curved_responses(scene: np.ndarray, detectors: int, rms: float, seed: int = 0) -> np.ndarray:
+    """Draw each detector's error as a parabola in the scene's radiance, with this rms over all."""
+    (size,) = _centred(np.random.default_rng(seed), 1, detectors)
+    parabola = ((scene - np.nanmean(scene)) / np.nanstd(scene)) ** 2
+    parabola -= np.nanmean(parabola)
+    errors = rms * np.resize(size, len(scene))[:, None] * parabola / np.nanstd(parabola)
+    return errors.astype(np.float32)
+
+
+def scan_gains(
+    lines: int, columns: int, detectors: int, rms: float = 0.003, seed: int = 0
+) -> np.ndarray:
+    """Draw gains (lines, columns) that change from the scan's middle to its ends as they differ."""
+    level, rise = _centred(np.random.default_rng(seed), 2, detectors)
+    errors = level[:, None] + rise[:, None] * np.linspace(-1, 1, columns)
+    return (1 + rms * errors[np.arange(lines) % detectors]).astype(np.float32)
+
+
+def _centred(rng: np.random.Generator, patterns: int, count: int) -> np.ndarray:
+    """Draw patterns with a mean of zero, as what all share cannot be known, and an rms of one."""
+    values = rng.standard_normal((patterns, count))
+    values -= values.mean(axis=1, keepdims=True)
+    return values / values.std(axis=1, keepdims=True)
+
+
+def overlapping_scans(ground: np.ndarray, rows_per_scan: int = 10) -> np.ndarray:
+    """Scan the ground as MODIS does: toward both ends a scan grows to twice its height."""
+    angle = np.radians(np.linspace(-_SCAN_ANGLE, _SCAN_ANGLE, ground.shape[1]))
+    orbit = _EARTH_RADIUS + _ALTITUDE
+    slant = orbit * np.cos(angle) - np.sqrt(_EARTH_RADIUS**2 - (orbit * np.sin(angle)) ** 2)
+    scan, row = np.divmod(np.arange(len(ground))[:, None], rows_per_scan)
+    middle = (rows_per_scan - 1) / 2
+    along = scan * rows_per_scan + middle + (row - middle) * slant / _ALTITUDE
+    across = np.indices(ground.shape)[1]
+    return ndimage.map_coordinates(ground, [along, across], order=1, mode="mirror")

@@ -220,7 +220,7 @@ MAP = create_area_def("map", 4326, shape=(600, 400), area_extent=(0, 0, 4, 6))
     [
         ({"calibration": "counts"}, {"detectors": 10}, "counts.*Load them as radiance"),
         ({"units": "degrees_C"}, {"detectors": 10}, "not linear"),
-        ({"units": "degK"}, {"detectors": 10}, "wavelength.*Set it"),
+        ({"units": "degK", "wavelength": "long"}, {"detectors": 10}, "wavelength.*Set it"),
         ({"area": MAP, "rows_per_scan": 10}, {}, "already resampled.*delay_composites"),
         (
             {"sensor": "fci", "resolution": 3000},

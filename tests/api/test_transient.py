@@ -1,6 +1,7 @@
 """Stripes that change from one scan line to the next."""
 
 import logging
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,8 @@ from satpy.area import get_area_def
 import satpy_relgain as rg
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import line_jumps, line_offsets, random_gains
-from tests.helpers import cut, image, striped, to_kelvin, to_radiance, truth
+from tests import helpers
+from tests.helpers import cut, destripe, image, striped, to_kelvin, to_radiance, truth
 
 SHAPE = (600, 800)
 CLEAN = truth(0, SHAPE)
@@ -18,12 +20,7 @@ DRIFTING = CLEAN + line_offsets(*SHAPE, 0.24)
 ROW, COLUMN = np.indices(SHAPE)
 
 
-def destripe(values, **options):
-    return rg.destripe(image(values), **options).values
-
-
-def fall(before, after, exact=CLEAN):
-    return np.nanstd(before - exact) / np.nanstd(after - exact)
+fall = partial(helpers.fall, exact=CLEAN)
 
 
 def test_an_image_needs_no_options_and_stays_lazy():
@@ -129,7 +126,7 @@ def test_gaps_dead_lines_and_flat_regions_stay_as_they_are():
     seen[200:340], seen[5::10], seen[400:, :160] = np.nan, 0, 0
     result = destripe(seen)
     np.testing.assert_array_equal(result[~(seen > 0)], seen[~(seen > 0)])
-    assert fall(seen[seen > 0], result[seen > 0], CLEAN[seen > 0]) > 2
+    assert fall(seen[seen > 0], result[seen > 0], exact=CLEAN[seen > 0]) > 2
 
 
 def test_kelvin_is_corrected_as_radiance_and_none_becomes_nan():
@@ -142,18 +139,18 @@ def test_kelvin_is_corrected_as_radiance_and_none_becomes_nan():
 
 def test_tilted_lines_are_followed():
     seen = observe(truth(0, (900, 1600)), np.ones(112), ScanPattern(), top=3800, transient=0.3)
-    assert fall(seen.image, destripe(seen.image, swaths=seen.swaths), seen.truth) > 2
+    assert fall(seen.image, destripe(seen.image, swaths=seen.swaths), exact=seen.truth) > 2
 
 
 @pytest.mark.parametrize(
     ("values", "reason"),
     [
-        (DRIFTING[:, :150], "pixels wide"),
-        (np.where(COLUMN % 7, DRIFTING, np.nan), "usable pixels far apart"),
+        (DRIFTING[:, :20], "pixels long"),
+        (np.where(ROW < 20, DRIFTING, np.nan), "usable pixels far apart"),
     ],
-    ids=["narrow", "gappy"],
+    ids=["narrow", "short"],
 )
-def test_a_narrow_or_gappy_image_is_left_alone_with_a_reason(values, reason, caplog):
+def test_too_little_to_fit_is_left_alone_with_a_reason(values, reason, caplog):
     with caplog.at_level(logging.WARNING, "satpy_relgain"):
         np.testing.assert_array_equal(destripe(values), values)
     assert reason in caplog.text

@@ -5,7 +5,7 @@ import pytest
 from scipy.constants import c, h, k
 
 from satpy_relgain import planck
-from satpy_relgain.radiometry import Radiometry, central_wavelength, correct_radiance
+from satpy_relgain.radiometry import Radiometry, central_wavelength
 
 KELVIN = np.linspace(170, 340, 35)
 
@@ -36,9 +36,9 @@ def test_a_gain_acts_on_the_radiance_to_the_precision_of_float32(wavenumber, gai
     np.testing.assert_allclose(found, expected, rtol=4e-7 if gain != 1 else 1e-8)
 
 
-def test_offsets_and_drifts_act_on_the_radiance_too():
+def test_offsets_and_stripes_act_on_the_radiance_too():
     expected = kelvin_of((radiance_of(KELVIN, 950.0) - 0.3) / 1.01 - 0.2, 950.0)
-    found = Radiometry("", 950.0).correct(KELVIN, *np.array([[1.01], [0.3], [0.2]]))
+    found = Radiometry("", 950.0).correct(KELVIN, *np.array([[1.01], [0.3]]), lambda _: 0.2)
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
@@ -46,11 +46,6 @@ def test_what_has_no_temperature_afterwards_or_had_none_before_stays():
     kelvin = np.array([150, 5, np.nan, 4000, 31], "f4")
     found = Radiometry("", 2630.0).correct(kelvin, np.ones(1, "f4"), offset=np.ones(1, "f4"))
     np.testing.assert_array_equal(found, kelvin)
-
-
-def test_a_drift_takes_half_of_the_radiance_at_most():
-    found = correct_radiance(np.array([10.0, 1, -1]), None, None, np.full(3, 2.0))
-    np.testing.assert_array_equal(found, [8, 0.5, -1.5])
 
 
 def test_whole_numbers_are_rounded_and_keep_their_range_and_fill_value():

@@ -3,12 +3,14 @@
 import numpy as np
 
 from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks
-from satpy_relgain.transient import evidence
-from satpy_relgain.transient.outliers import far_off_lines
+from satpy_relgain.numerics import robust_sigma
+from satpy_relgain.stripes import variances
+from satpy_relgain.stripes.fit import FEWEST_LINES
 
 _MUCH = 1 / 3  # of the stripes that there were
 _NOTICEABLE = 3e-4  # of the radiance
 _FEWEST_CELLS = 4
+_FAR_OFF = 6.0  # standard deviations of the lines' medians
 _NAMED = 10  # columns
 
 
@@ -17,7 +19,7 @@ def describe_leftover(
 ) -> list[str]:
     """Word what stays of the stripes that follow the detectors ``ids``, if anything does."""
     alive = np.flatnonzero(~np.isnan(after).all(axis=1))
-    if len(alive) < evidence.FEWEST_LINES or len(columns) < _FEWEST_CELLS:
+    if len(alive) < FEWEST_LINES or len(columns) < _FEWEST_CELLS:
         return []
     level = np.mean(np.abs(after), where=after == after)
     bends = Bends.of(after[alive], alive, columns)
@@ -27,7 +29,7 @@ def describe_leftover(
     far_off = lines[_far_off(blocks, _NOTICEABLE * level / bends.unit)] if turned else []
     if len(far_off):
         found.append(f"the columns {', '.join(map(str, far_off[:_NAMED]))} are far off")
-    if not evidence.stripes_show(blocks):
+    if not variances.stripes_show(blocks):
         return found
     left = _fixed_rms(blocks, ids[lines]) * bends.unit / level
     if not left > _NOTICEABLE:
@@ -41,7 +43,9 @@ def describe_leftover(
 
 def _far_off(blocks: Blocks, least: float) -> np.ndarray:
     """Mark the sharpest bend of each line that is far off."""
-    size = np.abs(blocks.quartiles.median) * (far_off_lines(blocks).variance > 0)
+    lower, median, upper = blocks.quartiles
+    size = np.maximum(np.maximum(lower, -upper), 0)  # that three quarters of the line reach
+    least = max(least, _FAR_OFF * robust_sigma(median))
     beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
     return size > np.maximum(beside, least)
 
@@ -51,7 +55,7 @@ def _fixed_rms(blocks: Blocks, ids: np.ndarray) -> float:
     _, place, count = np.unique(ids, return_inverse=True, return_counts=True)
     pairs = np.sum(count * (count - 1))
     if not pairs:
-        return evidence.shared_rms(blocks)
+        return variances.shared_rms(blocks)
     median = blocks.quartiles.median.astype(float)
     products = np.sum(np.bincount(place, median) ** 2) - median @ median
     return float(np.sqrt(max(products / pairs, 0) / STRIPE_GAIN))

@@ -1,6 +1,7 @@
-"""From an image's cells to its scan lines, and from the lines' offsets back to its pixels."""
+"""From the cells of a rectified image to its tilted scan lines, and from their stripes back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,50 +11,15 @@ from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
 from satpy_relgain.plan import Response
 from satpy_relgain.reasons import Reason
-from satpy_relgain.transient.fit import GAPPY, Lines, Stripes, fit_stripes
+from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
+from satpy_relgain.stripes.lines import Lines
+from satpy_relgain.stripes.result import Stripes
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
 _LEAST_TRUST = 0.01  # of a cell midway between two lines
 _SPARE_LINES = 2  # beyond the outermost cell, so that the offsets end on zero
-
-
-def _response(offset: np.ndarray, stripes: Stripes) -> Response:
-    """Part offsets into what grows with the radiance and what does not."""
-    share = stripes.gain_share
-    if not share:
-        return Response(drift=offset)
-    gain = 1 + offset * offset.dtype.type(share / stripes.level)
-    drift = offset * offset.dtype.type(1 - share) if share < 1 else None
-    return Response(gain, drift=drift)
-
-
-@dataclass(frozen=True)
-class RowStripes:
-    """The stripes of an image whose rows are scan lines, at the cells' centres ``columns``."""
-
-    stripes: Stripes
-    columns: np.ndarray
-
-    def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Interpolate along the rows."""
-        position = np.interp(tile.columns, self.columns, np.arange(len(self.columns)))
-        cell = position.astype(np.intp)
-        offsets = self.stripes.offsets[tile.rows].astype(dtype, copy=False)
-        rises = np.diff(offsets, axis=1, append=offsets[:, -1:])
-        offset = rises.take(cell, axis=1, mode="clip")
-        offset *= (position - cell).astype(dtype)
-        offset += offsets.take(cell, axis=1, mode="clip")
-        return _response(offset, self.stripes)
-
-
-def fit_rows(lines: Lines, flat: np.ndarray, negligible: float) -> RowStripes | Reason:
-    """Fit an image whose rows are scan lines. ``flat`` cells hold no stripes, and get no offset."""
-    stripes = fit_stripes(lines, negligible)
-    if isinstance(stripes, Reason):
-        return stripes
-    stripes.offsets[flat] = 0
-    return RowStripes(stripes, lines.columns)
 
 
 class _Extent(NamedTuple):
@@ -66,16 +32,17 @@ class _Extent(NamedTuple):
 
 @dataclass(frozen=True)
 class SwathStripes:
-    """The stripes of a rectified image, with offsets by (swath, half row from the edge, cell)."""
+    """The stripes of a rectified image, with tables by (swath, half row from the edge, cell)."""
 
     stripes: Stripes
-    columns: np.ndarray
+    tables: dict[Shape, np.ndarray]
     extent: _Extent
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Interpolate across the scan, in the nearest cell."""
-        band, (_, lines, cells) = tile.band, self.stripes.offsets.shape
-        cell = np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, tile.columns)
+        band = tile.band
+        lines, cells = _PHASES * (2 * self.extent.reach + 1), len(self.stripes.columns)
+        cell = self.stripes.cell_of(tile.columns)
         position = (self.extent.reach - band.centre) * _PHASES  # of the band's lowest row
         line = np.floor(position)
         first_line = (band.swath - self.extent.first) * (lines * cells) + cell.astype(np.int32)
@@ -84,14 +51,17 @@ class SwathStripes:
         np.clip(place, 0, lines - 2, out=place)
         place *= cells
         place += start
+        place = place.astype(np.intp)
 
-        table, place = self.stripes.offsets.ravel(), place.astype(np.intp)
-        below = table.take(place, mode="clip")
-        offset = table[cells:].take(place, mode="clip")
-        offset -= below
-        offset *= share
-        offset += below
-        return _response(offset.astype(dtype, copy=False), self.stripes)
+        amplitudes = {}
+        for shape, table in self.tables.items():
+            below = table.ravel().take(place, mode="clip")
+            amplitude = table.ravel()[cells:].take(place, mode="clip")
+            amplitude -= below
+            amplitude *= share
+            amplitude += below
+            amplitudes[shape] = amplitude.astype(dtype, copy=False)
+        return Response(stripes=partial(self.stripes.removed, amplitudes))
 
 
 def swath_lines(
@@ -131,22 +101,31 @@ def swath_lines(
         position -= line
         trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
     heights = np.arange(sets)[:, None] * (per_swath + LONGEST_BRIDGE) + np.arange(per_swath)
-    return Lines(values, heights.ravel(), columns, trust), extent
+    detector = np.arange(len(values)) % (_PHASES * per_swath)
+    return Lines(values, heights.ravel(), columns, trust, detector), extent
 
 
 def fit_swaths(
-    cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray, negligible: float
+    cells: np.ndarray,
+    flat: np.ndarray,
+    seams: Seams,
+    columns: np.ndarray,
+    wanted: Wanted,
+    resolution: float,
 ) -> SwathStripes | Reason:
     """Fit a rectified image. ``flat`` cells hold no stripes, and get no offset."""
     if np.isnan(cells).all():
         return GAPPY
     lines, extent = swath_lines(cells, flat, seams, columns)
-    stripes = fit_stripes(lines, negligible)
+    stripes = fit_stripes(lines._replace(resolution=resolution), wanted)
     if isinstance(stripes, Reason):
         return stripes
-    stripes.offsets[np.isnan(lines.cells) & np.asarray(lines.trust, bool)] = 0  # the flat cells
-    by_phase = stripes.offsets.reshape(extent.swaths, _PHASES, -1, len(columns))
-    offsets = by_phase.swapaxes(1, 2).reshape(extent.swaths, -1, len(columns))
-    for swath in offsets:
-        swath[1:-1] -= _SHARPEN * np.diff(swath, 2, axis=0)
-    return SwathStripes(replace(stripes, offsets=offsets), columns, extent)
+    is_flat = np.isnan(lines.cells) & np.asarray(lines.trust, bool)
+    every_line = np.arange(len(is_flat))
+    tables = {}
+    for shape, amplitudes in stripes.amplitudes(every_line, columns, np.dtype("f4")).items():
+        by_phase = (amplitudes * ~is_flat).reshape(extent.swaths, _PHASES, -1, len(columns))
+        tables[shape] = by_phase.swapaxes(1, 2).reshape(extent.swaths, -1, len(columns))
+        for swath in tables[shape]:
+            swath[1:-1] -= _SHARPEN * np.diff(swath, 2, axis=0)
+    return SwathStripes(stripes, tables, extent)

@@ -1,0 +1,108 @@
+"""The stage that fits the model of stripes, on what the gains leave."""
+
+from dataclasses import dataclass, replace
+
+import dask.array as da
+import numpy as np
+
+from satpy_relgain.api.image import Image
+from satpy_relgain.errors import LOG
+from satpy_relgain.gain.screen import flat_runs
+from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.detectors import find, known_ids
+from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.seams import Seams
+from satpy_relgain.lazy import gather
+from satpy_relgain.numerics import blanked, positive_median, sampled_lines
+from satpy_relgain.plan import Plan
+from satpy_relgain.reasons import Reason
+from satpy_relgain.stripes.fit import Wanted, fit_stripes
+from satpy_relgain.stripes.lines import NOBODY, Lines
+from satpy_relgain.stripes.result import Stripes
+from satpy_relgain.stripes.rows import RowStripes
+from satpy_relgain.swath.lines import fit_swaths
+
+_MISFIT = 0.04  # of what the gains remove: their own blur in the cells can leave that much
+_NAMED = 10  # lines
+
+
+def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: bool) -> da.Array:
+    """Fit the stripes that the plan leaves. Its gains may be the scene's own, or stored ones."""
+    stage = _Stage(
+        name=str(image.origin),
+        line_word="columns" if image.turned else "rows",
+        layout=image.origin.layout,
+        heights=image.heights,
+        columns=image.cell_centres,
+        wanted=wanted,
+        has_own_gains=has_own_gains,
+    )
+    return gather(stage, plan, image.cells, image.screened)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """What is known of an image before its pixels are read."""
+
+    name: str
+    line_word: str
+    layout: Layout
+    heights: np.ndarray
+    columns: np.ndarray
+    wanted: Wanted
+    has_own_gains: bool
+
+    def __call__(self, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
+        if plan.where is None:
+            return plan
+        if isinstance(plan.where, IdMap):
+            LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
+            return plan
+        left = plan.leaves(screened, self.columns)
+        removed = positive_median(np.abs(sampled_lines(screened) - sampled_lines(left)))
+        resolution, flat = _MISFIT * removed, flat_runs(cells)
+        if isinstance(plan.where, Seams):
+            found = fit_swaths(left, flat, plan.where, self.columns, self.wanted, resolution)
+            return self._declined(plan, found) if isinstance(found, Reason) else plan.adding(found)
+
+        lines = self._lines(left, plan.where.ravel())
+        if not (self.wanted.transient or np.ptp(plan.where)):  # one detector, and nothing to fit
+            return plan
+        # A pushbroom's gains are the levels of its lines, so the model measures them once more.
+        takes_over = lines.is_pushbroom and self.has_own_gains
+        if takes_over:
+            lines = lines._replace(cells=blanked(screened, np.isnan(left)))
+        stripes = fit_stripes(lines._replace(resolution=resolution), self.wanted)
+        if isinstance(stripes, Reason):
+            return self._declined(plan, stripes)
+        earlier = replace(plan, corrections=(), checked=0) if takes_over else plan
+        self._warn_of_lone_lines(stripes, earlier)
+        return earlier.adding(RowStripes(stripes, flat))
+
+    def _lines(self, cells: np.ndarray, ids: np.ndarray) -> Lines:
+        """Label the rows with their detectors, and with their places in the scan."""
+        detectors = known_ids(ids)
+        index = find(detectors, ids)
+        known = index < len(detectors)
+        place = ids % self.layout.size if self.layout.sides > 1 else index
+        lines = Lines(cells, self.heights, self.columns, detector=np.where(known, index, NOBODY))
+        return lines if lines.is_pushbroom else lines._replace(place=np.where(known, place, NOBODY))
+
+    def _declined(self, plan: Plan, reason: Reason) -> Plan:
+        log = LOG.info if reason.is_clean else LOG.warning
+        log("No stripes beyond the gains are removed from %s: %s.", self.name, reason)
+        return plan
+
+    def _warn_of_lone_lines(self, stripes: Stripes, plan: Plan) -> None:
+        if stripes.parts or plan.corrections:
+            return
+        named = ", ".join(map(str, stripes.mended[:_NAMED]))
+        more = " and more" * (len(stripes.mended) > _NAMED)
+        LOG.warning(
+            "The %s %s%s of %s are far off in an otherwise clean image, and are mended. If they "
+            "are drawn lines, such as a graticule, set transient to false.",
+            self.line_word,
+            named,
+            more,
+            self.name,
+        )

@@ -1,0 +1,210 @@
+"""Fit all stripes of a set of scan lines as one linear model.
+
+    stripe[line, x] = sum over the kinds, and over k, of c[unit of the line, k] * f[k](x, radiance)
+
+The fit sees bends, in which weather is far weaker than in the image. It goes round twice. Each
+round measures every kind's variance and solves for all kinds at once, and the second weighs the
+cells by what the first leaves.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from satpy_relgain.bends import Blocks
+from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.stripes import kinds, variances
+from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.jumps import Jumps, find_jumps
+from satpy_relgain.stripes.lines import Lines
+from satpy_relgain.stripes.observed import Fitted, Observed
+from satpy_relgain.stripes.outliers import STRONGEST, ordinary
+from satpy_relgain.stripes.result import Part, Stripes
+from satpy_relgain.stripes.ties import Kind, Term, Tie
+
+FEWEST_LINES = 44  # fewer cannot agree by four standard errors
+LEAST_WIDTH = 24  # pixels
+_FIRST_COSINES = 4  # of the lines, in the first round
+
+NARROW = Reason(
+    Code.NARROW,
+    f"the lines are under {LEAST_WIDTH} pixels long, so stripes cannot be told from weather",
+)
+GAPPY = Reason(Code.GAPPY, f"fewer than {FEWEST_LINES} scan lines have usable pixels far apart")
+CLEAN = Reason(Code.CLEAN, "distant parts of the scan lines agree on none")
+
+
+class Wanted(NamedTuple):
+    """Whether to fit the line and scan kinds, and the detectors' responses that are no gains."""
+
+    transient: bool
+    offset: bool
+
+
+def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
+    """Fit what different parts of the data agree on, or say why nothing is fitted."""
+    if not len(lines.columns) or lines.columns[0] + lines.columns[-1] + 1 < LEAST_WIDTH:
+        return NARROW
+    alive = lines.alive
+    if alive.sum() < FEWEST_LINES:
+        return GAPPY
+    bends = lines.bends(alive)
+    weight = bends.first_weights()
+    if not weight.any():
+        return GAPPY
+    observed = Observed.of(lines.cells[alive], bends, weight)
+    if variances.testable_lines(observed.blocks) < FEWEST_LINES:
+        return GAPPY
+    model = _Model(lines, alive, bends.stencil, wanted)
+
+    # The detectors go first, or one that is far off in every scan would count as an outlier.
+    detectors = model.first_detectors(observed)
+    model = model.with_scans(observed.residual(detectors))
+    made = observed.bends_of(detectors) if detectors else np.zeros((1, 1), np.float32)
+    jumps = None
+    if wanted.transient:
+        left = bends.without(made) if detectors else bends
+        brightness = observed.basis.response(Shape.GAIN, observed.cells)
+        jumps = find_jumps(left, observed.residual(detectors), brightness, model.at_seam)
+    if jumps is not None:
+        bends = bends.without(jumps.bends)
+    if jumps or detectors:
+        observed = observed.linearised(bends, weight, detectors, made)
+    observed, fits = model.solved(observed, detectors, [])
+
+    if fits:
+        made = observed.bends_of(fits)
+        observed = observed.linearised(bends, bends.residual_weights(made), fits, made)
+        detectors = detectors and observed.solved(model.detector_terms(observed, fits))
+        observed, fits = model.solved(observed, detectors, fits)
+    return _result(observed, alive, fits, jumps) if fits or jumps else CLEAN
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The kinds that are wanted, on the lines that are ``alive``."""
+
+    lines: Lines
+    alive: np.ndarray
+    stencil: np.ndarray
+    wanted: Wanted
+    scan_tie: Tie | None = None
+
+    @cached_property
+    def _line_tie(self) -> Tie:
+        return Tie(Kind.LINE, np.arange(self.alive.sum()), self.stencil)
+
+    @cached_property
+    def _detector_tie(self) -> Tie | None:
+        detector = self.lines.detector
+        if detector is None or self.lines.is_pushbroom or detector.max() < 1:
+            return None
+        return Tie(Kind.DETECTOR, detector[self.alive], self.stencil)
+
+    @property
+    def at_seam(self) -> np.ndarray:
+        """The bends that join two scans."""
+        return self.scan_tie.bent if self.scan_tie else np.zeros(self.stencil.shape[1], bool)
+
+    def with_scans(self, blocks: Blocks) -> "_Model":
+        """Tie the lines of each scan, if the ``blocks`` show where scans start."""
+        place = self.lines.place
+        if place is None or not self.wanted.transient:
+            return self
+        first = variances.first_place(blocks, place[self.alive])
+        if first is None:
+            return self
+        scan = np.cumsum(place == first)[self.alive]
+        return replace(self, scan_tie=Tie(Kind.SCAN, scan, self.stencil))
+
+    def first_detectors(self, observed: Observed) -> list[Fitted]:
+        """Fit the detectors alone, and once more without the outliers that this shows."""
+        fits = observed.solved(self.detector_terms(observed, []))
+        if not fits:
+            return []
+        screened = observed.keeping(ordinary(observed.residual(fits), self.at_seam))
+        return screened.solved(self.detector_terms(screened, []))
+
+    def detector_terms(self, observed: Observed, earlier: Sequence[Fitted]) -> list[Term]:
+        """Measure what comes back with each detector."""
+        if self._detector_tie is None:
+            return []
+        offset = self.wanted.offset
+        terms = kinds.detector_terms(observed, self._detector_tie, earlier, offset=offset)
+        return self._resolved(terms, observed)
+
+    def _resolved(self, terms: list[Term], observed: Observed) -> list[Term]:
+        return [term for term in terms if observed.rms(term) > self.lines.resolution]
+
+    def solved(
+        self, observed: Observed, detectors: Sequence[Fitted], earlier: Sequence[Fitted]
+    ) -> tuple[Observed, list[Fitted]]:
+        """Measure the other kinds in what the ``detectors`` leave, and solve for all at once.
+
+        The outliers that show are dropped for good.
+        """
+        blocks = observed.residual(detectors)
+        scan, at_seam = self.scan_tie, self.at_seam
+        kept = ordinary(blocks, at_seam)
+        observed, blocks = observed.keeping(kept), blocks.weighted(kept)
+
+        terms = self._line_terms(observed, blocks.weighted(~at_seam[:, None]), earlier)
+        if scan is not None:
+            terms += kinds.scan_terms(observed, blocks, scan, terms)
+        if earlier and self.lines.is_pushbroom and self.wanted.offset:
+            terms += kinds.pushbroom_terms(
+                observed, replace(self._line_tie, kind=Kind.DETECTOR), earlier
+            )
+        terms = self._resolved(terms, observed) + [fit.term for fit in detectors]
+        if not earlier:
+            return observed, observed.solved(terms)
+        return observed, observed.solved(terms, 1 / _noise(observed, at_seam, earlier))
+
+    def _line_terms(
+        self, observed: Observed, blocks: Blocks, earlier: Sequence[Fitted]
+    ) -> list[Term]:
+        is_pushbroom, (transient, offset) = self.lines.is_pushbroom, self.wanted
+        if not (transient or is_pushbroom):
+            return []
+        offset = offset or not is_pushbroom
+        terms = kinds.line_terms(observed, blocks, self._line_tie, wander=transient, offset=offset)
+        if not earlier:
+            return [replace(term, variance=term.variance[:_FIRST_COSINES]) for term in terms]
+        return terms
+
+
+def _noise(observed: Observed, at_seam: np.ndarray, earlier: Sequence[Fitted]) -> np.ndarray:
+    """Measure by how much the weights understate the noise that matters to each bend."""
+    residual = observed.residual(earlier)
+    # A cell that two lines share tells each as much about broad stripes as a whole one.
+    trust = observed.bends.trust.sum(dtype=float) / np.count_nonzero(observed.bends.trust)
+    slow = variances.slow_noise(residual) * trust**2
+    return np.where(at_seam, variances.CAUTION, slow)[:, None]
+
+
+def _result(
+    observed: Observed, alive: np.ndarray, fits: Sequence[Fitted], jumps: Jumps | None
+) -> Stripes:
+    """Bound the coefficients, and give them for all lines, in radiance."""
+    unit, parts = observed.bends.unit, []
+    for fit in fits:
+        values = fit.by_line()
+        if fit.term.tie.kind is not Kind.DETECTOR:
+            values *= _within_bound(values, fit.term.rms)
+        table = np.zeros((len(alive), values.shape[1]))
+        table[alive] = unit * values
+        parts.append(Part(fit.term.tie.kind, fit.term.response, table))
+    stripes = Stripes(observed.basis, tuple(parts), observed.bends.columns)
+    if jumps is None:
+        return stripes
+    sizes = {shape: unit * size for shape, size in jumps.sizes.items()}
+    return replace(stripes, mended=np.flatnonzero(alive)[jumps.lines], jumps=sizes)
+
+
+def _within_bound(coefficients: np.ndarray, rms: float) -> np.ndarray:
+    """Give the factor that holds each line's rms to ``STRONGEST`` times that of its kind."""
+    most = STRONGEST * rms
+    return most / np.maximum(np.linalg.norm(coefficients, axis=1, keepdims=True), most)

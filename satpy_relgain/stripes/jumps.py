@@ -1,0 +1,269 @@
+"""Mend the few lines that are far off: those of an unstable detector, or a single bad one.
+
+Such a line scatters far more than the lines beside it. Its bends are fitted with level stretches,
+as offsets or as gains. They count only if they reach over more of the line than a shore or a
+contrail may. A line is measured against ordinary lines on both sides, which never move, so a good
+line gets nothing of the garbage beside it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from satpy_relgain.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
+from satpy_relgain.numerics import (
+    MAD_TO_SIGMA,
+    TINY_SINGLE,
+    ratio,
+    robust_sigma,
+    sampled_lines,
+    typical,
+)
+from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.outliers import OUTLIER, STRONGEST, Usual
+from satpy_relgain.stripes.stretches import MOST_PER_CELL, level_stretches, misfit
+from satpy_relgain.stripes.variances import SCENERY_SHARE, SIGNIFICANT, stripes_show
+
+_REACH = 2  # lines on either side to which resampling may have spread a jump
+_MOVED = np.arange(-_REACH, _REACH + 1)
+_AROUND = np.arange(-_REACH - 2, _REACH + 3)  # the bends of those lines, and of the lines beyond
+_MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
+_USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
+_LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
+_LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
+_INVOLVED = 1 / 3  # of the peak; a good line between two bad ones has bends of a half beside them
+_OWN_CELLS = 7
+_ECHO = 4.0  # times the size that other stretches of the line confirm
+_TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
+
+
+class Jumps(NamedTuple):
+    """The ``lines`` that are mended, their ``sizes`` (lines, cells) by shape, and their bends."""
+
+    lines: np.ndarray
+    sizes: dict[Shape, np.ndarray]
+    bends: np.ndarray
+
+
+def find_jumps(
+    bends: Bends, blocks: Blocks, brightness: np.ndarray, at_seam: np.ndarray
+) -> Jumps | None:
+    """Find all jumps, if there are any. ``brightness`` is the response of a gain in each line."""
+    weight = bends.outside_weights()
+    median = blocks.quartiles.median[:, None]
+    ordinary = Usual.of(blocks, at_seam)
+    scatter = _scatter(bends.value, median, weight, ordinary)
+    is_wild = _wild(scatter)
+    peaks = _peaks(scatter, is_wild)
+    if not len(peaks):
+        return None
+
+    longest = int(SCENERY_SHARE * typical(np.count_nonzero(weight, axis=1)))
+    values = bends.value[peaks]
+    weight = np.minimum(weight[peaks], _own_weights(values, weight[peaks] > 0))
+    levels, is_gain = _levels(values, weight, brightness[peaks + 1])
+    response = np.where(is_gain[:, None], brightness[peaks + 1], 1)
+    profiles, evidence, trusted = _profiles(
+        values, weight, levels, response, ordinary.of_rows(peaks), longest
+    )
+    is_known = np.count_nonzero(evidence > 2 * _LEAST_EVIDENCE) > 1 or stripes_show(blocks)
+    credible = evidence > (1 if is_known else 2) * _LEAST_EVIDENCE
+    if not credible.any():
+        return None
+    peaks, profiles, is_gain = peaks[credible], profiles[credible], is_gain[credible]
+    made = profiles * response[credible]
+    slopes = _slopes(bends, trusted[credible], peaks, made, ordinary.level[peaks, 0])
+    around = peaks[:, None] + _AROUND
+    unsettled = _is_rough(bends, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
+    shares = _shares(bends.stencil, peaks, slopes, unsettled)
+    if not shares.any():
+        return None
+    return _joined(bends, brightness, peaks, shares[..., None] * profiles[:, None], is_gain)
+
+
+def _scatter(
+    values: np.ndarray, median: np.ndarray, weight: np.ndarray, ordinary: Usual
+) -> np.ndarray:
+    """Measure how far each line's bends are from those of an ordinary stripe.
+
+    scatter = mean of log(1 + deviation**2 / (1 / weight + wander**2))
+    """
+    limit = OUTLIER * ordinary.level
+    score = values - np.clip(median, -limit, limit)
+    score *= score
+    score *= weight
+    score /= 1 + ordinary.wander**2 * weight
+    score += 1
+    used = np.count_nonzero(weight > 0, axis=1)
+    return np.log(score, out=score).sum(axis=1) / np.maximum(used, typical(used) / 2 or 1)
+
+
+def _wild(scatter: np.ndarray) -> np.ndarray:
+    """Mark the bends that scatter far more than the others."""
+    usual = typical(scatter)
+    return scatter > usual + SIGNIFICANT * robust_sigma((scatter - usual) * (scatter > 0))
+
+
+def _peaks(scatter: np.ndarray, is_wild: np.ndarray) -> np.ndarray:
+    """List the wild bends that scatter more than those beside them."""
+    is_peak = scatter == ndimage.maximum_filter1d(scatter, 2 * _REACH + 1)
+    is_peak[: _REACH + 2] = is_peak[-_REACH - 2 :] = False
+    suspects = np.flatnonzero(is_peak & is_wild)
+    worst_first = suspects[np.argsort(-scatter[suspects])]
+    return worst_first[: int(_MOST_SUSPECTS * len(scatter))]
+
+
+def _own_weights(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Weigh by a line's own change along the scan. A running median passes over its jumps.
+
+    So weather that only this line has, as where scans overlap, is no evidence.
+    """
+    change = np.abs(change_along_scan(values)) * usable
+    sigma = MAD_TO_SIGMA * ndimage.median_filter(change, (1, _OWN_CELLS), mode="mirror")
+    return CHANGE_GAIN / (sigma**2 + TINY_SINGLE)
+
+
+def _levels(
+    values: np.ndarray, weight: np.ndarray, brightness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit each line with stretches of offsets, or of gains if those fit it better."""
+    relative = np.divide(values, brightness, out=np.zeros_like(values), where=brightness != 0)
+    levels, cost = level_stretches(
+        np.concatenate([values, relative]), np.concatenate([weight, weight * brightness**2])
+    )
+    (as_offsets, as_gains), (offset_cost, gain_cost) = np.split(levels, 2), np.split(cost, 2)
+    is_gain = gain_cost < offset_cost
+    return np.where(is_gain[:, None], as_gains, as_offsets), is_gain
+
+
+def _profiles(
+    values: np.ndarray,
+    weight: np.ndarray,
+    levels: np.ndarray,
+    response: np.ndarray,
+    ordinary: Usual,
+    longest: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the jumps, the evidence for them, and the weights without plain scenery.
+
+    They count from each line's usual level, the one nearest to zero, if that is an ordinary stripe.
+    """
+    usable = weight > 0
+    usual = _usual_levels(levels, usable)
+    largest_stripe = 3 * ordinary.level
+    base = usual * (np.abs(usual) < largest_stripe)
+    size = np.abs(levels - base)
+    evidence = misfit(values - base * response, weight) - misfit(values - levels * response, weight)
+    evidence *= (size > 3 * ordinary.wander) & (np.abs(levels) > largest_stripe)
+
+    # A jump that is far larger than any that the line shows elsewhere is scenery.
+    packed = np.argsort(~usable, axis=1, kind="stable")
+    tried = size.max(axis=1, keepdims=True) * _TRIED_SIZES
+    as_large = evidence[:, None] * (size[:, None] >= tried[..., None])
+    echoes = _beyond_scenery(np.take_along_axis(as_large, packed[:, None], -1), longest)
+    scenery = size > _ECHO * np.max(tried * (echoes > _LEAST_EVIDENCE / 2), axis=1, keepdims=True)
+    total = _beyond_scenery(np.take_along_axis(evidence * ~scenery, packed, -1), longest)
+    return np.where(scenery, usual, levels) - base, total, weight * ~scenery
+
+
+def _usual_levels(levels: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Find each line's level nearest to zero, apart from those that only a few cells have."""
+    order = np.argsort(np.where(usable, np.abs(levels), np.inf), axis=1)
+    rank = (_USUAL_SHARE * usable.sum(axis=1, keepdims=True)).astype(int)
+    cell = np.take_along_axis(order, rank, axis=1)
+    return np.take_along_axis(levels, cell, axis=1)
+
+
+def _beyond_scenery(evidence: np.ndarray, longest: int) -> np.ndarray:
+    """Sum each line's evidence, without the ``longest`` cells in a row that have most of it."""
+    total = np.cumsum(evidence, axis=-1)
+    ends = np.minimum(np.arange(evidence.shape[-1]) + longest, evidence.shape[-1] - 1)
+    from_each_cell = total[..., ends] - total + evidence
+    return total[..., -1] - from_each_cell.max(axis=-1)
+
+
+def _is_rough(bends: Bends, rows: np.ndarray) -> np.ndarray:
+    """Mark the bends of garbage. Among other garbage they scatter no more than their neighbours."""
+    usual = robust_sigma(change_along_scan(sampled_lines(bends.value)))
+    change = np.abs(change_along_scan(bends.value[rows.ravel()]))
+    known = np.count_nonzero(bends.trust[rows.ravel()], axis=1)
+    return (np.count_nonzero(change > STRONGEST * usual, axis=1) > known / 2).reshape(rows.shape)
+
+
+def _slopes(
+    bends: Bends, weight: np.ndarray, peaks: np.ndarray, profiles: np.ndarray, level: np.ndarray
+) -> np.ndarray:
+    """Regress the bends around each peak on its profile, and on an ordinary stripe's ``level``."""
+    around = peaks[:, None] + _AROUND
+    known = bends.trust[around] > 0
+    exists = known.any(axis=2)
+    weight = weight * np.all(known | ~exists[..., None], axis=1)
+    total = weight.sum(axis=1) + 1 / (level**2 + TINY_SINGLE)
+    mean = np.vecdot(weight, profiles) / total
+    centred = weight * (profiles - mean[:, None].astype(float))
+    slopes = ratio(np.matvec(bends.value[around], centred), np.vecdot(centred, profiles)[:, None])
+    return np.where(exists, slopes, np.nan)
+
+
+def _shares(
+    stencil: np.ndarray, peaks: np.ndarray, slopes: np.ndarray, unsettled: np.ndarray
+) -> np.ndarray:
+    """Find how much of each peak's profile the lines within its reach have.
+
+    Three lines that make an ordinary bend are settled. Of those on both sides, the two sets are
+    taken that agree best, by the step from one to the other. With the stencils K, and the slopes s
+    of the bends, the lines between them have the shares
+
+        K shares = s.
+
+    A share counts only if it is larger than that step, and the largest must be twice as large. So
+    at a shore none does.
+
+    Examples:
+        >>> stencil = np.tile([[1.0], [-2.0], [1.0]], 9)
+        >>> slopes = np.array([[0.0, 0, 0, 1, -2, 1, 0, 0, 0], [0, 0, 0, 0, -2, 2, 0, 0, 0]])
+        >>> _shares(stencil, np.array([4, 4]), slopes, slopes != 0).round(9) + 0
+        array([[0., 0., 1., 0., 0.],
+               [0., 0., 0., 0., 0.]])
+    """
+    # The settled lines nearest to the peak, for each choice of the two sets.
+    below, above = np.indices((_REACH + 1, _REACH + 1)).reshape(2, -1, 1) + 1
+    entered = (-below <= _AROUND) & (above >= _AROUND)
+    settled = (-below - 1 == _AROUND) | (above + 1 == _AROUND)
+    known = np.nan_to_num(slopes)
+    step = np.abs(known @ (entered * (_AROUND - (above - below) / 2)).T)
+    is_barred = (unsettled @ settled.T) | (np.isnan(slopes) @ (entered | settled).T)
+    cost = np.where(is_barred, np.inf, step + np.abs(known) @ settled.T)
+    best = cost.argmin(axis=1)
+
+    inner = ((-below < _MOVED) & (above > _MOVED))[best]
+    rows, identity = peaks[:, None] + _MOVED, np.eye(len(_MOVED))
+    stencils = sum(stencil[k + 1, rows, None] * np.eye(len(_MOVED), k=k) for k in (-1, 0, 1))
+    stencils = np.where(inner[:, None] & inner[..., None], stencils, identity)
+    shares = np.linalg.solve(stencils, (known[:, 2:-2] * inner)[..., None])[..., 0]
+    step = np.where(is_barred, np.inf, step)[np.arange(len(peaks)), best, None]
+    largest = np.abs(shares).max(axis=1, keepdims=True)
+    return (
+        shares * (np.abs(shares) > np.maximum(step, _LEAST_SHARE * largest)) * (largest > 2 * step)
+    )
+
+
+def _joined(
+    bends: Bends, brightness: np.ndarray, peaks: np.ndarray, sizes: np.ndarray, is_gain: np.ndarray
+) -> Jumps:
+    """Add up the sizes (peaks, lines within reach, cells) of each line, and work out the bends."""
+    moved = sizes.any(axis=2)
+    lines, index = np.unique((peaks[:, None] + 1 + _MOVED)[moved], return_inverse=True)
+    as_gain = np.broadcast_to(is_gain[:, None], moved.shape)[moved]
+    tables, made = {}, np.zeros_like(bends.value)
+    for shape, chosen in ((Shape.OFFSET, ~as_gain), (Shape.GAIN, as_gain)):
+        if not chosen.any():
+            continue
+        tables[shape] = np.zeros((len(lines), sizes.shape[2]), np.float32)
+        np.add.at(tables[shape], index[chosen], sizes[moved][chosen])
+        for back, factors in enumerate(bends.stencil):
+            rows = lines - back
+            response = brightness[lines] if shape is Shape.GAIN else 1
+            made[rows] += factors[rows, None] * tables[shape] * response
+    return Jumps(lines, tables, made)

@@ -1,0 +1,116 @@
+"""Each kind of stripe: its tie, its functions, and the measure of their variance.
+
+Each function here gives the terms of one kind that the data bear out, which may be none.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from satpy_relgain.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.numerics import ratio
+from satpy_relgain.stripes import variances
+from satpy_relgain.stripes.basis import Mixture, Shape
+from satpy_relgain.stripes.observed import Fitted, Observed
+from satpy_relgain.stripes.ties import Kind, Term, Tie
+
+_LINE_COSINES, _TIED_COSINES = 9, 6
+_PIXELS_PER_COSINE = 80
+_STEP_GAIN = 5  # variance of the steps of independent lines, over their own: (1 + 9 + 9 + 1) / 4
+_GAIN: Mixture = {Shape.GAIN: 1.0}
+_BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
+
+
+def line_terms(
+    observed: Observed, blocks: Blocks, tie: Tie, *, wander: bool, offset: bool
+) -> list[Term]:
+    """Measure the stripes that each line has to itself: a level, and if it may ``wander``, more."""
+    if not variances.stripes_show(blocks):
+        return []
+    response = _response(blocks, observed.response(_GAIN)) if offset else _GAIN
+    blocks = _per_response(blocks, observed.response(response))
+    cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if wander else 1)
+    variance = variances.shared_variances(blocks, cosines)
+    return _if_any(Term(tie, response, variances.worthwhile(variance, blocks) / STRIPE_GAIN))
+
+
+def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Term]) -> list[Term]:
+    """Measure the banding, from the steps at the seams, less what the ``lines`` make there."""
+    (seams,) = np.nonzero(np.diff(tie.unit)[1:-1])
+    brightness = observed.response(_GAIN)
+    brightness = (brightness[seams] + brightness[seams + 1]) / 2
+    response = _response(variances.steps_between(blocks).of_rows(seams), brightness)
+    scaled = _per_response(blocks, observed.response(response))
+    steps = variances.steps_between(scaled).of_rows(seams)
+    variance = variances.shared_variances(steps, observed.cosines(_tied_cosines(observed)))
+    for term in lines:
+        both = slice(min(len(variance), len(term.variance)))
+        variance[both] -= _STEP_GAIN * term.variance[both]
+    variance = variances.worthwhile(np.maximum(variance, 0), steps)
+    return _if_any(Term(tie, response, variance / 2))  # a step is between two scans
+
+
+def detector_terms(
+    observed: Observed, tie: Tie, earlier: Sequence[Fitted], *, offset: bool
+) -> list[Term]:
+    """Measure the gains along the scan and, with ``offset``, the responses that are no gains.
+
+    Each term is measured on what the detectors' other terms leave: those of an ``earlier``
+    solution, or else those before it. So in a scene of one brightness only the first is found.
+    """
+    own = [fit for fit in earlier if fit.term.tie.kind is tie.kind]
+    counts = {Shape.GAIN: _tied_cosines(observed)}
+    if offset:
+        counts |= dict.fromkeys(_BEYOND_GAINS, 1) | {Shape.OFFSET: _tied_cosines(observed)}
+    terms: list[Term] = []
+    blocks = observed.blocks
+    for shape, count in counts.items():
+        if earlier:
+            blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
+        scaled = _per_response(blocks, observed.response({shape: 1.0}))
+        variance = variances.repeating(scaled, tie, observed.cosines(count))
+        if not variance.any():
+            continue
+        # The gains were levelled where the weights are, which takes a part of each broader cosine.
+        terms.append(Term(tie, {shape: 1.0}, np.maximum.accumulate(variance[::-1])[::-1]))
+        if not earlier:
+            blocks = observed.residual(observed.solved(terms))
+    return terms
+
+
+def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> list[Term]:
+    """Measure the responses of detectors that have one line each, beyond that line's stripes."""
+    blocks = observed.residual([fit for fit in earlier if fit.term.tie.kind is Kind.LINE])
+    terms = []
+    for shape in _BEYOND_GAINS:
+        scaled = _per_response(blocks, observed.response({shape: 1.0}))
+        if variances.stripes_show(scaled):
+            terms += _if_any(Term(tie, {shape: 1.0}, np.square([variances.shared_rms(scaled)])))
+    return terms
+
+
+def _cosines(observed: Observed, most: int) -> int:
+    first, last = observed.basis.span
+    return int(np.clip((last - first) // _PIXELS_PER_COSINE, 1, most))
+
+
+def _tied_cosines(observed: Observed) -> int:
+    """Many lines share these, so even a narrow swath shows their slope."""
+    return max(_cosines(observed, _TIED_COSINES), 2)
+
+
+def _response(blocks: Blocks, brightness: np.ndarray) -> Mixture:
+    share = variances.gain_share(blocks, brightness)
+    return {shape: part for shape, part in ((Shape.OFFSET, 1 - share), (Shape.GAIN, share)) if part}
+
+
+def _per_response(blocks: Blocks, response: np.ndarray) -> Blocks:
+    """Divide the blocks by a response, so that its stripes are level along the scan."""
+    if response.shape == (1, 1):  # that of offsets
+        return blocks
+    power = response**2
+    return Blocks(ratio(blocks.mean * response, power), blocks.weight * power, blocks.columns)
+
+
+def _if_any(term: Term) -> list[Term]:
+    return [term] if term.variance.any() else []

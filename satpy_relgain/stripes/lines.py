@@ -1,0 +1,48 @@
+"""What the model is given: cells along scan lines, and who saw each line."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from satpy_relgain.bends import Bends
+
+NOBODY = -1
+
+
+class Lines(NamedTuple):
+    """Cells (lines, cells) along scan lines, NaN where unusable.
+
+    Attributes:
+        cells: Their radiance.
+        heights: Each line's rising position, in rows.
+        columns: The image column of each cell's centre.
+        trust: How squarely each cell lies on its line, from 0 to 1, if not all do.
+        detector: The number, from zero, of each line's detector and mirror side, or ``NOBODY``.
+        place: Each line's place in its scan, or ``NOBODY`` if no scan can start with it. The data
+            show at which place scans start, so that no crop or flip matters.
+        resolution: The rms radiance of the faintest stripes that the cells can show truly.
+    """
+
+    cells: np.ndarray
+    heights: np.ndarray
+    columns: np.ndarray
+    trust: np.ndarray | None = None
+    detector: np.ndarray | None = None
+    place: np.ndarray | None = None
+    resolution: float = 0.0
+
+    @property
+    def alive(self) -> np.ndarray:
+        """The lines that have a usable cell."""
+        return ~np.isnan(self.cells).all(axis=1)
+
+    @property
+    def is_pushbroom(self) -> bool:
+        """Whether each line has a detector to itself."""
+        return self.detector is not None and np.bincount(self.detector + 1).max() == 1
+
+    def bends(self, alive: np.ndarray) -> Bends:
+        """Difference the lines that are ``alive``."""
+        chosen = slice(None) if alive.all() else alive
+        trust = None if self.trust is None else self.trust[chosen]
+        return Bends.of(self.cells[chosen], self.heights[chosen], self.columns, trust)

@@ -1,0 +1,114 @@
+"""The stripes that a fit found, and their values at any line, column and radiance."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from satpy_relgain.stripes.basis import Basis, Mixture, Shape
+from satpy_relgain.stripes.ties import Kind
+
+_MOST_REMOVED = 0.5  # of the radiance
+
+
+class Part(NamedTuple):
+    """The ``coefficients`` (lines, cosines) of one ``kind`` of stripe, with one ``response``."""
+
+    kind: Kind
+    response: Mixture
+    coefficients: np.ndarray
+
+
+@dataclass(frozen=True)
+class Stripes:
+    """All stripes of a set of lines, in radiance.
+
+    Attributes:
+        basis: The functions.
+        parts: Their coefficients.
+        columns: The image column of each cell's centre.
+        mended: The lines that have jumps, in order.
+        jumps: Those jumps (mended lines, cells), by shape.
+    """
+
+    basis: Basis
+    parts: tuple[Part, ...]
+    columns: np.ndarray
+    mended: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    jumps: dict[Shape, np.ndarray] = field(default_factory=dict)
+
+    @cached_property
+    def _coefficients(self) -> dict[Shape, np.ndarray]:
+        """The sum of all parts, by shape."""
+        total = {}
+        for shape in Shape:
+            shares = [
+                part.response[shape] * part.coefficients
+                for part in self.parts
+                if shape in part.response
+            ]
+            if shares:
+                total[shape] = np.zeros((len(shares[0]), max(share.shape[1] for share in shares)))
+                for share in shares:
+                    total[shape][:, : share.shape[1]] += share
+        return total
+
+    def amplitudes(
+        self, lines: np.ndarray, columns: np.ndarray, dtype: np.dtype
+    ) -> dict[Shape, np.ndarray]:
+        """Give each shape's amplitude (lines, columns), or (lines, 1) if it is level."""
+        found = {}
+        for shape, coefficients in self._coefficients.items():
+            values = coefficients[lines]
+            if values.shape[1] > 1:
+                values = values @ self._cosines(columns)[: values.shape[1]]
+            found[shape] = values.astype(dtype)
+        for shape, jumps in self.jumps.items():
+            rows, index = self._with_jumps(lines, jumps)
+            if len(rows) and np.shape(found.get(shape)) != (len(lines), len(columns)):
+                found[shape] = np.zeros((len(lines), len(columns)), dtype) + found.get(shape, 0)
+            for row, jump in zip(rows, jumps[index], strict=True):
+                found[shape][row] += np.interp(columns, self.columns, jump)
+        return found
+
+    def _cosines(self, columns: np.ndarray) -> np.ndarray:
+        count = max(part.coefficients.shape[1] for part in self.parts)
+        return _cosines(self.basis, columns.astype(float).tobytes(), count)
+
+    def _with_jumps(self, lines: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the places of the lines that have jumps, among ``lines`` and among the mended."""
+        index = np.searchsorted(self.mended, lines)
+        (rows,) = np.nonzero(self.mended.take(index, mode="clip") == lines)
+        rows = rows[jumps[index[rows]].any(axis=1)]
+        return rows, index[rows]
+
+    def removed(self, amplitudes: dict[Shape, np.ndarray], radiance: np.ndarray) -> np.ndarray:
+        """Give the stripes of pixels that have these amplitudes and radiances.
+
+        Where radiance is positive, offsets take half of it at most, and so never turn its sign.
+        """
+        total = np.zeros(radiance.shape, radiance.dtype)
+        for shape, amplitude in amplitudes.items():
+            if shape is Shape.OFFSET:
+                total += amplitude
+            elif shape is not Shape.GAIN:
+                total += amplitude * self.basis.response(shape, radiance)
+        if self.basis.low > 0:
+            limit = np.abs(radiance)
+            limit *= _MOST_REMOVED
+            np.minimum(total, limit, out=total)
+            np.maximum(total, np.negative(limit, out=limit), out=total)
+        if Shape.GAIN in amplitudes:
+            total += amplitudes[Shape.GAIN] * self.basis.response(Shape.GAIN, radiance)
+        return total
+
+    def cell_of(self, columns: np.ndarray) -> np.ndarray:
+        """Find the nearest cell of some columns."""
+        return np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, columns)
+
+
+@lru_cache(maxsize=8)
+def _cosines(basis: Basis, columns: bytes, count: int) -> np.ndarray:
+    """Keep the cosines (count, columns), which all tiles of a block share."""
+    return np.ascontiguousarray(basis.cosines(np.frombuffer(columns), count).T)

@@ -1,0 +1,170 @@
+"""Solve for all kinds of stripe at once.
+
+The coefficients c of the terms t minimise
+
+    sum of weight[r, b] * (mean[r, b] - bend[r, b])**2 + sum of c[t, u, k]**2 / variance[t, k]
+    bend[r, b] = sum over t, u, k of tie[t, r, u] * c[t, u, k] * function[t, r, b, k]
+
+A bend joins three lines, so the equations of untied lines are banded, and cost time in proportion
+to the lines. They are eliminated exactly. The tied kinds are the border that remains.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse.linalg import splu
+
+from satpy_relgain.bends import Blocks
+from satpy_relgain.stripes.ties import Term
+
+_MOST_ITERATIONS = 60
+_CONVERGED = 1e-3  # fall of the misfit in one iteration; noise alone gives one for each unknown
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def solve(
+    blocks: Blocks, terms: Sequence[Term], functions: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Give each term's coefficients (units, orders), from its functions (bends, blocks, orders)."""
+    order = sorted(range(len(terms)), key=lambda index: not terms[index].tie.is_untied)
+    untied = [terms[index] for index in order if terms[index].tie.is_untied]
+    tied = [terms[index] for index in order[len(untied) :]]
+    gram, right = _normal_equations(blocks, [functions[index] for index in order])
+    count = sum(len(term.orders) for term in untied)
+    own, other = slice(count), slice(count, None)
+
+    found = []
+    lines = _Lines(untied, gram[:, own, own]) if untied else None
+    if tied:
+        border = _Border(tied, gram[:, other, other])
+        if lines is None:
+            shared = border.solve(border.gathered(right))
+        else:
+            shared = _eliminated(lines, border, gram[:, own, other], right[:, own], right[:, other])
+        right = right - np.matvec(gram[:, :, other], border.bends(shared))
+        found = border.parted(shared)
+    if lines is not None:
+        found = lines.parted(lines.solve(right[:, own])) + found
+    return [found[order.index(index)] for index in range(len(terms))]
+
+
+def _normal_equations(blocks: Blocks, functions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Reduce each bend's blocks to its products of functions, and of functions and data."""
+    if len(functions) == 1 and len(functions[0]) == 1:  # the same in every line, which is faster
+        (shared,) = functions[0]
+        products = np.einsum("bk,bl->bkl", shared, shared)
+        gram = np.tensordot(blocks.weight.astype(float), products, 1)
+        return gram, (blocks.weight * blocks.mean) @ shared
+    whole = [np.broadcast_to(part, (*blocks.mean.shape, part.shape[2])) for part in functions]
+    joined = np.concatenate(whole, axis=2, dtype=float)
+    weighted = joined * blocks.weight[..., None]
+    return weighted.mT @ joined, np.vecmat(blocks.mean.astype(float), weighted)
+
+
+class _Lines:
+    """The banded equations of the terms in which each line has its own coefficients."""
+
+    def __init__(self, terms: list[Term], gram: np.ndarray) -> None:
+        self.terms = terms
+        self.stencil = terms[0].tie.stencil.astype(float)
+        prior = np.concatenate([1 / term.variance[term.orders] for term in terms])
+        banded = _banded(gram, self.stencil)
+        banded[0] += np.tile(prior, len(gram) + 2)
+        self.root = cholesky_banded(banded, overwrite_ab=True, lower=True, check_finite=False)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Turn the right-hand sides of the bends into coefficients (lines, functions)."""
+        gathered = self.terms[0].tie.matrix.T @ right
+        flat = cho_solve_banded((self.root, True), gathered.ravel(), check_finite=False)
+        return flat.reshape(gathered.shape)
+
+    def fitted(self, right: np.ndarray) -> np.ndarray:
+        """Give the bends of that solution."""
+        return self.terms[0].tie.matrix @ self.solve(right)
+
+    def parted(self, solution: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([len(term.orders) for term in self.terms])
+        return np.split(solution, ends[:-1], axis=1)
+
+
+def _banded(gram: np.ndarray, stencil: np.ndarray) -> np.ndarray:
+    """Lay the normal matrix out by its diagonals, given each bend's products of the functions."""
+    bends, count, _ = gram.shape
+    reach = len(stencil)
+    # Each line's rows of the matrix, by the line that the columns belong to; the last has zeros.
+    rows = np.zeros((bends + reach - 1, count, reach + 1, count))
+    for first, second in combinations_with_replacement(range(reach), 2):
+        factor = stencil[first] * stencil[second]
+        rows[first : first + bends, :, second - first] += factor[:, None, None] * gram
+    rows = rows.reshape(len(rows), count, -1)
+    from_diagonal = [rows[:, k, k : k + reach * count] for k in range(count)]
+    return np.stack(from_diagonal, axis=1).reshape(-1, reach * count).T
+
+
+class _Border:
+    """The sparse equations of the tied terms, with all their unknowns in one vector."""
+
+    def __init__(self, terms: list[Term], gram: np.ndarray) -> None:
+        self.terms = terms
+        bends, count, _ = gram.shape
+        starts = np.cumsum([0, *(len(term.orders) for term in terms)])
+        parts = [
+            sparse.kron(term.tie.matrix, sparse.eye_array(count, len(term.orders), k=-start))
+            for term, start in zip(terms, starts, strict=False)
+        ]
+        self.design = sparse.hstack(parts, format="csr")
+        prior = [np.tile(1 / term.variance[term.orders], term.tie.units) for term in terms]
+        grams = sparse.bsr_array((gram, np.arange(bends), np.arange(bends + 1))).tocsr()
+        data = self.design.T @ (grams @ self.design)
+        self.matrix = (data + sparse.diags_array(np.concatenate(prior))).tocsc()
+        self.solve = splu(self.matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
+        self.count = count
+
+    def gathered(self, right: np.ndarray) -> np.ndarray:
+        return self.design.T @ right.ravel()
+
+    def bends(self, solution: np.ndarray) -> np.ndarray:
+        return (self.design @ solution).reshape(-1, self.count)
+
+    def parted(self, solution: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([term.tie.units * len(term.orders) for term in self.terms])
+        parts = zip(self.terms, np.split(solution, ends[:-1]), strict=True)
+        return [part.reshape(term.tie.units, -1) for term, part in parts]
+
+
+def _eliminated(
+    lines: _Lines, border: _Border, cross: np.ndarray, own: np.ndarray, other: np.ndarray
+) -> np.ndarray:
+    """Solve for the border, less what the lines would take of it (the Schur complement)."""
+
+    def taken(right: np.ndarray) -> np.ndarray:
+        return border.gathered(np.vecmat(lines.fitted(right), cross))
+
+    def complement(solution: np.ndarray) -> np.ndarray:
+        return border.matrix @ solution - taken(np.matvec(cross, border.bends(solution)))
+
+    return _conjugate_gradients(complement, border.gathered(other) - taken(own), border.solve)
+
+
+def _conjugate_gradients(matrix: Operator, right: np.ndarray, rough: Operator) -> np.ndarray:
+    """Solve with the help of a ``rough`` inverse, until the misfit falls by far less than noise."""
+    solution, residual = np.zeros_like(right), right.copy()
+    direction = rough(residual)
+    size = residual @ direction
+    for _ in range(_MOST_ITERATIONS):
+        if not size > 0:
+            break
+        product = matrix(direction)
+        length = size / (direction @ product)
+        solution += length * direction
+        if length * size < _CONVERGED:
+            break
+        residual -= length * product
+        improved = rough(residual)
+        size, earlier = residual @ improved, size
+        direction = improved + size / earlier * direction
+    return solution

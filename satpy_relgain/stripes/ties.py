@@ -1,0 +1,94 @@
+"""The kinds of stripe. A kind is a tie: the lines of one unit share their coefficients."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from satpy_relgain.stripes.basis import Mixture
+from satpy_relgain.stripes.lines import NOBODY
+
+
+class Kind(StrEnum):
+    """Whose stripe it is."""
+
+    LINE = "line"
+    SCAN = "scan"
+    DETECTOR = "detector"
+
+
+@dataclass(frozen=True)
+class Tie:
+    """Which lines share coefficients.
+
+    Attributes:
+        kind: What a unit is.
+        unit: The unit of each line that is fitted, or ``NOBODY``.
+        stencil: The factors (3, bends) by which three lines make a bend.
+    """
+
+    kind: Kind
+    unit: np.ndarray
+    stencil: np.ndarray
+
+    @property
+    def units(self) -> int:
+        """Their number."""
+        return int(self.unit.max()) + 1
+
+    @property
+    def bent(self) -> np.ndarray:
+        """The bends that the coefficients enter."""
+        return np.diff(self.matrix.indptr) > 0
+
+    @cached_property
+    def is_untied(self) -> bool:
+        """Whether each line is its own unit, in order, which makes the equations banded."""
+        return np.array_equal(self.unit, np.arange(len(self.unit)))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The bends (bends, units) that a coefficient of one makes.
+
+        Examples:
+            A level in the second of two scans shows only at the seam.
+
+            >>> stencil = np.tile([[1.0], [-2.0], [1.0]], 4)
+            >>> Tie(Kind.SCAN, np.array([0, 0, 0, 1, 1, 1]), stencil).matrix.toarray()[:, 1]
+            array([ 0.,  1., -1.,  0.])
+        """
+        units = np.stack([self.unit[:-2], self.unit[1:-1], self.unit[2:]])
+        bends = np.broadcast_to(np.arange(units.shape[1]), units.shape)
+        is_one_unit = (units == units[0]).all(axis=0)
+        used = (units != NOBODY).all(axis=0) & ~is_one_unit
+        entries = self.stencil[:, used].ravel(), (bends[:, used].ravel(), units[:, used].ravel())
+        return sparse.csr_array(entries, (units.shape[1], self.units), dtype=float)
+
+
+@dataclass(frozen=True)
+class Term:
+    """One kind's stripes of one response.
+
+        stripe[line, x] = response(radiance) * sum over k of c[unit of the line, k] * cosine[k, x]
+
+    Attributes:
+        tie: The units.
+        response: How the stripes depend on the radiance.
+        variance: That of c for each cosine. Where it is zero, the cosine is left out.
+    """
+
+    tie: Tie
+    response: Mixture
+    variance: np.ndarray
+
+    @property
+    def rms(self) -> float:
+        """The size of the stripes."""
+        return float(np.sqrt(self.variance.sum()))
+
+    @property
+    def orders(self) -> np.ndarray:
+        """The cosines that are fitted."""
+        return np.flatnonzero(self.variance)

@@ -1,0 +1,244 @@
+"""Measure how much of each kind of stripe there is: what different parts of the data share.
+
+A stripe runs the length of its line, and weather does not. A detector's stripe also comes back in
+every scan. So one part of the data predicts another, and a kind that predicts nothing drops out.
+"""
+
+import numpy as np
+from scipy import sparse, special
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import nnls
+
+from satpy_relgain.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.numerics import MAD_TO_SIGMA, positive_median, ratio, typical, typical_size
+from satpy_relgain.shrinkage import chance_excess
+from satpy_relgain.stripes.lines import NOBODY
+from satpy_relgain.stripes.ties import Tie
+
+SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
+WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
+SIGNIFICANT = 4.0  # standard errors
+_CHANCE = float(special.ndtr(-SIGNIFICANT))
+_CHANCE_AMONG_STRIPES = 0.01  # of banding; the lines are moved anyway, so an error costs little
+_SHARED_BY = 70 / 36  # neighbouring bends that count as one, as they are made of the same cells
+_VOTES_SHARED_BY = 924 / 400  # the same for their differences
+_ROUGH = -0.1  # correlation of neighbouring bends; stripes give -0.5 to -0.8, and scenery near 1
+_SCORE_CLIP, _VOTE_CLIP = 3.0, 8.0  # times their typical size
+_WORTHWHILE = 0.15  # signal over noise, at which a cosine is kept
+_GAIN_SHARES = 0.0, 0.5, 1.0
+_GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
+_SLOW_LINES = 6
+_WHITE_LOSS = 1.5 * _SLOW_LINES  # by which two running means lower the power of white noise
+CAUTION = 2.0  # the weather of neighbouring blocks is related, so they average out less
+_SLOW_NOISE_RANGE = 0.02, 2.0
+
+
+def distant_pairs(blocks: Blocks) -> np.ndarray:
+    """Mark the pairs (blocks, blocks) that lie over a third of a typical line's data apart."""
+    index = np.arange(len(blocks.columns))
+    return np.abs(index[:, None] - index) > SCENERY_SHARE * positive_median(blocks.count)
+
+
+def testable_lines(blocks: Blocks) -> int:
+    """Count the lines that have usable blocks far apart."""
+    usable = (blocks.weight > 0).astype(np.float32)
+    return int(np.count_nonzero(np.vecdot(usable @ distant_pairs(blocks), usable)))
+
+
+def stripes_show(blocks: Blocks) -> bool:
+    """Test whether distant blocks agree, in many lines, on a pattern that is rough across the scan.
+
+    With z = mean * sqrt(weight), differenced across the scan once more, line r casts the vote
+
+        t[r] = sum of z[r, i] * z[r, j] over the distant pairs,
+
+    with z scaled to a norm of one in each line, so that no few lines decide. Without stripes,
+    sum(t) / sqrt(n * sum(t**2)) is standard normal, if n neighbouring lines count as one.
+    """
+    score = _clipped(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0), _SCORE_CLIP)
+    score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
+    predicted = score @ distant_pairs(blocks).astype(np.float32)
+    votes = np.vecdot(predicted, score).astype(float)
+    is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < _ROUGH * votes.sum()
+    return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
+
+
+def _clipped(values: np.ndarray, typical_sizes: float) -> np.ndarray:
+    limit = typical_sizes * typical_size(values)
+    return np.clip(values, -limit, limit)
+
+
+def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
+    """Find the variance S[k] that the rows of ``blocks`` have in each cosine along the scan.
+
+    For blocks i and j beyond the weather's reach, the mean over the rows of mean[i] * mean[j] is
+
+        sum over k of S[k] * cosine[k, i] * cosine[k, j].
+
+    This is solved by least squares, with S never negative and never rising with k.
+
+    Examples:
+        >>> means = np.repeat([[6.0], [-6.0]], 4, axis=1)
+        >>> blocks = Blocks(means, np.ones((2, 4)), columns=100.0 * np.arange(4))
+        >>> shared_variances(blocks, np.ones((4, 1))).round(9)
+        array([36.])
+    """
+    root = np.sqrt(blocks.weight).astype(float)
+    score = root * blocks.mean
+    usable = (root > 0).astype(float)
+    rows = usable.T @ usable
+    beyond_weather = np.abs(blocks.columns - blocks.columns[:, None]) > WEATHER_REACH
+    i, j = np.nonzero(np.triu(beyond_weather | distant_pairs(blocks)) & (rows > 0))
+    if not len(i):
+        return np.zeros(cosines.shape[1])
+    scatter = np.sqrt(rows[i, j])
+    measured = (score.T @ score)[i, j] / scatter
+    weight = (root.T @ root)[i, j] / scatter
+    design = cosines[i] * cosines[j] * weight[:, None]
+    # The unknowns are the drops from each variance to the next.
+    drops, _ = nnls(np.cumsum(design, axis=1), measured, maxiter=100 * design.shape[1])
+    return np.cumsum(drops[::-1])[::-1]
+
+
+def worthwhile(variances: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """Drop the last cosines, while their variance is far below the noise of a row of blocks."""
+    signal_to_noise = variances * typical(blocks.line_weight)
+    return variances[: max(np.count_nonzero(signal_to_noise > _WORTHWHILE), 1)]
+
+
+def shared_rms(blocks: Blocks) -> float:
+    """Measure the rms of the stripes that whole lines have."""
+    level = np.ones((len(blocks.columns), 1))
+    return float(np.sqrt(shared_variances(blocks, level)[0] / STRIPE_GAIN))
+
+
+def steps_between(blocks: Blocks) -> Blocks:
+    """Give the step between the middle two of every four lines, less half of those beside it."""
+    below, above = blocks.weight[:-1], blocks.weight[1:]
+    weight = ratio(4 * below * above, below + above)
+    return Blocks(np.diff(blocks.mean, axis=0) * (weight > 0) / -2, weight, blocks.columns)
+
+
+def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
+    """Find the place in the scan before which the steps stand out, if there is banding.
+
+    Without it, the votes of all places scatter alike, about as a chi-square with one degree of
+    freedom does. So the other places say what chance can give.
+    """
+    steps = steps_between(blocks)
+    usable = (steps.weight > 0).astype(np.float32)
+    tested = np.vecdot(usable @ distant_pairs(steps), usable) > 0
+    label = place[2:-1][tested] - NOBODY
+    count = np.bincount(label)
+    if np.count_nonzero(count) < 2:
+        return None
+    votes = _step_votes(steps.of_rows(tested), label)
+    means = ratio(np.bincount(label, votes), count)
+    best = int(np.argmax(np.where(count[1:], means[1:], -np.inf))) + 1
+    others = votes[label != best]
+    # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
+    chance, caution = (_CHANCE_AMONG_STRIPES, 1) if stripes_show(blocks) else (_CHANCE, CAUTION)
+    excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
+    by_chance = caution * excess / np.sqrt(2)
+    return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
+
+
+def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
+    """Give what each step's distant blocks share, over the noise of the steps with its label.
+
+    What all steps with a label share belongs to the detectors, and is taken out.
+    """
+    members = _members(label, label.max() + 1)
+    weight = steps.weight / (1 + typical(steps.quartiles.median**2) * steps.weight)
+    mean = steps.mean - ratio(members @ (weight * steps.mean), members @ weight)[label]
+    distant = distant_pairs(steps).astype(np.float32)
+    score, usable = mean * np.sqrt(weight), (weight > 0).astype(np.float32)
+    pairs, products = (np.vecdot(part @ distant, part) for part in (usable, weight))
+    votes = ratio(np.vecdot(score @ distant, score), np.sqrt(pairs * products))
+
+    left, right = steps.weight[:, :-1], steps.weight[:, 1:]
+    joint = ratio(left * right, left + right)
+    noise = ratio(np.vecdot(joint, np.diff(mean, axis=1) ** 2), np.count_nonzero(joint, axis=1))
+    votes = ratio(votes, np.maximum(_medians(noise, label)[label], np.median(noise)))
+    limit = _VOTE_CLIP * _medians(np.abs(votes), label)[label]
+    return np.clip(votes, -limit, limit)
+
+
+def _members(label: np.ndarray, count: int) -> sparse.csc_array:
+    """Make the matrix that adds up the rows with each label."""
+    starts = np.arange(len(label) + 1)
+    return sparse.csc_array((np.ones(len(label)), label, starts), (count, len(label)))
+
+
+def _medians(values: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """Give the median of the values with each label."""
+    ordered = values[np.lexsort((values, label))]
+    count = np.bincount(label)
+    start = np.cumsum(count) - count
+    middle = np.stack([start + (count - 1) // 2, start + count // 2])
+    return ordered.take(middle, mode="clip").mean(axis=0)
+
+
+def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
+    """Find the variance of each cosine's coefficient that comes back in every line of a unit.
+
+    Each bend gives an estimate of its own. An analysis of variance compares how these scatter
+    between the units with how they scatter within each, and an F test keeps what stands out.
+    """
+    score = (blocks.weight * blocks.mean) @ cosines
+    information = blocks.weight @ cosines**2
+    unit = tie.unit[1:-1]
+    used = (unit != NOBODY) & information.all(axis=1)
+    score, information, unit = score[used], information[used], unit[used]
+    units = len(np.unique(unit))
+    if not 2 <= units < len(unit):
+        return np.zeros(cosines.shape[1])
+
+    # Lines have stripes of their own, so no line's estimate is better than those allow.
+    members = _members(unit, tie.units)
+    estimate = score / information
+    plain = ratio(members @ score, members @ information)
+    excess = np.sort(((estimate - plain[unit]) ** 2 - 1 / information).T)
+    scatter = (excess[:, (len(unit) - 1) // 2] + excess[:, len(unit) // 2]) / 2
+    weight = 1 / (1 / information + MAD_TO_SIGMA**2 * np.maximum(scatter, 0))
+
+    total = members @ weight
+    mean = ratio(members @ (weight * estimate), total)
+    within = np.sum(weight * (estimate - mean[unit]) ** 2, axis=0) / (len(unit) - units)
+    between = np.sum(total * mean**2, axis=0) / units
+    independent, freedom = max(units / _SHARED_BY, 1), len(unit) / units - 1
+    shows = between > chance_excess(independent, freedom, _CHANCE / len(within)) * within
+    variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
+    return variances * shows
+
+
+def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
+    """Find how far the stripes grow with the radiance: 0 for offsets, and 1 for gains.
+
+    Each row of blocks is fitted with a multiple of 1 - s + s * brightness, and the share s that
+    explains most is chosen.
+    """
+    wander = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
+    weight = blocks.weight / (1 + wander * blocks.weight)
+    explained = []
+    for share in _GAIN_SHARES:
+        shape = 1 - share + share * brightness
+        weighted = weight * shape
+        power = ratio(np.vecdot(weighted, blocks.mean) ** 2, np.vecdot(weighted, shape))
+        explained.append(power.sum(dtype=float) / (_GAIN_MARGIN if share else 1))
+    return _GAIN_SHARES[int(np.argmax(explained))]
+
+
+def slow_noise(residual: Blocks) -> float:
+    """Measure the slow power of what a fit leaves, relative to what the weights say.
+
+    That decides how broad a stripe can be told from weather. Sensor noise, and tilted lines that
+    pass between the cells, scatter the bends a great deal, but hardly at the slow end.
+    """
+    root = np.sqrt(residual.weight)
+    score = residual.mean * root
+    unfitted_stripes = ratio(np.vecdot(score, root), residual.line_weight)
+    score -= root * unfitted_stripes[:, None]
+    slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
+    power = _WHITE_LOSS * np.sum(slow**2) / max(residual.count.sum(), 1)
+    return float(np.clip(CAUTION * power, *_SLOW_NOISE_RANGE))

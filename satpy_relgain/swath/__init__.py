@@ -1,0 +1,1 @@
+"""Where the detectors of a rectified image ran."""

@@ -1,1 +1,0 @@
-"""Stripes that change from one scan line to the next."""

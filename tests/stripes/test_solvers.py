@@ -1,0 +1,103 @@
+"""The model of stripes, against plain least squares and known variances."""
+
+import numpy as np
+import pytest
+
+from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks
+from satpy_relgain.stripes import variances
+from satpy_relgain.stripes.basis import Basis, Shape
+from satpy_relgain.stripes.result import Part, Stripes
+from satpy_relgain.stripes.solve import solve
+from satpy_relgain.stripes.ties import Kind, Term, Tie
+
+COLUMNS = 8.0 * np.arange(160)
+BASIS = Basis((0, COLUMNS[-1]), low=1, high=20, pivot=8, spread=6)
+LINE = np.arange(2000)
+
+
+def blocks_of(offsets, scene=100.0):
+    cells = scene + offsets + np.random.default_rng(1).normal(0, 0.1, (2000, 160))
+    bends = Bends.of(cells, LINE, COLUMNS)
+    return bends.blocks(), bends
+
+
+@pytest.mark.parametrize("kinds", ["l", "s", "ls", "dl", "sdl", "ll"])
+@pytest.mark.parametrize("rows", [1, 22], ids=["shared functions", "a line's own"])
+def test_the_solution_is_that_of_the_dense_problem(kinds, rows):
+    rng, line = np.random.default_rng(0), np.arange(24)
+    stencil = Bends.of(np.zeros((24, 2)), line + line // 7, np.arange(2.0)).stencil
+    blocks = Blocks(rng.normal(size=(22, 5)), rng.uniform(0, 3, (22, 5)), np.arange(5.0))
+    units = {"l": line, "s": line // 4, "d": line % 4}
+    terms = [Term(Tie(Kind.LINE, units[k], stencil), {}, rng.uniform(0.5, 2, 2)) for k in kinds]
+    functions = [rng.normal(size=(rows, 5, 2)) for _ in kinds]
+
+    bending = sum(np.eye(22, 24, k) * stencil[k, :, None] for k in range(3))
+    columns, prior = [], []
+    for term, own in zip(terms, functions, strict=True):
+        tie = bending @ np.eye(term.tie.units)[term.tie.unit]
+        columns.append((tie[:, None, :, None] * own[:, :, None, :]).reshape(110, -1))
+        prior.append(np.tile(term.variance, term.tie.units))
+    design, weight = np.hstack(columns), blocks.weight.ravel()
+    normal = design.T * weight @ design + np.diag(1 / np.concatenate(prior))
+    dense = np.linalg.solve(normal, design.T @ (weight * blocks.mean.ravel()))
+
+    error = np.concatenate([part.ravel() for part in solve(blocks, terms, functions)]) - dense
+    assert error @ normal @ error < 0.02 < dense @ normal @ dense / 100
+
+
+def test_the_variance_of_each_cosine_is_measured():
+    expected = np.array([1.0, 0.25, 0.04])
+    amplitudes = np.random.default_rng(0).normal(size=(2000, 3)) * np.sqrt(expected)
+    blocks, bends = blocks_of(amplitudes @ BASIS.cosines(COLUMNS, 3).T)
+    found = variances.shared_variances(blocks, BASIS.cosines(blocks.columns, 3))
+    np.testing.assert_allclose(found * bends.unit**2 / STRIPE_GAIN, expected, rtol=0.15)
+
+
+@pytest.mark.parametrize(("length", "shows"), [(0, False), (40, False), (160, True)])
+def test_only_what_runs_far_along_the_lines_is_a_stripe(length, shows):
+    offsets = np.random.default_rng(0).normal(0, 0.05, (2000, 1)) * (np.arange(160) < length)
+    assert variances.stripes_show(blocks_of(offsets)[0]) == shows
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
+def test_offsets_are_told_from_gains(share):
+    brightness = np.linspace(0.3, 1.7, 160)
+    offsets = np.random.default_rng(0).normal(size=(2000, 1)) * (1 - share + share * brightness)
+    blocks, _ = blocks_of(offsets, 100 * brightness)
+    assert variances.gain_share(blocks, np.interp(blocks.columns, COLUMNS, brightness)) == share
+
+
+@pytest.mark.parametrize("first", [None, 0, 3, 9])
+@pytest.mark.parametrize("lines", [0.0, 0.03])
+def test_the_place_at_which_scans_start_is_found(first, lines):
+    rng = np.random.default_rng(0)
+    bands = 0 * LINE if first is None else rng.normal(0, 0.1, 201)[(LINE + 10 - first) // 10]
+    blocks, _ = blocks_of((bands + rng.normal(0, lines, 2000))[:, None])
+    assert variances.first_place(blocks, LINE % 10) == first
+
+
+def test_only_what_comes_back_with_a_detector_is_its_own():
+    rng = np.random.default_rng(0)
+    slopes = rng.normal(size=100)
+    offsets = np.outer(slopes[LINE % 100], BASIS.cosines(COLUMNS, 2)[:, 1])
+    blocks, bends = blocks_of(offsets + rng.normal(size=(2000, 1)))
+    tie = Tie(Kind.DETECTOR, LINE % 100, bends.stencil)
+    found = variances.repeating(blocks, tie, BASIS.cosines(blocks.columns, 2)) * bends.unit**2
+    expected = np.mean(np.diff(slopes[LINE % 100], 2) ** 2) / STRIPE_GAIN
+    np.testing.assert_allclose(found, [0, expected], rtol=0.05)
+
+
+@pytest.mark.parametrize(("low", "expected"), [(1, [2, 0.5, 0.5]), (-1, [2, 2, 2])])
+def test_stripes_take_half_of_a_positive_radiance_at_most(low, expected):
+    basis = Basis((0, 1), low, high=20, pivot=8, spread=6)
+    stripes = Stripes(basis, (Part(Kind.LINE, {Shape.OFFSET: 1}, np.array([[2.0]])),), COLUMNS)
+    amplitudes = stripes.amplitudes(np.array([0]), np.arange(3), np.dtype(float))
+    assert stripes.removed(amplitudes, np.array([[10.0, 1, -1]])).tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [(Shape.GAIN, [0, 1.4, 2]), (Shape.SLOPE, [-7 / 6, 1, 2]), (Shape.CURVE, [13 / 36, 0, 3])],
+)
+def test_no_response_grows_beyond_the_range_of_the_fit(shape, expected):
+    np.testing.assert_allclose(BASIS.response(shape, np.array([0.0, 14, 1e6])), expected)
