@@ -118,7 +118,7 @@ def _share_left(image: Image, request: Request, plan: Plan, cells: np.ndarray) -
     def left_by(plan: Plan) -> np.ndarray:
         return plan.leaves(cells, image.cell_centres)
 
-    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=image.array.dims[1])
+    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=image.array.dims[1:])
     halves = []
     for hidden in (0, 1):
         shown = image.array.copy(deep=False, data=image.data).where(fold != hidden)

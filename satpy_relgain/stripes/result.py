@@ -66,7 +66,7 @@ class Stripes:
             found[shape] = values.astype(dtype)
         for shape, jumps in self.jumps.items():
             rows, index = self._with_jumps(lines, jumps)
-            if len(rows) and np.shape(found.get(shape)) != (len(lines), len(columns)):
+            if len(rows) and np.shape(found.get(shape, 0)) != (len(lines), len(columns)):
                 found[shape] = np.zeros((len(lines), len(columns)), dtype) + found.get(shape, 0)
             for row, jump in zip(rows, jumps[index], strict=True):
                 found[shape][row] += np.interp(columns, self.columns, jump)
