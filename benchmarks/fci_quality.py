@@ -15,7 +15,7 @@ from benchmarks.gain_quality import destripe
 from benchmarks.tools import in_two_processes, table
 from satpy_relgain.cli.main import main
 from satpy_relgain.simulate.fci_files import Channel, Cycle, chunk_rows, write_cycle
-from satpy_relgain.simulate.fci_scan import Observed, ScanPattern, observe
+from satpy_relgain.simulate.fci_scan import Faults, Observed, ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 
 GEOMETRIES = 8
@@ -35,6 +35,9 @@ class Case:
     level: float = 0.0
     two_patterns: bool = False
     flat: bool = False
+    faults: Faults | None = None
+    detectors: int = 112
+    far_off: float = 0.0
 
 
 CASES = {
@@ -50,6 +53,15 @@ CASES = {
     "and overlaps blended over 10 rows": Case(ANYTHING | {"blend": 10}),
     "and gains of only 0.03 %": Case(ANYTHING, gains=0.0003),
     "even swaths on a flat field": Case(flat=True),
+    "banding of 0.1 % alone": Case(UNEVEN, gains=0, faults=Faults(banding=0.001)),
+    "banding and gains": Case(UNEVEN, faults=Faults(banding=0.001)),
+    "gains that vary along the scan": Case(UNEVEN, faults=Faults(along_scan=0.003)),
+    "gains and curved responses": Case(UNEVEN, faults=Faults(curvature=0.003)),
+    "gains, and one detector 3 % off": Case(UNEVEN, far_off=0.03),
+    "gains, and one detector that jumps by 3 %": Case(UNEVEN, faults=Faults(jump=0.03)),
+    "one detector 3 % off, alone": Case(UNEVEN, gains=0, far_off=0.03),
+    "75 detectors": Case(UNEVEN, detectors=75),
+    "150 detectors": Case(UNEVEN, detectors=150),
 }
 
 
@@ -68,27 +80,35 @@ def simulate(case: Case, seed: int, rows: slice = slice(0, None)) -> Observed:
     scene = _truth()[rows]
     mean = float(np.nanmean(scene))
     gains = np.stack(
-        [random_gains(112, case.gains, seed + 50 * case.two_patterns * odd) for odd in (0, 1)]
+        [
+            random_gains(case.detectors, case.gains, seed + 50 * case.two_patterns * odd)
+            for odd in (0, 1)
+        ]
     )
+    gains[:, case.detectors // 3 + seed] += case.far_off
     return observe(
         np.where(np.isnan(scene), scene, mean) if case.flat else scene,
         gains * [[1 + case.level], [1 - case.level]],
         pattern(seed, **case.geometry),
         top=rows.start,
-        offsets=mean * (random_gains(112, case.offsets, seed) - 1),
+        offsets=mean * (random_gains(case.detectors, case.offsets, seed) - 1),
         transient=mean * case.transient,
+        faults=case.faults,
     )
 
 
-def cuts(name: str, seed: int) -> tuple[float, float, float]:
-    """Measure how many times the error falls: relative, in radiance, and near the seams."""
+def cuts(name: str, seed: int) -> tuple[float, ...]:
+    """Measure how many times the error falls: relative, in radiance, near and across seams."""
     image, truth, swaths = simulate(CASES[name], seed)
     result = destripe(image, swaths=swaths)
-    seams = binary_dilation(np.diff(swaths, axis=0, prepend=np.nan) == 1, np.ones((4, 1), bool))
+    crossed = np.diff(swaths, axis=0, prepend=np.nan) == 1
+    seams = binary_dilation(crossed, np.ones((4, 1), bool))
+    before, after = (np.diff(x - truth, axis=0)[crossed[1:]] for x in (image, result))
     return (
         gain_error(image, truth) / gain_error(result, truth),
         float(np.nanstd(image - truth) / np.nanstd(result - truth)),
         gain_error(image[seams], truth[seams]) / gain_error(result[seams], truth[seams]),
+        float(np.nanstd(before) / np.nanstd(after)),
     )
 
 
@@ -96,6 +116,12 @@ def stays_as_it_is(seed: int) -> bool:
     """Tell whether a clean disc comes back bit for bit."""
     image, _, swaths = simulate(Case(ANYTHING, gains=0), seed)
     return np.array_equal(destripe(image, swaths=swaths), image, equal_nan=True)
+
+
+def misregistered(seed: int) -> float:
+    """Measure the relative rms change of a clean disc whose swaths are up to half a pixel off."""
+    image, _, swaths = simulate(Case(UNEVEN | {"misregistration": 0.5}, gains=0), seed)
+    return float(np.sqrt(np.nanmean((destripe(image, swaths=swaths) / image - 1) ** 2)))
 
 
 def through_files(seed: int, work: str) -> list[float]:
@@ -151,7 +177,10 @@ def _fitted() -> Iterator[list[str]]:
 
 def run(work: Path) -> None:
     """Print the tables."""
-    table(["the instrument has", "relative error", "error in radiance", "at the seams"], _fitted())
+    table(
+        ["the instrument has", "relative error", "error in radiance", "at the seams", "steps"],
+        _fitted(),
+    )
     stored = np.array(
         in_two_processes(through_files, [(seed, str(work)) for seed in range(GEOMETRIES)])
     )
@@ -159,3 +188,5 @@ def run(work: Path) -> None:
     table(["stored gains on", "relative error"], zip(names, map(_spread, stored.T), strict=True))
     clean = in_two_processes(stays_as_it_is, [(seed,) for seed in range(GEOMETRIES)])
     print(f"Clean discs that stay bit for bit: {sum(clean)} of {len(clean)}\n")
+    changes = in_two_processes(misregistered, [(seed,) for seed in range(GEOMETRIES)])
+    print(f"Largest change of a clean, misregistered disc: {100 * max(changes):.4f} % rms\n")

@@ -1,6 +1,6 @@
 """What the stages have decided for an image, and its one pass over the pixels."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -63,6 +63,7 @@ class Plan:
         checked: How many of them have had their last check.
         kept: Values that stay as they are.
         ceiling: The radiance above which gains take no more from a pixel than they do there.
+        found: The rms radiance of each kind of stripe that the model has measured, by its name.
     """
 
     where: Where | None
@@ -70,6 +71,7 @@ class Plan:
     checked: int = 0
     kept: tuple[float, ...] = ()
     ceiling: float = np.inf
+    found: dict[str, float] = field(default_factory=dict)
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""

@@ -1,6 +1,7 @@
 """The stage that says in the log what was removed."""
 
 import logging
+from collections.abc import Mapping
 from functools import partial
 
 import dask.array as da
@@ -18,7 +19,7 @@ _ENOUGH_CELLS = 24  # of each line
 
 
 def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
-    """Log one line once the plan is made."""
+    """Log it once the plan is made."""
     account = partial(
         _logged,
         name=str(image.origin),
@@ -47,8 +48,22 @@ def _logged(
         return plan
     before, removed = before[known], removed[known]
     if wavenumber:
-        size = f"{rms(removed * planck.kelvin_per_radiance(before, wavenumber)):.2g} K"
+        units, scale = "K", planck.kelvin_per_radiance(before, wavenumber)
     else:
-        size = f"{100 * rms(removed) / before.mean():.2g} %"
+        units, scale = "%", 100 / before.mean()
+    size = f"{rms(removed * scale):.2g} {units}"
     LOG.info("Removed stripes of %s rms from %s (%s).", size, name, source)
+    if plan.found:
+        kinds = {kind: rms(np.atleast_1d(value * scale)) for kind, value in plan.found.items()}
+        LOG.info("Kinds of stripe in %s: %s.", name, in_words(kinds, units))
     return plan
+
+
+def in_words(kinds: Mapping[str, float], units: str) -> str:
+    """List the rms of each kind of stripe.
+
+    Examples:
+        >>> in_words({"gains": 0.123, "banding": 0.05}, "K")
+        'gains 0.12 K, banding 0.05 K'
+    """
+    return ", ".join(f"{kind} {size:.2g} {units}" for kind, size in kinds.items())

@@ -1,7 +1,7 @@
 """Measure how striped an image is, and how much of that a correction leaves."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Assessment:
         transient: What the transient stage removes.
         left: The fine stripes that stay.
         judged: Whether the image had enough data to tell.
+        kinds: What the fit measured of each kind of stripe, by its name.
     """
 
     units: str
@@ -49,6 +50,7 @@ class Assessment:
     transient: float = 0.0
     left: float = 0.0
     judged: bool = True
+    kinds: dict[str, float] = field(default_factory=dict)
 
     @property
     def found(self) -> float:
@@ -69,8 +71,8 @@ def assess(
     level = float(np.nanmean(np.abs(cells))) if lines else 0.0
     if plan.where is None or lines < FEWEST_LINES or not level:
         return Assessment(units, judged=False)
+    to_units = planck.kelvin_per_radiance(level, wavenumber) if wavenumber else 100 / level
     if not plan.corrections:
-        to_units = planck.kelvin_per_radiance(level, wavenumber) if wavenumber else 100 / level
         left = _shown(*_blocks(image, plan, cells)) * to_units
         return Assessment(units, left=left, judged=image.array.shape[1] >= LEAST_WIDTH)
 
@@ -82,7 +84,8 @@ def assess(
     left = np.hypot(fixed, transient) * share / np.sqrt(1 - share**2)
     if isinstance(plan.where, Seams):
         left = math.hypot(left, _UNSEEN_FIXED * fixed, _UNSEEN_TRANSIENT * transient)
-    return Assessment(units, fixed, transient, float(left))
+    kinds = {kind: float(size * to_units) for kind, size in plan.found.items()}
+    return Assessment(units, fixed, transient, float(left), kinds=kinds)
 
 
 def _persisted(swaths: Any) -> Any:

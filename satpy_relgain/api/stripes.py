@@ -13,7 +13,7 @@ from satpy_relgain.layout.detectors import find, known_ids
 from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
-from satpy_relgain.numerics import blanked, positive_median, sampled_lines
+from satpy_relgain.numerics import blanked, positive_median, rms, sampled_lines
 from satpy_relgain.plan import Plan
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
@@ -59,11 +59,15 @@ class _Stage:
             LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
             return plan
         left = plan.leaves(screened, self.columns)
-        removed = positive_median(np.abs(sampled_lines(screened) - sampled_lines(left)))
-        resolution, flat = _MISFIT * removed, flat_runs(cells)
+        removed = np.abs(sampled_lines(screened) - sampled_lines(left))
+        if plan.corrections and np.isfinite(removed).any():
+            plan = replace(plan, found={"gains": rms(removed[np.isfinite(removed)].astype(float))})
+        resolution, flat = _MISFIT * positive_median(removed), flat_runs(cells)
         if isinstance(plan.where, Seams):
             found = fit_swaths(left, flat, plan.where, self.columns, self.wanted, resolution)
-            return self._declined(plan, found) if isinstance(found, Reason) else plan.adding(found)
+            if isinstance(found, Reason):
+                return self._declined(plan, found)
+            return replace(plan, found=plan.found | found.stripes.found()).adding(found)
 
         lines = self._lines(left, plan.where.ravel())
         if not (self.wanted.transient or np.ptp(plan.where)):  # one detector, and nothing to fit
@@ -75,9 +79,11 @@ class _Stage:
         stripes = fit_stripes(lines._replace(resolution=resolution), self.wanted)
         if isinstance(stripes, Reason):
             return self._declined(plan, stripes)
-        earlier = replace(plan, corrections=(), checked=0) if takes_over else plan
+        earlier = replace(plan, corrections=(), checked=0, found={}) if takes_over else plan
         self._warn_of_lone_lines(stripes, earlier)
-        return earlier.adding(RowStripes(stripes, flat))
+        return replace(earlier, found=earlier.found | stripes.found()).adding(
+            RowStripes(stripes, flat)
+        )
 
     def _lines(self, cells: np.ndarray, ids: np.ndarray) -> Lines:
         """Label the rows with their detectors, and with their places in the scan."""

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
+from satpy_relgain.api.account import in_words
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
@@ -76,6 +77,9 @@ def run(args: argparse.Namespace) -> None:
 def _print(verdicts: list[Verdict], page: str | None) -> None:
     print_table(HEADER, [verdict.cells() for verdict in verdicts])
     for verdict in verdicts:
+        found = verdict.assessment
+        if found.kinds:
+            say(f"Kinds of stripe in {verdict.title}: {in_words(found.kinds, found.units)}.")
         if verdict.scan:
             say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
     if page:

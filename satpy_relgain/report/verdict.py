@@ -71,5 +71,6 @@ class Verdict:
             "units": found.units,
             "fixed": found.fixed,
             "transient": found.transient,
+            "kinds": found.kinds,
             "verdict": self.words,
         }

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
-from satpy_relgain.simulate.scenes import line_offsets
+from satpy_relgain.simulate.scenes import banding, line_jumps, line_offsets
 
 GRID_2KM = 5568
 RADIANS_PER_PIXEL = 5.58871526031607e-5  # at 2 km
@@ -41,6 +42,7 @@ class ScanPattern:
         uneven_step: The most rows that each swath is off.
         uneven_tilt: The most rows at the limb that each swath is tilted by.
         blend: Rows over which one swath is faded into the next.
+        misregistration: The most pixels by which each swath sees the ground off, along and across.
         seed: Of what is uneven, and of the transient offsets.
     """
 
@@ -56,6 +58,7 @@ class ScanPattern:
     uneven_step: float = 0.0
     uneven_tilt: float = 0.0
     blend: float = 0.0
+    misregistration: float = 0.0
     seed: int = 0
 
     @property
@@ -80,6 +83,23 @@ class ScanPattern:
         return centres, centres + (gaps + room * place) / 2
 
 
+@dataclass(frozen=True)
+class Faults:
+    """What the detectors do beyond their gains. Sizes are rms, relative to the mean radiance.
+
+    Attributes:
+        banding: A level for each swath, with a slope along the scan that is half as large.
+        curvature: Responses that are parabolas in the radiance.
+        along_scan: The change of the gains from the middle of the scan to its ends.
+        jump: The size by which one detector jumps back and forth.
+    """
+
+    banding: float = 0.0
+    curvature: float = 0.0
+    along_scan: float = 0.0
+    jump: float = 0.0
+
+
 class Observed(NamedTuple):
     """A rectified image, the same image from perfect detectors, and each pixel's swath number."""
 
@@ -97,6 +117,7 @@ def observe(
     grid: int = GRID_2KM,
     offsets: np.ndarray | None = None,
     transient: float = 0.0,
+    faults: Faults | None = None,
 ) -> Observed:
     """Scan ``scene`` with one detector for each of the ``gains``.
 
@@ -114,6 +135,7 @@ def observe(
         offsets: The detectors' offsets in radiance, laid out like the gains.
         transient: The rms, in radiance, of an offset that differs in every swath and wanders along
             it.
+        faults: Further kinds of stripe.
     """
     scanner = _Scanner(scene, pattern, top, grid)
     shape = len(pattern.numbers), np.shape(gains)[-1]
@@ -123,6 +145,8 @@ def observe(
         positions = scene.shape[1] // _DRIFT_STEP + 1
         drift = line_offsets(shape[0] * shape[1], positions, transient, pattern.seed)
         response = response._replace(drift=drift.reshape(*shape, -1))
+    if faults is not None:
+        response = _with_faults(response, faults, scene, pattern.seed)
     result = Observed(*np.empty((3, *scene.shape), np.float32))
     for start in range(0, len(scene), _STRIP):
         rows = slice(start, start + _STRIP)
@@ -135,11 +159,17 @@ def observe(
 
 
 class _Response(NamedTuple):
-    """Gains and offsets by (swath, detector), and drifts by (swath, detector, position)."""
+    """Gains and offsets by (swath, detector), and drifts by (swath, detector, position).
+
+    Each detector may have a ``slope`` of its gain along the scan, and a ``curve``: the coefficients
+    (3, detector) of a parabola in the radiance.
+    """
 
     gain: np.ndarray
     offset: np.ndarray
     drift: np.ndarray | None = None
+    slope: np.ndarray | None = None
+    curve: np.ndarray | None = None
 
     def reading(self, radiance: np.ndarray, swath: np.ndarray, detector: np.ndarray) -> np.ndarray:
         """Give what detectors report of the radiance that they see."""
@@ -148,7 +178,33 @@ class _Response(NamedTuple):
         if self.drift is not None:
             position = np.arange(radiance.shape[1]) // _DRIFT_STEP
             reading += self.drift.take(line * self.drift.shape[2] + position)
+        if self.slope is not None:
+            reading += radiance * self.slope.take(detector) * np.linspace(-1, 1, radiance.shape[1])
+        if self.curve is not None:
+            square, linear, constant = self.curve[:, detector]
+            reading += (square * radiance + linear) * radiance + constant
         return reading
+
+
+def _with_faults(response: _Response, faults: Faults, scene: np.ndarray, seed: int) -> _Response:
+    swaths, detectors = response.gain.shape
+    sample = scene[::7, ::7][np.isfinite(scene[::7, ::7])].astype(float)
+    mean, positions = sample.mean(), scene.shape[1] // _DRIFT_STEP + 1
+    slope, curve = np.random.default_rng([seed, 1]).standard_normal((2, detectors))
+
+    drift = np.zeros((swaths, detectors, positions), np.float32)
+    drift += banding(swaths, positions, 1, faults.banding * mean, seed + 1)[:, None]
+    drift[:, detectors // 2 + seed % 9] += line_jumps(
+        swaths, positions, faults.jump * mean, 1, seed
+    )
+    response = response._replace(drift=drift if response.drift is None else drift + response.drift)
+    if faults.along_scan:
+        response = response._replace(slope=faults.along_scan * (slope - slope.mean()))
+    if faults.curvature:
+        parabola = np.array([1, -2 * mean, mean**2 - sample.var()]) / np.std((sample - mean) ** 2)
+        sizes = faults.curvature * mean * (curve - curve.mean())
+        response = response._replace(curve=np.outer(parabola, sizes))
+    return response
 
 
 class _Scanner:
@@ -159,6 +215,8 @@ class _Scanner:
         x = (np.arange(scene.shape[1]) - (scene.shape[1] - 1) / 2) / zoom
         self.scene, self.span, self.blend = scene, pattern.span * zoom, pattern.blend * zoom
         self.centres, self.seams = (line * zoom + (grid - 1) / 2 - top for line in pattern.lines(x))
+        off = np.random.default_rng([pattern.seed, 2]).uniform(-1, 1, (2, len(self.centres)))
+        self.off = pattern.misregistration * off if pattern.misregistration else None
 
     def rectify(
         self, rows: slice, response: _Response
@@ -188,10 +246,19 @@ class _Scanner:
         part = (detector - south).astype(np.float32)
         total = np.zeros((2, *swath.shape))
         for number, weight in ((south, 1 - part), (south + 1, part)):
-            radiance = _sample(self.scene, centre + (number - middle) * pitch, self.scene[rows])
+            radiance = self._ground(centre + (number - middle) * pitch, swath, self.scene[rows])
             total[0] += weight * response.reading(radiance, swath, number)
             total[1] += weight * radiance
         return total
+
+    def _ground(self, row: np.ndarray, swath: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+        """Sample the scene where each swath really looks."""
+        if self.off is None:
+            return _sample(self.scene, row, fallback)
+        across, along = self.off[:, swath]
+        column = np.arange(row.shape[1]) + along
+        values = map_coordinates(self.scene, [row + across, column], order=1, mode="nearest")
+        return np.where(np.isnan(values), fallback, values)
 
 
 def _sample(scene: np.ndarray, row: np.ndarray, fallback: np.ndarray) -> np.ndarray:

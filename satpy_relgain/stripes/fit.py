@@ -196,8 +196,8 @@ def _result(
             values *= _within_bound(values, fit.term.rms)
         table = np.zeros((len(alive), values.shape[1]))
         table[alive] = unit * values
-        parts.append(Part(fit.term.tie.kind, fit.term.response, table))
-    stripes = Stripes(observed.basis, tuple(parts), observed.bends.columns)
+        parts.append(Part(fit.term.tie.kind, fit.term.response, table, observed.rms(fit.term)))
+    stripes = Stripes(observed.basis, tuple(parts), observed.bends.columns, len(observed.cells))
     if jumps is None:
         return stripes
     sizes = {shape: unit * size for shape, size in jumps.sizes.items()}

@@ -10,14 +10,31 @@ from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 
 _MOST_REMOVED = 0.5  # of the radiance
+_NAMES = {Kind.LINE: "line stripes", Kind.SCAN: "banding"}
+_DETECTOR_NAMES = {
+    Shape.GAIN: "gains along the scan",
+    Shape.OFFSET: "offsets",
+    Shape.SLOPE: "offsets",
+    Shape.CURVE: "curved responses",
+}
 
 
 class Part(NamedTuple):
-    """The ``coefficients`` (lines, cosines) of one ``kind`` of stripe, with one ``response``."""
+    """The ``coefficients`` (lines, cosines) of one ``kind`` of stripe, with one ``response``.
+
+    ``rms`` is the radiance that such stripes were measured to have, of which a part may stay.
+    """
 
     kind: Kind
     response: Mixture
     coefficients: np.ndarray
+    rms: float = 0.0
+
+    @property
+    def name(self) -> str:
+        """What a user would call them."""
+        is_detector = self.kind is Kind.DETECTOR
+        return _DETECTOR_NAMES[next(iter(self.response))] if is_detector else _NAMES[self.kind]
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,7 @@ class Stripes:
         basis: The functions.
         parts: Their coefficients.
         columns: The image column of each cell's centre.
+        lines: The number of lines that were fitted.
         mended: The lines that have jumps, in order.
         jumps: Those jumps (mended lines, cells), by shape.
     """
@@ -35,8 +53,19 @@ class Stripes:
     basis: Basis
     parts: tuple[Part, ...]
     columns: np.ndarray
+    lines: int = 1
     mended: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     jumps: dict[Shape, np.ndarray] = field(default_factory=dict)
+
+    def found(self) -> dict[str, float]:
+        """Give the rms radiance of each kind of stripe, by its name."""
+        sizes: dict[str, float] = {}
+        for part in self.parts:
+            sizes[part.name] = float(np.hypot(sizes.get(part.name, 0), part.rms))
+        if self.jumps:
+            squares = sum(np.sum(np.square(jumps, dtype=float)) for jumps in self.jumps.values())
+            sizes["jumps"] = float(np.sqrt(squares / (self.lines * len(self.columns))))
+        return sizes
 
     @cached_property
     def _coefficients(self) -> dict[Shape, np.ndarray]:

@@ -27,6 +27,13 @@ class Tie:
         kind: What a unit is.
         unit: The unit of each line that is fitted, or ``NOBODY``.
         stencil: The factors (3, bends) by which three lines make a bend.
+
+    Examples:
+        A level in the second of two scans shows only at the seam.
+
+        >>> stencil = np.tile([[1.0], [-2.0], [1.0]], 4)
+        >>> Tie(Kind.SCAN, np.array([0, 0, 0, 1, 1, 1]), stencil).matrix.toarray()[:, 1]
+        array([ 0.,  1., -1.,  0.])
     """
 
     kind: Kind
@@ -50,15 +57,7 @@ class Tie:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The bends (bends, units) that a coefficient of one makes.
-
-        Examples:
-            A level in the second of two scans shows only at the seam.
-
-            >>> stencil = np.tile([[1.0], [-2.0], [1.0]], 4)
-            >>> Tie(Kind.SCAN, np.array([0, 0, 0, 1, 1, 1]), stencil).matrix.toarray()[:, 1]
-            array([ 0.,  1., -1.,  0.])
-        """
+        """The bends (bends, units) that a coefficient of one makes."""
         units = np.stack([self.unit[:-2], self.unit[1:-1], self.unit[2:]])
         bends = np.broadcast_to(np.arange(units.shape[1]), units.shape)
         is_one_unit = (units == units[0]).all(axis=0)

@@ -5,21 +5,24 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from satpy_relgain.bends import LONGEST_BRIDGE
+from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
 from satpy_relgain.plan import Response
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
-from satpy_relgain.stripes.lines import Lines
+from satpy_relgain.stripes.lines import NOBODY, Lines
 from satpy_relgain.stripes.result import Stripes
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
 _LEAST_TRUST = 0.01  # of a cell midway between two lines
-_SPARE_LINES = 2  # beyond the outermost cell, so that the offsets end on zero
+_SPARE_LINES = 2  # beyond the outermost cell, which is as far as pixels may lie
+_SEAM_ROWS = 5  # on either side of a seam
 
 
 class _Extent(NamedTuple):
@@ -28,6 +31,21 @@ class _Extent(NamedTuple):
     first: int
     swaths: int
     reach: int
+
+    @property
+    def per_phase(self) -> int:
+        """The lines of one swath in one phase."""
+        return 2 * self.reach + 1
+
+    @property
+    def per_swath(self) -> int:
+        """The lines of all phases, and those that follow the seam after them."""
+        return _PHASES * self.per_phase + 2 * _SEAM_ROWS
+
+    def by_phase(self, values: np.ndarray) -> np.ndarray:
+        """View values for all lines as (swath, phase, line, ...), without those of the seams."""
+        own = values.reshape(self.swaths, self.per_swath, -1)[:, : _PHASES * self.per_phase]
+        return own.reshape(self.swaths, _PHASES, self.per_phase, -1)
 
 
 @dataclass(frozen=True)
@@ -41,7 +59,7 @@ class SwathStripes:
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Interpolate across the scan, in the nearest cell."""
         band = tile.band
-        lines, cells = _PHASES * (2 * self.extent.reach + 1), len(self.stripes.columns)
+        lines, cells = _PHASES * self.extent.per_phase, len(self.stripes.columns)
         cell = self.stripes.cell_of(tile.columns)
         position = (self.extent.reach - band.centre) * _PHASES  # of the band's lowest row
         line = np.floor(position)
@@ -70,6 +88,8 @@ def swath_lines(
     """Sort the cells of a rectified image into lines that keep their distance from the centre line.
 
     Each cell goes to the nearest line of each phase, and is trusted the more, the nearer it is.
+    Seams do not run along those lines, so the rows beside each seam are lines of their own. They
+    tie one swath to the next, and are not corrected themselves.
     """
     usable = (cells == cells) | flat
     rows = np.flatnonzero(usable.any(axis=1))
@@ -83,12 +103,10 @@ def swath_lines(
     first = int(swath.min())
     extent = _Extent(first, int(swath.max()) - first + 1, reach)
 
-    per_swath = 2 * reach + 1
-    sets = extent.swaths * _PHASES
-    values = np.full((sets * per_swath, len(columns)), np.nan, cells.dtype)
+    values = np.full((extent.swaths * extent.per_swath, len(columns)), np.nan, cells.dtype)
     trust = np.zeros(values.shape, np.float32)
     swath -= first
-    swath *= _PHASES * per_swath * len(columns)
+    swath *= extent.per_swath * len(columns)
     cell += swath
     for phase in range(_PHASES):
         position = distance + np.float32(reach - phase / _PHASES)
@@ -96,13 +114,42 @@ def swath_lines(
         place = line.astype(np.intp)
         place *= len(columns)
         place += cell
-        own = slice(phase * per_swath, None)
+        own = slice(phase * extent.per_phase, None)
         values[own].ravel()[place] = known
         position -= line
         trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
-    heights = np.arange(sets)[:, None] * (per_swath + LONGEST_BRIDGE) + np.arange(per_swath)
-    detector = np.arange(len(values)) % (_PHASES * per_swath)
-    return Lines(values, heights.ravel(), columns, trust, detector), extent
+    at_seams = np.s_[:-1, -2 * _SEAM_ROWS :]
+    beside = _beside_seams(cells, seams, columns, first + 1 + np.arange(extent.swaths - 1))
+    values.reshape(extent.swaths, -1, len(columns))[at_seams] = beside
+    trust.reshape(extent.swaths, -1, len(columns))[at_seams] = beside == beside
+    return Lines(values, *_labels(extent, columns, trust)), extent
+
+
+def _beside_seams(
+    cells: np.ndarray, seams: Seams, columns: np.ndarray, swaths: np.ndarray
+) -> np.ndarray:
+    """Give the cells (seams, rows, cells) around the seams before some swaths.
+
+    Where a seam runs through a cell, it has none.
+    """
+    ends = np.rint(columns + np.array([[-1], [1]]) * (CELL - 1) / 2).astype(np.intp)
+    left, right = np.ceil(seams.edges[swaths - seams.first][:, ends]).swapaxes(0, 1)
+    heights = left[:, None] + np.arange(-_SEAM_ROWS, _SEAM_ROWS)[:, None]
+    order = np.argsort(seams.heights)
+    rows = order.take(np.searchsorted(seams.heights[order], heights), mode="clip")
+    exists = (seams.heights[rows] == heights) & (left == right)[:, None]
+    return np.where(exists, cells[rows, np.arange(len(columns))], np.nan)
+
+
+def _labels(extent: _Extent, columns: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Give all that ``Lines`` has beside the cells. No bend joins two phases, or one and a seam."""
+    swath, line = np.divmod(np.arange(len(trust)), extent.per_swath)
+    at_seam = line - _PHASES * extent.per_phase
+    chain = swath * (_PHASES + 1) + np.minimum(line // extent.per_phase, _PHASES)
+    heights = np.arange(len(trust)) + LONGEST_BRIDGE * chain
+    detector = np.where(at_seam < 0, line, NOBODY)
+    place = np.where(at_seam == _SEAM_ROWS, 0, NOBODY)
+    return heights, columns, trust, detector, place
 
 
 def fit_swaths(
@@ -120,12 +167,19 @@ def fit_swaths(
     stripes = fit_stripes(lines._replace(resolution=resolution), wanted)
     if isinstance(stripes, Reason):
         return stripes
-    is_flat = np.isnan(lines.cells) & np.asarray(lines.trust, bool)
-    every_line = np.arange(len(is_flat))
+    # Beyond the outermost line that has cells, its stripes go on to the seam.
+    unseen = ~extent.by_phase(lines.alive)[..., 0]
+    far = extent.per_phase
+    nearest = ndimage.distance_transform_edt(unseen, (far, far, 1), False, True)
+    source = extent.by_phase(np.arange(len(lines.cells)))[..., 0][tuple(nearest)].swapaxes(1, 2)
+    is_flat = extent.by_phase(np.isnan(lines.cells) & np.asarray(lines.trust, bool)).swapaxes(1, 2)
+
     tables = {}
-    for shape, amplitudes in stripes.amplitudes(every_line, columns, np.dtype("f4")).items():
-        by_phase = (amplitudes * ~is_flat).reshape(extent.swaths, _PHASES, -1, len(columns))
-        tables[shape] = by_phase.swapaxes(1, 2).reshape(extent.swaths, -1, len(columns))
-        for swath in tables[shape]:
+    shape = extent.swaths, -1, len(columns)
+    for response, values in stripes.amplitudes(source.ravel(), columns, np.dtype("f4")).items():
+        tables[response] = values.reshape(extent.swaths, -1, values.shape[1]) * ~is_flat.reshape(
+            shape
+        )
+        for swath in tables[response]:
             swath[1:-1] -= _SHARPEN * np.diff(swath, 2, axis=0)
     return SwathStripes(stripes, tables, extent)

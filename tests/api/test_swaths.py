@@ -1,5 +1,7 @@
 """A rectified image, whatever its scan turns out to be."""
 
+import logging
+import re
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -8,7 +10,7 @@ import numpy as np
 import pytest
 
 import satpy_relgain as rg
-from satpy_relgain.simulate.fci_scan import ScanPattern, observe
+from satpy_relgain.simulate.fci_scan import Faults, ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
 from tests.helpers import cut, image, truth
 
@@ -28,6 +30,9 @@ RESPONSES = {
     "level, swapped": {"gains": np.stack([GAINS * 0.998, GAINS * 1.002])},
     "offsets": {"gains": np.ones(112), "offsets": 75 * (GAINS - 1)},
     "transient": {"gains": GAINS, "transient": 0.25},
+    "banding": {"gains": np.ones(112), "faults": Faults(banding=0.003)},
+    "along the scan": {"gains": GAINS, "faults": Faults(along_scan=0.005)},
+    "curved": {"gains": GAINS, "faults": Faults(curvature=0.005)},
     "odd and even": {"gains": 1 + (GAINS - 1) / 2 + np.resize([0.01, -0.01], 112)},
 }
 
@@ -63,6 +68,9 @@ def fall(seen, units="W", **options):
         ("level", ANYTHING, 6),
         ("offsets", ANYTHING, 6),
         ("transient", ANYTHING, 3),
+        ("banding", UNEVEN, 3),
+        ("along the scan", UNEVEN, 4),
+        ("curved", UNEVEN, 2.5),
         ("gains", replace(ANYTHING, blend=10), 3),
     ],
 )
@@ -73,6 +81,31 @@ def test_stripes_go(response, pattern, least):
 def test_a_clean_image_stays_bit_for_bit():
     seen = scan("none", ANYTHING)
     np.testing.assert_array_equal(rg.destripe(image(seen.image), swaths=seen.swaths), seen.image)
+
+
+@pytest.mark.parametrize("flip", [np.s_[:], np.s_[::-1]], ids=["south up", "north up"])
+def test_a_correction_steps_at_the_seams_to_the_pixel(flip):
+    seen, exact, swaths = (part[flip] for part in scan("banding", UNEVEN))
+    result = rg.destripe(image(seen), swaths=swaths).values
+    crossed = np.diff(swaths, axis=0) != 0
+    before, after = (np.diff(values - exact, axis=0) for values in (seen, result))
+    assert after[crossed].std() < before[crossed].std() / 5
+    assert np.abs(after[~crossed]).max() < before[crossed].std() / 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clouds_that_break_at_a_seam_are_no_stripes(seed):
+    seen = scan("none", replace(UNEVEN, misregistration=0.5), seed)
+    result = rg.destripe(image(seen.image), swaths=seen.swaths).values
+    assert np.sqrt(np.mean((result / seen.image - 1) ** 2)) < 1e-4
+
+
+def test_the_log_says_how_much_of_each_kind_there_is(caplog):
+    seen = observe(truth(0, SHAPE), GAINS, UNEVEN, top=3300, faults=Faults(banding=0.003))
+    with caplog.at_level(logging.INFO, "satpy_relgain"):
+        rg.destripe(image(seen.image), swaths=seen.swaths).compute()
+    sizes = re.search(r"Kinds of stripe in .*: gains ([\d.]+) %,.* banding ([\d.]+) %", caplog.text)
+    assert list(map(float, sizes.groups())) == pytest.approx([0.41, 0.3], rel=0.3)
 
 
 def test_on_a_flat_field_next_to_nothing_stays():
