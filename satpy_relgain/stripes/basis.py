@@ -12,7 +12,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from satpy_relgain.numerics import quantiles, sampled_lines
+from satpy_relgain.numerics import quantiles, rms, sampled_lines, sampled_rows
 
 _RANGE = 0.001, 0.999  # quantiles of the cells
 
@@ -61,15 +61,15 @@ class Basis:
     def of(cls, radiance: np.ndarray, weight: np.ndarray, columns: np.ndarray) -> "Basis":
         """Fit the functions to the cells that have weight."""
         first, last = columns[weight.any(axis=0)][[0, -1]]
-        low, high = radiance_range(np.where(weight > 0, radiance, np.nan))
-        total = weight.sum(dtype=float)
-        deviation = np.clip(radiance, low, high) - np.float32(low)
-        mean = np.vecdot(weight, deviation).sum(dtype=float) / total
-        deviation -= np.float32(mean)
-        deviation /= np.float32(high - low or 1)
-        variance = np.vecdot(weight * deviation, deviation).sum(dtype=float) / total
-        spread = float(np.sqrt(variance) * (high - low))
-        return cls((first, max(last, first + 1)), low, high, float(low + mean), spread or 1.0)
+        rows = sampled_rows(len(weight))
+        rows = rows if weight[rows].any() else np.arange(len(weight))
+        used = weight[rows] > 0
+        radiance, weight = radiance[rows][used].astype(float), weight[rows][used]
+        low, high = quantiles(radiance, _RANGE).tolist()
+        radiance = np.clip(radiance, low, high)
+        pivot = float(np.average(radiance, weights=weight))
+        spread = rms(radiance - pivot, weight)
+        return cls((first, max(last, first + 1)), low, high, pivot, spread or 1.0)
 
     def cosines(self, columns: np.ndarray, count: int) -> np.ndarray:
         """Give the first cosines (columns, count), each with a mean square of one.

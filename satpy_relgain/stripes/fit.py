@@ -55,7 +55,7 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
     weight = bends.first_weights()
     if not weight.any():
         return GAPPY
-    observed = Observed.of(lines.cells[alive], bends, weight)
+    observed = Observed.of(lines.cells[alive], bends, weight, lines.resolution)
     if variances.testable_lines(observed.blocks) < FEWEST_LINES:
         return GAPPY
     model = _Model(lines, alive, bends.stencil, wanted)
@@ -133,11 +133,7 @@ class _Model:
         if self._detector_tie is None:
             return []
         offset = self.wanted.offset
-        terms = kinds.detector_terms(observed, self._detector_tie, earlier, offset=offset)
-        return self._resolved(terms, observed)
-
-    def _resolved(self, terms: list[Term], observed: Observed) -> list[Term]:
-        return [term for term in terms if observed.rms(term) > self.lines.resolution]
+        return kinds.detector_terms(observed, self._detector_tie, earlier, offset=offset)
 
     def solved(
         self, observed: Observed, detectors: Sequence[Fitted], earlier: Sequence[Fitted]
@@ -158,7 +154,7 @@ class _Model:
             terms += kinds.pushbroom_terms(
                 observed, replace(self._line_tie, kind=Kind.DETECTOR), earlier
             )
-        terms = self._resolved(terms, observed) + [fit.term for fit in detectors]
+        terms += [fit.term for fit in detectors]
         if not earlier:
             return observed, observed.solved(terms)
         return observed, observed.solved(terms, 1 / _noise(observed, at_seam, earlier))

@@ -31,7 +31,9 @@ def line_terms(
     blocks = _per_response(blocks, observed.response(response))
     cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if wander else 1)
     variance = variances.shared_variances(blocks, cosines)
-    return _if_any(Term(tie, response, variances.worthwhile(variance, blocks) / STRIPE_GAIN))
+    return _if_resolved(
+        observed, Term(tie, response, variances.worthwhile(variance, blocks) / STRIPE_GAIN)
+    )
 
 
 def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Term]) -> list[Term]:
@@ -47,7 +49,7 @@ def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Ter
         both = slice(min(len(variance), len(term.variance)))
         variance[both] -= _STEP_GAIN * term.variance[both]
     variance = variances.worthwhile(np.maximum(variance, 0), steps)
-    return _if_any(Term(tie, response, variance / 2))  # a step is between two scans
+    return _if_resolved(observed, Term(tie, response, variance / 2))  # a step is between two scans
 
 
 def detector_terms(
@@ -69,11 +71,11 @@ def detector_terms(
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
         variance = variances.repeating(scaled, tie, observed.cosines(count))
-        if not variance.any():
-            continue
         # The gains were levelled where the weights are, which takes a part of each broader cosine.
-        terms.append(Term(tie, {shape: 1.0}, np.maximum.accumulate(variance[::-1])[::-1]))
-        if not earlier:
+        variance = np.maximum.accumulate(variance[::-1])[::-1]
+        found = _if_resolved(observed, Term(tie, {shape: 1.0}, variance))
+        terms += found
+        if found and not earlier:
             blocks = observed.residual(observed.solved(terms))
     return terms
 
@@ -85,7 +87,9 @@ def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> 
     for shape in _BEYOND_GAINS:
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
         if variances.stripes_show(scaled):
-            terms += _if_any(Term(tie, {shape: 1.0}, np.square([variances.shared_rms(scaled)])))
+            terms += _if_resolved(
+                observed, Term(tie, {shape: 1.0}, np.square([variances.shared_rms(scaled)]))
+            )
     return terms
 
 
@@ -112,5 +116,5 @@ def _per_response(blocks: Blocks, response: np.ndarray) -> Blocks:
     return Blocks(ratio(blocks.mean * response, power), blocks.weight * power, blocks.columns)
 
 
-def _if_any(term: Term) -> list[Term]:
-    return [term] if term.variance.any() else []
+def _if_resolved(observed: Observed, term: Term) -> list[Term]:
+    return [term] if term.variance.any() and observed.rms(term) > observed.resolution else []

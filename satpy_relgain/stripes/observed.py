@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.bends import Bends, Blocks
-from satpy_relgain.numerics import blanked, ratio, rms
+from satpy_relgain.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.solve import solve
 from satpy_relgain.stripes.ties import Term
@@ -38,6 +38,7 @@ class Observed:
         bends: The bends.
         weight: The inverse variance of each.
         basis: The functions.
+        resolution: The rms radiance of the faintest stripes that the cells can show truly.
         kept: The blocks that are no outliers.
     """
 
@@ -46,17 +47,21 @@ class Observed:
     bends: Bends
     weight: np.ndarray
     basis: Basis
+    resolution: float
     kept: np.ndarray | bool = True
     _responses: dict[Shape, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, cells: np.ndarray, bends: Bends, weight: np.ndarray) -> "Observed":
-        """Take the cells of the lines that have the ``bends``, of which some have weight."""
-        cells = blanked(cells, np.isnan(cells), 0)
+    def of(
+        cls, cells: np.ndarray, bends: Bends, weight: np.ndarray, resolution: float
+    ) -> "Observed":
+        """Take over the cells of the lines that have the ``bends``, of which some have weight."""
+        np.copyto(cells, 0, where=np.isnan(cells))
         radiance = cells[:-2] + cells[1:-1]
         radiance += cells[2:]
         radiance /= 3
-        return cls(cells, radiance, bends, weight, Basis.of(radiance, weight, bends.columns))
+        basis = Basis.of(radiance, weight, bends.columns)
+        return cls(cells, radiance, bends, weight, basis, resolution)
 
     @cached_property
     def blocks(self) -> Blocks:
