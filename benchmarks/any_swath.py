@@ -74,11 +74,11 @@ def fine_stripes(values: np.ndarray) -> float:
 
 
 def noise_floor(values: np.ndarray) -> float:
-    """Measure what ``fine_stripes`` gives for noise alone, from alternate columns."""
-    pairs = values[:, : values.shape[1] // 2 * 2]
-    bends = np.diff(pairs, 2, axis=0) / np.sqrt(6)
+    """Measure what ``fine_stripes`` gives for noise and weather alone, from alternate blocks."""
+    bends = np.diff(values, 2, axis=0) / np.sqrt(6)
     bends = bends[np.isfinite(bends).sum(axis=1) >= 30]
-    half_difference = (np.nanmedian(bends[:, ::2], 1) - np.nanmedian(bends[:, 1::2], 1)) / 2
+    odd = np.arange(values.shape[1]) // 16 % 2 == 1
+    half_difference = (np.nanmedian(bends[:, odd], 1) - np.nanmedian(bends[:, ~odd], 1)) / 2
     return float(np.sqrt(np.nanmean(half_difference**2)))
 
 
@@ -157,15 +157,16 @@ def moved_by_overlap(name: str, seed: int) -> float:
     return float(np.nanmax(np.abs(kelvin(seen, 7.0, detectors=10, mirror_sides=2) - seen)))
 
 
-def bright_points(level: float, seed: int, period: int | None) -> float:
-    """Measure how far fires move, relative to themselves, under offsets of 0.01."""
+def bright_points(level: float, seed: int, period: int | None) -> tuple[float, float]:
+    """Measure the rms and the most that fires move, relative to themselves, under offsets of 0.01."""
     rng, shape = np.random.default_rng(seed), (800, 1600)
     fires = np.where(rng.random(shape) < 0.0003, rng.uniform(1, 20, shape), 0)
     offsets = scenes.line_offsets(period or shape[0], shape[1], 0.01, seed)
     night = level * scenes.weather(shape, seed) + rng.normal(0, 0.02, shape)
     stripes = np.resize(offsets, shape)
     seen = np.clip(night + fires + stripes, 0, None).astype(np.float32)
-    return float(np.abs(destripe(seen, detectors=period) / seen - 1)[fires > 0].max())
+    moved = np.abs(destripe(seen, detectors=period) / seen - 1)[fires > 0]
+    return float(np.sqrt(np.mean(moved**2))), float(moved.max())
 
 
 def trail_kept(name: str) -> float:
@@ -198,15 +199,16 @@ def _real() -> Iterator[list[str]]:
     for name, variants in {
         "as it is": [sea],
         "with 5 to 20 % more gaps": [with_gaps(sea, s, n) for n, s in enumerate((0.05, 0.1, 0.2))],
-        "cut to 96 columns": [sea[:, left : left + 96] for left in (300, 400, 500, 600)],
+        **{f"columns {n} to {n + 95}": [sea[:, n : n + 96]] for n in (250, 300, 400, 500, 600)},
     }.items():
         left, floor = max(map(sea_left, variants))
         yield [f"Terra sea, {name}", f"{left:.0%} (noise floor {floor:.0%})"]
     orbit = real.scene("tropomi")
+    floor = noise_floor(orbit.T) / fine_stripes(orbit.T)
     left = fine_stripes(destripe(orbit, detectors="x").T) / fine_stripes(orbit.T)
     yield [
         "TROPOMI methane",
-        f"{left:.0%} (noise floor {noise_floor(orbit.T) / fine_stripes(orbit.T):.0%})",
+        f"{left:.0%} (noise floor {floor:.0%})",
     ]
     for pair in WINDOW_PAIRS:
         yield ["GOES-17 mesoscale, {} less {}".format(*pair), f"{difference_left(*pair):.0%}"]
@@ -223,8 +225,11 @@ def _harm() -> Iterator[list[str]]:
         yield [f"good pixels moved beside {fault} lines", f"{most:.2f} K"]
     most = max(moved_by_overlap(*case) for case in cases)
     yield ["pixels moved by overlapping scans", f"{most:.2f} K"]
-    most = max(bright_points(*case) for case in product((0.003, 0.2), SEEDS, (None, 16)))
-    yield ["fires of 1 to 20 moved under offsets of 0.01", f"{most:.1%}"]
+    moved = [bright_points(*case) for case in product((0.003, 0.2), SEEDS, (None, 16))]
+    yield [
+        "fires of 1 to 20 moved under offsets of 0.01",
+        "{:.1%} rms, {:.1%} at most".format(*np.max(moved, axis=0)),
+    ]
     kept = [trail_kept(f"meso/{name}") for name in ("C08", "C09", "C10", "C12", "C16")]
     yield ["kept of a thin trail, GOES-17 sector", ", ".join(f"{share:.0%}" for share in kept)]
 

@@ -71,6 +71,12 @@ class Radiometry:
         if self.units == KELVIN:
             _required_wavelength(None)
 
+    def sizes(self, radiance: Any, mean: float) -> tuple[str, Any]:
+        """Give the units in which stripes are stated, and the factor to them at some radiance."""
+        if self.wavenumber:
+            return KELVIN, planck.kelvin_per_radiance(radiance, self.wavenumber)
+        return (KELVIN, 1.0) if self.units == KELVIN else ("%", 100 / (mean or 1))
+
     def missing(self, values: np.ndarray) -> np.ndarray | None:
         """Mark the values that are no measurement, or return None if there are none.
 

@@ -7,13 +7,13 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain import planck
 from satpy_relgain.api.image import Image, sampled_cells
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.screen import without_far_values
 from satpy_relgain.lazy import gather
 from satpy_relgain.numerics import rms
 from satpy_relgain.plan import Plan
+from satpy_relgain.radiometry import Radiometry
 
 _ENOUGH_CELLS = 24  # of each line
 
@@ -24,7 +24,7 @@ def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
         _logged,
         name=str(image.origin),
         source=source,
-        wavenumber=image.radiometry.wavenumber,
+        radiometry=image.radiometry,
         centres=image.cell_centres,
     )
     return gather(account, plan, image.cells)
@@ -36,21 +36,18 @@ def _logged(
     *,
     name: str,
     source: str,
-    wavenumber: float | None,
+    radiometry: Radiometry,
     centres: np.ndarray,
 ) -> Plan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
     before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
     removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS))
-    known = np.isfinite(removed) & (before > 0)
+    known = np.isfinite(removed)
     if not known.any():
         return plan
     before, removed = before[known], removed[known]
-    if wavenumber:
-        units, scale = "K", planck.kelvin_per_radiance(before, wavenumber)
-    else:
-        units, scale = "%", 100 / before.mean()
+    units, scale = radiometry.sizes(before, float(np.abs(before).mean()))
     size = f"{rms(removed * scale):.2g} {units}"
     LOG.info("Removed stripes of %s rms from %s (%s).", size, name, source)
     if plan.found:

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from satpy_relgain import planck
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.bends import Blocks
-from satpy_relgain.gain.matching import FINE_SMOOTHING
-from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.screen import screened
 from satpy_relgain.gain.survey import survey
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import compute
 from satpy_relgain.numerics import TINY_SINGLE
 from satpy_relgain.plan import Plan, correct_block
+from satpy_relgain.radiometry import KELVIN
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES, LEAST_WIDTH
 from satpy_relgain.stripes.lines import Lines
 from satpy_relgain.swath.lines import swath_lines
+from satpy_relgain.swath.matching import FINE_SMOOTHING
+from satpy_relgain.swath.profiles import SwathBends
 
 _FOLD = 64  # pixels along the scan that are hidden at a time
 # Shares of the fixed and the transient stripes that tilted lines leave within one cell, where no
@@ -63,15 +63,13 @@ def assess(
 ) -> Assessment:
     """Fit the whole image for what is found, and each half for what is left in the other half."""
     image = Image.of(array.persist(), detectors, _persisted(swaths), mirror_sides)
-    wavenumber = image.radiometry.wavenumber
-    units = "K" if wavenumber else "%"
     cells = compute(image.screened)
     plan = compute(planned(image, request))
     lines = np.count_nonzero(np.isfinite(cells).any(axis=1))
     level = float(np.nanmean(np.abs(cells))) if lines else 0.0
+    units, to_units = image.radiometry.sizes(level or 1.0, level)
     if plan.where is None or lines < FEWEST_LINES or not level:
         return Assessment(units, judged=False)
-    to_units = planck.kelvin_per_radiance(level, wavenumber) if wavenumber else 100 / level
     if not plan.corrections:
         left = _shown(*_blocks(image, plan, cells)) * to_units
         return Assessment(units, left=left, judged=image.array.shape[1] >= LEAST_WIDTH)
@@ -107,7 +105,8 @@ def _removed(image: Image, gains_alone: Plan, plan: Plan) -> tuple[float, float]
     rows, columns = np.arange(height)[sampled], np.arange(width)
     halfway = correct_block(before, rows, columns, gains_alone, ids, radiometry=image.radiometry)
     after = correct_block(before, rows, columns, plan, ids, radiometry=image.radiometry)
-    scale = 1.0 if image.radiometry.wavenumber else 100 / float(np.nanmean(np.abs(before)))
+    units, scale = image.radiometry.sizes(1.0, float(np.nanmean(np.abs(before))))
+    scale = 1.0 if units == KELVIN else scale  # these values are kelvin already
     return scale * _rms(before - halfway), scale * _rms(halfway - after)
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.sums import measure
-from satpy_relgain.gain.centres import find_centres
 from satpy_relgain.gain.fine import sum_fine
-from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.survey import survey
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
+from satpy_relgain.swath.centres import find_centres
+from satpy_relgain.swath.profiles import SwathBends
 
 
 def add_centres(image: Image, plan: da.Array) -> da.Array:

@@ -11,13 +11,14 @@ import xarray as xr
 from satpy_relgain.api.arrays import companion
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import cell_centres, cell_means, cell_starts
 from satpy_relgain.gain.screen import screened
 from satpy_relgain.layout import grid
+from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts
 from satpy_relgain.layout.choose import choose_layout, is_turned
 from satpy_relgain.layout.idmap import survey_ids
 from satpy_relgain.lazy import gather, lazy, map_rows, whole_rows
 from satpy_relgain.radiometry import Radiometry, float_type
+from satpy_relgain.swath.locate import locate_seams
 
 _ENOUGH_CELLS = 48  # of each line, for a check
 
@@ -87,6 +88,9 @@ class Image:
     @cached_property
     def where(self) -> da.Array:
         """Who saw each pixel, as ``Plan.where`` has it."""
+        if self.origin.layout.binned:
+            name = self.origin.channel or str(self.origin)
+            return locate_seams(self.seen_by, self.heights, name)
         if self.id_map is None:
             return self.origin.layout.locate(self.array, self.seen_by, lambda: self.cells)
         sampled = np.concatenate([self.cell_centres, self.pixel_columns])

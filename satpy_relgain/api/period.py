@@ -10,8 +10,8 @@ import xarray as xr
 from satpy_relgain.api.image import Image
 from satpy_relgain.bends import Bends
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.cells import cell_centres, cell_means
 from satpy_relgain.gain.screen import screened
+from satpy_relgain.layout.cells import cell_centres, cell_means
 from satpy_relgain.lazy import compute, gather
 from satpy_relgain.plan import Plan
 from satpy_relgain.radiometry import Radiometry

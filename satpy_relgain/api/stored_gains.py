@@ -14,10 +14,8 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.errors import LOG, HeldBackWarning, warn
 from satpy_relgain.gain.apply import laid_over
-from satpy_relgain.gain.centres import find_centres
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.lineup import line_up
-from satpy_relgain.gain.profiles import SwathBends
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.swath_lineup import level_is_swapped, line_up_scene
 from satpy_relgain.gain.ways import Way
@@ -25,6 +23,8 @@ from satpy_relgain.layout.base import Move
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
+from satpy_relgain.swath.centres import find_centres
+from satpy_relgain.swath.profiles import SwathBends
 
 # The widest swath of a fit, over the spacing in a scene that it can serve.
 _NARROWEST, _WIDEST = 0.75, 1.75

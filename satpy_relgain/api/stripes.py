@@ -20,7 +20,7 @@ from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.lines import NOBODY, Lines
 from satpy_relgain.stripes.result import Stripes
 from satpy_relgain.stripes.rows import RowStripes
-from satpy_relgain.swath.lines import fit_swaths
+from satpy_relgain.swath.lines import SwathStripes, fit_swaths
 
 _MISFIT = 0.04  # of what the gains remove: their own blur in the cells can leave that much
 _NAMED = 10  # lines
@@ -53,9 +53,10 @@ class _Stage:
     has_own_gains: bool
 
     def __call__(self, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
-        if plan.where is None:
+        where = plan.where
+        if where is None:
             return plan
-        if isinstance(plan.where, IdMap):
+        if isinstance(where, IdMap):
             LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
             return plan
         left = plan.leaves(screened, self.columns)
@@ -63,27 +64,25 @@ class _Stage:
         if plan.corrections and np.isfinite(removed).any():
             plan = replace(plan, found={"gains": rms(removed[np.isfinite(removed)].astype(float))})
         resolution, flat = _MISFIT * positive_median(removed), flat_runs(cells)
-        if isinstance(plan.where, Seams):
-            found = fit_swaths(left, flat, plan.where, self.columns, self.wanted, resolution)
-            if isinstance(found, Reason):
-                return self._declined(plan, found)
-            return replace(plan, found=plan.found | found.stripes.found()).adding(found)
-
-        lines = self._lines(left, plan.where.ravel())
-        if not (self.wanted.transient or np.ptp(plan.where)):  # one detector, and nothing to fit
+        if isinstance(where, Seams):
+            found = fit_swaths(left, flat, where, self.columns, self.wanted, resolution)
+            return self._declined(plan, found) if isinstance(found, Reason) else _with(plan, found)
+        if not (self.wanted.transient or np.ptp(where)):  # one detector, and nothing to fit
             return plan
+        lines = self._lines(left, where.ravel())._replace(resolution=resolution)
+        return self._on_rows(plan, lines, screened, flat)
+
+    def _on_rows(self, plan: Plan, lines: Lines, screened: np.ndarray, flat: np.ndarray) -> Plan:
+        earlier = plan
         # A pushbroom's gains are the levels of its lines, so the model measures them once more.
-        takes_over = lines.is_pushbroom and self.has_own_gains
-        if takes_over:
-            lines = lines._replace(cells=blanked(screened, np.isnan(left)))
-        stripes = fit_stripes(lines._replace(resolution=resolution), self.wanted)
+        if lines.is_pushbroom and self.has_own_gains:
+            lines = lines._replace(cells=blanked(screened, np.isnan(lines.cells)))
+            earlier = replace(plan, corrections=(), checked=0, found={})
+        stripes = fit_stripes(lines, self.wanted)
         if isinstance(stripes, Reason):
             return self._declined(plan, stripes)
-        earlier = replace(plan, corrections=(), checked=0, found={}) if takes_over else plan
         self._warn_of_lone_lines(stripes, earlier)
-        return replace(earlier, found=earlier.found | stripes.found()).adding(
-            RowStripes(stripes, flat)
-        )
+        return _with(earlier, RowStripes(stripes, flat))
 
     def _lines(self, cells: np.ndarray, ids: np.ndarray) -> Lines:
         """Label the rows with their detectors, and with their places in the scan."""
@@ -112,3 +111,7 @@ class _Stage:
             more,
             self.name,
         )
+
+
+def _with(plan: Plan, correction: RowStripes | SwathStripes) -> Plan:
+    return replace(plan, found=plan.found | correction.stripes.found()).adding(correction)

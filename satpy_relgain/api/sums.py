@@ -7,12 +7,12 @@ import numpy as np
 
 from satpy_relgain.api.image import Image
 from satpy_relgain.gain.accumulate import sum_rows, sum_swaths
-from satpy_relgain.gain.cells import cell_means, cell_starts
 from satpy_relgain.gain.id_cells import Cut, Purity
 from satpy_relgain.gain.published import row_power, swath_power, with_power
 from satpy_relgain.gain.screen import Limits, screened
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.cells import cell_means, cell_starts
 from satpy_relgain.layout.detectors import as_ids, known_ids
 from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.seams import Seams

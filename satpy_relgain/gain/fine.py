@@ -10,12 +10,12 @@ import numpy as np
 from scipy import fft, ndimage
 
 from satpy_relgain.bends import flanks
-from satpy_relgain.gain.cells import cell_starts
 from satpy_relgain.gain.curves import PARTS
-from satpy_relgain.gain.slots import add_up
+from satpy_relgain.layout.cells import cell_starts
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.numerics import TINY, TINY_SINGLE, typical
 from satpy_relgain.shrinkage import kept_share
+from satpy_relgain.slots import add_up
 
 _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number

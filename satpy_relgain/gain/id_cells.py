@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.cells import cell_means, cell_pixels
 from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.cells import cell_means, cell_pixels
 from satpy_relgain.layout.detectors import NO_DETECTOR, as_ids
 from satpy_relgain.radiometry import Radiometry
 

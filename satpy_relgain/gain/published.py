@@ -14,11 +14,11 @@ from satpy_relgain.gain.accumulate import (
 )
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.health import find_noisy
-from satpy_relgain.gain.slots import add_up
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.slots import add_up
 
 _ROUNDING = 1e-13  # relative
 _NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")

@@ -3,10 +3,10 @@
 import numpy as np
 
 from satpy_relgain.bends import STRIPE_GAIN
-from satpy_relgain.gain.matching import SMOOTHING
-from satpy_relgain.gain.profiles import Profile, SwathBends
 from satpy_relgain.gain.sums import Survey
 from satpy_relgain.layout.seams import Seams
+from satpy_relgain.swath.matching import SMOOTHING
+from satpy_relgain.swath.profiles import Profile, SwathBends
 
 _SECTIONS = 12  # along the scan; the even and the odd ones share stripes, but no weather
 

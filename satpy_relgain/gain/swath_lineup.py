@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.centres import Sloped, place_lines, polish
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.matching import CONFIDENT, FINE_SMOOTHING, SMOOTHING, match
-from satpy_relgain.gain.profiles import Profile, SwathBends, blurred
-from satpy_relgain.gain.swath_cells import SwathCells
 from satpy_relgain.gain.ways import Way, expected_bends, likeliest, ways
 from satpy_relgain.layout.seams import Seams
+from satpy_relgain.swath.cells import SwathCells
+from satpy_relgain.swath.centres import Sloped, place_lines, polish
+from satpy_relgain.swath.matching import CONFIDENT, FINE_SMOOTHING, SMOOTHING, match
+from satpy_relgain.swath.profiles import Profile, SwathBends, blurred
 from satpy_relgain.verify import BREAK_EVEN
 
 _DOUBT = 2.0  # standard errors

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.matching import CONFIDENT, SMOOTHING, Match, match
-from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, Profile, blurred
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
 from satpy_relgain.gain.ways import PREFERENCE, Way, expected_bends, likeliest, ways
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, blurred
 
 
 def line_up_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:

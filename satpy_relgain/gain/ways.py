@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.profiles import SAMPLES_PER_ROW
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW
 
 PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual way
 

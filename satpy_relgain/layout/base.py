@@ -73,7 +73,7 @@ class Layout:
         return CELL if length < _LONG_ROW else 2 * CELL
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
-        """Find lazily who saw each pixel: ids that broadcast to the image, seams, or None."""
+        """Find lazily who saw each pixel, as ids that broadcast to the image."""
         return gather(as_ids, lazy(seen_by))
 
     def accepts(self, scene: "Layout") -> bool:

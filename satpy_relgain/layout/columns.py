@@ -1,6 +1,6 @@
 """Pushbrooms: each column is a detector."""
 
-from satpy_relgain.layout.base import Layout, Move
+from satpy_relgain.layout.base import CELL, Layout, Move
 
 
 class Columns(Layout):
@@ -15,6 +15,10 @@ class Columns(Layout):
     def as_argument(self) -> str:
         """Give "x"."""
         return "x"
+
+    def cell_size(self, length: int) -> int:
+        """Keep cells long. They check each other, and must see different weather."""
+        return max(super().cell_size(length), CELL)
 
     def takes_from(self, fitted: Layout) -> bool:
         """Take a fit of as many columns, or of any number if coordinates place them."""

@@ -117,7 +117,7 @@ class _Model:
         first = variances.first_place(blocks, place[self.alive])
         if first is None:
             return self
-        scan = np.cumsum(place == first)[self.alive]
+        scan = self.lines.scans(first)[self.alive]
         return replace(self, scan_tie=Tie(Kind.SCAN, scan, self.stencil))
 
     def first_detectors(self, observed: Observed) -> list[Fitted]:

@@ -41,6 +41,23 @@ class Lines(NamedTuple):
         """Whether each line has a detector to itself."""
         return self.detector is not None and np.bincount(self.detector + 1).max() == 1
 
+    def scans(self, first: int) -> np.ndarray:
+        """Number the scans that start at the place ``first``, also where that line is missing.
+
+        Examples:
+            >>> place = np.array([1, 2, 0, 1, 2, NOBODY, 1, 2])
+            >>> Lines(*np.zeros((3, 8)), place=place).scans(0)
+            array([0, 0, 1, 1, 1, 1, 2, 2])
+        """
+        assert self.place is not None
+        (known,) = np.nonzero(self.place != NOBODY)
+        place = self.place[known]
+        direction = 1 if np.sign(np.diff(place)).sum() >= 0 else -1
+        order = direction * (place - first) % (place.max() + 1)
+        starts = np.zeros(len(self.place), bool)
+        starts[known] = np.diff(order, prepend=0) <= 0
+        return np.cumsum(starts)
+
     def bends(self, alive: np.ndarray) -> Bends:
         """Difference the lines that are ``alive``."""
         chosen = slice(None) if alive.all() else alive

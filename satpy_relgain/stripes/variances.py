@@ -6,7 +6,7 @@ every scan. So one part of the data predicts another, and a kind that predicts n
 
 import numpy as np
 from scipy import sparse, special
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import binary_dilation, uniform_filter1d
 from scipy.optimize import nnls
 
 from satpy_relgain.bends import STRIPE_GAIN, Blocks
@@ -24,6 +24,7 @@ _SHARED_BY = 70 / 36  # neighbouring bends that count as one, as they are made o
 _VOTES_SHARED_BY = 924 / 400  # the same for their differences
 _ROUGH = -0.1  # correlation of neighbouring bends; stripes give -0.5 to -0.8, and scenery near 1
 _SCORE_CLIP, _VOTE_CLIP = 3.0, 8.0  # times their typical size
+_FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _WORTHWHILE = 0.15  # signal over noise, at which a cosine is kept
 _GAIN_SHARES = 0.0, 0.5, 1.0
 _GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
@@ -130,17 +131,21 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
     tested = np.vecdot(usable @ distant_pairs(steps), usable) > 0
     label = place[2:-1][tested] - NOBODY
     count = np.bincount(label)
-    if np.count_nonzero(count) < 2:
+    if np.count_nonzero(count) < 2 or count[1:].max() < _FEWEST_SEAMS:
         return None
     votes = _step_votes(steps.of_rows(tested), label)
     means = ratio(np.bincount(label, votes), count)
-    best = int(np.argmax(np.where(count[1:], means[1:], -np.inf))) + 1
-    others = votes[label != best]
+    best = int(np.argmax(np.where(count[1:] >= _FEWEST_SEAMS, means[1:], -np.inf))) + 1
+    # Lines may be worse near the seams, as where swaths are blended. Those have a say of their own.
+    at_seam = place[2:-1] == best + NOBODY
+    near = binary_dilation(at_seam, iterations=3) & ~binary_dilation(at_seam)
+    controls = [votes[rows] for rows in (label != best, near[tested]) if rows.any()]
     # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
     chance, caution = (_CHANCE_AMONG_STRIPES, 1) if stripes_show(blocks) else (_CHANCE, CAUTION)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
-    return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
+    stands_out = all(means[best] - other.mean() > by_chance * other.std() for other in controls)
+    return best + NOBODY if stands_out else None
 
 
 def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:

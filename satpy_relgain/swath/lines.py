@@ -122,7 +122,8 @@ def swath_lines(
     beside = _beside_seams(cells, seams, columns, first + 1 + np.arange(extent.swaths - 1))
     values.reshape(extent.swaths, -1, len(columns))[at_seams] = beside
     trust.reshape(extent.swaths, -1, len(columns))[at_seams] = beside == beside
-    return Lines(values, *_labels(extent, columns, trust)), extent
+    heights, detector, place = _labels(extent)
+    return Lines(values, heights, columns, trust, detector, place), extent
 
 
 def _beside_seams(
@@ -141,15 +142,16 @@ def _beside_seams(
     return np.where(exists, cells[rows, np.arange(len(columns))], np.nan)
 
 
-def _labels(extent: _Extent, columns: np.ndarray, trust: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Give all that ``Lines`` has beside the cells. No bend joins two phases, or one and a seam."""
-    swath, line = np.divmod(np.arange(len(trust)), extent.per_swath)
+def _labels(extent: _Extent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each line its height, detector and place. No bend joins two sets of lines."""
+    index = np.arange(extent.swaths * extent.per_swath)
+    swath, line = np.divmod(index, extent.per_swath)
     at_seam = line - _PHASES * extent.per_phase
     chain = swath * (_PHASES + 1) + np.minimum(line // extent.per_phase, _PHASES)
-    heights = np.arange(len(trust)) + LONGEST_BRIDGE * chain
+    heights = index + LONGEST_BRIDGE * chain
     detector = np.where(at_seam < 0, line, NOBODY)
     place = np.where(at_seam == _SEAM_ROWS, 0, NOBODY)
-    return heights, columns, trust, detector, place
+    return heights, detector, place
 
 
 def fit_swaths(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from satpy_relgain.bends import Bends, flanks
-from satpy_relgain.gain.cells import cell_means, cell_starts
 from satpy_relgain.gain.screen import screened
 from satpy_relgain.gain.weights import pair_weights
+from satpy_relgain.layout.cells import cell_means, cell_starts
 from satpy_relgain.radiometry import Radiometry
 
 SHAPE = 60, 200

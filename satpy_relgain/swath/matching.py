@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, Profile
-from satpy_relgain.gain.slopes import peak
 from satpy_relgain.numerics import ratio
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile
+from satpy_relgain.swath.slopes import peak
 
 SMOOTHING, FINE_SMOOTHING = 0.3, 0.12  # rows
 CONFIDENT = 8.0  # log-likelihood of a match that chance does not give

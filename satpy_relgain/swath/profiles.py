@@ -9,10 +9,10 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.bends import Bends
-from satpy_relgain.gain.slots import add_up
-from satpy_relgain.gain.swath_cells import SwathCells
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
 from satpy_relgain.numerics import TINY
+from satpy_relgain.slots import add_up
+from satpy_relgain.swath.cells import SwathCells
 
 SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows

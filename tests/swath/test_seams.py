@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import satpy_relgain as rg
-from satpy_relgain.layout.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
+from satpy_relgain.swath.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 from tests.helpers import cut, image, truth
 
 ROW, COLUMN = np.ogrid[:900, :2000]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.cells import cell_centres, cell_starts
 from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.cells import cell_centres, cell_starts
 from satpy_relgain.layout.seams import Seams
 
 

@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.gain.matching import (
+from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
+from satpy_relgain.numerics import rms
+from satpy_relgain.swath.matching import (
     CONFIDENT,
     FINE_SMOOTHING,
     SMOOTHING,
@@ -20,11 +22,9 @@ from satpy_relgain.gain.matching import (
     match,
     match_each_other,
 )
-from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, Profile, SwathBends
-from satpy_relgain.gain.refine import refine, shrunk, with_shift_error
-from satpy_relgain.gain.slopes import SlopeSearch, peak
-from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
-from satpy_relgain.numerics import rms
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
+from satpy_relgain.swath.refine import refine, shrunk, with_shift_error
+from satpy_relgain.swath.slopes import SlopeSearch, peak
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
 _SEARCHED = CONFIDENT + 3  # log-likelihood that a match needs if its slope was chosen for it too

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.gain.profiles import SAMPLES_PER_ROW, SwathBends
 from satpy_relgain.numerics import ratio
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, SwathBends
 
 _COARSE = 2  # samples of the distance that count as one
 _STEEPEST = 0.17  # swath spacings by which a line may be off at the edge of the image

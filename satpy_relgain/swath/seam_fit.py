@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval, legvander
 
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
-from satpy_relgain.layout.surface import COLUMN_DEGREE, Points, inliers, surfaces
+from satpy_relgain.swath.surface import COLUMN_DEGREE, Points, inliers, surfaces
 
 _SAMPLED_COLUMNS = 360
 _MARGIN = 4  # seams to extrapolate on each side
