@@ -158,7 +158,7 @@ def moved_by_overlap(name: str, seed: int) -> float:
 
 
 def bright_points(level: float, seed: int, period: int | None) -> tuple[float, float]:
-    """Measure the rms and the most that fires move, relative to themselves, under offsets of 0.01."""
+    """Measure the rms and the largest relative move of fires, under offsets of 0.01."""
     rng, shape = np.random.default_rng(seed), (800, 1600)
     fires = np.where(rng.random(shape) < 0.0003, rng.uniform(1, 20, shape), 0)
     offsets = scenes.line_offsets(period or shape[0], shape[1], 0.01, seed)

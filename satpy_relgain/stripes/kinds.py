@@ -17,6 +17,7 @@ from satpy_relgain.stripes.ties import Kind, Term, Tie
 _LINE_COSINES, _TIED_COSINES = 9, 6
 _PIXELS_PER_COSINE = 80
 _STEP_GAIN = 5  # variance of the steps of independent lines, over their own: (1 + 9 + 9 + 1) / 4
+_TO_THE_SEAM = {2: 9 / 4, 4: -5 / 4}  # lines beyond the one at a seam, and their factors
 _GAIN: Mixture = {Shape.GAIN: 1.0}
 _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
 
@@ -45,11 +46,41 @@ def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Ter
     scaled = _per_response(blocks, observed.response(response))
     steps = variances.steps_between(scaled).of_rows(seams)
     variance = variances.shared_variances(steps, observed.cosines(_tied_cosines(observed)))
+    total = variance[0]
     for term in lines:
         both = slice(min(len(variance), len(term.variance)))
         variance[both] -= _STEP_GAIN * term.variance[both]
+    if _persistence(observed, tie, seams, blocks) * total < variance[0] / 2:
+        return []
     variance = variances.worthwhile(np.maximum(variance, 0), steps)
     return _if_resolved(observed, Term(tie, response, variance / 2))  # a step is between two scans
+
+
+def _persistence(observed: Observed, tie: Tie, seams: np.ndarray, blocks: Blocks) -> float:
+    """Measure the share of the steps at the seams that still shows a few lines further out.
+
+    That is all of it for banding. It is none if only the lines at the seams are off, as where
+    swaths are blended or a scan's outermost detector is unstable. The third and the fifth line
+    on each side are carried on to the seam, so that the scene's gradient cancels.
+    """
+    wide, known = np.zeros((len(seams), observed.cells.shape[1])), np.array(True)
+    for nearest, direction in ((seams + 1, -1), (seams + 2, 1)):
+        for further, factor in _TO_THE_SEAM.items():
+            line = nearest + direction * further
+            cells = observed.cells.take(line, axis=0, mode="clip")
+            in_scan = (line >= 0) & (np.append(tie.unit, [-1] * further)[line] == tie.unit[nearest])
+            wide += direction * factor * cells
+            known = known & (cells != 0) & in_scan[:, None]
+    weight = observed.weight[seams] * known
+    steps = variances.steps_between(blocks).of_rows(seams)
+    used = weight.any(axis=1) & (steps.count > 0)
+    if used.sum() < 2:  # the scans are too short to tell
+        return 1.0
+    wide = np.average(wide[used], axis=1, weights=weight[used]) / observed.bends.unit
+    narrow = np.average(steps.mean[used], axis=1, weights=steps.weight[used])
+    narrow -= narrow.mean()
+    weighted = narrow * np.sqrt(weight[used].sum(axis=1))
+    return float(ratio(weighted @ wide, weighted @ narrow))
 
 
 def detector_terms(

@@ -6,7 +6,7 @@ every scan. So one part of the data predicts another, and a kind that predicts n
 
 import numpy as np
 from scipy import sparse, special
-from scipy.ndimage import binary_dilation, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
 from satpy_relgain.bends import STRIPE_GAIN, Blocks
@@ -136,16 +136,12 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
     votes = _step_votes(steps.of_rows(tested), label)
     means = ratio(np.bincount(label, votes), count)
     best = int(np.argmax(np.where(count[1:] >= _FEWEST_SEAMS, means[1:], -np.inf))) + 1
-    # Lines may be worse near the seams, as where swaths are blended. Those have a say of their own.
-    at_seam = place[2:-1] == best + NOBODY
-    near = binary_dilation(at_seam, iterations=3) & ~binary_dilation(at_seam)
-    controls = [votes[rows] for rows in (label != best, near[tested]) if rows.any()]
+    others = votes[label != best]
     # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
     chance, caution = (_CHANCE_AMONG_STRIPES, 1) if stripes_show(blocks) else (_CHANCE, CAUTION)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
-    stands_out = all(means[best] - other.mean() > by_chance * other.std() for other in controls)
-    return best + NOBODY if stands_out else None
+    return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
 
 
 def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:

@@ -45,6 +45,15 @@ def test_overlapping_scans_are_no_stripes(scene, rows):
     assert np.abs(destripe(seen, detectors=rows, mirror_sides=2) - seen).max() < 0.4
 
 
+@given(SCENES, SEEDS, st.sampled_from([0, 9]))
+@settings(max_examples=8)
+def test_an_unstable_detector_at_the_edge_of_the_scan_is_no_banding(scene, seed, detector):
+    exact = truth(scene, SHAPE)
+    unstable = detector == ROW % 10
+    seen = exact + scenes.line_offsets(*SHAPE, 0.5, seed) * unstable
+    assert np.std(destripe(seen, detectors=10) - exact) <= np.std(seen - exact) * 1.02
+
+
 @given(SEEDS, st.sampled_from([0.003, 0.2]), PERIODS)
 @settings(max_examples=12)
 def test_bright_points_move_by_no_more_than_the_stripes_allow(seed, level, period):
