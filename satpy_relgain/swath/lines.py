@@ -1,6 +1,6 @@
 """From the cells of a rectified image to its tilted scan lines, and from their stripes back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +11,13 @@ from satpy_relgain.bends import LONGEST_BRIDGE
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
-from satpy_relgain.plan import Response
+from satpy_relgain.plan import Plan, Response
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
 from satpy_relgain.stripes.lines import NOBODY, Lines
 from satpy_relgain.stripes.result import Stripes
+from satpy_relgain.stripes.ties import Kind
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
@@ -41,6 +42,10 @@ class _Extent(NamedTuple):
     def per_swath(self) -> int:
         """The lines of all phases, and those that follow the seam after them."""
         return _PHASES * self.per_phase + 2 * _SEAM_ROWS
+
+    def at_seams(self, values: np.ndarray) -> np.ndarray:
+        """View values for all lines as (seam, row, ...), without those of the swaths."""
+        return values.reshape(self.swaths, self.per_swath, -1)[:-1, -2 * _SEAM_ROWS :]
 
     def by_phase(self, values: np.ndarray) -> np.ndarray:
         """View values for all lines as (swath, phase, line, ...), without those of the seams."""
@@ -118,21 +123,21 @@ def swath_lines(
         values[own].ravel()[place] = known
         position -= line
         trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
-    at_seams = np.s_[:-1, -2 * _SEAM_ROWS :]
-    beside = _beside_seams(cells, seams, columns, first + 1 + np.arange(extent.swaths - 1))
-    values.reshape(extent.swaths, -1, len(columns))[at_seams] = beside
-    trust.reshape(extent.swaths, -1, len(columns))[at_seams] = beside == beside
+    beside = _beside_seams(cells, seams, columns, extent)
+    extent.at_seams(values)[:] = beside
+    extent.at_seams(trust)[:] = beside == beside
     heights, detector, place = _labels(extent)
     return Lines(values, heights, columns, trust, detector, place), extent
 
 
 def _beside_seams(
-    cells: np.ndarray, seams: Seams, columns: np.ndarray, swaths: np.ndarray
+    cells: np.ndarray, seams: Seams, columns: np.ndarray, extent: _Extent
 ) -> np.ndarray:
-    """Give the cells (seams, rows, cells) around the seams before some swaths.
+    """Give the cells (seams, rows, cells) around the seams between the swaths.
 
     Where a seam runs through a cell, it has none.
     """
+    swaths = extent.first + np.arange(1, extent.swaths)
     ends = np.rint(columns + np.array([[-1], [1]]) * (CELL - 1) / 2).astype(np.intp)
     left, right = np.ceil(seams.edges[swaths - seams.first][:, ends]).swapaxes(0, 1)
     heights = left[:, None] + np.arange(-_SEAM_ROWS, _SEAM_ROWS)[:, None]
@@ -149,9 +154,8 @@ def _labels(extent: _Extent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     at_seam = line - _PHASES * extent.per_phase
     chain = swath * (_PHASES + 1) + np.minimum(line // extent.per_phase, _PHASES)
     heights = index + LONGEST_BRIDGE * chain
-    detector = np.where(at_seam < 0, line, NOBODY)
     place = np.where(at_seam == _SEAM_ROWS, 0, NOBODY)
-    return heights, detector, place
+    return heights, line, place
 
 
 def fit_swaths(
@@ -166,9 +170,21 @@ def fit_swaths(
     if np.isnan(cells).all():
         return GAPPY
     lines, extent = swath_lines(cells, flat, seams, columns)
-    stripes = fit_stripes(lines._replace(resolution=resolution), wanted)
-    if isinstance(stripes, Reason):
-        return stripes
+    lines = lines._replace(resolution=resolution)
+    stripes = fit_stripes(lines, wanted)
+    if not isinstance(stripes, Reason) and {Kind.SCAN, Kind.DETECTOR} <= stripes.kinds:
+        # Other detectors lie at each seam, and their stripes would pass for steps.
+        parts = tuple(part for part in stripes.parts if part.kind is Kind.DETECTOR)
+        detectors = _on_swaths(replace(stripes, parts=parts, jumps={}), lines, extent)
+        left = Plan(seams, (detectors,)).leaves(cells, columns)
+        extent.at_seams(lines.cells)[:] = _beside_seams(left, seams, columns, extent)
+        stripes = fit_stripes(lines, wanted)
+    return stripes if isinstance(stripes, Reason) else _on_swaths(stripes, lines, extent)
+
+
+def _on_swaths(stripes: Stripes, lines: Lines, extent: _Extent) -> SwathStripes:
+    """Lay the lines' stripes out in tables."""
+    columns = lines.columns
     # Beyond the outermost line that has cells, its stripes go on to the seam.
     unseen = ~extent.by_phase(lines.alive)[..., 0]
     far = extent.per_phase

@@ -32,6 +32,7 @@ RESPONSES = {
     "transient": {"gains": GAINS, "transient": 0.25},
     "banding": {"gains": np.ones(112), "faults": Faults(banding=0.003)},
     "along the scan": {"gains": GAINS, "faults": Faults(along_scan=0.005)},
+    "banded along the scan": {"gains": GAINS, "faults": Faults(banding=0.002, along_scan=0.002)},
     "curved": {"gains": GAINS, "faults": Faults(curvature=0.005)},
     "odd and even": {"gains": 1 + (GAINS - 1) / 2 + np.resize([0.01, -0.01], 112)},
 }
@@ -70,6 +71,7 @@ def fall(seen, units="W", **options):
         ("transient", ANYTHING, 3),
         ("banding", UNEVEN, 3),
         ("along the scan", UNEVEN, 4),
+        ("banded along the scan", UNEVEN, 3),
         ("curved", UNEVEN, 2),
         ("gains", replace(ANYTHING, blend=10), 3),
     ],
