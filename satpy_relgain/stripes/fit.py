@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import Blocks
+from satpy_relgain.bends import STRIPE_GAIN, Blocks
 from satpy_relgain.reasons import Code, Reason
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.jumps import Jumps, find_jumps
 from satpy_relgain.stripes.lines import Lines
 from satpy_relgain.stripes.observed import Fitted, Observed
-from satpy_relgain.stripes.outliers import STRONGEST, ordinary
+from satpy_relgain.stripes.outliers import STRONGEST, Usual, ordinary
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
@@ -62,13 +62,14 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
 
     # The detectors go first, or one that is far off in every scan would count as an outlier.
     detectors = model.first_detectors(observed)
-    model = model.with_scans(observed.residual(detectors))
+    blocks = observed.residual(detectors)
+    model = model.with_scans(blocks)
     made = observed.bends_of(detectors) if detectors else np.zeros((1, 1), np.float32)
     jumps = None
-    if wanted.transient:
+    if wanted.transient and not _is_blur(observed, blocks):
         left = bends.without(made) if detectors else bends
         brightness = observed.basis.response(Shape.GAIN, observed.cells)
-        jumps = find_jumps(left, observed.residual(detectors), brightness, model.at_seam)
+        jumps = find_jumps(left, blocks, brightness, Usual.of(blocks, model.at_seam))
     if jumps is not None:
         bends = bends.without(jumps.bends)
     if jumps or detectors:
@@ -170,6 +171,14 @@ class _Model:
         if not earlier:
             return [replace(term, variance=term.variance[:_FIRST_COSINES]) for term in terms]
         return terms
+
+
+def _is_blur(observed: Observed, blocks: Blocks) -> bool:
+    """Tell whether stripes show, but fainter than the cells resolve. Those can look like jumps."""
+    cosines = observed.cosines(2 * _FIRST_COSINES)
+    variance = variances.shared_variances(blocks, cosines).sum() / STRIPE_GAIN
+    is_faint = np.sqrt(variance) * observed.bends.unit < observed.resolution
+    return bool(is_faint) and variances.stripes_show(blocks)
 
 
 def _noise(observed: Observed, at_seam: np.ndarray, earlier: Sequence[Fitted]) -> np.ndarray:

@@ -47,12 +47,11 @@ class Jumps(NamedTuple):
 
 
 def find_jumps(
-    bends: Bends, blocks: Blocks, brightness: np.ndarray, at_seam: np.ndarray
+    bends: Bends, blocks: Blocks, brightness: np.ndarray, ordinary: Usual
 ) -> Jumps | None:
     """Find all jumps, if there are any. ``brightness`` is the response of a gain in each line."""
     weight = bends.outside_weights()
     median = blocks.quartiles.median[:, None]
-    ordinary = Usual.of(blocks, at_seam)
     scatter = _scatter(bends.value, median, weight, ordinary)
     is_wild = _wild(scatter)
     peaks = _peaks(scatter, is_wild)
@@ -127,13 +126,13 @@ def _own_weights(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
 def _levels(
     values: np.ndarray, weight: np.ndarray, brightness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit each line with stretches of offsets, or of gains if those fit it better."""
+    """Fit each line with stretches of offsets, or of gains if those fit it clearly better."""
     relative = np.divide(values, brightness, out=np.zeros_like(values), where=brightness != 0)
     levels, cost = level_stretches(
         np.concatenate([values, relative]), np.concatenate([weight, weight * brightness**2])
     )
     (as_offsets, as_gains), (offset_cost, gain_cost) = np.split(levels, 2), np.split(cost, 2)
-    is_gain = gain_cost < offset_cost
+    is_gain = gain_cost < offset_cost - MOST_PER_CELL
     return np.where(is_gain[:, None], as_gains, as_offsets), is_gain
 
 

@@ -98,6 +98,9 @@ def detector_terms(
     terms: list[Term] = []
     blocks = observed.blocks
     for shape, count in counts.items():
+        has_slope = any(Shape.SLOPE in term.response for term in terms)
+        if shape is Shape.OFFSET and has_slope and observed.basis.low > 0:
+            break  # a gain and a slope make an offset already, and a third term would fight them
         if earlier:
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
         scaled = _per_response(blocks, observed.response({shape: 1.0}))

@@ -11,6 +11,7 @@ from satpy_relgain.bends import LONGEST_BRIDGE
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
+from satpy_relgain.numerics import typical_size
 from satpy_relgain.plan import Plan, Response
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.basis import Shape
@@ -23,6 +24,7 @@ _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves 
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
 _LEAST_TRUST = 0.01  # of a cell midway between two lines
 _SPARE_LINES = 2  # beyond the outermost cell, which is as far as pixels may lie
+_RIPPLE = 3e-5  # of the radiance; resampling alone leaves patterns nearly that strong
 _SEAM_ROWS = 5  # on either side of a seam
 
 
@@ -170,7 +172,7 @@ def fit_swaths(
     if np.isnan(cells).all():
         return GAPPY
     lines, extent = swath_lines(cells, flat, seams, columns)
-    lines = lines._replace(resolution=resolution)
+    lines = lines._replace(resolution=max(resolution, _RIPPLE * typical_size(cells)))
     stripes = fit_stripes(lines, wanted)
     if not isinstance(stripes, Reason) and {Kind.SCAN, Kind.DETECTOR} <= stripes.kinds:
         # Other detectors lie at each seam, and their stripes would pass for steps.
