@@ -208,7 +208,8 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     within = np.sum(weight * (estimate - mean[unit]) ** 2, axis=0) / (len(unit) - units)
     between = np.sum(total * mean**2, axis=0) / units
     independent, freedom = max(units / _SHARED_BY, 1), len(unit) / units - 1
-    shows = between > chance_excess(independent, freedom, _CHANCE / len(within)) * within
+    by_chance = chance_excess(independent, freedom, _CHANCE / len(within))
+    shows = between > CAUTION * by_chance * within  # real lines have far longer tails than F has
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * shows
 
