@@ -153,12 +153,14 @@ class Seams:
         left = np.ceil(self.edges[:, starts])
         right = np.ceil(self.edges[:, starts + size - 1])
         seam, cell = np.nonzero(left != right)
-        height = np.minimum(left, right)[seam, cell]
-        order = np.argsort(self.heights)
-        rank = np.searchsorted(self.heights[order], height)
-        row = order.take(rank, mode="clip")
-        inside = self.heights[row] == height
+        row, inside = self.rows_at(np.minimum(left, right)[seam, cell])
         return row[inside], cell[inside]
+
+    def rows_at(self, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rows that have some heights, and whether the image has them at all."""
+        order = np.argsort(self.heights)
+        rows = order.take(np.searchsorted(self.heights[order], heights), mode="clip")
+        return rows, self.heights[rows] == heights
 
 
 def scaled(columns: np.ndarray, width: int) -> np.ndarray:

@@ -62,9 +62,11 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
 
     # The detectors go first, or one that is far off in every scan would count as an outlier.
     detectors = model.first_detectors(observed)
+    made = observed.bends_of(detectors) if detectors else np.zeros((1, 1), np.float32)
+    if detectors:
+        observed = observed.linearised(bends, weight, detectors, made)
     blocks = observed.residual(detectors)
     model = model.with_scans(blocks)
-    made = observed.bends_of(detectors) if detectors else np.zeros((1, 1), np.float32)
     jumps = None
     if wanted.transient and not _is_blur(observed, blocks):
         left = bends.without(made) if detectors else bends
@@ -72,8 +74,7 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
         jumps = find_jumps(left, blocks, brightness, Usual.of(blocks, model.at_seam))
     if jumps is not None:
         bends = bends.without(jumps.bends)
-    if jumps or detectors:
-        observed = observed.linearised(bends, weight, detectors, made)
+        observed = replace(observed, bends=observed.bends.without(jumps.bends))
     observed, fits = model.solved(observed, detectors, [])
 
     if fits:
@@ -103,7 +104,8 @@ class _Model:
         detector = self.lines.detector
         if detector is None or self.lines.is_pushbroom or detector.max() < 1:
             return None
-        return Tie(Kind.DETECTOR, detector[self.alive], self.stencil)
+        strays = self.lines.strays and self.lines.strays.among(self.alive)
+        return Tie(Kind.DETECTOR, detector[self.alive], self.stencil, strays)
 
     @property
     def at_seam(self) -> np.ndarray:
@@ -123,6 +125,9 @@ class _Model:
 
     def first_detectors(self, observed: Observed) -> list[Fitted]:
         """Fit the detectors alone, and once more without the outliers that this shows."""
+        if self._detector_tie is None:
+            return []
+        observed = observed.keeping(self._detector_tie.exact[:, None])
         fits = observed.solved(self.detector_terms(observed, []))
         if not fits:
             return []

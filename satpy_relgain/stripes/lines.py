@@ -9,6 +9,18 @@ from satpy_relgain.bends import Bends
 NOBODY = -1
 
 
+class Strays(NamedTuple):
+    """The ``lines`` whose ``detector`` (lines, cells) changes along them."""
+
+    lines: np.ndarray
+    detector: np.ndarray
+
+    def among(self, alive: np.ndarray) -> "Strays":
+        """Keep the lines that are ``alive``, and number them among those."""
+        kept = alive[self.lines]
+        return Strays(np.cumsum(alive)[self.lines[kept]] - 1, self.detector[kept])
+
+
 class Lines(NamedTuple):
     """Cells (lines, cells) along scan lines, NaN where unusable.
 
@@ -21,6 +33,7 @@ class Lines(NamedTuple):
         place: Each line's place in its scan, or ``NOBODY`` if no scan can start with it. The data
             show at which place scans start, so that no crop or flip matters.
         resolution: The rms radiance of the faintest stripes that the cells can show truly.
+        strays: The lines that pass from detector to detector. ``detector`` has their usual one.
     """
 
     cells: np.ndarray
@@ -30,6 +43,7 @@ class Lines(NamedTuple):
     detector: np.ndarray | None = None
     place: np.ndarray | None = None
     resolution: float = 0.0
+    strays: Strays | None = None
 
     @property
     def alive(self) -> np.ndarray:

@@ -120,7 +120,10 @@ class Observed:
         """Give the bends that some terms make in the cells."""
         stripes = np.zeros(self.cells.shape, np.float32)
         for term, coefficients in fits:
-            along = self._along(coefficients[term.tie.unit], term, self.bends.columns)
+            by_unit = self._along(coefficients, term, self.bends.columns)
+            along = by_unit[term.tie.unit]
+            if (strays := term.tie.strays) is not None:
+                along[strays.lines] = np.take_along_axis(by_unit, strays.detector, axis=0)
             stripes += along * self.basis.mixed(term.response, self.cells)
         return self.bends.made_by(stripes)
 
@@ -129,10 +132,9 @@ class Observed:
     ) -> "Observed":
         """Take new bends and weights, less what the solver misses of what ``fits`` have ``made``.
 
-        The solver takes the three lines of a bend to have one radiance. Where they differ, a
-        response bends the image a little more.
+        The solver takes the three lines of a bend to have one radiance, and each to have one unit.
         """
-        if all(fit.term.response.keys() == {Shape.OFFSET} for fit in fits):
+        if all(term.response.keys() == {Shape.OFFSET} and not term.tie.strays for term, _ in fits):
             return replace(self, bends=bends, weight=weight)
         missed = made.copy()
         for term, coefficients in fits:

@@ -57,11 +57,6 @@ class Stripes:
     mended: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     jumps: dict[Shape, np.ndarray] = field(default_factory=dict)
 
-    @property
-    def kinds(self) -> set[Kind]:
-        """The kinds that were found."""
-        return {part.kind for part in self.parts}
-
     def found(self) -> dict[str, float]:
         """Give the rms radiance of each kind of stripe, by its name."""
         sizes: dict[str, float] = {}

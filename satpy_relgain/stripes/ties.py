@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from satpy_relgain.stripes.basis import Mixture
-from satpy_relgain.stripes.lines import NOBODY
+from satpy_relgain.stripes.lines import NOBODY, Strays
 
 
 class Kind(StrEnum):
@@ -27,6 +27,8 @@ class Tie:
         kind: What a unit is.
         unit: The unit of each line that is fitted, or ``NOBODY``.
         stencil: The factors (3, bends) by which three lines make a bend.
+        strays: The lines whose cells belong to units near their own. The solver takes each line
+            to have one unit, and what it misses is taken out of the data.
 
     Examples:
         A level in the second of two scans shows only at the seam.
@@ -39,16 +41,25 @@ class Tie:
     kind: Kind
     unit: np.ndarray
     stencil: np.ndarray
+    strays: Strays | None = None
 
     @property
     def units(self) -> int:
         """Their number."""
-        return int(self.unit.max()) + 1
+        return int(max(self.unit.max(), self.strays.detector.max(initial=0) if self.strays else 0)) + 1
 
     @property
     def bent(self) -> np.ndarray:
         """The bends that the coefficients enter."""
         return np.diff(self.matrix.indptr) > 0
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The bends whose middle line is no stray."""
+        is_exact = np.ones(len(self.unit), bool)
+        if self.strays is not None:
+            is_exact[self.strays.lines] = False
+        return is_exact[1:-1]
 
     @cached_property
     def is_untied(self) -> bool:

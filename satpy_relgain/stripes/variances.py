@@ -189,7 +189,7 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     score = (blocks.weight * blocks.mean) @ cosines
     information = blocks.weight @ cosines**2
     unit = tie.unit[1:-1]
-    used = (unit != NOBODY) & information.all(axis=1)
+    used = (unit != NOBODY) & tie.exact & information.all(axis=1)
     score, information, unit = score[used], information[used], unit[used]
     units = len(np.unique(unit))
     if not 2 <= units < len(unit):

@@ -1,6 +1,6 @@
 """From the cells of a rectified image to its tilted scan lines, and from their stripes back."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -11,14 +11,13 @@ from satpy_relgain.bends import LONGEST_BRIDGE
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.layout.tiles import Tile
-from satpy_relgain.numerics import typical_size
-from satpy_relgain.plan import Plan, Response
+from satpy_relgain.numerics import ratio, typical_size
+from satpy_relgain.plan import Response
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
-from satpy_relgain.stripes.lines import NOBODY, Lines
+from satpy_relgain.stripes.lines import NOBODY, Lines, Strays
 from satpy_relgain.stripes.result import Stripes
-from satpy_relgain.stripes.ties import Kind
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
@@ -125,28 +124,43 @@ def swath_lines(
         values[own].ravel()[place] = known
         position -= line
         trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
-    beside = _beside_seams(cells, seams, columns, extent)
+    heights, detector, place = _labels(extent)
+    beside, strays = _beside_seams(cells, seams, columns, extent)
     extent.at_seams(values)[:] = beside
     extent.at_seams(trust)[:] = beside == beside
-    heights, detector, place = _labels(extent)
-    return Lines(values, heights, columns, trust, detector, place), extent
+    detector[strays.lines] = _usual_detectors(strays, beside == beside)
+    return Lines(values, heights, columns, trust, detector, place, strays=strays), extent
 
 
 def _beside_seams(
     cells: np.ndarray, seams: Seams, columns: np.ndarray, extent: _Extent
-) -> np.ndarray:
-    """Give the cells (seams, rows, cells) around the seams between the swaths.
+) -> tuple[np.ndarray, Strays]:
+    """Give the cells (seams, rows, cells) around the seams between the swaths, and who saw them.
 
-    Where a seam runs through a cell, it has none.
+    Where a seam runs through a cell, it has none. The seams take turns to tie each phase.
     """
     swaths = extent.first + np.arange(1, extent.swaths)
     ends = np.rint(columns + np.array([[-1], [1]]) * (CELL - 1) / 2).astype(np.intp)
     left, right = np.ceil(seams.edges[swaths - seams.first][:, ends]).swapaxes(0, 1)
-    heights = left[:, None] + np.arange(-_SEAM_ROWS, _SEAM_ROWS)[:, None]
-    order = np.argsort(seams.heights)
-    rows = order.take(np.searchsorted(seams.heights[order], heights), mode="clip")
-    exists = (seams.heights[rows] == heights) & (left == right)[:, None]
-    return np.where(exists, cells[rows, np.arange(len(columns))], np.nan)
+    from_seam = np.arange(-_SEAM_ROWS, _SEAM_ROWS)
+    heights = left[:, None] + from_seam[:, None]
+    rows, exists = seams.rows_at(heights)
+    exists &= (left == right)[:, None]
+    beside = np.where(exists, cells[rows, np.arange(len(columns))], np.nan)
+
+    own_swath = swaths[:, None] - (from_seam < 0)
+    distance = heights - seams.centres(columns)[own_swath - seams.first]
+    phase = (swaths // 2 % _PHASES)[:, None, None]
+    line = np.rint(distance + extent.reach - phase / _PHASES).astype(np.intp)
+    detector = phase * extent.per_phase + np.clip(line, 0, extent.per_phase - 1)
+    lines = extent.at_seams(np.arange(extent.swaths * extent.per_swath))
+    return beside, Strays(lines.ravel(), detector.reshape(lines.size, len(columns)))
+
+
+def _usual_detectors(strays: Strays, known: np.ndarray) -> np.ndarray:
+    """Give each line the mean detector of its ``known`` cells."""
+    known = known.reshape(strays.detector.shape)
+    return np.rint(ratio(np.vecdot(strays.detector, known), known.sum(axis=1)))
 
 
 def _labels(extent: _Extent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -174,13 +188,6 @@ def fit_swaths(
     lines, extent = swath_lines(cells, flat, seams, columns)
     lines = lines._replace(resolution=max(resolution, _RIPPLE * typical_size(cells)))
     stripes = fit_stripes(lines, wanted)
-    if not isinstance(stripes, Reason) and {Kind.SCAN, Kind.DETECTOR} <= stripes.kinds:
-        # Other detectors lie at each seam, and their stripes would pass for steps.
-        parts = tuple(part for part in stripes.parts if part.kind is Kind.DETECTOR)
-        detectors = _on_swaths(replace(stripes, parts=parts, jumps={}), lines, extent)
-        left = Plan(seams, (detectors,)).leaves(cells, columns)
-        extent.at_seams(lines.cells)[:] = _beside_seams(left, seams, columns, extent)
-        stripes = fit_stripes(lines, wanted)
     return stripes if isinstance(stripes, Reason) else _on_swaths(stripes, lines, extent)
 
 
