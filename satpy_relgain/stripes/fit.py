@@ -154,13 +154,16 @@ class _Model:
         observed, blocks = observed.keeping(kept), blocks.weighted(kept)
 
         terms = self._line_terms(observed, blocks.weighted(~at_seam[:, None]), earlier)
-        if scan is not None:
-            terms += kinds.scan_terms(observed, blocks, scan, terms)
+        fixed = [fit.term for fit in detectors]
+        for banding in kinds.scan_terms(observed, blocks, scan, terms) if scan else []:
+            terms.append(banding)
+            if earlier and self._detector_tie is not None:
+                fixed = kinds.beside_banding(fixed, self._detector_tie, banding)
         if earlier and self.lines.is_pushbroom and self.wanted.offset:
             terms += kinds.pushbroom_terms(
                 observed, replace(self._line_tie, kind=Kind.DETECTOR), earlier
             )
-        terms += [fit.term for fit in detectors]
+        terms += fixed
         if not earlier:
             return observed, observed.solved(terms)
         return observed, observed.solved(terms, 1 / _noise(observed, at_seam, earlier))

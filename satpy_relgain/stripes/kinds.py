@@ -114,6 +114,17 @@ def detector_terms(
     return terms
 
 
+def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[Term]:
+    """Let the detectors' gains move by as much as the scans do.
+
+    The gains were measured with the banding in the data, and took up its mean step at the seams.
+    That hardly shows within a scan, but would add up from each scan to the next.
+    """
+    gains = next((term.variance for term in detectors if term.response == _GAIN), np.zeros(1))
+    variance = np.append(max(gains[0], banding.variance[0]), gains[1:])
+    return [Term(tie, _GAIN, variance), *(term for term in detectors if term.response != _GAIN)]
+
+
 def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> list[Term]:
     """Measure the responses of detectors that have one line each, beyond that line's stripes."""
     blocks = observed.residual([fit for fit in earlier if fit.term.tie.kind is Kind.LINE])

@@ -98,11 +98,16 @@ class Observed:
         return self.response(term.response)[..., None] * cosines
 
     def solved(self, terms: Sequence[Term], factor: np.ndarray | float = 1.0) -> list[Fitted]:
-        """Solve for some terms, with the weights of the blocks times a ``factor``."""
+        """Solve for some terms, with the weights of the blocks times a ``factor``.
+
+        Detectors that only strays join into a ring could mimic the scene's mean curvature, with a
+        parabola across the scan. So that is solved for too, and dropped.
+        """
         if not terms:
             return []
         blocks = replace(self.blocks, weight=self.blocks.weight * factor)
-        return list(map(Fitted, terms, solve(blocks, terms, list(map(self.functions, terms)))))
+        every = [*terms, *(term.of_scenery() for term in terms if term.tie.strays)]
+        return list(map(Fitted, terms, solve(blocks, every, list(map(self.functions, every)))))
 
     def residual(self, fits: Sequence[Fitted]) -> Blocks:
         """Give what some terms leave of the blocks."""

@@ -1,6 +1,6 @@
 """The kinds of stripe. A kind is a tie: the lines of one unit share their coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -46,7 +46,8 @@ class Tie:
     @property
     def units(self) -> int:
         """Their number."""
-        return int(max(self.unit.max(), self.strays.detector.max(initial=0) if self.strays else 0)) + 1
+        last = self.unit.max()
+        return int(self.strays.detector.max(initial=last) if self.strays else last) + 1
 
     @property
     def bent(self) -> np.ndarray:
@@ -77,6 +78,20 @@ class Tie:
         return sparse.csr_array(entries, (units.shape[1], self.units), dtype=float)
 
 
+class _Scenery(Tie):
+    """One unit that enters every bend alike, as the scene's own mean curvature does."""
+
+    @property
+    def units(self) -> int:
+        """Their number."""
+        return 1
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The bends (bends, 1) that a coefficient of one makes."""
+        return sparse.csr_array(np.ones((self.stencil.shape[1], 1)))
+
+
 @dataclass(frozen=True)
 class Term:
     """One kind's stripes of one response.
@@ -102,3 +117,7 @@ class Term:
     def orders(self) -> np.ndarray:
         """The cosines that are fitted."""
         return np.flatnonzero(self.variance)
+
+    def of_scenery(self) -> "Term":
+        """Give the same functions to the scene's mean curvature."""
+        return replace(self, tie=_Scenery(self.tie.kind, self.tie.unit, self.tie.stencil))
