@@ -1,6 +1,6 @@
 """How much is removed from a simulated FCI full disc, whatever the real scan turns out to be."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -14,6 +14,7 @@ from benchmarks import real
 from benchmarks.gain_quality import destripe
 from benchmarks.tools import in_two_processes, table
 from satpy_relgain.cli.main import main
+from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import Channel, Cycle, chunk_rows, write_cycle
 from satpy_relgain.simulate.fci_scan import Faults, Observed, ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, random_gains
@@ -21,7 +22,8 @@ from satpy_relgain.simulate.scenes import gain_error, random_gains
 GEOMETRIES = 8
 UNEVEN = {"uneven_step": 3, "uneven_tilt": 3}
 ANYTHING = UNEVEN | {"seam_scatter": 1, "direction_tilt": 2}
-_truth = cache(real.fci_truth)
+_truth, _window = cache(real.fci_truth), cache(real.fci_window)
+BANDED = {"geometry": UNEVEN, "faults": Faults(banding=0.001)}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Case:
     faults: Faults | None = None
     detectors: int = 112
     far_off: float = 0.0
+    window: bool = False
+    chunks: Sequence[int] = range(1, 41)
 
 
 CASES = {
@@ -54,7 +58,7 @@ CASES = {
     "and gains of only 0.03 %": Case(ANYTHING, gains=0.0003),
     "even swaths on a flat field": Case(flat=True),
     "banding of 0.1 % alone": Case(UNEVEN, gains=0, faults=Faults(banding=0.001)),
-    "banding and gains": Case(UNEVEN, faults=Faults(banding=0.001)),
+    "banding and gains": Case(**BANDED),
     "gains that vary along the scan": Case(UNEVEN, faults=Faults(along_scan=0.003)),
     "gains and curved responses": Case(UNEVEN, faults=Faults(curvature=0.003)),
     "gains, and one detector 3 % off": Case(UNEVEN, far_off=0.03),
@@ -62,6 +66,12 @@ CASES = {
     "one detector 3 % off, alone": Case(UNEVEN, gains=0, far_off=0.03),
     "75 detectors": Case(UNEVEN, detectors=75),
     "150 detectors": Case(UNEVEN, detectors=150),
+    "gains, on a window channel": Case(UNEVEN, window=True),
+    "banding and gains, on a window channel": Case(**BANDED, window=True),
+    "banding and gains, in the rapid-scan quarter": Case(**BANDED, chunks=range(29, 41)),
+    "banding and gains, with every fifth chunk missing": Case(
+        **BANDED, chunks=[chunk for chunk in range(1, 41) if chunk % 5]
+    ),
 }
 
 
@@ -75,9 +85,12 @@ def pattern(seed: int, **geometry: Any) -> ScanPattern:
     return ScanPattern(taper, tilt, bow, shift, spacing, span, seed=seed, **geometry)
 
 
-def simulate(case: Case, seed: int, rows: slice = slice(0, None)) -> Observed:
-    """Scan some rows of the real disc."""
-    scene = _truth()[rows]
+def simulate(case: Case, seed: int) -> Observed:
+    """Scan the real disc."""
+    scene = np.full_like(_truth(), np.nan)
+    for chunk in case.chunks:
+        rows = chunk_rows(chunk, chunk)
+        scene[rows] = (_window() if case.window else _truth())[rows]
     mean = float(np.nanmean(scene))
     gains = np.stack(
         [
@@ -90,7 +103,6 @@ def simulate(case: Case, seed: int, rows: slice = slice(0, None)) -> Observed:
         np.where(np.isnan(scene), scene, mean) if case.flat else scene,
         gains * [[1 + case.level], [1 - case.level]],
         pattern(seed, **case.geometry),
-        top=rows.start,
         offsets=mean * (random_gains(case.detectors, case.offsets, seed) - 1),
         transient=mean * case.transient,
         faults=case.faults,
@@ -151,18 +163,28 @@ def through_files(seed: int, work: str) -> list[float]:
         cycle = Cycle(Cycle().start.replace(hour=hour), ragged=True)
         files = write_cycle(folder, {"wv_73": Channel(image, swaths, rows.start)}, chunks, cycle)
         before, after = (
-            _read(files, folder / "gains.nc", channels) for channels in ([], ["wv_73"])
+            _read(files, "wv_73", coefficients=folder / "gains.nc", channels=channels)
+            for channels in ([], ["wv_73"])
         )
         exact = before * truth / image
         results.append(gain_error(before, exact) / gain_error(after, exact))
     return results
 
 
-def _read(files: list[str], gains: Path, channels: list[str]) -> np.ndarray:
-    options = {"source": "fci_l1c_nc", "coefficients": gains, "channels": channels}
-    scene = Scene(files, "relgain", reader_kwargs=options)
-    scene.load(["wv_73"], calibration="radiance", pad_data=False)
-    return scene["wv_73"].values
+def window_through_files(seed: int, work: str) -> float:
+    """Read an even disc of made-up weather in a window channel, and fit it on the way."""
+    chunks, gains = range(1, 41), random_gains(112, seed=seed)
+    striped, truth = simulate_channel("ir_105", chunks, gains, pattern(seed), seed=seed)
+    files = write_cycle(Path(work) / f"window-{seed}", {"ir_105": striped}, chunks, Cycle())
+    before, after = (_read(files, "ir_105", channels=channels) for channels in ([], ["ir_105"]))
+    exact = before * truth.radiance / striped.radiance
+    return gain_error(before, exact) / gain_error(after, exact)
+
+
+def _read(files: list[str], name: str, **options: Any) -> np.ndarray:
+    scene = Scene(files, "relgain", reader_kwargs={"source": "fci_l1c_nc", **options})
+    scene.load([name], calibration="radiance", pad_data=False)
+    return scene[name].values
 
 
 def _spread(values: np.ndarray) -> str:
@@ -186,6 +208,8 @@ def run(work: Path) -> None:
     )
     names = "uneven swaths", "after a yaw flip", "both"
     table(["stored gains on", "relative error"], zip(names, map(_spread, stored.T), strict=True))
+    window = in_two_processes(window_through_files, [(s, str(work)) for s in range(GEOMETRIES)])
+    print(f"A window channel through files, relative error: {_spread(np.array(window))}\n")
     clean = in_two_processes(stays_as_it_is, [(seed,) for seed in range(GEOMETRIES)])
     print(f"Clean discs that stay bit for bit: {sum(clean)} of {len(clean)}\n")
     changes = in_two_processes(misregistered, [(seed,) for seed in range(GEOMETRIES)])

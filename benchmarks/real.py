@@ -66,6 +66,13 @@ def fci_truth() -> np.ndarray:
     return zoomed + 0.03 * np.random.default_rng(0).standard_normal(zoomed.shape, np.float32)
 
 
+def fci_window() -> np.ndarray:
+    """Fill that disc with mirror images of ABI's 3.9 µm window channel, turned on its side."""
+    disc, tile = fci_truth(), turned("C07")
+    tiled = np.pad(tile, [(0, len(disc) - length) for length in tile.shape], "symmetric")
+    return np.where(np.isnan(disc), disc, tiled)
+
+
 def aviris() -> np.ndarray:
     """Load the contiguous bands of the AVIRIS cube, as (bands, y, x)."""
     return (

@@ -18,7 +18,7 @@ SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LEAST_VARIANCE = 0.05  # typical bends squared, so that no few cells hold all the weight
-_LARGEST = 15.0  # typical bends; larger ones are cloud edges or dead detectors
+_LARGEST = 100.0  # typical bends; larger ones are dead detectors
 _BRIGHTEST = 3  # times the median; brighter cells get no more weight
 _SAMPLING = 37  # cells from one to the next in the sample for that median
 _REACH = 0.85  # swath spacings on either side of the centre line
@@ -86,7 +86,7 @@ class SwathBends:
             return None
         cells, heights, columns, swath, distance = SwathCells.of(cells, seams, alive)
         bends = Bends.of(cells, heights, columns)
-        weight = bends.first_weights()
+        weight = bends.outside_weights()  # a strong stripe on a tilted line would weigh itself down
         usable = (weight > 0) & (cells[1:-1] > 0)
         usable &= swath[2:] == swath[:-2]
         usable &= np.abs(bends.value) < _LARGEST
