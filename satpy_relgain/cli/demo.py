@@ -1,6 +1,7 @@
 """``satpy-relgain demo``."""
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,75 +10,74 @@ import dask
 import numpy as np
 from matplotlib.figure import Figure
 from satpy import Scene
+from satpy.enhancements.enhancer import get_enhanced_image
 
+from satpy_relgain import planck
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.report.pictures import as_png, side_by_side, triptych
+from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
-from satpy_relgain.simulate.fci_cycle import simulate_channel
-from satpy_relgain.simulate.fci_files import Cycle, full_scale, write_cycle
-from satpy_relgain.simulate.fci_scan import ScanPattern
-from satpy_relgain.simulate.scenes import gain_error, random_gains
+from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind
+from satpy_relgain.simulate.fci_files import Cycle, write_cycle
+from satpy_relgain.simulate.fci_scan import GRID_2KM
+from satpy_relgain.simulate.scenes import gain_error, weather
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
-_CHUNKS = range(27, 37)
-_GAINS, _TRANSIENT = 0.005, 0.001  # rms
-# Radiance, relative to a window channel's.
-_AIRMASS = {"wv_63": 0.15, "wv_73": 0.4, "ir_97": 0.55, "ir_105": 1.0}
+_COMPOSITES = "airmass", "dust"
+_MEASURED = "ir_105"
 _SHIFT = 0.05  # channels
 
 
 def run(args: argparse.Namespace) -> None:
     """Simulate files, and compare them with the truth before and after the correction."""
     folder = Path(args.output).expanduser()
-    figure, errors = (_oci if args.spectrometer else _fci)(folder / "files")
+    figure, (before, after) = (_oci if args.spectrometer else _fci)(folder / "files")
     picture = folder / ("spectrometer.png" if args.spectrometer else "fci.png")
     write_atomically(picture, as_png(figure))
-    print(f"Error before: {errors[0]:.4%} rms")
-    if len(errors) > 2:
-        print(f"With gains alone, {errors[1] / errors[0]:.0%} of it is left.")
-    print(f"Error after:  {errors[-1]:.4%} rms ({errors[0] / errors[-1]:.1f} times less)")
+    print(f"Error before: {before:.4%} rms")
+    print(f"Error after:  {after:.4%} rms ({before / after:.1f} times less)")
     print(f"Picture: {picture}")
 
 
-def _read(
-    files: list[str], source: str, names: list[str], calibration: str, **options: Any
-) -> np.ndarray:
-    """Read channels with ``options`` alone, whatever the user's configuration says."""
-    plain = {"channels": names, "coefficients": None, "detectors": None, "method": "neighbours"}
-    options = plain | options
-    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": source, **options})
-    unpadded = {"pad_data": False} if source == "fci_l1c_nc" else {}
-    scene.load(names, calibration=calibration, **unpadded)
-    return np.stack(dask.compute(*(scene[name].data for name in names)))
+def _scene(files: list[str], source: str, channels: list[str]) -> Scene:
+    """Correct some channels by the defaults, whatever the user's configuration says."""
+    plain = {"coefficients": None, "detectors": None, "method": "neighbours", "transient": None}
+    options: dict[str, Any] = {"source": source, "channels": channels, **plain}
+    return Scene(reader="relgain", filenames=files, reader_kwargs=options)
 
 
 def _fci(folder: Path) -> tuple[Figure, list[float]]:
-    print(
-        f"Simulating {len(_CHUNKS)} FCI Level-1c chunks in {folder}, with gain errors of "
-        f"{_GAINS:.1%} and transient offsets of {_TRANSIENT:.1%} ...",
-        flush=True,
-    )
-    gains = random_gains(112, _GAINS)
-    striped, truth = simulate_channel("ir_105", _CHUNKS, gains, ScanPattern(), transient=_TRANSIENT)
-    scales = {
-        name: share * full_scale(name) / full_scale("ir_105") for name, share in _AIRMASS.items()
-    }
-    channels = {
-        name: striped._replace(radiance=striped.radiance * scale) for name, scale in scales.items()
-    }
-    files = write_cycle(folder, channels, _CHUNKS, Cycle(compression="jls"))
-    print("Reading them through Scene(reader='relgain') ...", flush=True)
-    read = partial(_read, files, "fci_l1c_nc", ["ir_105"], "radiance")
-    images = {
-        "Before": read(channels=[])[0],
-        "Gains removed": read(transient=False)[0],
-        "Transient stripes removed too": read(transient=True)[0],
-    }
+    print(f"Simulating an FCI full disc with every kind of stripe in {folder} ...", flush=True)
+    files, true_share = _write_disc(folder)
+    print("Reading it through Scene(reader='relgain') ...", flush=True)
+    (before, old), (after, new) = (_read_disc(files, names) for names in ([], list(CLEAR_SKY)))
     # The files' own rounding to counts is no stripe, so the truth is rounded with them.
-    exact = images["Before"] * truth.radiance / striped.radiance
-    errors = [gain_error(image, exact) for image in images.values()]
-    upright = {name: image[::-1] for name, image in images.items()}
-    return side_by_side(upright, "Simulated FCI ir_105", "mW m-2 sr-1 (cm-1)-1"), errors
+    errors = [gain_error(radiance, before * true_share) for radiance in (before, after)]
+    pairs = {name: (old[name], new[name]) for name in _COMPOSITES}
+    return composites(pairs, "Simulated FCI"), errors
+
+
+def _write_disc(folder: Path) -> tuple[list[str], np.ndarray]:
+    """Give the files, and the true radiance over the striped one in the measured channel."""
+    scan = partial(with_every_kind, clouds=weather((GRID_2KM, GRID_2KM)))
+    with ThreadPoolExecutor(2) as pool:
+        seen = dict(zip(CLEAR_SKY, pool.map(scan, CLEAR_SKY), strict=True))
+    channels = {name: channel for name, (channel, _) in seen.items()}
+    striped, truth = seen[_MEASURED]
+    files = write_cycle(folder, channels, range(1, 41), Cycle(compression="jls"))
+    return files, truth / striped.radiance
+
+
+def _read_disc(files: list[str], channels: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Give the radiance of the measured channel, and the composites with north up."""
+    scene = _scene(files, "fci_l1c_nc", channels)
+    scene.load([_MEASURED, *_COMPOSITES])
+    lazy = {
+        name: get_enhanced_image(scene[name]).finalize(fill_value=0)[0].data
+        for name in _COMPOSITES
+    }
+    kelvin, pictures = dask.compute(scene[_MEASURED].data, lazy)
+    radiance = planck.radiance(kelvin, 1e4 / scene[_MEASURED].attrs["wavelength"].central)
+    return radiance, {name: np.moveaxis(rgb, 0, -1)[::-1] for name, rgb in pictures.items()}
 
 
 def _oci(folder: Path) -> tuple[Figure, list[float]]:
@@ -92,9 +92,12 @@ def _oci(folder: Path) -> tuple[Figure, list[float]]:
     print("Reading it through Scene(reader='relgain') ...", flush=True)
     scene = Scene(reader="pace_oci_l1b_nc", filenames=files)
     names = sorted(name for name in scene.available_dataset_names() if name.startswith("chan_blue"))
-    before, after = (
-        _read(files, "pace_oci_l1b_nc", names, "reflectance", channels=chosen)
-        for chosen in ([], names)
-    )
+    before, after = (_read_cube(files, names, chosen) for chosen in ([], names))
     errors = [spectral_error(cube, truth) for cube in (before, after)]
     return triptych(before, after, "Simulated OCI", "%"), errors
+
+
+def _read_cube(files: list[str], names: list[str], channels: list[str]) -> np.ndarray:
+    scene = _scene(files, "pace_oci_l1b_nc", channels)
+    scene.load(names, calibration="reflectance")
+    return np.stack(dask.compute(*(scene[name].data for name in names)))

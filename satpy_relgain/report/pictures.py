@@ -4,12 +4,16 @@ import io
 from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from satpy_relgain.numerics import TINY_SINGLE
 
 _IMAGE_DETAIL, _CUBE_DETAIL = (200, 260), (48, 64)  # rows and columns shown
 _LEAST_DETAIL = 48
+_RGB_DETAIL = 330, 440
+_OVERVIEW = 700  # pixels along the longer side, at most
 _AROUND = 3  # bands on either side
 
 
@@ -96,3 +100,29 @@ def side_by_side(
     axes[0].set(xlabel="column", ylabel="row")
     figure.suptitle(plain(title))
     return figure
+
+
+def composites(pairs: dict[str, tuple[np.ndarray, np.ndarray]], title: str) -> Figure:
+    """Draw RGB pictures (y, x, 3) whole, and one part of each before and after, pixel for pixel."""
+    _, first = next(iter(pairs.values()))
+    grey = first.sum(axis=2, dtype=np.float32)
+    window = smoothest_part(np.where(grey > 0, grey, np.nan), _RGB_DETAIL)
+    figure = Figure(figsize=(12.6, 3.7 * len(pairs) + 0.3), layout="constrained")
+    axes = figure.subplots(len(pairs), 3, squeeze=False, width_ratios=[3, 4, 4])
+    for (whole, old, new), (name, (before, after)) in zip(axes, pairs.items(), strict=True):
+        _draw_overview(whole, after, window)
+        old.imshow(before[window], interpolation="nearest")
+        new.imshow(after[window], interpolation="nearest")
+        for axis, text in ((whole, f"{title}: {name}"), (old, "Before"), (new, "After")):
+            axis.set(title=plain(text), xticks=[], yticks=[])
+    return figure
+
+
+def _draw_overview(axis: Axes, image: np.ndarray, window: tuple[slice, slice]) -> None:
+    """Draw a whole image, with a frame around a part."""
+    height, width = image.shape[:2]
+    every = -(-max(height, width) // _OVERVIEW)
+    axis.imshow(image[::every, ::every], cmap="gray", extent=(0, width, height, 0))
+    rows, columns = window
+    size = columns.stop - columns.start, rows.stop - rows.start
+    axis.add_patch(Rectangle((columns.start, rows.start), *size, fill=False, color="yellow"))

@@ -1,10 +1,18 @@
-"""A made-up FCI channel, from weather to stripes."""
+"""Made-up FCI channels, from weather to stripes."""
 
 import numpy as np
 
-from satpy_relgain.simulate.fci_files import Channel, chunk_rows, full_scale
-from satpy_relgain.simulate.fci_scan import GRID_2KM, ScanPattern, observe, on_disc
-from satpy_relgain.simulate.scenes import weather
+from satpy_relgain import planck
+from satpy_relgain.simulate.fci_files import WAVELENGTHS, Channel, chunk_rows, full_scale
+from satpy_relgain.simulate.fci_scan import GRID_2KM, Faults, ScanPattern, observe, on_disc
+from satpy_relgain.simulate.scenes import random_gains, weather
+
+# Kelvin under a clear sky, in the channels of the airmass and dust RGBs.
+CLEAR_SKY = {"wv_63": 238, "wv_73": 254, "ir_87": 279, "ir_97": 263, "ir_105": 282, "ir_123": 281}
+_CLOUD_TOP, _CLOUDY = 222.0, 0.4  # kelvin, and the value of ``weather`` there
+_GAINS, _OFFSETS, _TRANSIENT = 0.005, 0.001, 0.001  # rms, of the mean radiance
+_FAULTS = Faults(banding=0.002, curvature=0.001, along_scan=0.002, jump=0.02)
+_UNEVEN = ScanPattern(uneven_step=2, uneven_tilt=2, seam_scatter=1, misregistration=0.3)
 
 
 def simulate_channel(
@@ -35,3 +43,25 @@ def simulate_channel(
     return Channel(seen.image, seen.swaths, rows.start), Channel(
         seen.truth, seen.swaths, rows.start
     )
+
+
+def with_every_kind(name: str, clouds: np.ndarray) -> tuple[Channel, np.ndarray]:
+    """Scan a full disc of ``weather`` with every kind of stripe, in one channel of ``CLEAR_SKY``.
+
+    Give the channel, and the radiance that perfect detectors would see.
+    """
+    seed = list(CLEAR_SKY).index(name)
+    kelvin = np.array([CLEAR_SKY[name], _CLOUD_TOP], float)
+    clear, cloudy = planck.radiance(kelvin, 1e4 / WAVELENGTHS[name]).tolist()
+    scene = clear * clouds ** float(np.log(cloudy / clear) / np.log(_CLOUDY))
+    scene[~on_disc(0, len(scene))] = np.nan
+    seen = observe(
+        scene,
+        random_gains(112, _GAINS, seed),
+        _UNEVEN,
+        offsets=clear * (random_gains(112, _OFFSETS, seed + len(CLEAR_SKY)) - 1),
+        transient=clear * _TRANSIENT,
+        faults=_FAULTS,
+        seed=seed,
+    )
+    return Channel(seen.image, seen.swaths), seen.truth

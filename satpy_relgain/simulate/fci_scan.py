@@ -43,7 +43,7 @@ class ScanPattern:
         uneven_tilt: The most rows at the limb that each swath is tilted by.
         blend: Rows over which one swath is faded into the next.
         misregistration: The most pixels by which each swath sees the ground off, along and across.
-        seed: Of what is uneven, and of the transient offsets.
+        seed: Of what is uneven.
     """
 
     taper: float = 0.5
@@ -118,6 +118,7 @@ def observe(
     offsets: np.ndarray | None = None,
     transient: float = 0.0,
     faults: Faults | None = None,
+    seed: int | None = None,
 ) -> Observed:
     """Scan ``scene`` with one detector for each of the ``gains``.
 
@@ -136,17 +137,19 @@ def observe(
         transient: The rms, in radiance, of an offset that differs in every swath and wanders along
             it.
         faults: Further kinds of stripe.
+        seed: Of the transient offsets and the faults, if not the pattern's.
     """
+    seed = pattern.seed if seed is None else seed
     scanner = _Scanner(scene, pattern, top, grid)
     shape = len(pattern.numbers), np.shape(gains)[-1]
     offsets = np.zeros(1) if offsets is None else offsets
     response = _Response(np.resize(gains, shape), np.resize(offsets, shape))
     if transient:
         positions = scene.shape[1] // _DRIFT_STEP + 1
-        drift = line_offsets(shape[0] * shape[1], positions, transient, pattern.seed)
+        drift = line_offsets(shape[0] * shape[1], positions, transient, seed)
         response = response._replace(drift=drift.reshape(*shape, -1))
     if faults is not None:
-        response = _with_faults(response, faults, scene, pattern.seed)
+        response = _with_faults(response, faults, scene, seed)
     result = Observed(*np.empty((3, *scene.shape), np.float32))
     for start in range(0, len(scene), _STRIP):
         rows = slice(start, start + _STRIP)
