@@ -71,7 +71,8 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
     if wanted.transient and not _is_blur(observed, blocks):
         left = bends.without(made) if detectors else bends
         brightness = observed.basis.response(Shape.GAIN, observed.cells)
-        jumps = find_jumps(left, blocks, brightness, Usual.of(blocks, model.at_seam))
+        beside = None if lines.beside is None else lines.beside[alive]
+        jumps = find_jumps(left, blocks, brightness, Usual.of(blocks, model.at_seam), beside)
     if jumps is not None:
         bends = bends.without(jumps.bends)
         observed = replace(observed, bends=observed.bends.without(jumps.bends))

@@ -6,7 +6,7 @@ contrail may. A line is measured against ordinary lines on both sides, which nev
 line gets nothing of the garbage beside it.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage
@@ -28,6 +28,7 @@ from satpy_relgain.stripes.variances import SCENERY_SHARE, SIGNIFICANT, stripes_
 _REACH = 2  # lines on either side to which resampling may have spread a jump
 _MOVED = np.arange(-_REACH, _REACH + 1)
 _AROUND = np.arange(-_REACH - 2, _REACH + 3)  # the bends of those lines, and of the lines beyond
+_PLACES = np.linspace(-1, 1, 21)  # rows from a tilted line, at which its detector is sought
 _MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
@@ -46,10 +47,50 @@ class Jumps(NamedTuple):
     bends: np.ndarray
 
 
+class Tilted(NamedTuple):
+    """Suspects among lines whose cells lie ``beside`` them, because the image was resampled.
+
+    A cell that lies u rows from a detector has the share max(1 - abs(u), 0) of its jumps.
+
+    Attributes:
+        beside: The rows by which each suspect's cells lie above their line.
+        place: The rows by which its detector does.
+        values: The bends that it would have if its cells lay on the detector.
+    """
+
+    beside: np.ndarray
+    place: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, bends: Bends, peaks: np.ndarray, weight: np.ndarray, beside: np.ndarray) -> Self:
+        """Fit a size to the bends around each cell, and take the place that explains most."""
+        rows = _AROUND[1:-1, None] + beside[:, None, None] - _PLACES[:, None, None]
+        around = peaks[:, None] + _MOVED
+        kernel = np.diff(_share(rows), 2, axis=2) * (bends.trust[around] > 0)[:, None]
+        score = np.sum(kernel * bends.value[around][:, None], axis=2)
+        size = ratio(score, np.sum(kernel**2, axis=2))
+        explained = np.log1p(score * size * weight[:, None] / OUTLIER**2)
+        best = explained.sum(axis=2).argmax(axis=1)
+        return cls(beside, _PLACES[best], -2 * size[np.arange(len(peaks)), best])
+
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give the shares (suspects, lines within reach, cells) on the lines, and in the cells."""
+        rows = _MOVED[:, None] - self.place[:, None, None]
+        return _share(rows) / -2, _share(rows + self.beside[:, None]) / -2
+
+
+def _share(rows: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - np.abs(rows), 0, dtype=np.float32)
+
+
 def find_jumps(
-    bends: Bends, blocks: Blocks, brightness: np.ndarray, ordinary: Usual
+    bends: Bends, blocks: Blocks, brightness: np.ndarray, ordinary: Usual, beside: np.ndarray | None
 ) -> Jumps | None:
-    """Find all jumps, if there are any. ``brightness`` is the response of a gain in each line."""
+    """Find all jumps, if there are any.
+
+    ``brightness`` is the response of a gain in each cell, and ``beside`` is as ``Lines`` has it.
+    """
     weight = bends.outside_weights()
     median = blocks.quartiles.median[:, None]
     scatter = _scatter(bends.value, median, weight, ordinary)
@@ -59,7 +100,8 @@ def find_jumps(
         return None
 
     longest = int(SCENERY_SHARE * typical(np.count_nonzero(weight, axis=1)))
-    values = bends.value[peaks]
+    tilted = None if beside is None else Tilted.of(bends, peaks, weight[peaks], beside[peaks + 1])
+    values = bends.value[peaks] if tilted is None else tilted.values
     weight = np.minimum(weight[peaks], _own_weights(values, weight[peaks] > 0))
     levels, is_gain = _levels(values, weight, brightness[peaks + 1])
     response = np.where(is_gain[:, None], brightness[peaks + 1], 1)
@@ -78,7 +120,12 @@ def find_jumps(
     shares = _shares(bends.stencil, peaks, slopes, unsettled)
     if not shares.any():
         return None
-    return _joined(bends, brightness, peaks, shares[..., None] * profiles[:, None], is_gain)
+    sizes = seen = shares[..., None] * profiles[:, None]
+    if tilted is not None:
+        profiles *= shares.any(axis=1, keepdims=True)
+        sizes, seen = (part[credible] * profiles[:, None] for part in tilted.shares())
+    lines, tables = _by_line(peaks, sizes, is_gain)
+    return Jumps(lines, tables, _bends_of(bends, brightness, *_by_line(peaks, seen, is_gain)))
 
 
 def _scatter(
@@ -248,21 +295,28 @@ def _shares(
     )
 
 
-def _joined(
-    bends: Bends, brightness: np.ndarray, peaks: np.ndarray, sizes: np.ndarray, is_gain: np.ndarray
-) -> Jumps:
-    """Add up the sizes (peaks, lines within reach, cells) of each line, and work out the bends."""
+def _by_line(
+    peaks: np.ndarray, sizes: np.ndarray, is_gain: np.ndarray
+) -> tuple[np.ndarray, dict[Shape, np.ndarray]]:
+    """Add up the sizes (peaks, lines within reach, cells) of each line that moves, by shape."""
     moved = sizes.any(axis=2)
     lines, index = np.unique((peaks[:, None] + 1 + _MOVED)[moved], return_inverse=True)
     as_gain = np.broadcast_to(is_gain[:, None], moved.shape)[moved]
-    tables, made = {}, np.zeros_like(bends.value)
+    tables = {}
     for shape, chosen in ((Shape.OFFSET, ~as_gain), (Shape.GAIN, as_gain)):
-        if not chosen.any():
-            continue
-        tables[shape] = np.zeros((len(lines), sizes.shape[2]), np.float32)
-        np.add.at(tables[shape], index[chosen], sizes[moved][chosen])
+        if chosen.any():
+            tables[shape] = np.zeros((len(lines), sizes.shape[2]), np.float32)
+            np.add.at(tables[shape], index[chosen], sizes[moved][chosen])
+    return lines, tables
+
+
+def _bends_of(
+    bends: Bends, brightness: np.ndarray, lines: np.ndarray, tables: dict[Shape, np.ndarray]
+) -> np.ndarray:
+    """Work out the bends that the jumps of some lines make."""
+    made = np.zeros_like(bends.value)
+    for shape, table in tables.items():
+        response = brightness[lines] if shape is Shape.GAIN else 1
         for back, factors in enumerate(bends.stencil):
-            rows = lines - back
-            response = brightness[lines] if shape is Shape.GAIN else 1
-            made[rows] += factors[rows, None] * tables[shape] * response
-    return Jumps(lines, tables, made)
+            made[lines - back] += factors[lines - back, None] * table * response
+    return made

@@ -7,6 +7,7 @@ import numpy as np
 from satpy_relgain.bends import Bends
 
 NOBODY = -1
+_LEAST_TRUST = 0.01  # of a cell midway between two lines
 
 
 class Strays(NamedTuple):
@@ -28,7 +29,7 @@ class Lines(NamedTuple):
         cells: Their radiance.
         heights: Each line's rising position, in rows.
         columns: The image column of each cell's centre.
-        trust: How squarely each cell lies on its line, from 0 to 1, if not all do.
+        beside: The rows, up to a half, by which each cell lies above its line, if any do.
         detector: The number, from zero, of each line's detector and mirror side, or ``NOBODY``.
         place: Each line's place in its scan, or ``NOBODY`` if no scan can start with it. The data
             show at which place scans start, so that no crop or flip matters.
@@ -39,7 +40,7 @@ class Lines(NamedTuple):
     cells: np.ndarray
     heights: np.ndarray
     columns: np.ndarray
-    trust: np.ndarray | None = None
+    beside: np.ndarray | None = None
     detector: np.ndarray | None = None
     place: np.ndarray | None = None
     resolution: float = 0.0
@@ -73,7 +74,7 @@ class Lines(NamedTuple):
         return np.cumsum(starts)
 
     def bends(self, alive: np.ndarray) -> Bends:
-        """Difference the lines that are ``alive``."""
+        """Difference the lines that are ``alive``. The nearer a cell, the more it is trusted."""
         chosen = slice(None) if alive.all() else alive
-        trust = None if self.trust is None else self.trust[chosen]
+        trust = None if self.beside is None else 1 + _LEAST_TRUST - 2 * np.abs(self.beside[chosen])
         return Bends.of(self.cells[chosen], self.heights[chosen], self.columns, trust)

@@ -21,7 +21,7 @@ from satpy_relgain.stripes.result import Stripes
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
-_LEAST_TRUST = 0.01  # of a cell midway between two lines
+_NO_CELL = 0.5  # rows beside its line, which no cell is
 _SPARE_LINES = 2  # beyond the outermost cell, which is as far as pixels may lie
 _RIPPLE = 3e-5  # of the radiance; resampling alone leaves patterns nearly that strong
 _SEAM_ROWS = 5  # on either side of a seam
@@ -93,7 +93,7 @@ def swath_lines(
 ) -> tuple[Lines, _Extent]:
     """Sort the cells of a rectified image into lines that keep their distance from the centre line.
 
-    Each cell goes to the nearest line of each phase, and is trusted the more, the nearer it is.
+    Each cell goes to the nearest line of each phase.
     Seams do not run along those lines, so the rows beside each seam are lines of their own. They
     tie one swath to the next, and are not corrected themselves.
     """
@@ -110,7 +110,7 @@ def swath_lines(
     extent = _Extent(first, int(swath.max()) - first + 1, reach)
 
     values = np.full((extent.swaths * extent.per_swath, len(columns)), np.nan, cells.dtype)
-    trust = np.zeros(values.shape, np.float32)
+    beside = np.full(values.shape, _NO_CELL, np.float32)
     swath -= first
     swath *= extent.per_swath * len(columns)
     cell += swath
@@ -123,13 +123,13 @@ def swath_lines(
         own = slice(phase * extent.per_phase, None)
         values[own].ravel()[place] = known
         position -= line
-        trust[own].ravel()[place] = 1 + _LEAST_TRUST - 2 * np.abs(position, out=position)
+        beside[own].ravel()[place] = position
     heights, detector, place = _labels(extent)
-    beside, strays = _beside_seams(cells, seams, columns, extent)
-    extent.at_seams(values)[:] = beside
-    extent.at_seams(trust)[:] = beside == beside
-    detector[strays.lines] = _usual_detectors(strays, beside == beside)
-    return Lines(values, heights, columns, trust, detector, place, strays=strays), extent
+    at_seams, strays = _beside_seams(cells, seams, columns, extent)
+    extent.at_seams(values)[:] = at_seams
+    extent.at_seams(beside)[:] = 0
+    detector[strays.lines] = _usual_detectors(strays, at_seams == at_seams)
+    return Lines(values, heights, columns, beside, detector, place, strays=strays), extent
 
 
 def _beside_seams(
@@ -199,7 +199,7 @@ def _on_swaths(stripes: Stripes, lines: Lines, extent: _Extent) -> SwathStripes:
     far = extent.per_phase
     nearest = ndimage.distance_transform_edt(unseen, (far, far, 1), False, True)
     source = extent.by_phase(np.arange(len(lines.cells)))[..., 0][tuple(nearest)].swapaxes(1, 2)
-    is_flat = extent.by_phase(np.isnan(lines.cells) & np.asarray(lines.trust, bool)).swapaxes(1, 2)
+    is_flat = extent.by_phase(np.isnan(lines.cells) & (lines.beside != _NO_CELL)).swapaxes(1, 2)
 
     tables = {}
     shape = extent.swaths, -1, len(columns)
