@@ -28,7 +28,8 @@ from satpy_relgain.stripes.variances import SCENERY_SHARE, SIGNIFICANT, stripes_
 _REACH = 2  # lines on either side to which resampling may have spread a jump
 _MOVED = np.arange(-_REACH, _REACH + 1)
 _AROUND = np.arange(-_REACH - 2, _REACH + 3)  # the bends of those lines, and of the lines beyond
-_PLACES = np.linspace(-1, 1, 21)  # rows from a tilted line, at which its detector is sought
+_PLACES = np.linspace(-1, 1, 21, dtype=np.float32)  # rows from a tilted line to its detector
+_ENOUGH_CELLS = 64  # of a line, to find that place
 _MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
@@ -65,19 +66,28 @@ class Tilted(NamedTuple):
     @classmethod
     def of(cls, bends: Bends, peaks: np.ndarray, weight: np.ndarray, beside: np.ndarray) -> Self:
         """Fit a size to the bends around each cell, and take the place that explains most."""
-        rows = _AROUND[1:-1, None] + beside[:, None, None] - _PLACES[:, None, None]
         around = peaks[:, None] + _MOVED
-        kernel = np.diff(_share(rows), 2, axis=2) * (bends.trust[around] > 0)[:, None]
-        score = np.sum(kernel * bends.value[around][:, None], axis=2)
-        size = ratio(score, np.sum(kernel**2, axis=2))
-        explained = np.log1p(score * size * weight[:, None] / OUTLIER**2)
-        best = explained.sum(axis=2).argmax(axis=1)
-        return cls(beside, _PLACES[best], -2 * size[np.arange(len(peaks)), best])
+        values, known = bends.value[around], bends.trust[around] > 0
+        few = np.s_[..., :: max(values.shape[2] // _ENOUGH_CELLS, 1)]
+        tried = beside[few] - _PLACES[:, None, None]
+        score, size = _matched(values[few], known[few], tried)
+        explained = np.log1p(score * size * weight[few] / OUTLIER**2)
+        place = _PLACES[explained.sum(axis=2).argmax(axis=0)]
+        _, size = _matched(values, known, beside - place[:, None])
+        return cls(beside, place, -2 * size)
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the shares (suspects, lines within reach, cells) on the lines, and in the cells."""
         rows = _MOVED[:, None] - self.place[:, None, None]
         return _share(rows) / -2, _share(rows + self.beside[:, None]) / -2
+
+
+def _matched(values: np.ndarray, known: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Regress bends (suspects, bends, cells) on those of a detector that lies ``rows`` below."""
+    lines = _AROUND[1:-1, None].astype(np.float32)
+    kernel = np.diff(_share(lines + rows[..., None, :]), 2, axis=-2) * known
+    score = np.sum(kernel * values, axis=-2)
+    return score, ratio(score, np.sum(kernel**2, axis=-2))
 
 
 def _share(rows: np.ndarray) -> np.ndarray:
