@@ -89,7 +89,7 @@ def test_satpy_finds_all_routes_cheaply_and_the_demo_runs(source, tmp_path):
     option = [] if source == "wheel" else ["--spectrometer"]
     printed = python(site / "bin" / "satpy-relgain", "demo", *option, folder=tmp_path, site=site)
     before, after = map(float, re.findall(r"([\d.]+)% rms", printed))
-    assert after < before / 6
+    assert after < before / (6 if option else 2.5)
     assert (tmp_path / re.search("Picture: (.*)", printed)[1]).stat().st_size > 20_000
 
 

@@ -72,8 +72,7 @@ def _read_disc(files: list[str], channels: list[str]) -> tuple[np.ndarray, dict[
     scene = _scene(files, "fci_l1c_nc", channels)
     scene.load([_MEASURED, *_COMPOSITES])
     lazy = {
-        name: get_enhanced_image(scene[name]).finalize(fill_value=0)[0].data
-        for name in _COMPOSITES
+        name: get_enhanced_image(scene[name]).finalize(fill_value=0)[0].data for name in _COMPOSITES
     }
     kelvin, pictures = dask.compute(scene[_MEASURED].data, lazy)
     radiance = planck.radiance(kelvin, 1e4 / scene[_MEASURED].attrs["wavelength"].central)

@@ -34,6 +34,8 @@ RESPONSES = {
     "along the scan": {"gains": GAINS, "faults": Faults(along_scan=0.005)},
     "banded along the scan": {"gains": GAINS, "faults": Faults(banding=0.002, along_scan=0.002)},
     "curved": {"gains": GAINS, "faults": Faults(curvature=0.005)},
+    "jumping": {"gains": GAINS, "faults": Faults(jump=0.05)},
+    "one far off": {"gains": 1 + 0.03 * (np.arange(112) == 40)},
     "odd and even": {"gains": 1 + (GAINS - 1) / 2 + np.resize([0.01, -0.01], 112)},
 }
 
@@ -72,7 +74,9 @@ def fall(seen, units="W", **options):
         ("banding", UNEVEN, 3),
         ("along the scan", UNEVEN, 4),
         ("banded along the scan", UNEVEN, 3),
-        ("curved", UNEVEN, 2),
+        ("curved", UNEVEN, 2.3),
+        ("jumping", UNEVEN, 4),
+        ("one far off", UNEVEN, 5),
         ("gains", replace(ANYTHING, blend=10), 3),
     ],
 )
@@ -100,6 +104,27 @@ def test_clouds_that_break_at_a_seam_are_no_stripes(seed):
     seen = scan("none", replace(UNEVEN, misregistration=0.5), seed)
     result = rg.destripe(image(seen.image), swaths=seen.swaths).values
     assert np.sqrt(np.mean((result / seen.image - 1) ** 2)) < 1e-4
+
+
+NONSENSE = {
+    "one seam": lambda swaths: np.minimum(swaths, np.median(swaths[-200])).clip(swaths[-300].max()),
+    "one swath": np.zeros_like,
+    "missing": lambda swaths: swaths * np.nan,
+    "random": lambda swaths: np.random.default_rng(0).integers(0, 70, swaths.shape),
+    "by column": lambda swaths: np.indices(swaths.shape)[1] // 80,
+    "by row": lambda swaths: np.indices(swaths.shape)[0],
+    "shuffled": lambda swaths: np.random.default_rng(0).permutation(swaths.T).T,
+}
+
+
+@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize("fault", NONSENSE)
+def test_with_a_map_that_makes_no_sense_the_data_stay_and_the_log_says_why(fault, stored, caplog):
+    seen = scan("gains", UNEVEN)
+    options = {"coefficients": fit("gains", EVEN)} if stored else {}
+    result = rg.destripe(image(seen.image), swaths=NONSENSE[fault](seen.swaths), **options)
+    np.testing.assert_array_equal(result, seen.image)
+    assert re.search("Cannot locate the swaths .*: the (swath numbers|seams|steps)", caplog.text)
 
 
 def test_the_log_says_how_much_of_each_kind_there_is(caplog):
