@@ -2,10 +2,19 @@
 
 import difflib
 import logging
+import re
 import warnings
 from collections.abc import Iterable
 
 LOG = logging.getLogger("satpy_relgain")
+# Packages that Satpy's readers and writers import under another name.
+_PACKAGES = {
+    "geotiepoints": "python-geotiepoints",
+    "PIL": "pillow",
+    "skimage": "scikit-image",
+    "osgeo": "gdal",
+    "cf_units": "cf-units",
+}
 
 
 class RelgainError(ValueError):
@@ -30,6 +39,16 @@ class UnreadableFileError(RelgainError):
         )
 
 
+class ChangedFileError(UnreadableFileError):
+    """An input file that was replaced between loading and computing."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.filename} has changed since it was loaded ({self.args[1]}). Make the Scene "
+            "again, and compute or persist it before its files are replaced."
+        )
+
+
 class HeldBackWarning(UserWarning):
     """A correction would have added stripes, and was not applied."""
 
@@ -44,6 +63,8 @@ def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | 
 def suggest(word: object, choices: Iterable[str]) -> str:
     """Word the cure for a ``word`` that is not among ``choices``."""
     choices = sorted(choices)
+    if not choices:
+        return "There are none to choose from."
     match = closest(word, choices)
     listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
     return (f"Did you mean {match!r}? " if match else "") + f"Choose from: {listed}."
@@ -55,6 +76,20 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     if word is None or word not in choices:
         raise RelgainError(f"{name}={value!r} is not known. {suggest(value, choices)}")
     return word
+
+
+def missing_package(error: BaseException) -> str | None:
+    """Say what to install, if a package is the cause of an error.
+
+    Examples:
+        >>> missing_package(ImportError("No module named 'pyhdf.error'"))
+        'The package pyhdf is missing. Install it: pip install pyhdf'
+    """
+    found = re.search(r"No module named '(\w+)|import of (\w+)\S* halted", str(error))
+    if not found:
+        return None
+    package = _PACKAGES.get(module := found[1] or found[2], module)
+    return f"The package {package} is missing. Install it: pip install {package}"
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

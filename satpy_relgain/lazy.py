@@ -4,6 +4,7 @@ A task's name follows from its function and its inputs, so equal calls share the
 """
 
 import math
+import mmap
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -73,14 +74,15 @@ def _shielded_block(
 def lazy(array: Any, axis: int = 0) -> da.Array:
     """Get the dask array of a DataArray or array. One in memory is cut along ``axis``.
 
-    Its blocks are read-only views, where ``dask.array.from_array`` would copy it whole.
+    It is copied if its owner could still change it, so that its name stays true.
     """
     data = array.data if isinstance(array, xr.DataArray) else array
     if isinstance(data, da.Array):
         return data
     if np.ma.isMaskedArray(data):
         data = xr.DataArray(data).data
-    data = np.asarray(data).view()
+    data = np.asarray(data)
+    data = data.copy(order="K") if _may_change(data) else data.view()
     data.flags.writeable = False
     step = max(1, _BLOCK * data.shape[axis] // max(data.size, 1))
     blocks = np.split(data, range(step, data.shape[axis], step), axis)
@@ -91,6 +93,12 @@ def lazy(array: Any, axis: int = 0) -> da.Array:
     keys = product([name], *(range(len(sizes)) for sizes in chunks))
     graph = dict(zip(keys, blocks, strict=True))
     return da.Array(graph, name, tuple(chunks), meta=np.empty((0,) * data.ndim, data.dtype))
+
+
+def _may_change(data: np.ndarray) -> bool:
+    if isinstance(data.base, np.ndarray):
+        return data.flags.writeable or _may_change(data.base)
+    return data.flags.writeable or not isinstance(data.base, bytes | mmap.mmap | None)
 
 
 def _content_hash(blocks: list[np.ndarray]) -> str:

@@ -5,10 +5,12 @@ The parser, the command's flags, the defaults and the manual's table all come fr
 Nothing heavy is imported, so that ``--help`` is quick.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 from satpy_relgain import values
+from satpy_relgain.errors import RelgainError, suggest
 
 METHODS = ("neighbours", "published")
 _READING = ("check", "fit", "apply", "report")
@@ -142,6 +144,11 @@ class Options:
         "raise|pass",
     )
 
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """Check the keywords of a function."""
+        return cls(**parse(given))
+
     def arguments(self, *, cube: bool, applying: bool) -> dict[str, Any]:
         """Give the keywords for the function that fits, or also applies, on an image or a cube."""
         return {
@@ -153,6 +160,19 @@ class Options:
 
 TABLE: dict[str, Option] = {column.name: column.metadata["option"] for column in fields(Options)}
 DEFAULTS = Options()
+
+
+def parse(given: Mapping[str, Any], where: str = "") -> dict[str, Any]:
+    """Check options and give their values, in the same way for YAML, flags and keywords."""
+    parsed = {}
+    for key, value in given.items():
+        if key not in TABLE:
+            raise RelgainError(f"The option {key!r}{where} is not known. {suggest(key, TABLE)}")
+        if value is not None:
+            parsed[key] = TABLE[key].parse(key, value)
+        elif getattr(DEFAULTS, key) is None:
+            parsed[key] = None
+    return parsed
 
 
 def default_text(name: str) -> str:

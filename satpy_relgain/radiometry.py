@@ -9,6 +9,7 @@ import numpy as np
 
 from satpy_relgain import planck
 from satpy_relgain.errors import RelgainError
+from satpy_relgain.sensors import sensor_of
 
 KELVIN = "K"
 _COLDEST, _HOTTEST = 30, 3000  # kelvin
@@ -16,6 +17,7 @@ _USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767
 _HIGHEST_LOW_FILL, _LOWEST_HIGH_FILL = -99, 32767
 _HUGE = 1e30
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
+_FREQUENCIES = "frequency_range", "frequency_double_sideband", "frequency_quadruple_sideband"
 _SHORTEST, _LONGEST = 1, 1e5  # µm
 
 # Gives the stripes that pixels have, from their radiance.
@@ -31,11 +33,13 @@ class Radiometry:
         wavenumber: Centre of the channel in cm-1 if the values are kelvin, else None. Kelvin with
             no wavelength count as linear.
         fill: The value that marks a missing pixel, beside NaN.
+        microwave: Whether the values are kelvin that truly are linear (Rayleigh and Jeans).
     """
 
     units: str = ""
     wavenumber: float | None = None
     fill: float | None = None
+    microwave: bool = False
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], dtype: np.dtype) -> "Radiometry":
@@ -44,7 +48,10 @@ class Radiometry:
         calibration = attrs.get("calibration")
         calibration = getattr(calibration, "name", calibration)
         packed = dtype.kind in "iu" and bool(np.any(attrs.get("add_offset", 0)))
-        if calibration == "counts" or units.lower() in ("count", "counts") or packed:
+        # Some readers label their datasets with the units that the file has, or a neighbour's.
+        is_temperature = calibration == "brightness_temperature"
+        is_counts = units.lower() in ("count", "counts") and not is_temperature
+        if calibration == "counts" or is_counts or packed:
             raise RelgainError(
                 "The data are counts, which have an offset, so no gain can act on them. "
                 "Load them as radiance, reflectance or brightness_temperature."
@@ -59,7 +66,12 @@ class Radiometry:
             )
         fill = attrs.get("_FillValue")
         fill = None if fill is None or np.isnan(fill) else float(fill)
-        if bare in ("k", "kelvin") or calibration == "brightness_temperature":
+        if bare in ("k", "kelvin") and str(calibration).endswith("reflectance"):
+            return cls("%", None, fill)
+        if bare in ("k", "kelvin") or is_temperature:
+            has_frequency = any(attrs.get(key) is not None for key in _FREQUENCIES)
+            if has_frequency or sensor_of(attrs).microwave:
+                return cls(KELVIN, None, fill, microwave=True)
             if attrs.get("wavelength") is None:
                 return cls(KELVIN, None, fill)
             wavelength = _required_wavelength(attrs["wavelength"])
@@ -68,7 +80,7 @@ class Radiometry:
 
     def check_storable(self) -> None:
         """Refuse kelvin with no wavelength: gains on them hold only near one scene's values."""
-        if self.units == KELVIN:
+        if self.units == KELVIN and not self.microwave:
             _required_wavelength(None)
 
     def sizes(self, radiance: Any, mean: float) -> tuple[str, Any]:

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+# Under which versions of Satpy give one name, or a collection of them.
+_KEYS = "sensor", "instruments", "sensors"
+
 
 @dataclass(frozen=True)
 class Sensor:
@@ -18,6 +21,8 @@ class Sensor:
         swath_channels: If its scan lines cross the rows, each channel that has a swath map, with
             its range in µm.
         refused: Resolutions in metres that cannot be corrected, each with the cause and the cure.
+        nominal_resolution: Whether its reader states another resolution than its grid has.
+        microwave: Whether it is one, although its reader may not say so.
         saturation_bits: The bits of its quality flags that mark a saturated pixel.
         south_up: Whether its files are upside down, so that pictures need turning.
         files: The module with this package's own handling of its files, if there is one.
@@ -30,6 +35,8 @@ class Sensor:
     skipped_channels: tuple[str, ...] = ()
     swath_channels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     refused: Mapping[int, str] = field(default_factory=dict)
+    nominal_resolution: bool = False
+    microwave: bool = False
     saturation_bits: int = 0
     south_up: bool = False
     files: str = ""
@@ -74,6 +81,8 @@ FCI = Sensor(
 
 SENSORS = (
     FCI,
+    Sensor("amsr", microwave=True),
+    Sensor("goes_imager", nominal_resolution=True),
     Sensor("mersi", mirror_sides=2),
     Sensor("modis", mirror_sides=2),
     Sensor("seviri", south_up=True),
@@ -84,8 +93,8 @@ SENSORS = (
 
 
 def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
-    """Find the record for a ``sensor`` attribute, which may be a collection of one name."""
-    name = attrs.get("sensor") or ""
+    """Find the record for a dataset's attributes, or for a reader's description."""
+    name = next(filter(None, map(attrs.get, _KEYS)), "")
     if not isinstance(name, str):
         name = next(iter(name)) if len(name) == 1 else ""
     matches = (sensor for sensor in SENSORS if str(name).lower().startswith(sensor.name))

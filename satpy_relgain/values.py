@@ -1,5 +1,6 @@
 """Read the values of options as people type them, in YAML or as flags."""
 
+import array
 import math
 import os
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any
 from satpy_relgain.errors import RelgainError, check_choice
 
 Parser = Callable[[str, Any], Any]
-_SWITCHES = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def _wrong(key: str, value: Any, expected: str) -> RelgainError:
@@ -34,7 +35,7 @@ def whole(valid: Callable[[int], bool], expected: str) -> Parser:
 
 def switch(key: str, value: Any) -> bool:
     """Read true or false."""
-    return _SWITCHES[check_choice(key, str(value), _SWITCHES)]
+    return check_choice(key, str(value), _ON + _OFF) in _ON
 
 
 def names(key: str, value: Any) -> tuple[str, ...]:
@@ -58,7 +59,7 @@ def location(key: str, value: Any) -> Any:
 
 def layout(key: str, value: Any) -> Any:
     """Read a period, "x" or ids."""
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+    if isinstance(value, list | tuple | range | array.array) or getattr(value, "ndim", 0) > 0:
         return value
     if isinstance(value, str) and value.strip().lower() == "x":
         return "x"

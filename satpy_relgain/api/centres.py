@@ -1,6 +1,7 @@
 """The stage that finds the centre lines of a rectified image."""
 
 from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -9,7 +10,7 @@ from satpy_relgain.api.image import Image
 from satpy_relgain.api.sums import measure
 from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.survey import survey
+from satpy_relgain.gain.survey import survey, survey_rows
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
 from satpy_relgain.plan import Plan
@@ -25,10 +26,12 @@ def add_centres(image: Image, plan: da.Array) -> da.Array:
 def sums_to_keep(image: Image, method: str) -> da.Array:
     """Measure the lazy sums of a fit.
 
-    Those of swaths have fine detail, and a survey of the scan.
+    Those of a scanner have a survey of the scan, and those of swaths fine detail too.
     """
     plan = add_centres(image, gather(Plan, image.where))
     sums = measure(image, method, plan)
+    if image.origin.layout.periodic:
+        return gather(partial(_with_row_survey, image.cell_centres), sums, plan, image.screened)
     if not image.origin.layout.binned:
         return sums
     if method == "neighbours":
@@ -54,3 +57,10 @@ def _with_survey(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
         return sums
     bends = SwathBends.of(cells, plan.where)
     return sums if bends is None else replace(sums, survey=np.array(survey(bends, plan.where)))
+
+
+def _with_row_survey(
+    columns: np.ndarray, sums: GainSums, plan: Plan, cells: np.ndarray
+) -> GainSums:
+    assert isinstance(plan.where, np.ndarray)
+    return replace(sums, survey=np.array(survey_rows(cells, plan.where.ravel(), columns)))

@@ -14,8 +14,9 @@ from satpy_relgain.layout.detectors import NO_DETECTOR, as_ids, known_ids
 from satpy_relgain.lazy import added, each_block, gather
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.accumulate import Extent, sum_block
-from satpy_relgain.srf.grams import check_grams
+from satpy_relgain.srf.grams import Grams, check_grams
 from satpy_relgain.srf.published import Collocator
+from satpy_relgain.srf.reference import sum_reference
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, SpectralSums, combine
 
 _BLOCK = 2**24  # values that one task sums
@@ -43,6 +44,27 @@ def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
         return _collocated(cube, census, window)
     Extent.of(count, bands, window)
     return _of_neighbours(cube, count, gather(partial(_extent, bands, window), census))
+
+
+def measure_reference(cube: Cube, reference: Cube) -> da.Array:
+    """Measure the lazy sums of a cube and of its collocated reference."""
+    check_grams(len(cube.bands) + len(reference.bands))
+    _, rows, columns = cube.data.shape
+    step = max(_BLOCK // max((len(cube.bands) + len(reference.bands)) * columns, 1), 1)
+
+    def block_sums(top: int) -> da.Array:
+        radiometries = cube.radiometry, reference.radiometry
+        measure = partial(_sum_collocated, radiometries, top * columns, rows * columns)
+        return gather(measure, *(part.data[:, top : top + step] for part in (cube, reference)))
+
+    return added([block_sums(top) for top in range(0, max(rows, 1), step)])
+
+
+def _sum_collocated(
+    radiometries: tuple[Radiometry, ...], first: int, total: int, *blocks: np.ndarray
+) -> Grams:
+    x, y = map(Radiometry.linear, radiometries, blocks)
+    return sum_reference(x, y, first, total)
 
 
 def _count_ids(ids: np.ndarray) -> _Census:

@@ -25,14 +25,13 @@ from satpy_relgain.api.period import required_period
 from satpy_relgain.api.stages import Request, corrected
 from satpy_relgain.api.stored import choose_stored, detectors_for
 from satpy_relgain.coefficients.gains import GainEntry
-from satpy_relgain.errors import LOG, RelgainError, check_choice
+from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.choose import is_turned
 from satpy_relgain.layout.ids import SidedIds
 from satpy_relgain.layout.rows import ScanLines
 from satpy_relgain.lazy import compute
-from satpy_relgain.options import DEFAULTS, METHODS
-from satpy_relgain.values import switch
+from satpy_relgain.options import DEFAULTS, Options
 
 
 def destripe(
@@ -77,13 +76,22 @@ def destripe(
         >>> round(float(abs(destripe(striped, detectors=2) - truth).max()), 1)
         0.0
     """
-    method = _check_method(method, offset)
+    options = _checked(
+        detectors=detectors,
+        method=method,
+        coefficients=coefficients,
+        offset=offset,
+        mirror_sides=mirror_sides,
+        max_age_days=max_age_days,
+        transient=transient,
+    )
+    detectors, mirror_sides = options.detectors, options.mirror_sides or 1
     view = as_image(image)
     if MARK in image.attrs:
         return passed_on(image, coefficients)
     stored = None
     if coefficients is not None:
-        stored = choose_stored(coefficients, view.attrs, GainEntry.kind, max_age_days)
+        stored = choose_stored(coefficients, view.attrs, GainEntry.kind, options.max_age_days)
         if swaths is None and companion(view, "swath_number") is None:
             detectors = detectors_for(stored, detectors, view.attrs)
         layout = stored.entry.origin.layout
@@ -95,9 +103,9 @@ def destripe(
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", located.origin)
         return unchanged(image)
-    by_default = stored is None and method == "neighbours"
-    transient = by_default if transient is None else switch("transient", transient)
-    request = Request(method, offset, stored, transient)
+    by_default = stored is None and options.method == "neighbours"
+    transient = by_default if options.transient is None else options.transient
+    request = Request(options.method, options.offset, stored, transient)
     data = corrected(located, request)
     result = marked(
         image, data.T if is_turned(image) != located.turned else data, "gains", request.detail
@@ -128,20 +136,20 @@ def fit_gains(
         offset: As for ``destripe``.
         mirror_sides: As for ``destripe``.
     """
-    method = _check_method(method, offset)
+    options = _checked(detectors=detectors, method=method, offset=offset, mirror_sides=mirror_sides)
     maps = _each(swaths)
     fitted = Coefficients()
     periods: dict[str, int] = {}
     for image in [images] if isinstance(images, xr.DataArray) else images:
         check_uncorrected(image)
-        located = Image.of(image, detectors, next(maps), mirror_sides)
+        located = Image.of(image, options.detectors, next(maps), options.mirror_sides or 1)
         located.radiometry.check_storable()
         if isinstance(located.origin.layout, ScanLines):
             channel = str(located.origin)
             periods[channel] = periods.get(channel) or required_period(located)
             located = Image.of(image, periods[channel], None, 1)
-        sums = compute(sums_to_keep(located, method)) if image.size else GainSums.empty()
-        entry = gain_entry(located.origin, method, sums, offset)
+        sums = compute(sums_to_keep(located, options.method)) if image.size else GainSums.empty()
+        entry = gain_entry(located.origin, options.method, sums, options.offset)
         fitted = fitted.merge(Coefficients((entry,)))
     if not fitted.channels:
         raise RelgainError("There are no images to fit. Pass at least one.")
@@ -159,10 +167,10 @@ def _each(swaths: Any) -> Iterator[Any]:
     )
 
 
-def _check_method(method: str, offset: bool | None) -> str:
-    method = check_choice("method", method, METHODS)
-    if offset and method == "published":
+def _checked(**given: Any) -> Options:
+    options = Options.of(**given)
+    if options.offset and options.method == "published":
         raise RelgainError(
             "The published method has no offsets. Use method='neighbours', or leave offset off."
         )
-    return method
+    return options

@@ -16,19 +16,19 @@ from satpy_relgain.checks import residual_reason
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.coefficients.spectra import SrfEntry
-from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, check_choice, warn
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.base import Move, Reference
 from satpy_relgain.layout.detectors import as_ids, crop, find
 from satpy_relgain.lazy import Failure, announced, gather, map_image, read_after
-from satpy_relgain.options import METHODS
+from satpy_relgain.options import Options
 from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import mix
-from satpy_relgain.srf.bands import Bands, check_window
+from satpy_relgain.srf.bands import Bands
 from satpy_relgain.srf.lineup import lined_up
 from satpy_relgain.srf.matrices import Matrices
 
 _SAMPLED_PIXELS = 16  # of each line
-_MOST_HELD = 2**28  # bytes of a cube that may wait in memory until its sample is judged
+_MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices
 
 
 class _Laid(NamedTuple):
@@ -53,7 +53,6 @@ class Harmonization:
         detail: Where the matrices come from.
         stored: The matrices, if they are known already.
         target: The bands that come out, if they are not the cube's.
-        sampled: Whether stored matrices wait for a sample of the cube.
     """
 
     cube: Cube
@@ -61,41 +60,35 @@ class Harmonization:
     detail: str
     stored: Matrices | None = None
     target: Bands | None = None
-    sampled: bool = False
 
     def correct_cube(self) -> da.Array:
-        """Correct all bands. A large cube is read twice, if a sample must confirm its matrices."""
-        data = self.cube.data
-        if self.sampled and data.nbytes > _MOST_HELD:
-            data = read_after(data, self.correction)
+        """Correct all bands."""
         correct = partial(_correct_block, radiometry=self.cube.radiometry)
         bands = len(self.target or self.cube.bands)
-        return self._mapped(correct, data, self.correction, bands)
+        return self._mapped(correct, self._streamed(self.cube.data), self.correction, bands)
 
     def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
         """Correct one band from the arrays of the bands ``inputs``, and from no others."""
         correct = partial(_correct_band, radiometry=self.cube.radiometry, band=band, inputs=inputs)
+        stacked = da.stack(list(map(self._streamed, arrays)))
         correction = announced(str(self.cube.origin), self.correction)
-        return self._mapped(correct, da.stack(arrays), correction, bands=1)[0]
+        return self._mapped(correct, stacked, correction, bands=1)[0]
+
+    def _streamed(self, data: da.Array) -> da.Array:
+        """Read a large cube again once the matrices are known, instead of holding it till then."""
+        return read_after(data, self.correction) if self.cube.data.nbytes > _MOST_HELD else data
 
     def _mapped(self, correct: Any, data: da.Array, correction: da.Array, bands: int) -> da.Array:
         name, maps = str(self.cube.origin), (self.cube.id_map,)
         return map_image(correct, data.rechunk({0: -1}), correction, name, maps=maps, bands=bands)
 
 
-def plan_harmonization(
-    array: xr.DataArray,
-    detectors: Any,
-    method: str,
-    coefficients: Any,
-    window: int | None,
-    max_age_days: float,
-) -> Harmonization:
-    """Check everything that ``harmonize`` is given, and prepare its correction."""
-    method = check_choice("method", method, METHODS)
-    check_window(window)
-    if coefficients is not None:
-        stored = choose_stored(coefficients, as_cube(array).attrs, SrfEntry.kind, max_age_days)
+def plan_harmonization(array: xr.DataArray, options: Options) -> Harmonization:
+    """Check a cube against the options, and prepare its correction."""
+    detectors, method, window = options.detectors, options.method, options.window
+    if options.coefficients is not None:
+        attrs = as_cube(array).attrs
+        stored = choose_stored(options.coefficients, attrs, SrfEntry.kind, options.max_age_days)
         return _with_stored(array, detectors, stored)
     cube = Cube.of(array, detectors)
     solve = partial(_fitted, cube.origin, method, cube.bands, window)
@@ -140,14 +133,13 @@ def _with_stored(array: xr.DataArray, detectors: Any, stored: Selected) -> Harmo
     cube = Cube.of(array, detectors_for(stored, detectors, array.attrs), single=single)
     _check_spectra(cube, stored)
     move = check_stored(stored, cube.origin, cube.array, cube.seen_by)
-    sampled = bool(cube.origin.layout.counted and not matrices.reason and cube.array.size)
-    if sampled:
+    if cube.origin.layout.counted and not matrices.reason and cube.array.size:
         correction = _confirmed(cube, stored, move)
     else:
         correction = gather(partial(_as_stored, cube.origin, stored, move), *_line_ids(cube))
     changes_bands = entry.target and entry.target.mismatch(cube.bands) and not matrices.reason
     target = entry.target if changes_bands else None
-    return Harmonization(cube, correction, stored.detail, matrices, target, sampled)
+    return Harmonization(cube, correction, stored.detail, matrices, target)
 
 
 def _check_spectra(cube: Cube, stored: Selected) -> None:

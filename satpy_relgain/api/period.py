@@ -43,7 +43,8 @@ def required_period(image: Image) -> int:
     period = compute(_lazy_period(image, needed=True)) if image.array.size else None
     if period is None:
         raise RelgainError(
-            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. {_CURE}"
+            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. {_CURE} "
+            "Stripes that do not repeat need no fit: correct each scene without coefficients."
         )
     LOG.info("The stripes of %s repeat every %d rows.", image.origin, period.rows)
     return period.rows

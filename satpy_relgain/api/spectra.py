@@ -5,21 +5,22 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from satpy_relgain.api.arrays import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
-from satpy_relgain.api.cube import Cube, cube_order
-from satpy_relgain.api.cube_sums import measure_cube
+from satpy_relgain.api.cube import Cube, as_cube, cube_order
+from satpy_relgain.api.cube_sums import measure_cube, measure_reference
 from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.harmonization import plan_harmonization
 from satpy_relgain.coefficients.spectra import SrfEntry
-from satpy_relgain.errors import LOG, RelgainError, check_choice
+from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.lazy import compute
-from satpy_relgain.options import DEFAULTS, METHODS
-from satpy_relgain.srf.bands import Bands, check_window
-from satpy_relgain.srf.grams import check_grams
-from satpy_relgain.srf.reference import sum_reference
+from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.srf.bands import Bands
+
+_MOST_NAMED = 5  # labels
 
 
 def harmonize(
@@ -49,9 +50,16 @@ def harmonize(
     Returns:
         A lazy cube with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
     """
+    options = Options.of(
+        detectors=detectors,
+        method=method,
+        coefficients=coefficients,
+        window=window,
+        max_age_days=max_age_days,
+    )
     if MARK in getattr(cube, "attrs", ()):
         return passed_on(cube, coefficients)
-    plan = plan_harmonization(cube, detectors, method, coefficients, window, max_age_days)
+    plan = plan_harmonization(cube, options)
     if not cube.size:
         LOG.warning("%s is empty, and is left as it is.", plan.cube.origin)
         return unchanged(cube)
@@ -94,12 +102,12 @@ def fit_srf(
         detectors: As for ``harmonize``.
         reference: Instead of ``detectors``, another instrument's collocated spectra for each cube.
             The matrix then makes the cubes like the reference. Both may also be tables (bands,
-            samples).
+            samples), which are paired by their ``label`` coordinates if both have one.
         method: As for ``harmonize``.
         window: As for ``harmonize``.
     """
-    method = check_choice("method", method, METHODS)
-    check_window(window)
+    options = Options.of(detectors=detectors, method=method, window=window)
+    detectors, method, window = options.detectors, options.method, options.window
     if reference is not None and detectors is not None:
         raise RelgainError(
             "Both detectors and reference are given. Fit within one instrument, or between two."
@@ -127,7 +135,7 @@ def _against(
         raise RelgainError(
             "There are more cubes than references. Pass one reference for each cube."
         )
-    other = Cube.of(reference, None, single=True)
+    other = Cube.of(_paired(as_cube(reference), scene.array), None, single=True)
     if other.array.shape[1:] != scene.array.shape[1:]:
         raise RelgainError(
             f"The spectra have shape {scene.array.shape}, and the reference {other.array.shape}. "
@@ -136,6 +144,25 @@ def _against(
     mismatch = other.bands.mismatch(scene.bands)
     if mismatch and mismatch.only_order:
         raise RelgainError(f"The reference cannot be used: {mismatch}. Sort both in the same way.")
-    check_grams(len(scene.bands) + len(other.bands))
-    x, y = (cube.radiometry.linear(cube.array.values) for cube in (scene, other))
-    return srf_entry(scene.origin, method, sum_reference(x, y), scene.bands, window, other.bands)
+    sums = compute(measure_reference(scene, other))
+    return srf_entry(scene.origin, method, sums, scene.bands, window, other.bands)
+
+
+def _paired(reference: xr.DataArray, spectra: xr.DataArray) -> xr.DataArray:
+    """Put the reference's samples in the order of the spectra's labels, if both have labels."""
+    labels = [cube.coords.get("label") for cube in (spectra, reference)]
+    if any(label is None or label.dims != ("y",) for label in labels):
+        return reference
+    own, theirs = (pd.Index(np.asarray(label)) for label in labels)
+    if own.equals(theirs):
+        return reference
+    unmatched = [*own.difference(theirs), *theirs.difference(own)]
+    repeated = [*own[own.duplicated()], *theirs[theirs.duplicated()]]
+    if unmatched or repeated:
+        named = ", ".join(repr(str(label)) for label in (unmatched or repeated)[:_MOST_NAMED])
+        fault = "only one of them has" if unmatched else "several rows have"
+        raise RelgainError(
+            f"The spectra and the reference cannot be paired by label: {fault} {named}. Give each "
+            "sample one label in both, or delete the labels to pair the rows in their order."
+        )
+    return reference.isel(y=theirs.get_indexer(own))

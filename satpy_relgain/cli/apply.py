@@ -15,20 +15,21 @@ from satpy.writers.core.config import load_writer
 
 from satpy_relgain.api.spectra import harmonize
 from satpy_relgain.atomic import write_atomically, write_cure
+from satpy_relgain.cli.batch import Batch
 from satpy_relgain.cli.inputs import (
     TABLE,
-    check_not_input,
     expand,
     given_options,
     group_files,
     skipping_unreadable,
 )
 from satpy_relgain.cli.job import Job
-from satpy_relgain.cli.outputs import list_outputs
-from satpy_relgain.cli.scenes import load_scene
+from satpy_relgain.cli.outputs import Output, list_outputs
+from satpy_relgain.cli.scenes import channels_for, load_scene
 from satpy_relgain.cli.tables import format_table, read_table
+from satpy_relgain.cli.targets import check_folder, check_not_input
 from satpy_relgain.cli.terminal import progress, say
-from satpy_relgain.cli.written import IncompleteFileError, check_written
+from satpy_relgain.cli.written import IncompleteFileError, absent_from, check_written
 from satpy_relgain.errors import LOG, RelgainError
 
 _LEAST_FREE = 2**20  # bytes
@@ -45,33 +46,42 @@ _UNWRITABLE = (
 
 def run(args: argparse.Namespace) -> None:
     """Correct each group of files, and write it."""
-    job, files, folder = Job.of(args), expand(args.files), Path(args.output).expanduser()
+    files, folder = expand(args.files), Path(args.output).expanduser()
+    job = Job.of(args)
+    check_folder(folder)
     if job.reader == TABLE:
         _apply_to_tables(job, files, folder, args)
         return
-    try:
-        load_writer(args.writer)
-    except ValueError as error:
-        raise RelgainError(
-            f"Cannot use the writer {args.writer!r} ({error}). Try cf or simple_image; geotiff "
-            "needs rasterio."
-        ) from error
+    _check_writer(args.writer)
     write = partial(_write_group, job, args, folder, files)
     groups, done = group_files(job.reader, files), False
+    batch = Batch(len(groups))
     with progress(len(groups)) as bar:
         for group in groups:
-            paths, notes = skipping_unreadable(write, group)
-            for note in notes:
-                LOG.warning("Skipped. %s", note)
-            for path, new in (paths or {}).items():
-                say(f"Wrote {path}" if new else f"Kept {path}")
-            done = done or bool(paths)
+            with batch.trying(group.name):
+                paths, notes = skipping_unreadable(write, group)
+                for note in notes:
+                    LOG.warning("Skipped. %s", note)
+                for path, new in (paths or {}).items():
+                    say(f"Wrote {path}" if new else f"Kept {path}")
+                done = done or bool(paths)
             bar.step(group.name)
+    batch.finish()
     if not done:
         raise RelgainError(
             "Nothing was written: no readable file holds such a channel. Check the files and "
             "--channel."
         )
+
+
+def _check_writer(name: str) -> None:
+    try:
+        load_writer(name)
+    except ValueError as error:
+        raise RelgainError(
+            f"Cannot use the writer {name!r} ({error}). Try cf or simple_image; geotiff needs "
+            "rasterio."
+        ) from error
 
 
 def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Namespace) -> None:
@@ -83,23 +93,28 @@ def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Na
         raise RelgainError(
             "Some tables have the same name, so their results would too. Apply them one by one."
         )
+    batch = Batch(len(files))
     for name in files:
         target = folder / Path(name).name
-        if args.skip_existing and target.exists():
-            continue
-        _check_target(target, files, args.overwrite)
-        table = read_table(name)
-        result = harmonize(table, coefficients=job.options.coefficients).compute()
-        gappy = np.array(table.attrs["lines"])[table.isnull().any("bands").values]
-        if len(gappy):
-            lines = ", ".join(map(str, gappy))
-            LOG.warning(
-                "Lines %s of %s have empty cells, so the bands that need those stay uncorrected.",
-                lines,
-                name,
-            )
-        write_atomically(target, format_table(result))
-        print(f"Wrote {target}")
+        with batch.trying(name):
+            if not (args.skip_existing and target.exists()):
+                _check_target(target, files, args.overwrite)
+                _write_table(name, job.options.coefficients, target)
+    batch.finish()
+
+
+def _write_table(name: str, coefficients: str, target: Path) -> None:
+    table = read_table(name)
+    result = harmonize(table, coefficients=coefficients).compute()
+    gappy = np.array(table.attrs["lines"])[table.isnull().any("bands").values]
+    if len(gappy):
+        LOG.warning(
+            "Lines %s of %s have empty cells, so the bands that need those stay uncorrected.",
+            ", ".join(map(str, gappy)),
+            name,
+        )
+    write_atomically(target, format_table(result))
+    print(f"Wrote {target}")
 
 
 def _write_group(
@@ -107,15 +122,20 @@ def _write_group(
 ) -> dict[Path, bool]:
     """Write one scene. Give its files, each with whether it is new."""
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
+    options = given_options(args) | channels_for(job, files, args.composite)
     # Pictures are turned north up. Data keep the orientation of their files.
-    scene = load_scene(
-        job.reader, files, given_options(args), wanted, args.composite, upright=args.writer != "cf"
-    )
-    outputs = list(list_outputs(scene, args.writer, job.reader, Path(files[0]).stem))
-    targets = [folder / output.name for output in outputs]
-    kept = [target for target in targets if args.skip_existing and target.exists()]
+    upright = args.writer != "cf"
+    scene = load_scene(job.reader, files, options, wanted, args.composite, upright=upright)
+    new, kept = [], []
+    for output in list_outputs(scene, args.writer, job.reader, Path(files[0]).stem):
+        target = folder / output.name
+        if args.skip_existing and target.exists():
+            _check_kept(target, output)
+            kept.append(target)
+        else:
+            _check_target(target, inputs, args.overwrite)
+            new.append(output)
     with _staging(folder) as staging:
-        new = [output for output in outputs if folder / output.name not in kept]
         save = partial(
             scene.save_datasets, writer=args.writer, base_dir=str(staging), compute=False
         )
@@ -126,6 +146,15 @@ def _write_group(
             _check_target(folder / path.name, inputs, args.overwrite)
         written = [path.replace(folder / path.name) for path in made]
         return dict.fromkeys(kept, False) | dict.fromkeys(written, True)
+
+
+def _check_kept(target: Path, output: Output) -> None:
+    absent = absent_from(target, [key["name"] for key in output.keys])
+    if absent:
+        raise RelgainError(
+            f"{target} exists, but lacks {', '.join(absent)}. Choose another --output, or ask for "
+            "all that it should hold, with --overwrite."
+        )
 
 
 @contextmanager

@@ -19,7 +19,6 @@ from satpy_relgain.api.stages import Request
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import (
     TABLE,
-    check_not_input,
     expand,
     given_options,
     group_files,
@@ -27,6 +26,7 @@ from satpy_relgain.cli.inputs import (
 )
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.scenes import load_scene
+from satpy_relgain.cli.targets import PAGE, check_file
 from satpy_relgain.cli.terminal import print_table, progress, say
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.findings import findings_of
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> None:
     if args.composite and not args.output:
         raise RelgainError("A composite is shown on the page. Add --output check.html.")
     if args.output:
-        check_not_input(args.output, files)
+        check_file(args.output, PAGE, files)
     groups = group_files(job.reader, files)
     if len(groups) > 1:
         LOG.warning(

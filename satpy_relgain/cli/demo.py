@@ -14,6 +14,7 @@ from satpy.enhancements.enhancer import get_enhanced_image
 
 from satpy_relgain import planck
 from satpy_relgain.atomic import write_atomically
+from satpy_relgain.cli.targets import check_folder
 from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind
@@ -30,6 +31,7 @@ _SHIFT = 0.05  # channels
 def run(args: argparse.Namespace) -> None:
     """Simulate files, and compare them with the truth before and after the correction."""
     folder = Path(args.output).expanduser()
+    check_folder(folder)
     figure, (before, after) = (_oci if args.spectrometer else _fci)(folder / "files")
     picture = folder / ("spectrometer.png" if args.spectrometer else "fci.png")
     write_atomically(picture, as_png(figure))

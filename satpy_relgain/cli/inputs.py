@@ -193,13 +193,3 @@ def digest(*paths: str) -> str:
         with open(path, "rb") as stream:
             total.update(hashlib.file_digest(stream, "sha256").digest())
     return total.hexdigest()[:16]
-
-
-def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
-    """Refuse to write over an input file, under whatever name."""
-    existing = filter(os.path.exists, inputs)
-    if os.path.exists(target) and any(os.path.samefile(name, target) for name in existing):
-        raise RelgainError(
-            f"{target} is one of the input files, which are never replaced. Choose another "
-            "--output."
-        )

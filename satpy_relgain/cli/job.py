@@ -23,6 +23,14 @@ from satpy_relgain.plugin.correct import fit
 from satpy_relgain.plugin.options import parse_options
 from satpy_relgain.plugin.source import Source, Subject
 
+# Satpy has two names for one reflectance, of which each version may lack one.
+_REFLECTANCES = ["reflectance", "unnormalized_reflectance"]
+_TRIED: dict[str | None, list[Any]] = {
+    None: ["*"],
+    "reflectance": _REFLECTANCES,
+    "unnormalized_reflectance": _REFLECTANCES[::-1],
+}
+
 
 @dataclass(frozen=True)
 class Job:
@@ -50,14 +58,15 @@ class Job:
         source = Source(self.reader, self.options, {})
         source.open(files, {})
         channels = {(key["name"], key.get("resolution") or 0) for key in source.candidates()}
-        keys = {}
+        keys: dict[tuple[str, float], Any] = {}
         for name, resolution in sorted(channels):
             if self.resolution not in (None, resolution):
                 continue
-            calibration = self.calibration or "*"
-            query = DataQuery(name=name, resolution=resolution or "*", calibration=calibration)
-            with suppress(KeyError):
-                keys[name, resolution] = source.reader.get_dataset_key(query, available_only=True)
+            for calibration in _TRIED.get(self.calibration, [self.calibration]):
+                query = DataQuery(name=name, resolution=resolution or "*", calibration=calibration)
+                with suppress(KeyError):
+                    key = source.reader.get_dataset_key(query, available_only=True)
+                    keys.setdefault((name, resolution), key)
 
         asked = {name.lower() for name in self.options.channels or ()} - {"all"}
         absent = ", ".join(sorted(asked - {name.lower() for name, _ in keys}))

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
+from satpy_relgain.cli.batch import explained
 from satpy_relgain.cli.parser import build_parser
 from satpy_relgain.cli.wording import FlagFormatter, in_flags
 from satpy_relgain.errors import RelgainError
@@ -47,15 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.verbose:
             raise
-        print(f"error: {_explained(error)}", file=sys.stderr)
+        print(f"error: {in_flags(explained(error))}", file=sys.stderr)
         return 1
     return 0
-
-
-def _explained(error: Exception) -> str:
-    if isinstance(error, RelgainError | OSError):
-        return in_flags(str(error))
-    return f"{error!r}. Run with --verbose to see where."
 
 
 def _import_satpy() -> None:

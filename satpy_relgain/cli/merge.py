@@ -6,8 +6,9 @@ from pathlib import Path
 
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.cli.inputs import check_not_input, digest, expand
+from satpy_relgain.cli.inputs import digest, expand
 from satpy_relgain.cli.lock import locked
+from satpy_relgain.cli.targets import COEFFICIENTS, check_file
 from satpy_relgain.cli.terminal import print_table
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.errors import RelgainError
@@ -34,12 +35,7 @@ def run(args: argparse.Namespace) -> None:
 
 def check_output(output: Path, inputs: list[str]) -> None:
     """Refuse, before any work, to replace anything but a coefficient file."""
-    check_not_input(output, inputs)
-    if output.is_dir():
-        raise RelgainError(
-            f"{output} is a folder. Give --output the name of a file, such as "
-            f"{output / 'gains.nc'}."
-        )
+    check_file(output, COEFFICIENTS, inputs)
     if output.exists() and output.stat().st_size and not _holds_coefficients(output):
         raise RelgainError(
             f"{output} exists and is not a readable coefficient file. Choose another --output."

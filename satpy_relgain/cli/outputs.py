@@ -12,7 +12,7 @@ from satpy.writers.core.config import load_writer
 from satpy_relgain.api.arrays import MARKS
 
 
-class _Output(NamedTuple):
+class Output(NamedTuple):
     """One file: its name, its datasets, and the writer's settings for it."""
 
     name: str
@@ -20,7 +20,7 @@ class _Output(NamedTuple):
     settings: dict[str, Any]
 
 
-def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[_Output]:
+def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[Output]:
     """List the files to write: one for each grid in CF, and else one for each dataset."""
     for area, keys in scene.iter_by_area():
         keys = [key for key in keys if key in scene.wishlist]
@@ -29,7 +29,7 @@ def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[
         attrs = scene[keys[0]].attrs
         if not attrs.get("start_time"):
             settings = _without_a_time(scene, keys, writer, stem) | _tags(attrs, writer)
-            yield _Output(settings["filename"].format(), keys, settings)
+            yield Output(settings["filename"].format(), keys, settings)
         elif writer == "cf":
             name = _cf_name(attrs, "_".join(sorted(scene.sensor_names)) or reader)
             settings = {
@@ -37,12 +37,12 @@ def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[
                 "include_lonlats": not isinstance(area, AreaDefinition),
                 "encoding": {key["name"]: {"zlib": True, "complevel": 1} for key in keys},
             }
-            yield _Output(name, keys, settings)
+            yield Output(name, keys, settings)
         else:
             named = load_writer(writer)[0]
             for key in keys:
                 attrs = scene[key].attrs
-                yield _Output(named.get_filename(**attrs), [key], _tags(attrs, writer))
+                yield Output(named.get_filename(**attrs), [key], _tags(attrs, writer))
 
 
 def _cf_name(attrs: dict[str, Any], sensor: str) -> str:

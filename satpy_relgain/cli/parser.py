@@ -55,7 +55,7 @@ def _reading(parser: argparse.ArgumentParser, *, required: bool) -> None:
     add("--resolution", type=float, metavar="METRES", help="only this resolution")
     add(
         "--calibration",
-        choices=["radiance", "reflectance", "brightness_temperature"],
+        choices=["radiance", "reflectance", "unnormalized_reflectance", "brightness_temperature"],
         help="default: as in Satpy",
     )
 

@@ -9,8 +9,9 @@ from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.archives import unpacked
-from satpy_relgain.cli.inputs import TABLE, check_not_input, expand, group_files
+from satpy_relgain.cli.inputs import TABLE, expand, group_files
 from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.targets import PAGE, check_file
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.base import Reference
 from satpy_relgain.plugin.correct import correct, fit
@@ -22,7 +23,7 @@ from satpy_relgain.report.trial import Trial
 def run(args: argparse.Namespace) -> None:
     """Write the page."""
     files, scene = expand(args.files), expand(args.scene or ())
-    check_not_input(args.output, files + scene)
+    check_file(args.output, PAGE, files + scene)
     if bool(scene) != bool(args.reader) or args.reader == TABLE:
         raise RelgainError(
             "To try the coefficients on a scene, give both --scene and Satpy's --reader."

@@ -4,7 +4,9 @@ from typing import Any
 
 from satpy import Scene
 
-from satpy_relgain.errors import RelgainError, suggest
+from satpy_relgain.cli.job import Job
+from satpy_relgain.errors import LOG, RelgainError, suggest
+from satpy_relgain.plugin.source import Source, is_channel
 from satpy_relgain.sensors import sensor_of
 
 
@@ -21,10 +23,7 @@ def load_scene(
 
     With ``upright``, north is up.
     """
-    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
-    available = scene.available_composite_names() if composites else []
-    for name in set(composites) - set(available):
-        raise RelgainError(f"These files give no composite {name!r}. {suggest(name, available)}")
+    scene = _opened(reader, files, options, composites)
     turn = upright and sensor_of({"sensor": scene.sensor_names}).south_up
     scene.load([*channels, *composites], **({"upper_right_corner": "NE"} if turn else {}))
     if scene.missing_datasets:
@@ -33,3 +32,36 @@ def load_scene(
         missing = sorted(key["name"] for key in scene.missing_datasets)
         raise RelgainError(f"Satpy could not make {missing}. Add --verbose.")
     return scene
+
+
+def _opened(reader: str, files: list[str], options: dict[str, Any], composites: list[str]) -> Scene:
+    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
+    available = scene.available_composite_names() if composites else []
+    for name in sorted(set(composites) - set(available)):
+        is_known = name in scene.all_composite_names()
+        cure = "Add the files of all its channels." if is_known else suggest(name, available)
+        raise RelgainError(f"These files give no composite {name!r}. {cure}")
+    return scene
+
+
+def channels_for(job: Job, files: list[str], composites: list[str]) -> dict[str, Any]:
+    """Give the option that corrects all channels of some composites, beside those that are named.
+
+    Stored coefficients may lack some, and a sensor's default leaves some out. That draws a warning.
+    """
+    if not composites:
+        return {}
+    scene = _opened(job.reader, files, {"channels": (), "coefficients": None}, composites)
+    scene.load(composites, generate=False, unload=False)
+    source = Source(job.reader, job.options, {})
+    needed = [key for key in scene.keys() if is_channel(key.to_dict())]  # noqa: SIM118
+    left_out = sorted({key["name"] for key in needed if not source.chooses(key)})
+    if left_out and job.options.channels and job.options.coefficients is None:
+        return {"channels": (*job.options.channels, *left_out)}
+    if left_out:
+        LOG.warning(
+            "%s, in %s, stay uncorrected. To correct them, name them with --channel.",
+            ", ".join(left_out),
+            " and ".join(composites),
+        )
+    return {}

@@ -58,6 +58,7 @@ def read_table(path: str | Path) -> xr.DataArray:
     title = [cells for number, cells in _rows(lines, delimiter) if number < rows[0][0]]
     decimal_comma = comma and any("," in cell for cell in numbers)
     form = {
+        "file_name": Path(path).name,
         "delimiter": delimiter,
         "decimal_comma": decimal_comma,
         "encoding": encoding,

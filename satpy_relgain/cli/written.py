@@ -32,6 +32,16 @@ def check_written(path: Path) -> None:
         raise IncompleteFileError(f"{path.name} came out incomplete ({error})") from error
 
 
+def absent_from(path: Path, names: list[str]) -> list[str]:
+    """List the datasets that an earlier NetCDF file lacks. Other files hold one dataset each."""
+    if path.suffix != ".nc":
+        return []
+    if not h5py.is_hdf5(path):
+        return names
+    with h5py.File(path) as file:
+        return [name for name in names if name not in file and f"CHANNEL_{name}" not in file]
+
+
 def _check_picture(path: Path) -> None:
     limit = Image.MAX_IMAGE_PIXELS
     Image.MAX_IMAGE_PIXELS = None  # a full disc is larger than Pillow expects

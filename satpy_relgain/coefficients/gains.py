@@ -13,6 +13,7 @@ from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.numerics import TINY_SINGLE, rms
 
+_MANY = 0.2  # of the stripes' power
 _CHOSEN = -1  # stands for offset=None in a file
 _DETECTOR = Variable(
     "detector",
@@ -86,6 +87,11 @@ class GainEntry(Entry):
     def size(self) -> float:
         """The rms of the detectors' errors at a typical radiance, weighted by their cells."""
         return rms(self.solution.level - 1, self.sums.count + TINY_SINGLE)
+
+    @property
+    def leaves_stripes(self) -> bool:
+        """Whether the data had many stripes that change from scan to scan, which no gains hold."""
+        return findings_of(self.sums, self.solution).transient_share > _MANY
 
     def to_dataset(self) -> xr.Dataset:
         """Give the entry as it stands in a file."""

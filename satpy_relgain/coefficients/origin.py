@@ -12,6 +12,8 @@ from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.choose import LAYOUTS
 from satpy_relgain.layout.grid import Anchor, as_number
 
+_AND_OTHERS = " and others"
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -20,7 +22,8 @@ class Origin:
     Unknown values are empty, zero or None.
 
     ``sources`` names the repeat cycles or granules that the command has counted, so that none
-    counts twice.
+    counts twice. ``title`` is what to call data that are no channel, such as a table's file. It
+    does not restrict where the coefficients may be applied.
     """
 
     layout: Layout
@@ -32,6 +35,7 @@ class Origin:
     end_time: dt.datetime | None = None
     scenes: int = 1
     sources: tuple[str, ...] = ()
+    title: str = ""
 
     @classmethod
     def of_scene(cls, attrs: Mapping[str, Any], layout: Layout, units: str) -> "Origin":
@@ -45,10 +49,11 @@ class Origin:
             units=units,
             start_time=start,
             end_time=_as_utc(attrs.get("end_time")) or start,
+            title=str(attrs.get("file_name") or ""),
         )
 
     def __str__(self) -> str:
-        name = self.channel or "the unnamed image"
+        name = self.channel or self.title or "the unnamed image"
         return f"{name} at {self.resolution:g} m" if self.resolution else name
 
     @property
@@ -107,6 +112,7 @@ class Origin:
             end_time=max(times, default=None),
             scenes=self.scenes + other.scenes,
             sources=tuple(sorted(self.sources + other.sources)),
+            title=_joined_title(self.title, other.title),
         )
 
     def to_attrs(self) -> dict[str, Any]:
@@ -123,6 +129,7 @@ class Origin:
             "time_coverage_start": self.start_time and self.start_time.isoformat() + "Z",
             "time_coverage_end": self.end_time and self.end_time.isoformat() + "Z",
             "scenes": self.scenes,
+            "file_name": self.title or None,
         }
         return {name: value for name, value in attrs.items() if value is not None and str(value)}
 
@@ -142,7 +149,14 @@ class Origin:
             end_time=_as_utc(attrs.get("time_coverage_end")),
             scenes=int(attrs["scenes"]),
             sources=sources,
+            title=str(attrs.get("file_name", "")),
         )
+
+
+def _joined_title(first: str, second: str) -> str:
+    if not first or second in ("", first):
+        return first or second
+    return first.removesuffix(_AND_OTHERS) + _AND_OTHERS
 
 
 def _as_utc(time: Any) -> dt.datetime | None:

@@ -39,11 +39,15 @@ def overview(entries: tuple[Any, ...]) -> pd.DataFrame:
             "start": f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "",
             "scenes": entry.origin.scenes,
             "layout": str(entry.origin.layout),
-            "result": str(entry.solution.reason or _result(entry)),
+            "result": str(entry.solution.reason or _result(entry)) + _remaining(entry),
         }
         for entry in entries
     ]
     return pd.DataFrame(rows)
+
+
+def _remaining(entry: Any) -> str:
+    return "; transient stripes remain" if entry.kind == "gains" and entry.leaves_stripes else ""
 
 
 def _result(entry: Any) -> str:

@@ -35,7 +35,7 @@ POWER_OF_RADIANCE = np.array([name.count("m") - 2.0 for name in Moments._fields]
 
 
 class Survey(NamedTuple):
-    """What a rectified image shows of the scan, each summed over its swaths.
+    """What an image shows of the scan, each summed over its swaths.
 
     Attributes:
         swaths: Their number.
@@ -67,7 +67,7 @@ class GainSums:
         power: For the published method, pixels and their sum of squares by (2, group, detector).
         repeats: Whether the detectors come back scan after scan, or each sees its own strip.
         fine: For a rectified image, the sums of single pixels. See ``fine.sum_fine``.
-        survey: For a rectified image, the ``Survey``.
+        survey: For a scanner, the ``Survey``.
     """
 
     detectors: np.ndarray

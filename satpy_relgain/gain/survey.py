@@ -1,10 +1,15 @@
-"""Measure what one rectified image shows of the scan."""
+"""Measure what one image shows of the scan."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.bends import STRIPE_GAIN
+from satpy_relgain.bends import STRIPE_GAIN, Bends
 from satpy_relgain.gain.sums import Survey
 from satpy_relgain.layout.seams import Seams
+from satpy_relgain.numerics import ratio
+from satpy_relgain.stripes import variances
+from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING
 from satpy_relgain.swath.profiles import Profile, SwathBends
 
@@ -40,3 +45,24 @@ def survey(bends: SwathBends, seams: Seams, smoothing: float = SMOOTHING) -> Sur
         return swaths * power / STRIPE_GAIN
 
     return Survey(swaths, offside, stripes=shared_with(second), fixed=shared_with(elsewhere))
+
+
+def survey_rows(cells: np.ndarray, ids: np.ndarray, columns: np.ndarray) -> Survey:
+    """Survey a scene whose rows have the detectors ``ids``. It counts as one swath.
+
+    Fixed stripes are what the lines of a detector share, and the others what is left of each line.
+    """
+    (alive,) = np.nonzero((cells > 0).any(axis=1))
+    if len(alive) < FEWEST_LINES:
+        return Survey()
+    bends = Bends.of(np.log(np.where(cells > 0, cells, np.nan))[alive], alive, columns)
+    blocks = bends.blocks()
+    if not variances.stripes_show(blocks):
+        return Survey(swaths=1)
+    _, detector = np.unique(ids[alive[1:-1]], return_inverse=True)
+    weighted = np.vecdot(blocks.weight, blocks.mean)
+    own = ratio(np.bincount(detector, weighted), np.bincount(detector, blocks.line_weight))
+    left = replace(blocks, mean=(blocks.mean - own[detector, None]) * (blocks.weight > 0))
+    changing = variances.shared_rms(left) ** 2 if variances.stripes_show(left) else 0.0
+    power = max(variances.shared_rms(blocks) ** 2, changing)
+    return Survey(swaths=1, stripes=power * bends.unit**2, fixed=(power - changing) * bends.unit**2)

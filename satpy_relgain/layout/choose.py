@@ -36,8 +36,6 @@ def choose_layout(
         )
     if swaths is not None:
         return Swaths(), _swath_map(image, swaths)
-    if not (isinstance(sides, int | np.integer) and sides in (1, 2)):
-        raise RelgainError(f"mirror_sides={sides!r} is not known. Pass 1 or 2.")
     if detectors is None:
         detectors = sensor_of(image.attrs).detectors
     rows_per_scan = int(image.attrs.get("rows_per_scan") or 0)
@@ -59,7 +57,7 @@ def choose_layout(
         check_detectors(image.sizes["x"])
         anchor = grid.anchor(image, "x")
         return Columns(image.sizes["x"], anchor=anchor), np.arange(image.sizes["x"])[None, :]
-    if isinstance(detectors, int | np.integer) and not isinstance(detectors, bool):
+    if isinstance(detectors, int | np.integer):
         return _rows(image, int(detectors), int(sides))
     ids = _ids(image, detectors)
     return (Ids(), ids) if sides == 1 else _sided(ids)
@@ -83,8 +81,6 @@ def is_turned(image: xr.DataArray) -> bool:
 
 
 def _rows(image: xr.DataArray, rows_per_scan: int, sides: int) -> tuple[Rows, np.ndarray]:
-    if rows_per_scan < 1:
-        raise RelgainError(f"detectors={rows_per_scan} is not a positive number. {_CURE}")
     layout = Rows(rows_per_scan, sides, grid.anchor(image, "y") if sides == 1 else None)
     check_detectors(layout.period)
     return layout, (np.arange(image.sizes["y"]) % layout.period)[:, None]

@@ -8,13 +8,16 @@ import xarray as xr
 from pyresample.geometry import AreaDefinition, StackedAreaDefinition
 
 from satpy_relgain.errors import RelgainError
+from satpy_relgain.sensors import sensor_of
 
+AS_READ = "relgain_as_read"  # an attribute of data that come straight from a provider's files
 _SAME_LONGITUDE = 0.01  # degrees
 _SAME_SIZE = 0.02  # relative, of pixels
 _EVEN = 0.05  # relative, of the steps between coordinates
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
-    "(Scene.load(generate=True); in trollflow2, 'delay_composites: False')."
+    "(Scene.load(generate=True); in trollflow2, 'delay_composites: False'). Data "
+    "that their provider has put on a map, as Landsat's are, cannot be corrected."
 )
 
 
@@ -32,12 +35,25 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
         image: The data, with Satpy's attributes if it has any.
         scanned: Whether the layout came from ``rows_per_scan``, which outlives resampling.
     """
+    area = image.attrs.get("area")
+    if image.attrs.get(AS_READ):
+        if isinstance(area, AreaDefinition) and not _is_geostationary(area):
+            raise RelgainError(
+                f"The provider has put these data on a map ({area.area_id!r}), so their rows do "
+                "not follow the detectors. Use a product in the instrument's own geometry, or "
+                "pass the detector id of each pixel."
+            )
+        return
     sign = _sign_of_resampling(image, scanned)
     if sign:
         raise RelgainError(
             f"The data were already resampled ({sign}), so their rows no longer follow the "
             "detectors. " + _RESAMPLED_CURE
         )
+
+
+def _is_geostationary(area: AreaDefinition) -> bool:
+    return area.crs.to_cf().get("grid_mapping_name") == "geostationary"
 
 
 def as_number(value: Any) -> float:
@@ -54,6 +70,7 @@ def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
     if native and resolution and _differ(native, resolution):
         return f"read at {native:g} m, now at {resolution:g} m"
     if isinstance(area, AreaDefinition):
+        native = 0.0 if sensor_of(image.attrs).nominal_resolution else native
         return _sign_in_grid(area, native, image.attrs.get("orbital_parameters"), scanned)
     geolocated = getattr(getattr(area, "lons", None), "attrs", {})
     if scanned and geolocated.get("rows_per_scan") not in (None, image.attrs["rows_per_scan"]):
@@ -63,12 +80,11 @@ def _sign_of_resampling(image: xr.DataArray, scanned: bool) -> str | None:
 
 
 def _sign_in_grid(area: Any, resolution: float, orbit: Any, scanned: bool) -> str | None:
-    projection = area.crs.to_cf()
-    if scanned or projection.get("grid_mapping_name") != "geostationary":
+    if scanned or not _is_geostationary(area):
         return f"they lie on the map grid {area.area_id!r}"
     if resolution and _differ(abs(area.pixel_size_y), resolution):
         return f"read at {resolution:g} m, now at {abs(area.pixel_size_y):.0f} m"
-    longitude = projection["longitude_of_projection_origin"]
+    longitude = area.crs.to_cf()["longitude_of_projection_origin"]
     own = orbit.get("projection_longitude", longitude) if isinstance(orbit, dict) else longitude
     apart = (own - longitude + 180) % 360 - 180
     if abs(apart) > _SAME_LONGITUDE:

@@ -4,7 +4,6 @@ Only deflate, shuffle and JPEG-LS are undone here. Whatever else a file has is l
 """
 
 import math
-import os
 from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -28,7 +27,6 @@ class Compressed(NamedTuple):
         tile: The shape of each piece that was compressed by itself: HDF5's chunk.
         filters: What was done to each piece, in order.
         pieces: The first byte and the length of each piece, by its first row and column.
-        stamp: What tells this version of the file from any other.
     """
 
     shape: tuple[int, int]
@@ -36,7 +34,6 @@ class Compressed(NamedTuple):
     tile: tuple[int, int]
     filters: list[int]
     pieces: dict[tuple[int, int], tuple[int, int]]
-    stamp: tuple[int, ...]
 
     @classmethod
     def of(cls, file: h5py.File, variable: h5py.h5d.DatasetID) -> "Compressed | None":
@@ -60,14 +57,13 @@ class Compressed(NamedTuple):
         corners = product(range(0, shape[0], tile[0]), range(0, shape[1], tile[1]))
         if pieces.keys() != set(corners):
             return None
-        return cls(shape, variable.dtype, tile, filters, pieces, _stamp(os.stat(file.filename)))
+        return cls(shape, variable.dtype, tile, filters, pieces)
 
     def read(self, path: str | Path) -> np.ndarray | None:
-        """Give the values, or None if the file has changed or a piece is not what it should be."""
+        """Give the values, or None if a piece is not what it should be."""
         try:
             with open(path, "rb") as stream:
-                is_same = _stamp(os.fstat(stream.fileno())) == self.stamp
-                return self._values(stream) if is_same else None
+                return self._values(stream)
         except (OSError, RuntimeError, ValueError):
             return None
 
@@ -92,10 +88,6 @@ class Compressed(NamedTuple):
         if _SHUFFLE in self.filters:
             content = _unshuffled(content, self.dtype.itemsize)
         return content.view(self.dtype).reshape(self.tile)
-
-
-def _stamp(status: os.stat_result) -> tuple[int, ...]:
-    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 def _unshuffled(content: np.ndarray, size: int) -> np.ndarray:

@@ -16,7 +16,7 @@ from satpy_relgain.plugin.fci_reader import (
 )
 from satpy_relgain.plugin.files import FileRules, described
 from satpy_relgain.plugin.hdf5 import opened
-from satpy_relgain.plugin.remote import readable
+from satpy_relgain.plugin.located import located
 from satpy_relgain.plugin.stock import block_by_block, under_lock
 
 
@@ -30,7 +30,7 @@ class LockedFCIFileHandler(FCIL1cNCFileHandler):
 
 def _opens(filename: Any) -> bool:
     try:
-        with opened(readable(filename)) as file:
+        with opened(located(filename)) as file:
             if "data" not in file:
                 raise UnreadableFileError(filename, "it holds no FCI data")
     except UnreadableFileError as error:
@@ -95,7 +95,7 @@ class FCIRules(FileRules):
                 f"({'; '.join(sorted(map(str, cycles))[:3])}). Make one Scene for each."
             )
         sound = {name: info for name, info in chunks.items() if not passes_errors or _opens(name)}
-        return list(self.without_duplicates(sound or chunks))
+        return sorted(self.without_duplicates(sound or chunks), key=str)
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
         """Leave missing chunks out, instead of padding them."""

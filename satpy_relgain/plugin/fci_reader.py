@@ -26,10 +26,12 @@ _OF_THE_FILE = [
     "state/platform/subsatellite_longitude",
 ]
 _ALWAYS = ["radiance_unit_conversion_coefficient"]
+_SOLAR = [*_ALWAYS, "channel_effective_solar_irradiance"]
 # The variables of a channel that each calibration reads.
 _CONSTANTS = {
     "radiance": _ALWAYS,
-    "reflectance": [*_ALWAYS, "channel_effective_solar_irradiance"],
+    "reflectance": _SOLAR,
+    "unnormalized_reflectance": _SOLAR,
     "brightness_temperature": [
         *_ALWAYS,
         "radiance_to_bt_conversion_coefficient_wavenumber",
@@ -107,7 +109,8 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
     def _inputs(self, key: Any, paths: list[str]) -> str:
         """Spell out all that a calibration depends on."""
         items = [self.item(path) for path in paths]
-        distance = self._compute_sun_earth_distance if key["calibration"] == "reflectance" else None
+        is_solar = _CONSTANTS[key["calibration"].name] is _SOLAR
+        distance = self._compute_sun_earth_distance if is_solar else None
         constants = [(item.attrs, np.asarray(item.values).tolist()) for item in items]
         return repr((key, self.clip_negative_radiances, distance, constants))
 

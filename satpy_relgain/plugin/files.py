@@ -3,15 +3,26 @@
 Most sensors need nothing but what Satpy does.
 """
 
+import datetime as dt
+import filecmp
 import os
+import re
 from collections.abc import Iterable, Mapping
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from satpy_relgain.errors import LOG
 from satpy_relgain.sensors import sensor_of
 
-_MADE = ("creation_time", "processing_time", "production_time", "creation_date")
+_MADE = (
+    "creation_time",
+    "processing_time",
+    "production_time",
+    "generation_time",
+    "creation_date",
+    "processing_date",
+)
 _COLLECTION = ("collection", "collection_number")
 _VERSION_FIELDS = {
     *_MADE,
@@ -22,7 +33,10 @@ _VERSION_FIELDS = {
     "source",
     "centre",
     "platform_mode",
+    "order_id",
 }
+# In a file pattern: a field, the extensions, and the mark of a quick version.
+_NO_PRODUCT = re.compile(r"\{[^}]*\}|(\.[a-z0-9]{2,4})+$|nrt")
 
 
 class FileRules:
@@ -43,10 +57,8 @@ class FileRules:
 
     def identity(self, info: dict[str, Any]) -> str:
         """Say what a file holds, in the same way for every copy and version of those data."""
-        if "start_time" not in info:  # such names say too little of what they hold
-            return str(id(info))
-        fields = [(key, value) for key, value in info.items() if key not in _VERSION_FIELDS]
-        return str(sorted(fields))
+        ignored = _VERSION_FIELDS if _is_dated(info) else ()
+        return str(sorted((key, value) for key, value in info.items() if key not in ignored))
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
         """Choose the files that make one scene."""
@@ -60,17 +72,16 @@ class FileRules:
         Satpy would stack them into an image of twice the height.
         """
         best: dict[str, Any] = {}
+        kept = dict(files)
         for filename in sorted(files, key=lambda filename: _rank(filename, files[filename])):
             identity = self.identity(files[filename])
-            if identity in best:
+            earlier, best[identity] = best.get(identity), filename
+            if earlier and (_is_dated(files[filename]) or _is_copy(earlier, filename)):
                 LOG.warning(
-                    "%s is left out, because %s holds the same %s.",
-                    best[identity],
-                    filename,
-                    self.part,
+                    "%s is left out, because %s holds the same %s.", earlier, filename, self.part
                 )
-            best[identity] = filename
-        return {filename: files[filename] for filename in best.values()}
+                del kept[earlier]
+        return kept
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
         """Give the keywords with which data are best loaded for a fit."""
@@ -78,13 +89,33 @@ class FileRules:
 
 
 def described(reader: Any, filenames: Iterable[Any]) -> dict[Any, dict[str, Any]]:
-    """Give the fields of the name of each file that a reader knows, with its ``file_type``."""
-    filenames = set(filenames)
-    return {
-        filename: {**info, "file_type": kind}
-        for kind, file_type in reader.sorted_filetype_items()
-        for filename, info in reader.filename_items_for_filetype(set(filenames), file_type)
-    }
+    """Give the fields of the name of each file that a reader knows.
+
+    With them come its ``file_type``, and the fixed ``words`` of its pattern, which may be all that
+    tells two products apart.
+    """
+    filenames, found = set(filenames), {}
+    for kind, file_type in reader.sorted_filetype_items():
+        left = set(filenames)
+        for pattern in file_type["file_patterns"]:
+            words = re.findall("[a-z0-9]{2,}", _NO_PRODUCT.sub(" ", pattern.lower()))
+            matches = reader.filename_items_for_filetype(set(left), {"file_patterns": [pattern]})
+            for filename, info in matches:
+                found[filename] = {**info, "file_type": kind, "words": words}
+                left.remove(filename)
+    return found
+
+
+def _is_dated(info: dict[str, Any]) -> bool:
+    """Tell whether a name says when the data were sensed. If not, it may be used again."""
+    return any(isinstance(value, dt.date) for key, value in info.items() if key not in _MADE)
+
+
+def _is_copy(first: Any, second: Any) -> bool:
+    is_local = all(
+        isinstance(name, str | Path) and os.path.isfile(name) for name in (first, second)
+    )
+    return is_local and filecmp.cmp(first, second, shallow=False)
 
 
 def _rank(filename: Any, info: dict[str, Any]) -> tuple[Any, ...]:
@@ -95,5 +126,5 @@ def _rank(filename: Any, info: dict[str, Any]) -> tuple[Any, ...]:
 
 def rules_for(reader_info: Mapping[str, Any]) -> FileRules:
     """Find the rules for the sensor of a reader."""
-    module = sensor_of({"sensor": reader_info.get("sensors")}).files
+    module = sensor_of(reader_info).files
     return import_module(module).RULES if module else FileRules()

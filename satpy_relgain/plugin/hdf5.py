@@ -7,7 +7,6 @@ own, and finds the filter once hdf5plugin is imported.
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
@@ -18,7 +17,7 @@ from xarray.backends.locks import HDF5_LOCK
 
 from satpy_relgain.errors import UnreadableFileError
 from satpy_relgain.plugin.decode import Compressed
-from satpy_relgain.plugin.remote import Remote
+from satpy_relgain.plugin.located import Located
 
 _HIDDEN = {
     "CLASS",
@@ -32,22 +31,23 @@ _HIDDEN = {
 
 
 @contextmanager
-def opened(filename: Any) -> Iterator[h5py.File]:
+def opened(source: Located) -> Iterator[h5py.File]:
     """Open a local or remote file.
 
     xarray's lock keeps its writers out, where both use one HDF5 library.
     """
-    with local(filename) as path, HDF5_LOCK, h5py.File(path, "r", rdcc_nbytes=0) as file:
+    with local(source) as path, HDF5_LOCK, h5py.File(path, "r", rdcc_nbytes=0) as file:
         yield file
 
 
 @contextmanager
-def local(filename: Any) -> Iterator[str | Path]:
+def local(source: Located) -> Iterator[str]:
     """Give a file's path on this machine, and word whatever goes wrong while it is read."""
     try:
-        yield filename.local() if isinstance(filename, Remote) else filename
+        yield source.local()
+        source.local()  # it may have been replaced meanwhile
     except (OSError, BadZipFile, zlib.error) as error:
-        raise UnreadableFileError(filename, error) from error
+        raise UnreadableFileError(str(source), error) from error
 
 
 class Item(NamedTuple):

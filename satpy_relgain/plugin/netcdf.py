@@ -10,8 +10,8 @@ from satpy.readers.core.file_handlers import BaseFileHandler
 from satpy.readers.core.netcdf import NetCDF4FsspecFileHandler
 
 from satpy_relgain.plugin.hdf5 import Item, opened
+from satpy_relgain.plugin.located import located
 from satpy_relgain.plugin.pixels import Pixels
-from satpy_relgain.plugin.remote import readable
 
 
 class Hdf5FileHandler(NetCDF4FsspecFileHandler):
@@ -23,7 +23,7 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
         self, filename: Any, filename_info: dict[str, Any], filetype_info: dict[str, Any], **_: Any
     ) -> None:
         BaseFileHandler.__init__(self, filename, filename_info, filetype_info)
-        self.file = readable(filename)
+        self.file = located(filename)
         self._items: dict[str, Item] = {}
 
     def __getitem__(self, key: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import satpy
 
 from satpy_relgain.errors import RelgainError, closest, suggest
-from satpy_relgain.options import DEFAULTS, TABLE, Options
+from satpy_relgain.options import TABLE, Options, parse
 
 ALIKE = 0.7  # likeness from which a key counts as a misspelt option
 _SECTION_ALIKE = 0.8
@@ -25,8 +25,8 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             f"The 'relgain' section of Satpy's configuration is {section!r}. Write it as key: "
             "value."
         )
-    configured = _parse(section, " in the 'relgain' section of Satpy's configuration")
-    return Options(**configured | _parse(given, ""))
+    configured = parse(section, " in the 'relgain' section of Satpy's configuration")
+    return Options(**configured | parse(given))
 
 
 def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -38,15 +38,3 @@ def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any]
         if closest(key, known, cutoff=ALIKE) and not key.endswith(endings):
             raise RelgainError(f"The option {key!r} is not known. {suggest(key, known)}")
     return {key: value for key, value in given.items() if key in known}, others
-
-
-def _parse(given: Mapping[str, Any], where: str) -> dict[str, Any]:
-    parsed = {}
-    for key, value in given.items():
-        if key not in TABLE:
-            raise RelgainError(f"The option {key!r}{where} is not known. {suggest(key, TABLE)}")
-        if value is not None:
-            parsed[key] = TABLE[key].parse(key, value)
-        elif getattr(DEFAULTS, key) is None:
-            parsed[key] = None
-    return parsed

@@ -4,7 +4,6 @@ The array holds no open file, so it pickles and outlives its Scene.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -12,6 +11,7 @@ from dask.base import tokenize
 
 from satpy_relgain.errors import UnreadableFileError, warn
 from satpy_relgain.plugin.hdf5 import Item, local, opened
+from satpy_relgain.plugin.located import Located
 
 _CACHED = 2**16  # values that stay in the processor's cache
 
@@ -21,14 +21,14 @@ class Pixels:
     """A variable with two dimensions.
 
     Attributes:
-        filename: Its file.
+        file: Its file.
         path: Its place in the file.
         item: Its description.
         table: If given, each value is replaced by its entry, or by the last if it has none.
         passes_errors: Whether a damaged file gives missing values and a warning.
     """
 
-    filename: Any
+    file: Located
     path: str
     item: Item
     table: np.ndarray | None
@@ -41,7 +41,7 @@ class Pixels:
 
     def lazy(self) -> da.Array:
         """Make one block of the whole variable, so that nothing is decompressed twice."""
-        token = tokenize(self.filename, self.path, self.table, self.passes_errors)
+        token = tokenize(self.file, self.path, self.table, self.passes_errors)
         name = f"relgain-read-{token}"
         graph = {(name, 0, 0): (self.read,)}
         chunks = tuple((length,) for length in self.item.shape)
@@ -61,11 +61,11 @@ class Pixels:
 
     def _stored_values(self) -> np.ndarray:
         compressed = self.item.compressed
-        with local(self.filename) as path:
+        with local(self.file) as path:
             values = None if compressed is None else compressed.read(path)
         if values is not None:
             return values
-        with opened(self.filename) as file:
+        with opened(self.file) as file:
             return file[self.path][()]
 
 

@@ -14,7 +14,8 @@ from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.coefficients.select import list_files
-from satpy_relgain.errors import LOG, RelgainError, suggest
+from satpy_relgain.errors import LOG, RelgainError, missing_package, suggest
+from satpy_relgain.layout.grid import AS_READ
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, with_own_flags
 from satpy_relgain.plugin.files import rules_for
@@ -39,6 +40,7 @@ _RADIOMETRIC = (
     "radiance",
     "radiance_wavenumber",
     "reflectance",
+    "unnormalized_reflectance",
     "brightness_temperature",
     "counts",
 )
@@ -65,13 +67,12 @@ def build_reader(name: Any, reader_kwargs: dict[str, Any], *, passes_errors: boo
         config = load_yaml_configs(*configs)
         rules_for(config["reader"]).adapt(config, passes_errors=passes_errors)
         return config["reader"]["reader"](config, **reader_kwargs)
-    except (KeyError, OSError, yaml.YAMLError) as error:
-        raise RelgainError(
-            f"Satpy cannot build the reader {name}: {error}. Install what it needs."
-        ) from error
+    except (KeyError, OSError, ImportError, yaml.YAMLError) as error:
+        cause = missing_package(error) or " ".join(str(error).split())
+        raise RelgainError(f"Satpy cannot build the reader {name}. {cause}") from error
 
 
-def _is_channel(attrs: dict[str, Any]) -> bool:
+def is_channel(attrs: dict[str, Any]) -> bool:
     """Tell a channel from angles, flags and other datasets.
 
     Counts are a channel, so they get refused, not passed.
@@ -85,7 +86,7 @@ def _might_be_striped(key: Any, data: xr.DataArray) -> bool:
     words = f"{key['name']} {data.attrs.get('standard_name')}".lower()
     return (
         data.ndim >= 2
-        and not _is_channel({**data.attrs, **key.to_dict()})
+        and not is_channel({**data.attrs, **key.to_dict()})
         and not any(word in words for word in _ANCILLARY)
     )
 
@@ -150,14 +151,14 @@ class Source:
         """Tell whether a dataset is to be corrected."""
         if self._only is not None:
             return key["name"].lower() in self._only
-        attrs = {"sensor": self.reader.info["sensors"]}
+        attrs = {"sensor": sensor_of(self.reader.info).name}
         if data is not None:
             if is_cube(data) or (is_picture(data) and self.reader.name == "generic_image"):
                 return True
             attrs |= data.attrs
         attrs |= key.to_dict()
         wanted = self._takes_all or sensor_of(attrs).corrects_by_default(key["name"])
-        return wanted and _is_channel(attrs)
+        return wanted and is_channel(attrs)
 
     def candidates(self) -> list[Any]:
         """List the available datasets that may be chosen.
@@ -201,11 +202,15 @@ class Source:
     def _correct(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> xr.DataArray:
         if self._spectrometer is not None and self._spectrometer.plane(key):
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
-        return correct(*self._subject(key, data, load_kwargs))
+        corrected = correct(*self._subject(key, data, load_kwargs))
+        corrected.attrs.pop(AS_READ, None)
+        return corrected
 
     def _subject(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> Subject:
         """Give a channel its own flags and swath numbers."""
         data = with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
+        if self.reader.name not in _ANY_SHAPE:  # whose files Satpy itself may have written
+            data = data.assign_attrs({AS_READ: True})
         return Subject(data, self.options, self._beside(key, "swath_number", load_kwargs))
 
     def _beside(self, key: Any, suffix: str, load_kwargs: dict[str, Any]) -> xr.DataArray | None:

@@ -1,6 +1,7 @@
 """Readers with one dataset a band: which bands belong together, and who saw each pixel."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -80,12 +81,7 @@ class Spectrometer(ABC):
             # With the full matrix, every band would keep the whole plane in memory.
             window = options.window or (None if options.method == "published" else WIDEST_WINDOW)
             plan = plan_harmonization(
-                cube,
-                self.detectors,
-                options.method,
-                options.coefficients,
-                window,
-                options.max_age_days,
+                cube, replace(options, detectors=self.detectors, window=window)
             )
             self._plans[plane] = keys, arrays, plan
         return self._plans[plane]
@@ -163,7 +159,7 @@ class OCI(Spectrometer):
                     "if the sides alternate."
                 ) from None
         joined = np.concatenate(sides)
-        return np.where(np.isin(joined, (0, 1)), joined, -1)
+        return np.select([joined == 0, joined == 1], [0, 1], -1)
 
     def _runs(self, keys: list[Any]) -> np.ndarray:
         if self.plane(keys[0]) == "oci_swir":

@@ -28,6 +28,10 @@ _UNLIKE = (
 )
 _IMPRECISE = "The gains are hardly larger than their errors: fit more scenes."
 _CHANGING = "Alternate scans differ: try --mirror-sides 2, or fit a shorter span of time."
+_TRANSIENT = (
+    "Stripes remain that change from scan to scan, which stored gains cannot remove. Apply with "
+    "--transient (in YAML, transient: true), or without coefficients."
+)
 
 
 class Row(NamedTuple):
@@ -56,6 +60,8 @@ def summarise(entry: Any) -> list[Row]:
     if solution.reason:
         rows.append(Row("No correction", str(solution.reason)))
     rows += _gains(entry) if isinstance(entry, GainEntry) else _matrices(entry)
+    if _leaves_stripes(entry):
+        rows.append(Row("Transient stripes", _TRANSIENT))
     return rows + _checks(entry)
 
 
@@ -85,8 +91,14 @@ def _alternates(entry: Any) -> bool:
     return getattr(entry.solution, "alternation", None) is not None
 
 
+def _leaves_stripes(entry: Any) -> bool:
+    return isinstance(entry, GainEntry) and entry.leaves_stripes
+
+
 def _result(entry: Any) -> str:
     if entry.solution.reason:
+        if _leaves_stripes(entry) and entry.usable:
+            return "no fixed stripes"
         return "clean" if entry.usable else "not fitted"
     if isinstance(entry, GainEntry):
         return f"{entry.solution.nature}, {percent(entry.size)}"
@@ -105,6 +117,8 @@ def overview(entry: Any) -> list[str]:
     origin, checks = entry.origin, entry.solution.checks
     figures = map(percent, (checks.residual, checks.dispersion, checks.split_half))
     verdict = "passed" if entry.usable else "-"
+    if _leaves_stripes(entry):
+        verdict = "stripes remain"
     if any(row.failed for row in _checks(entry)):
         verdict = "FAILED"
     return [str(origin), str(origin.scenes), _result(entry), *figures, _dead_count(entry), verdict]
@@ -113,6 +127,8 @@ def overview(entry: Any) -> list[str]:
 def notes(entry: Any) -> list[str]:
     """Word the failed checks, why nothing was fitted, and what was found of a scan."""
     found = [f"{row.name} failed. {row.cure}" for row in _checks(entry) if row.failed]
+    if _leaves_stripes(entry):
+        found.append(_TRANSIENT)
     if not entry.usable:
         found.append(f"{entry.solution.reason}.")
     elif entry.origin.layout.binned:

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from satpy_relgain import planck
-from satpy_relgain.simulate.fci_files import WAVELENGTHS, Channel, chunk_rows, full_scale
+from satpy_relgain.simulate.fci_files import Channel, chunk_rows, full_scale, radiance_at
 from satpy_relgain.simulate.fci_scan import GRID_2KM, Faults, ScanPattern, observe, on_disc
 from satpy_relgain.simulate.scenes import random_gains, weather
 
@@ -51,8 +50,7 @@ def with_every_kind(name: str, clouds: np.ndarray) -> tuple[Channel, np.ndarray]
     Give the channel, and the radiance that perfect detectors would see.
     """
     seed = list(CLEAR_SKY).index(name)
-    kelvin = np.array([CLEAR_SKY[name], _CLOUD_TOP], float)
-    clear, cloudy = planck.radiance(kelvin, 1e4 / WAVELENGTHS[name]).tolist()
+    clear, cloudy = radiance_at(name, CLEAR_SKY[name]), radiance_at(name, _CLOUD_TOP)
     scene = clear * clouds ** float(np.log(cloudy / clear) / np.log(_CLOUDY))
     scene[~on_disc(0, len(scene))] = np.nan
     seen = observe(

@@ -127,8 +127,13 @@ def chunk_rows(first: int, last: int, grid: int = GRID_2KM) -> slice:
 
 def full_scale(name: str) -> float:
     """Give the radiance of a channel's highest ordinary count: 310 K, or a bright cloud."""
+    return radiance_at(name, 310) if WAVELENGTHS[name] > 3 else 25.0
+
+
+def radiance_at(name: str, kelvin: float) -> float:
+    """Give a channel's radiance of a black body."""
     wavenumber = 1e4 / WAVELENGTHS[name]
-    return C1 * wavenumber**3 / np.expm1(C2 * wavenumber / 310) if WAVELENGTHS[name] > 3 else 25.0
+    return float(C1 * wavenumber**3 / np.expm1(C2 * wavenumber / kelvin))
 
 
 def write_cycle(

@@ -78,10 +78,3 @@ def find_runs(wavelengths: np.ndarray | None, count: int) -> np.ndarray:
 def run_limits(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the first and the last band of each band's run."""
     return np.searchsorted(runs, runs, "left"), np.searchsorted(runs, runs, "right") - 1
-
-
-def check_window(window: int | None) -> None:
-    """Refuse a window without a central band."""
-    is_odd = isinstance(window, int | np.integer) and window > 0 and window % 2 == 1
-    if window is not None and not is_odd:
-        raise RelgainError(f"window={window!r} has no central band. Pass an odd number, such as 9.")

@@ -9,9 +9,10 @@ from satpy_relgain.checks import residual_reason
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.limits import check_bands, check_numbers
 from satpy_relgain.numerics import TINY
+from satpy_relgain.options import Options
 from satpy_relgain.reasons import Code, Reason
 from satpy_relgain.srf import equations
-from satpy_relgain.srf.bands import check_window, find_runs
+from satpy_relgain.srf.bands import find_runs
 
 _CHUNK = 2**22  # values converted to float64 at a time
 _LEAST_CHUNK = 256  # samples
@@ -94,7 +95,7 @@ class Covariances:
         self, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
     ) -> np.ndarray:
         """Compute g' (II.B3). See the function ``relative_srf``."""
-        check_window(window)
+        window = Options.of(window=window).window
         var_x, var_y, cov_yx = self.matrices
         if window is None:
             self.check(max(cov_yx.shape))

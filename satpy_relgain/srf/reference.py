@@ -43,10 +43,15 @@ class _Form(NamedTuple):
         return equations.subset(var_x, var_y, cov_yx, self.window, runs, sliding=sliding)
 
 
-def sum_reference(x: np.ndarray, y: np.ndarray) -> Grams:
-    """Sum the spectra (band, ...) of an instrument and of its reference."""
+def sum_reference(x: np.ndarray, y: np.ndarray, first: int = 0, total: int = 0) -> Grams:
+    """Sum the spectra (band, ...) of an instrument and of its reference.
+
+    They may be a part, from the number ``first`` on, of a ``total`` of spectra.
+    """
     x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
-    grams = [Covariances.of(x[:, fold], y[:, fold]).gram for fold in folds(x.shape[1])]
+    whole = folds(total or x.shape[1])
+    parts = [slice(max(fold.start - first, 0), max(fold.stop - first, 0)) for fold in whole]
+    grams = [Covariances.of(x[:, part], y[:, part]).gram for part in parts]
     return Grams(np.zeros(1, int), np.stack(grams))
 
 

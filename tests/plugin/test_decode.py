@@ -10,6 +10,7 @@ from satpy import Scene
 
 from satpy_relgain.errors import UnreadableFileError
 from satpy_relgain.plugin.hdf5 import Item
+from satpy_relgain.plugin.located import Local
 from satpy_relgain.plugin.pixels import Pixels
 from tests.helpers import loaded, relgain
 
@@ -34,7 +35,7 @@ def written(path, values, rows=slice(None), **storage):
 
 
 def read(path, item):
-    return Pixels(path, "v", item, None, False).read()
+    return Pixels(Local(path), "v", item, None, False).read()
 
 
 @pytest.mark.parametrize("chunks", [(50, 70), (16, 32)])
@@ -61,14 +62,6 @@ def test_all_else_is_left_to_hdf5(storage, tmp_path):
     item, expected = written(tmp_path / "a.h5", VALUES.astype("u2"), **storage)
     assert item.compressed is None
     np.testing.assert_array_equal(read(tmp_path / "a.h5", item), expected)
-
-
-def test_a_file_that_is_replaced_after_loading_is_not_read_by_its_old_layout(tmp_path):
-    values, path = VALUES.astype("u2"), tmp_path / "a.h5"
-    item, _ = written(path, values, chunks=values.shape, **OURS["shuffled"])
-    written(tmp_path / "b.h5", values // 512, chunks=values.shape, **OURS["deflate"])
-    (tmp_path / "b.h5").replace(path)
-    np.testing.assert_array_equal(read(path, item), values // 512)
 
 
 def test_a_file_that_is_gone_is_named(tmp_path):

@@ -6,6 +6,7 @@ reader:
   status: Beta
   supports_fsspec: true
   sensors: []
+  instruments: []
   reader: !!python/name:satpy_relgain.plugin.reader.RelgainReader
 
 file_types: {}
