@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from satpy_relgain.layout.seams import BINS_PER_ROW
@@ -26,7 +25,7 @@ def frame(entry: Any) -> pd.DataFrame:
         }
     else:
         columns["gain"] = 1 / solution.kernels.sum(axis=2).mean(axis=1)
-        columns["shift"] = np.nanmedian(solution.shift_and_width()[0], axis=1)
+        columns["shift"] = solution.typical_shift
     return pd.DataFrame(columns)
 
 
@@ -67,7 +66,8 @@ def draw(entries: tuple[Any, ...]) -> Any:
     for entry in entries:
         table, axis = frame(entry), axes[channels.index(str(entry.origin)), 0]
         position = table["distance" if "distance" in table else "detector"]
-        values = table["shift"] if "shift" in table else 100 * (table["gain"] - 1)
+        has_shift = "shift" in table and table["shift"].notna().any()
+        values = table["shift"] if has_shift else 100 * (table["gain"] - 1)
         when = f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "the fit"
         axis.plot(position, values, ".-", markersize=3, linewidth=0.7, label=when)
         if "gain_uncertainty" in table:
@@ -75,6 +75,6 @@ def draw(entries: tuple[Any, ...]) -> Any:
             axis.fill_between(position, values - sigma, values + sigma, alpha=0.3)
         axis.set_title(str(entry.origin), parse_math=False)
         axis.set_xlabel("rows from the centre line" if "distance" in table else "detector")
-        axis.set_ylabel("shift (channels)" if "shift" in table else "gain - 1 (%)")
+        axis.set_ylabel("shift (channels)" if has_shift else "gain - 1 (%)")
         axis.legend(fontsize="small")
     return figure

@@ -21,6 +21,7 @@ from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, solve_steps
 from satpy_relgain.gain.spikes import find_spikes
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
+from satpy_relgain.numerics import ratio
 
 _LEAST_CONTRAST = 0.02  # relative rms of a pair's radiance, below which offsets look like gains
 _LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level; the blur of the cells can make less
@@ -143,11 +144,18 @@ def _solve_level(problem: _Problem, alternating: np.ndarray, offsets: np.ndarray
 def _solve_tilt(
     problem: _Problem, level: np.ndarray, alternating: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
-    """Regress on t, with tilt = s * level + rest. Give s, the tilt and its standard error."""
+    """Regress on t, with tilt = s * level + rest. Give s, the tilt and its standard error.
+
+    Only the part of t that a pair's own gain cannot mimic is used, t - m * sum(mt) / sum(mm).
+    Otherwise an error of the level, which no jackknife of the tilt sees, would pass for offsets.
+    """
     gain_steps = problem.step(level) + alternating
-    left = problem.td - problem.mt * gain_steps
-    measured = _offset_share(left, problem.tt, gain_steps)
-    rest = problem.solve(problem.tt, left - measured * problem.tt * gain_steps)
+    mimicked = ratio(problem.mt.sum(axis=0), problem.mm.sum(axis=0))
+    mt = problem.mt - mimicked * problem.mm
+    tt = np.maximum(problem.tt - mimicked * (problem.mt + mt), _ROUNDING * problem.mm)
+    left = problem.td - mimicked * problem.md - mt * gain_steps
+    measured = _offset_share(left, tt, gain_steps)
+    rest = problem.solve(tt, left - measured * tt * gain_steps)
     # The weights favour pairs that agree with a first solution of gains alone, which hides some.
     share = min(measured * HIDDEN_FAST, 1.0)
     tilt = share * level + _if_material(rest.value, level, _LEAST_TILT)

@@ -5,16 +5,47 @@ odd number of scans is missing or padded. Where the sides differ enough to matte
 such a break.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-# Log-likelihood that a break must gain: four scans' worth, at the most that one scan can give.
-_BREAK_COST = 12.0
-_MOST_PER_SCAN = 3.5
+_BREAK_COST = 3.5  # in the evidence of a typical scan
 _FEWEST_SCANS = 12
 _USUAL = 10, 90  # percentiles; beyond them lies the jump between two granules
 _MEDIAN_STEP = 0.954  # standard deviations: the median distance between two normal values
 _VISIBLE = 2  # standard deviations
 _ROUNDING = 1e-6  # relative
+
+
+class _Signal(NamedTuple):
+    """A value for each scan that is ``level`` on one side and minus that on the other."""
+
+    values: np.ndarray
+    level: float
+    noise: float
+
+    @classmethod
+    def of(cls, alternating: np.ndarray) -> "_Signal":
+        """Centre a series that alternates, and turn every other value, so that it is steady."""
+        pairs = alternating[1:] + alternating[:-1]
+        if not np.isfinite(pairs[1:] + pairs[:-1]).any():
+            return cls(np.full(len(alternating), np.nan), 0.0, 1.0)
+        values = (alternating - np.nanmedian(pairs) / 2) * (-1) ** np.arange(len(alternating))
+        level = np.nanmedian(np.abs(values))
+        noise = np.nanmedian(np.abs(values[2:] - values[:-2])) / _MEDIAN_STEP
+        return cls(values, level, max(noise, _ROUNDING * level, _ROUNDING**2))
+
+    def evidence(self, roughness: np.ndarray | float = 1.0) -> np.ndarray:
+        """Give the log-likelihood (scan, sign) of either sign, over that of any value at all."""
+        noise = np.reshape(self.noise * roughness, (-1, 1))
+        values = self.values[:, None]
+        signed = _log_cauchy(values - [self.level, -self.level], noise)
+        anything = _log_cauchy(values, noise + self.level)
+        return np.nan_to_num(signed - anything)
+
+
+def _log_cauchy(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    return np.log(scale / (scale**2 + values**2))
 
 
 def track_sides(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
@@ -23,54 +54,71 @@ def track_sides(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     scans = len(values) // rows_per_scan
     swapped = np.zeros(scans + 1, int)
     if scans >= _FEWEST_SCANS and values.shape[1]:
-        swapped[:-1] = _breaks(_side_signal(values[: scans * rows_per_scan], rows_per_scan))
+        swapped[:-1] = _swapped(values[: scans * rows_per_scan], rows_per_scan)
         swapped[-1] = swapped[-2]
     side = (scan + swapped[scan]) % 2
     return (side * rows_per_scan + row)[:, None]
 
 
-def _side_signal(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
-    """Project each scan's row-to-row steps on the pattern that alternates.
+def _swapped(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
+    """Tell for each scan whether an odd number of breaks lies before it.
 
-    The sign turns at a break.
+    The steps within a scan show its own side. The step to the next scan shows the sides of both,
+    unless a break lies between them, and then it may have any size.
     """
+    steps, spread = _row_steps(values)
+    steps, spread = steps.reshape(-1, rows_per_scan), spread.reshape(-1, rows_per_scan)
+    gradient = (steps[:, -2] + np.roll(steps[:, 0], -1)) / 2 if rows_per_scan > 1 else 0
+    between = _Signal.of(steps[:, -1] - gradient)
+    within = _Signal.of(_projected(np.diff(steps[:, :-1]) if rows_per_scan > 2 else steps[:, :-1]))
+    if np.hypot(within.level / within.noise, between.level / between.noise) <= _VISIBLE:
+        return np.zeros(len(steps), int)
+    if np.nansum(np.sign(within.values * between.values)) < 0:
+        within = within._replace(values=-within.values)
+    typical = np.nanmedian(spread[:, -1]) + _ROUNDING
+    return _likeliest(within.evidence(), between.evidence(np.fmax(spread[:, -1] / typical, 1)))
+
+
+def _row_steps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the median of the log ratio from each row to the next, and its interquartile range."""
     with np.errstate(all="ignore"):
-        ratios = np.sort(np.log(values[1:] / values[:-1]), axis=1)  # NaN sorts last
-    count = np.count_nonzero(~np.isnan(ratios), axis=1)
-    medians = ratios[np.arange(len(ratios)), np.maximum(count - 1, 0) // 2]
-    steps = np.nan_to_num(np.append(medians, 0), posinf=0, neginf=0).reshape(-1, rows_per_scan)
-    steps = np.clip(steps, *np.percentile(steps, _USUAL, axis=0))
-    steps -= steps.mean(axis=1, keepdims=True)  # the scene's own gradient
-    if rows_per_scan > 2:
-        steps = np.diff(steps, axis=1, prepend=steps[:, :1])  # and most of its curvature
-    sign = (-1) ** np.arange(len(steps))
-    alternating = (steps - steps.mean(axis=0)) * sign[:, None]
-    _, _, patterns = np.linalg.svd(alternating, full_matrices=False)
-    return alternating @ patterns[0]
+        ratios = np.log(values[1:] / values[:-1])
+    ratios = np.sort(np.where(np.isfinite(ratios), ratios, np.nan), axis=1)  # NaN sorts last
+    last = np.maximum(np.isfinite(ratios).sum(axis=1, keepdims=True) - 1, 0)
+    low, median, high = np.take_along_axis(ratios, last * [1, 2, 3] // 4, axis=1).T
+    return np.append(median, np.nan), np.append(high - low, np.nan)
 
 
-def _breaks(signal: np.ndarray) -> np.ndarray:
+def _projected(steps: np.ndarray) -> np.ndarray:
+    """Project the steps (scan, row) on the pattern that differs most from one scan to the next."""
+    changes = np.diff(steps, axis=0)
+    changes = changes[np.isfinite(changes).any(axis=1)]
+    if not changes.size:
+        return np.full(len(steps), np.nan)
+    changes = np.nan_to_num(changes)  # of a dead detector
+    changes = np.clip(changes, *np.percentile(changes, _USUAL, axis=0))
+    pattern = np.linalg.svd(changes, full_matrices=False)[2][0]
+    return np.where(np.isfinite(steps).any(axis=1), np.nan_to_num(steps) @ pattern, np.nan)
+
+
+def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
     """Find the likeliest signs (Viterbi), as 0 for the first scan's sign and 1 for the other.
 
-    Each scan has the signal ±level, so its evidence for "+" is 2 * level * signal / noise**2.
-
     Examples:
-        >>> _breaks(np.array([1.0, 1, -1, 1, 1, 1, 1, -1, -1, -1, -1, -1]))
-        array([0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1])
+        The step after the sixth scan fits neither sign.
+
+        >>> between = np.array([[3.0, -3]] * 5 + [[-1, -1]] + [[-3, 3]] * 6)
+        >>> _likeliest(0 * between, between)
+        array([0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1])
     """
-    level = np.median(np.abs(signal))
-    noise = np.median(np.abs(np.diff(signal))) / _MEDIAN_STEP
-    if level <= _VISIBLE * noise:
-        return np.zeros(len(signal), int)
-    evidence = 2 * level * signal / max(noise, _ROUNDING * level) ** 2
-    evidence = np.clip(evidence, -_MOST_PER_SCAN, _MOST_PER_SCAN)
-    lead = np.empty(len(signal))  # of the best path that ends on "+", over the best on "-"
-    carried = 0.0
-    for scan, value in enumerate(evidence):
-        lead[scan] = carried + value
-        carried = np.clip(lead[scan], -_BREAK_COST, _BREAK_COST)
-    positive = lead > 0
-    for scan in range(len(signal) - 2, -1, -1):
-        if abs(lead[scan]) <= _BREAK_COST:
-            positive[scan] = positive[scan + 1]
-    return (positive != positive[0]).astype(int)
+    contrast = np.abs(np.diff(within + between))
+    cost = _BREAK_COST * max(np.median(contrast[contrast > 0]), _BREAK_COST)
+    best, broke = within[0], np.zeros(within.shape, bool)
+    for scan in range(1, len(within)):
+        staying, breaking = best + between[scan - 1], best[::-1] - cost
+        broke[scan] = breaking > staying
+        best = np.maximum(staying, breaking) + within[scan]
+    signs = np.full(len(within), np.argmax(best))
+    for scan in range(len(within) - 1, 0, -1):
+        signs[scan - 1] = signs[scan] ^ broke[scan, signs[scan]]
+    return signs ^ signs[0]

@@ -64,9 +64,10 @@ def plot_matrices(entry: SrfEntry) -> Figure:
     """Draw the matrix furthest from the identity, and every matrix's shift and width change."""
     solution, bands = entry.solution, entry.bands
     square = len(solution.start) == len(bands)
-    figure, axes = _figure(1, 3 if square else 1)
+    has_shift = square and np.isfinite(solution.typical_shift).any()
+    figure, axes = _figure(1, 3 if has_shift else 1)
     figure.colorbar(_strongest_matrix(axes[0], entry, square=square))
-    if square:
+    if has_shift:
         known = np.isfinite(bands.wavelengths).all() and len(bands) > 1 and bool(bands.units)
         step = _channel_width(entry) if known else np.ones(len(bands))
         unit = plain(bands.units) if known else "channels"
@@ -177,7 +178,7 @@ def _comparable(entry: Any, first: Any) -> np.ndarray:
     gains = isinstance(entry, GainEntry)
     if gains and layout.binned:
         solution = with_sums(entry, line_up_sums(entry.sums, solution, first.solution)).solution
-    values = 100 * solution.level if gains else np.nanmedian(solution.shift_and_width()[0], axis=1)
+    values = 100 * solution.level if gains else solution.typical_shift
     try:
         move = first.origin.layout.move_to(layout)
     except RelgainError:

@@ -193,7 +193,7 @@ def _matrices(entry: Any) -> list[Row]:
         before, after = map(percent, held_out)
         difference = f"{before} before and {after} after, on held-out spectra"
         rows.append(Row("Difference from the reference", difference))
-    if solution.form in ("kernel", "sliding"):
-        shift = np.nanmedian(solution.shift_and_width()[0], axis=1)
+    shift = solution.typical_shift
+    if solution.form in ("kernel", "sliding") and np.isfinite(shift).all():
         rows.append(Row("Implied shift", f"{shift.min():+.3f} to {shift.max():+.3f} channel"))
     return rows

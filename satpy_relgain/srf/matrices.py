@@ -65,6 +65,10 @@ class Matrices:
 
         They are minus the mean and minus the variance of the row that undoes them.
 
+        Real spectra are too alike to fix a row that is fitted by itself, and what they leave open
+        has large moments. So both are NaN for a full matrix, and for a sliding one that reaches
+        past a channel anywhere.
+
         Examples:
             >>> kernels = np.array([[[0.9, 0.1]]])
             >>> matrices = Matrices(np.zeros(1), kernels, np.zeros(1), "kernel", 2)
@@ -75,7 +79,15 @@ class Matrices:
         total = self.kernels.sum(axis=2)
         mean = np.sum(self.kernels * self.distance, axis=2) / total
         mean_square = np.sum(self.kernels * self.distance**2, axis=2) / total
+        if self.form == "full" or (self.form == "sliding" and np.any(np.abs(mean) > 1)):
+            mean = np.full_like(mean, np.nan)
         return -mean, mean**2 - mean_square
+
+    @property
+    def typical_shift(self) -> np.ndarray:
+        """Each spectrometer's median shift in channels, or NaN if the matrices imply none."""
+        shift = np.ma.masked_invalid(self.shift_and_width()[0])
+        return np.ma.median(shift, axis=1).filled(np.nan)
 
 
 def banded(matrices: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:

@@ -153,10 +153,13 @@ class MostHeld(Callback):
         self.size = max(self.size, sum(getattr(v, "size", 0) for v in state["cache"].values()))
 
 
-def test_a_large_cube_streams_through_its_stored_matrices(monkeypatch):
+@pytest.mark.parametrize("is_stored", [True, False])
+def test_a_large_cube_streams(is_stored, monkeypatch):
     values = shifted(landscape(12, (640, 400)), ROW[:640] % 2, np.array([0.05, -0.05]))
-    fitted = rg.fit_srf(cube(values), detectors=2)
-    expected = rg.harmonize(cube(values), coefficients=fitted).values
+    options = (
+        {"coefficients": rg.fit_srf(cube(values), detectors=2)} if is_stored else {"detectors": 2}
+    )
+    expected = rg.harmonize(cube(values), **options).values
     assert np.mean(expected != values) > 0.5
     monkeypatch.setattr(harmonization, "_MOST_HELD", values.nbytes // 2)
 
@@ -167,8 +170,8 @@ def test_a_large_cube_streams_through_its_stored_matrices(monkeypatch):
     from_a_file = da.map_blocks(read, chunks=chunks, meta=values[:0, :0, :0])
     stored = np.empty_like(values)
     with MostHeld() as held:
-        result = rg.harmonize(cube(values).copy(data=from_a_file), coefficients=fitted)
+        result = rg.harmonize(cube(values).copy(data=from_a_file), **options)
         result.data.store(stored, scheduler="synchronous")
     np.testing.assert_array_equal(stored, expected)
     assert held.size < 1.4 * values.size  # the target counts as one
-    np.testing.assert_array_equal(rg.harmonize(cube(values), coefficients=fitted), expected)
+    np.testing.assert_array_equal(rg.harmonize(cube(values), **options), expected)

@@ -12,7 +12,17 @@ import satpy_relgain as rg
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, line_offsets, random_gains
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
-from tests.helpers import cube, cut, gains_of, image, striped, to_kelvin, to_radiance, truth
+from tests.helpers import (
+    cube,
+    cut,
+    destripe,
+    gains_of,
+    image,
+    striped,
+    to_kelvin,
+    to_radiance,
+    truth,
+)
 
 SHAPE = (600, 800)
 JUNK = st.sampled_from(
@@ -212,3 +222,25 @@ def test_published_fits_of_shifted_crops_merge():
     )
     kernels = [first.merge(other).to_dataset()["kernel"].values for other in (even, odd)]
     assert np.abs(kernels[0] - kernels[1]).max() < np.abs(kernels[0] - kernels[1][::-1]).max() / 2
+
+
+@pytest.mark.parametrize("rows_per_scan", [2, 10, 16])
+@pytest.mark.parametrize("seed", range(5))
+def test_granules_that_start_on_the_same_side_meet_at_the_right_scan(rows_per_scan, seed):
+    rng = np.random.default_rng(seed)
+    rows = rows_per_scan * rng.choice([29, 31, 37])
+    detectors = random_gains(16, seed=seed)[:rows_per_scan]
+    sides = np.resize(np.r_[detectors * 1.02, detectors * 0.98], rows)[:, None]
+    exact = np.r_[truth(seed % 2)[:rows], truth(seed % 2)[::-1][seed:][:rows]]
+    result = destripe(exact * np.r_[sides, sides], detectors=rows_per_scan, mirror_sides=2)
+    by_scan = (result / exact).reshape(2 * rows // rows_per_scan, -1).mean(axis=1)
+    assert np.abs(by_scan - 1).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_pushbroom_fit_on_bright_scenes_invents_no_offsets(seed):
+    limb = 1 - 0.3 * np.linspace(-0.3, 1, 200) ** 2
+    gains = 1 + 0.02 * np.random.default_rng(seed).standard_normal(200)
+    scenes = [image((80 + truth(number, (300, 200))) * limb * gains) for number in range(4)]
+    fitted = rg.fit_gains(scenes, detectors="x", offset=True)
+    assert not fitted.to_dataset()["offset"].any()

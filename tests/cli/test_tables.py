@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from satpy_relgain import RelgainError
+from satpy_relgain import RelgainError, harmonize
 from satpy_relgain.cli.main import main
 from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
@@ -105,3 +105,24 @@ def test_an_unclear_table_names_the_line(content, message, tmp_path):
     (tmp_path / "table.csv").write_bytes(content)
     with pytest.raises(RelgainError, match=message):
         read_table(tmp_path / "table.csv")
+
+
+def labelled(folder, name, values, labels):
+    coords = {"bands": 400.0 + np.arange(24), "label": ("samples", labels, {"long_name": "sample"})}
+    (folder / name).write_bytes(format_table(xr.DataArray(values, coords, ("bands", "samples"))))
+    return str(folder / name)
+
+
+def test_rows_are_paired_by_their_labels(tmp_path, capsys):
+    truth = landscape(24, (30, 20))
+    seen = shifted(truth, np.zeros((1, 1), int), np.array([0.2])).reshape(24, -1)
+    truth, labels = truth.reshape(24, -1), np.char.mod("s%d", np.arange(600))
+    order = np.random.default_rng(0).permutation(600)
+    own = labelled(tmp_path, "own.csv", seen, labels)
+    command = ["fit", "--reader", "table", own, "-o", str(tmp_path / "pair.nc"), "--reference"]
+    assert main([*command, labelled(tmp_path, "mixed.csv", truth[:, order], labels[order])]) == 0
+    assert "own.csv" in capsys.readouterr().out
+    result = harmonize(read_table(own), coefficients=tmp_path / "pair.nc")
+    assert spectral_error(result, truth) < spectral_error(seen, truth) / 10
+    assert main([*command, labelled(tmp_path, "other.csv", truth, ["new", *labels[1:]])]) == 1
+    assert "only one of them has 's0', 'new'" in capsys.readouterr().err

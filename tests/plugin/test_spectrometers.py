@@ -208,3 +208,12 @@ def test_any_reader_that_yields_a_cube(tmp_path):
     for options in ({"detectors": 2}, {"coefficients": stored}):
         result = loaded(relgain(files, "satpy_cf_nc", **options), "radiance")
         assert spectral_error(result, truth) < spectral_error(seen, truth) / 6
+
+
+def test_scans_of_an_unknown_mirror_side_are_no_third_spectrometer(tmp_path):
+    sides, values = np.arange(128) % 2, landscape(24, (128, 90)) / 400
+    values = shifted(values, sides[:, None], np.array([0.05, -0.05]))
+    sides[::9] = 255
+    file, stored = write_granule(tmp_path, values, values, sides), str(tmp_path / "oci.nc")
+    assert main(["fit", "--reader", OCI, "--output", stored, file]) == 0
+    assert set(rg.load_coefficients(stored).to_dataframe()["detector"]) == {0, 1}

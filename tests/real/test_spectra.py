@@ -32,3 +32,10 @@ def test_hypsos_smile_and_gains_are_reduced():
 
 def test_the_tablet_pair_comes_closer_on_held_out_samples():
     assert spectral_quality.tablet_fall(spectral_quality.transfer, "2", "1") >= 0.15
+
+
+@pytest.mark.parametrize("window", [None, 3, 15])
+def test_the_tablets_are_given_no_shift_that_they_do_not_have(window):
+    fit = rg.fit_srf(real.tablets("Xcal2"), reference=real.tablets("Xcal1"), window=window)
+    assert not (abs(fit.to_dataset()["shift"]) > 1).any()
+    assert not (abs(fit.to_dataframe()["shift"]) > 1).any()
