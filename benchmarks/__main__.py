@@ -16,6 +16,7 @@ NAMES = [
     "any_swath",
     "peers",
     "gain_quality",
+    "check_quality",
     "fci_quality",
     "spectral_quality",
 ]

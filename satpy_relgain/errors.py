@@ -4,7 +4,8 @@ import difflib
 import logging
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 LOG = logging.getLogger("satpy_relgain")
 # Packages that Satpy's readers and writers import under another name.
@@ -51,6 +52,18 @@ class ChangedFileError(UnreadableFileError):
 
 class HeldBackWarning(UserWarning):
     """A correction would have added stripes, and was not applied."""
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep trial fits out of the log, and out of the warnings."""
+    level = LOG.level
+    LOG.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        LOG.setLevel(level)
 
 
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:

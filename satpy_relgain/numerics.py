@@ -28,6 +28,16 @@ def rms(values: np.ndarray, weights: np.ndarray | None = None) -> float:
     return float(np.sqrt(np.average(values**2, weights=weights)))
 
 
+def sized(value: float, units: str) -> str:
+    """Word the size of some stripes, with two digits.
+
+    Examples:
+        >>> sized(0.0000123, "K")
+        '0.000012 K'
+    """
+    return f"{np.format_float_positional(value, 2, fractional=False, trim='-')} {units}"
+
+
 def quantiles(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     """Do what ``np.quantile`` does for values without NaN. One sort is several times faster.
 

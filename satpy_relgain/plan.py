@@ -1,12 +1,17 @@
 """What the stages have decided for an image, and its one pass over the pixels."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from satpy_relgain.layout.tiles import Tile, Where, tiles
 from satpy_relgain.radiometry import Radiometry, StripesOf, correct_radiance
+
+if TYPE_CHECKING:
+    from satpy_relgain.stripes.result import Stripes
+
+GAINS = "gains"
 
 
 class Response(NamedTuple):
@@ -64,6 +69,8 @@ class Plan:
         kept: Values that stay as they are.
         ceiling: The radiance above which gains take no more from a pixel than they do there.
         found: The rms radiance of each kind of stripe that the model has measured, by its name.
+        model: What the model has fitted.
+        fitted: The scene's own gains, in words.
     """
 
     where: Where | None
@@ -72,6 +79,8 @@ class Plan:
     kept: tuple[float, ...] = ()
     ceiling: float = np.inf
     found: dict[str, float] = field(default_factory=dict)
+    model: "Stripes | None" = None
+    fitted: str = ""
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""

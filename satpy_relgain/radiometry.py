@@ -9,6 +9,7 @@ import numpy as np
 
 from satpy_relgain import planck
 from satpy_relgain.errors import RelgainError
+from satpy_relgain.numerics import rms
 from satpy_relgain.sensors import sensor_of
 
 KELVIN = "K"
@@ -83,11 +84,23 @@ class Radiometry:
         if self.units == KELVIN and not self.microwave:
             _required_wavelength(None)
 
-    def sizes(self, radiance: Any, mean: float) -> tuple[str, Any]:
-        """Give the units in which stripes are stated, and the factor to them at some radiance."""
+    @property
+    def stated_in(self) -> str:
+        """The units in which stripes are stated: kelvin, or percent of the mean value."""
+        return KELVIN if self.wavenumber or self.units == KELVIN else "%"
+
+    def per_radiance(self, radiance: np.ndarray, mean: float) -> Any:
+        """Give the factor to those units at some radiance."""
         if self.wavenumber:
-            return KELVIN, planck.kelvin_per_radiance(radiance, self.wavenumber)
-        return (KELVIN, 1.0) if self.units == KELVIN else ("%", 100 / (mean or 1))
+            return planck.kelvin_per_radiance(radiance, self.wavenumber)
+        return 1.0 if self.units == KELVIN else 100 / (mean or 1)
+
+    def stated(self, errors: np.ndarray, radiance: np.ndarray) -> float:
+        """Give the rms of the errors that pixels of some radiance have, in those units."""
+        radiance = radiance.astype(float)
+        with np.errstate(all="ignore"):
+            scaled = errors * self.per_radiance(radiance, float(np.abs(radiance).mean()))
+        return rms(scaled[np.isfinite(scaled)])
 
     def missing(self, values: np.ndarray) -> np.ndarray | None:
         """Mark the values that are no measurement, or return None if there are none.

@@ -47,7 +47,8 @@ def names(key: str, value: Any) -> tuple[str, ...]:
     is_list = isinstance(value, list | tuple | set)
     if not (is_list and all(isinstance(name, str | int) for name in value)):
         raise _wrong(key, value, "a list of channel names, or 'all'")
-    return tuple(str(name).strip() for name in value)
+    parts = (part.strip() for name in value for part in str(name).split(","))
+    return tuple(filter(None, parts))
 
 
 def location(key: str, value: Any) -> Any:

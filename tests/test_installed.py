@@ -9,6 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from satpy_relgain.cli import demo
+from satpy_relgain.cli.main import main
+
 ROOT = Path(__file__).parents[1]
 FIND_ROUTES = """
 import json, sys, satpy, satpy_relgain
@@ -86,10 +89,11 @@ def test_satpy_finds_all_routes_cheaply_and_the_demo_runs(source, tmp_path):
     assert found["routes"] == ["relgain", True, True, True, "relgain_stripes"]
     assert found["loaded"] == []
     assert (site / "satpy_relgain" / "report" / "page.html").exists()
-    option = [] if source == "wheel" else ["--spectrometer"]
-    printed = python(site / "bin" / "satpy-relgain", "demo", *option, folder=tmp_path, site=site)
+    printed = python(
+        site / "bin" / "satpy-relgain", "demo", "--spectrometer", folder=tmp_path, site=site
+    )
     before, after = map(float, re.findall(r"([\d.]+)% rms", printed))
-    assert after < before / (6 if option else 2.5)
+    assert after < before / 6
     assert (tmp_path / re.search("Picture: (.*)", printed)[1]).stat().st_size > 20_000
 
 
@@ -100,3 +104,11 @@ def test_satpys_results_are_bit_for_bit_as_without_the_plugin(fci, tmp_path):
     )
     assert (absent.pop(), present.pop()) == ("False", "True")
     assert absent == present
+
+
+def test_the_fci_demo_runs_on_a_part_of_its_disc(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(demo, "_CHUNKS", range(34, 38))
+    assert main(["demo", "--output", str(tmp_path)]) == 0
+    before, after = map(float, re.findall(r"([\d.]+)% rms", capsys.readouterr().out))
+    assert after < before / 2
+    assert (tmp_path / "fci.png").stat().st_size > 200_000

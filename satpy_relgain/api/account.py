@@ -1,7 +1,10 @@
-"""The stage that says in the log what was removed."""
+"""What a plan removes from an image, in the one set of figures and words that all outputs use."""
 
 import logging
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
 
 import dask.array as da
@@ -11,56 +14,97 @@ from satpy_relgain.api.image import Image, sampled_cells
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.screen import without_far_values
 from satpy_relgain.lazy import gather
-from satpy_relgain.numerics import rms
+from satpy_relgain.numerics import sized
 from satpy_relgain.plan import Plan
 from satpy_relgain.radiometry import Radiometry
 
 _ENOUGH_CELLS = 24  # of each line
+_REMOVED = "Removed stripes of %s rms from %s (%s)."
+
+
+@dataclass(frozen=True)
+class Account:
+    """The rms that is ``removed``, in ``units``, and the ``shares`` of its power by kind.
+
+    ``fitted`` describes the detectors' gains, as a coefficient file of the scene would.
+    """
+
+    units: str = ""
+    removed: float = 0.0
+    shares: dict[str, float] = field(default_factory=dict)
+    fitted: str = ""
+
+    @classmethod
+    def of(
+        cls, plan: Plan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
+    ) -> "Account":
+        """Measure it in a sample of the cells."""
+        before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
+        removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS))
+        known = np.isfinite(removed)
+        if not (plan.corrections and known.any()):
+            return cls()
+        power = sum(size**2 for size in plan.found.values())
+        shares = {kind: size**2 / power for kind, size in plan.found.items() if size}
+        size = radiometry.stated(removed[known], before[known])
+        return cls(radiometry.stated_in, size, shares, plan.fitted)
+
+    @property
+    def kinds(self) -> dict[str, float]:
+        """The rms of each kind."""
+        return {kind: self.removed * math.sqrt(share) for kind, share in self.shares.items()}
+
+    def sentences(self, name: str) -> list[str]:
+        """Word the kinds of stripe in an image.
+
+        Examples:
+            >>> Account("K", 0.5, {"gains": 0.64, "banding": 0.36}).sentences("C08")
+            ['Kinds of stripe in C08: gains 0.4 K, banding 0.3 K.']
+        """
+        kinds = ", ".join(f"{kind} {sized(size, self.units)}" for kind, size in self.kinds.items())
+        sentences = [f"Kinds of stripe in {name}: {kinds}."] if kinds else []
+        return sentences + [f"The detectors of {name} have {self.fitted}."] * bool(self.fitted)
 
 
 def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
     """Log it once the plan is made."""
-    account = partial(
-        _logged,
-        name=str(image.origin),
-        source=source,
-        radiometry=image.radiometry,
-        centres=image.cell_centres,
-    )
-    return gather(account, plan, image.cells)
+    logged = partial(_logged, str(image.origin), source, image.cell_centres, image.radiometry)
+    return gather(logged, plan, image.cells)
 
 
 def _logged(
-    plan: Plan,
-    cells: np.ndarray,
-    *,
     name: str,
     source: str,
-    radiometry: Radiometry,
     centres: np.ndarray,
+    radiometry: Radiometry,
+    plan: Plan,
+    cells: np.ndarray,
 ) -> Plan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
-    before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
-    removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS))
-    known = np.isfinite(removed)
-    if not known.any():
-        return plan
-    before, removed = before[known], removed[known]
-    units, scale = radiometry.sizes(before, float(np.abs(before).mean()))
-    size = f"{rms(removed * scale):.2g} {units}"
-    LOG.info("Removed stripes of %s rms from %s (%s).", size, name, source)
-    if plan.found:
-        kinds = {kind: rms(np.atleast_1d(value * scale)) for kind, value in plan.found.items()}
-        LOG.info("Kinds of stripe in %s: %s.", name, in_words(kinds, units))
+    account = Account.of(plan, cells, centres, radiometry)
+    if account.units:
+        size = sized(account.removed, account.units)
+        LOG.info(_REMOVED, size, name, source)
+        for sentence in account.sentences(name):
+            LOG.info("%s", sentence)
     return plan
 
 
-def in_words(kinds: Mapping[str, float], units: str) -> str:
-    """List the rms of each kind of stripe.
+@contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Collect what the log says was removed, whether or not it shows that."""
+    level, shown, said = LOG.level, LOG.getEffectiveLevel(), []
 
-    Examples:
-        >>> in_words({"gains": 0.123, "banding": 0.05}, "K")
-        'gains 0.12 K, banding 0.05 K'
-    """
-    return ", ".join(f"{kind} {size:.2g} {units}" for kind, size in kinds.items())
+    def note(record: logging.LogRecord) -> bool:
+        if record.msg == _REMOVED:
+            said.append(record.getMessage())
+        return record.levelno >= shown
+
+    LOG.setLevel(min(shown, logging.INFO))
+    LOG.addFilter(note)
+    try:
+        yield said
+    finally:
+        LOG.removeFilter(note)
+        LOG.setLevel(level)

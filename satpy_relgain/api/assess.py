@@ -7,29 +7,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from satpy_relgain.api.account import Account
 from satpy_relgain.api.image import Image
+from satpy_relgain.api.replica import Drawn, Units, error_left, white
 from satpy_relgain.api.stages import Request, planned
-from satpy_relgain.bends import Blocks
-from satpy_relgain.gain.screen import screened
-from satpy_relgain.gain.survey import survey
+from satpy_relgain.bends import Bends, Blocks
+from satpy_relgain.errors import silenced
+from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import compute
-from satpy_relgain.numerics import TINY_SINGLE
-from satpy_relgain.plan import Plan, correct_block
-from satpy_relgain.radiometry import KELVIN
+from satpy_relgain.numerics import rms
+from satpy_relgain.plan import Plan
+from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.stripes import variances
-from satpy_relgain.stripes.fit import FEWEST_LINES, LEAST_WIDTH
+from satpy_relgain.stripes.fit import FEWEST_LINES, GAPPY, LEAST_WIDTH, NARROW
 from satpy_relgain.stripes.lines import Lines
+from satpy_relgain.stripes.ties import Kind
 from satpy_relgain.swath.lines import swath_lines
-from satpy_relgain.swath.matching import FINE_SMOOTHING
-from satpy_relgain.swath.profiles import SwathBends
 
-_FOLD = 64  # pixels along the scan that are hidden at a time
-# Shares of the fixed and the transient stripes that tilted lines leave within one cell, where no
-# measure on cells sees them. Both were found on simulated FCI files.
-_UNSEEN_FIXED, _UNSEEN_TRANSIENT = 0.035, 0.15
-_MOST = 0.95  # share left
-_SAMPLED_ROWS = 1500
+_TELLING = 0.003  # of the radiance: a scene that could hide such stripes is not called clean
+_TRIED = 2.0 ** np.arange(-10, 10, 0.5)  # sizes of stripes, in typical bends
+_DRAWS = 5
+_NOISE_LINES, _NOISE_PATCH = 200, 64  # lines that are sampled, and pixels of each patch
 
 
 @dataclass(frozen=True)
@@ -38,131 +37,161 @@ class Assessment:
 
     Attributes:
         units: "K" or "%".
-        fixed: What the gains remove.
-        transient: What the transient stage removes.
-        left: The fine stripes that stay.
-        judged: Whether the image had enough data to tell.
-        kinds: What the fit measured of each kind of stripe, by its name.
+        account: What the correction removes.
+        fixed: The part of it that comes back with the detectors.
+        left: All stripes that stay, broad ones too.
+        noise: That of a pixel.
+        limit: If none were found, the smallest line stripes that would have been.
+        across: The stripes that run across the lines, which the correction leaves alone.
+        obstacle: Why the image has too little data to tell, if it has.
+        is_rough: Whether its weather could hide plain stripes.
+        follows_columns: Whether the lines are the image's columns.
     """
 
     units: str
+    account: Account = field(default_factory=Account)
     fixed: float = 0.0
-    transient: float = 0.0
     left: float = 0.0
-    judged: bool = True
-    kinds: dict[str, float] = field(default_factory=dict)
+    noise: float | None = None
+    limit: float | None = None
+    across: float = 0.0
+    obstacle: str = ""
+    is_rough: bool = False
+    follows_columns: bool = False
 
     @property
     def found(self) -> float:
-        """All stripes."""
-        return float(np.sqrt(self.fixed**2 + self.transient**2 + self.left**2))
+        """All stripes along the lines."""
+        return math.hypot(self.account.removed, self.left)
+
+    @property
+    def transient(self) -> float:
+        """What is removed beyond the fixed stripes."""
+        return math.sqrt(max(self.account.removed**2 - self.fixed**2, 0))
 
 
 def assess(
     array: xr.DataArray, swaths: Any, detectors: Any, mirror_sides: int, request: Request
 ) -> Assessment:
-    """Fit the whole image for what is found, and each half for what is left in the other half."""
-    image = Image.of(array.persist(), detectors, _persisted(swaths), mirror_sides)
-    cells = compute(image.screened)
-    plan = compute(planned(image, request))
-    lines = np.count_nonzero(np.isfinite(cells).any(axis=1))
-    level = float(np.nanmean(np.abs(cells))) if lines else 0.0
-    units, to_units = image.radiometry.sizes(level or 1.0, level)
-    if plan.where is None or lines < FEWEST_LINES or not level:
-        return Assessment(units, judged=False)
-    if not plan.corrections:
-        left = _shown(*_blocks(image, plan, cells)) * to_units
-        return Assessment(units, left=left, judged=image.array.shape[1] >= LEAST_WIDTH)
+    """Fit an image for what is removed, and replicas of it for what is left."""
+    image = Image.of(array.persist(), detectors, swaths, mirror_sides).persisted()
+    plan, cells = compute(planned(image, request)), compute(image.screened)
+    sizes = _Sizes(image.radiometry, cells[np.isfinite(cells)][::_DRAWS])
+    if not sizes.radiance.any():
+        return Assessment(sizes.units, obstacle="no pixel has a usable value")
+    noise, across = _noise(image, sizes), sizes.of(_across(image))
+    found = Assessment(sizes.units, noise=noise, across=across, follows_columns=image.turned)
+    if plan.where is None or isinstance(plan.where, IdMap):
+        return replace(found, obstacle="the scan lines cannot be located")
 
-    gains_alone = plan
-    if request.transient:
-        gains_alone = compute(planned(image, replace(request, transient=False)))
-    fixed, transient = _removed(image, gains_alone, plan)
-    share = _share_left(image, request, plan, cells)
-    left = np.hypot(fixed, transient) * share / np.sqrt(1 - share**2)
-    if isinstance(plan.where, Seams):
-        left = math.hypot(left, _UNSEEN_FIXED * fixed, _UNSEEN_TRANSIENT * transient)
-    kinds = {kind: float(size * to_units) for kind, size in plan.found.items()}
-    return Assessment(units, fixed, transient, float(left), kinds=kinds)
-
-
-def _persisted(swaths: Any) -> Any:
-    """Read a swath map once for all fits."""
-    return swaths.persist() if isinstance(swaths, xr.DataArray) else swaths
+    bends = _bends(image, plan, plan.leaves(cells, image.cell_centres))
+    shown = sizes.of(_shown(bends))
+    if plan.corrections:
+        left = max(shown, error_left(image, request, plan))
+        return replace(
+            found, account=_account(image, plan), fixed=_fixed(image, request), left=left
+        )
+    if shown:
+        return replace(found, left=shown)
+    if image.path_length < LEAST_WIDTH:
+        return replace(found, obstacle=str(NARROW))
+    if bends is None or variances.testable_lines(bends.blocks()) < FEWEST_LINES:
+        return replace(found, obstacle=str(GAPPY))
+    limit = _limit(image, plan, cells, bends)
+    return replace(found, limit=sizes.of(limit), is_rough=limit > _TELLING * sizes.level)
 
 
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.nanmean(values.astype(float) ** 2)))
+@dataclass(frozen=True)
+class _Sizes:
+    """States offsets in the user's units, given a sample of the image's ``radiance``."""
+
+    radiometry: Radiometry
+    radiance: np.ndarray
+
+    @property
+    def level(self) -> float:
+        return float(np.abs(self.radiance).mean(dtype=float))
+
+    @property
+    def units(self) -> str:
+        return self.radiometry.stated_in
+
+    def of(self, offset: float) -> float:
+        return offset and offset * self.radiometry.stated(np.ones(1), self.radiance)
 
 
-def _removed(image: Image, gains_alone: Plan, plan: Plan) -> tuple[float, float]:
-    """Measure in a sample of the rows what the gains remove, and what the rest of the plan does."""
-    height, width = image.array.shape
-    sampled = slice(None, None, max(height // _SAMPLED_ROWS, 1) | 1)
-    values = image.data[sampled].compute()
-    ids = None if image.id_map is None else image.id_map[sampled].compute()
-    before = np.where(np.isfinite(image.radiometry.linear(values)), values, np.nan)
-    rows, columns = np.arange(height)[sampled], np.arange(width)
-    halfway = correct_block(before, rows, columns, gains_alone, ids, radiometry=image.radiometry)
-    after = correct_block(before, rows, columns, plan, ids, radiometry=image.radiometry)
-    units, scale = image.radiometry.sizes(1.0, float(np.nanmean(np.abs(before))))
-    scale = 1.0 if units == KELVIN else scale  # these values are kelvin already
-    return scale * _rms(before - halfway), scale * _rms(halfway - after)
+def _account(image: Image, plan: Plan) -> Account:
+    return Account.of(plan, image.cells.compute(), image.cell_centres, image.radiometry)
 
 
-def _share_left(image: Image, request: Request, plan: Plan, cells: np.ndarray) -> float:
-    """Measure the share of the fine stripes that stays in columns that the fit did not see.
-
-    Stripes too faint to show there are judged by how far the two half fits differ, which is twice
-    the error of the whole fit.
-    """
-
-    def left_by(plan: Plan) -> np.ndarray:
-        return plan.leaves(cells, image.cell_centres)
-
-    fold = xr.DataArray(np.arange(image.path_length) // _FOLD % 2, dims=image.array.dims[1:])
-    halves = []
-    for hidden in (0, 1):
-        shown = image.array.copy(deep=False, data=image.data).where(fold != hidden)
-        half = replace(image, array=shown.assign_attrs(image.array.attrs))
-        halves.append(left_by(compute(planned(half, request))))
-    first, second = halves
-    held_out = np.where(fold.values[image.cell_centres.astype(int)] == 0, first, second)
-    error = _rms(np.diff(first - second, 2, axis=0)) / 2
-    removed = _rms(np.diff(cells - left_by(plan), 2, axis=0))
-    disagreement = error / max(removed, TINY_SINGLE)
-
-    if isinstance(plan.where, Seams):
-        before = _along_lines(cells, plan.where)
-        after = _along_lines(held_out, plan.where)
-        stays = max(after / before if before else 0.0, disagreement)
-    else:
-        blocks, unit = _blocks(image, plan, cells)
-        before = variances.shared_rms(blocks) * unit
-        after = _shown(*_blocks(image, plan, held_out))
-        stays = after / before if before and after else disagreement
-    return float(min(stays, _MOST))
+def _fixed(image: Image, request: Request) -> float:
+    with silenced():
+        return _account(image, compute(planned(image, replace(request, transient=False)))).removed
 
 
-def _along_lines(cells: np.ndarray, seams: Seams) -> float:
-    """Measure the relative rms of a rectified image's stripes, down to a fraction of a row."""
-    bends = SwathBends.of(screened(cells), seams)
-    if bends is None:
-        return 0.0
-    found = survey(bends, seams, FINE_SMOOTHING)
-    return float(np.sqrt(max(found.stripes, 0) / max(found.swaths, 1)))
-
-
-def _blocks(image: Image, plan: Plan, cells: np.ndarray) -> tuple[Blocks, float]:
-    """Give the bends along the scan lines in blocks, and their unit."""
-    if isinstance(plan.where, Seams):
+def _bends(image: Image, plan: Plan, cells: np.ndarray) -> Bends | None:
+    """Give the bends along the scan lines, if there are enough lines."""
+    lines = Lines(cells, image.heights, image.cell_centres)
+    if isinstance(plan.where, Seams) and lines.alive.any():
         lines, _ = swath_lines(cells, np.zeros(cells.shape, bool), plan.where, image.cell_centres)
-    else:
-        lines = Lines(cells, image.heights, image.cell_centres)
-    bends = lines.bends(lines.alive)
-    return bends.blocks(), bends.unit
+    return lines.bends(lines.alive) if lines.alive.sum() >= FEWEST_LINES else None
 
 
-def _shown(blocks: Blocks, unit: float) -> float:
+def _shown(bends: Bends | None) -> float:
     """Give the rms radiance of the stripes, or zero if none show."""
-    return variances.shared_rms(blocks) * unit if variances.stripes_show(blocks) else 0.0
+    if bends is None or not bends.trust.any():
+        return 0.0
+    blocks = bends.blocks()
+    return variances.shared_rms(blocks) * bends.unit if variances.stripes_show(blocks) else 0.0
+
+
+def _across(image: Image) -> float:
+    """Look for stripes the other way."""
+    turned = replace(image, array=image.array.T, turned=not image.turned)
+    if turned.path_length < LEAST_WIDTH:
+        return 0.0
+    lines = Lines(compute(turned.screened), np.arange(image.path_length), turned.cell_centres)
+    return _shown(lines.bends(lines.alive)) if lines.alive.sum() >= FEWEST_LINES else 0.0
+
+
+def _limit(image: Image, plan: Plan, cells: np.ndarray, bends: Bends) -> float:
+    """Find the rms radiance from which line offsets show, in each of a few draws."""
+    units = Units.at(plan, len(cells), image.cell_centres)
+    rng, weight, limit = np.random.default_rng(0), bends.first_weights(), 0
+    blocks = bends.blocks(weight)
+    for _ in range(_DRAWS):
+        drawn = Drawn("", Kind.LINE, white(units.count(Kind.LINE), 1, rng), np.asarray)
+        offsets = drawn.at(units, np.zeros(1, int)) + 0 * cells
+        added = _bends(image, plan, offsets / rms(offsets[np.isfinite(offsets)]))
+        assert added is not None
+        means = added.unit * replace(bends, value=added.value).blocks(weight).mean
+        while limit < len(_TRIED) - 1 and not _shows(blocks, _TRIED[limit] * means):
+            limit += 1
+    return float(_TRIED[limit] * bends.unit)
+
+
+def _shows(blocks: Blocks, means: np.ndarray) -> bool:
+    return variances.stripes_show(replace(blocks, mean=blocks.mean + means.astype(np.float32)))
+
+
+def _noise(image: Image, sizes: _Sizes) -> float | None:
+    """Measure the pixel noise in the quietest tenth of the image. Fine weather adds to it.
+
+    The second difference both ways (Immerkær's) holds no stripes and little weather, and six times
+    the rms of white noise.
+    """
+    height, width = image.array.shape
+    if min(height, width) < 3:
+        return None
+    middle = np.unique(np.linspace(1, height - 2, _NOISE_LINES).astype(int))
+    rows = image.data[(middle[:, None] + [-1, 0, 1]).ravel()].compute()
+    radiance = image.radiometry.linear(rows).astype(float).reshape(-1, 3, width)
+    with np.errstate(all="ignore"):
+        squares = (np.diff(np.diff(radiance, 2, axis=1), 2)[:, 0] / 6) ** 2
+        squares *= image.radiometry.per_radiance(radiance[:, 1, 1:-1], sizes.level) ** 2
+        starts = np.arange(0, max(width - 1 - _NOISE_PATCH, 1), _NOISE_PATCH)
+        known = np.isfinite(squares)
+        count = np.add.reduceat(known, starts, axis=1, dtype=int)
+        power = np.add.reduceat(np.where(known, squares, 0), starts, axis=1) / count
+    power = power[(power > 0) & (count > count.max() / 2)]
+    return float(np.sqrt(np.quantile(power, 0.1))) if power.size else None

@@ -1,5 +1,6 @@
 """The stage that fits the detectors' gains on the scene itself."""
 
+from dataclasses import replace
 from functools import partial
 
 import dask.array as da
@@ -40,11 +41,12 @@ def _solved(
     where = plan.where
     if where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
         return plan
-    gains = gain_entry(origin, method, sums, offset).solution
+    entry = gain_entry(origin, method, sums, offset)
+    gains = entry.solution
     if pixels is not None and isinstance(where, Seams) and can_take_fine_detail(gains, sums):
         gains = with_fine_detail(gains, sums, sum_fine(pixels, where, sums.detectors))
     if gains.reason:
         log = LOG.info if gains.reason.is_clean else LOG.warning
         log("%s is left as it is by the gains: %s.", origin, gains.reason)
     warn_of_dead(gains, origin)
-    return plan.adding(laid_over(gains, where))
+    return replace(plan, fitted=entry.words).adding(laid_over(gains, where))

@@ -1,6 +1,6 @@
 """An image with its layout: checked at once, measured lazily."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from satpy_relgain.radiometry import Radiometry, float_type
 from satpy_relgain.swath.locate import locate_seams
 
 _ENOUGH_CELLS = 48  # of each line, for a check
+_MEASURED = "where", "cells", "screened", "pixels"
 
 
 def as_image(array: Any) -> xr.DataArray:
@@ -161,6 +162,20 @@ class Image:
     def sample_centres(self) -> np.ndarray:
         """Where those cells lie."""
         return sampled_cells(self.cell_centres if self.id_map is None else self.pixel_columns)
+
+    def persisted(self) -> "Image":
+        """Read the image once, for several fits."""
+        return self._with(**{name: getattr(self, name).persist() for name in _MEASURED})
+
+    def holding(self, cells: np.ndarray, pixels: np.ndarray) -> "Image":
+        """Give an image with other cells and another sample of pixels, on the same seams."""
+        located = {"where": self.where} if self.origin.layout.binned else {}
+        return self._with(cells=lazy(cells), pixels=lazy(pixels), **located)
+
+    def _with(self, **measured: da.Array) -> "Image":
+        image = replace(self)
+        vars(image).update(measured)
+        return image
 
     def _averaged(self, size: int) -> da.Array:
         arrays = [self.data] if self.quality is None else [self.data, self.quality]

@@ -14,7 +14,7 @@ from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import gather
 from satpy_relgain.numerics import blanked, positive_median, rms, sampled_lines
-from satpy_relgain.plan import Plan
+from satpy_relgain.plan import GAINS, Plan
 from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.lines import NOBODY, Lines
@@ -62,7 +62,7 @@ class _Stage:
         left = plan.leaves(screened, self.columns)
         removed = np.abs(sampled_lines(screened) - sampled_lines(left))
         if plan.corrections and np.isfinite(removed).any():
-            plan = replace(plan, found={"gains": rms(removed[np.isfinite(removed)].astype(float))})
+            plan = replace(plan, found={GAINS: rms(removed[np.isfinite(removed)].astype(float))})
         resolution, flat = _MISFIT * positive_median(removed), flat_runs(cells)
         if isinstance(where, Seams):
             found = fit_swaths(left, flat, where, self.columns, self.wanted, resolution)
@@ -114,4 +114,5 @@ class _Stage:
 
 
 def _with(plan: Plan, correction: RowStripes | SwathStripes) -> Plan:
-    return replace(plan, found=plan.found | correction.stripes.found()).adding(correction)
+    model = correction.stripes
+    return replace(plan, found=model.found(plan.found), model=model).adding(correction)

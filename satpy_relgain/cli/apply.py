@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from satpy.writers.core.compute import compute_writer_results
@@ -15,6 +16,7 @@ from satpy.writers.core.config import load_writer
 
 from satpy_relgain.api.spectra import harmonize
 from satpy_relgain.atomic import write_atomically, write_cure
+from satpy_relgain.cli.areas import check_touched, find_area
 from satpy_relgain.cli.batch import Batch
 from satpy_relgain.cli.inputs import (
     TABLE,
@@ -47,13 +49,14 @@ _UNWRITABLE = (
 def run(args: argparse.Namespace) -> None:
     """Correct each group of files, and write it."""
     files, folder = expand(args.files), Path(args.output).expanduser()
-    job = Job.of(args)
+    job = Job.of(args, files)
     check_folder(folder)
+    area = find_area(args.area, args.area_file)
     if job.reader == TABLE:
         _apply_to_tables(job, files, folder, args)
         return
     _check_writer(args.writer)
-    write = partial(_write_group, job, args, folder, files)
+    write = partial(_write_group, job, args, area, files)
     groups, done = group_files(job.reader, files), False
     batch = Batch(len(groups))
     with progress(len(groups)) as bar:
@@ -85,6 +88,8 @@ def _check_writer(name: str) -> None:
 
 
 def _apply_to_tables(job: Job, files: list[str], folder: Path, args: argparse.Namespace) -> None:
+    if args.area:
+        raise RelgainError("A table has no place on a map. Leave out --area.")
     if job.options.coefficients is None:
         raise RelgainError(
             "Tables need --coefficients, from 'satpy-relgain fit --reader table --reference ...'."
@@ -118,16 +123,19 @@ def _write_table(name: str, coefficients: str, target: Path) -> None:
 
 
 def _write_group(
-    job: Job, args: argparse.Namespace, folder: Path, inputs: list[str], files: list[str]
+    job: Job, args: argparse.Namespace, area: Any, inputs: list[str], files: list[str]
 ) -> dict[Path, bool]:
     """Write one scene. Give its files, each with whether it is new."""
+    folder = Path(args.output).expanduser()
     wanted = [] if args.composite and not args.channels else job.open(files)[1]
     options = given_options(args) | channels_for(job, files, args.composite)
     # Pictures are turned north up. Data keep the orientation of their files.
     upright = args.writer != "cf"
-    scene = load_scene(job.reader, files, options, wanted, args.composite, upright=upright)
+    scene = load_scene(
+        job.reader, files, options, wanted, args.composite, upright=upright, area=area
+    )
     new, kept = [], []
-    for output in list_outputs(scene, args.writer, job.reader, Path(files[0]).stem):
+    for output in list_outputs(scene, args.writer, job.reader, Path(files[0]).stem, args.area):
         target = folder / output.name
         if args.skip_existing and target.exists():
             _check_kept(target, output)
@@ -135,6 +143,8 @@ def _write_group(
         else:
             _check_target(target, inputs, args.overwrite)
             new.append(output)
+    if area is not None:
+        check_touched(scene, [key for output in new for key in output.keys], args.area)
     with _staging(folder) as staging:
         save = partial(
             scene.save_datasets, writer=args.writer, base_dir=str(staging), compute=False

@@ -2,47 +2,51 @@
 
 import argparse
 import json
-import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain.api.account import in_words
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
 from satpy_relgain.atomic import write_atomically
-from satpy_relgain.cli.inputs import (
-    TABLE,
-    expand,
-    given_options,
-    group_files,
-    skipping_unreadable,
-)
+from satpy_relgain.cli.batch import Batch
+from satpy_relgain.cli.cluster import in_order
+from satpy_relgain.cli.inputs import TABLE, FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.scenes import load_scene
 from satpy_relgain.cli.targets import PAGE, check_file
 from satpy_relgain.cli.terminal import print_table, progress, say
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.findings import findings_of
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Subject
-from satpy_relgain.report.compare import Comparison, compare
+from satpy_relgain.report.compare import Comparison, compare_channel, compare_composite
 from satpy_relgain.report.page import render_check
 from satpy_relgain.report.summary import in_a_line, scan_rows
-from satpy_relgain.report.verdict import HEADER, Verdict
+from satpy_relgain.report.verdict import Verdict, tabulate
 from satpy_relgain.sensors import sensor_of
 
 
+@dataclass(frozen=True)
+class _Checked:
+    """What was found in some scenes."""
+
+    verdicts: list[Verdict] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+
+
 def run(args: argparse.Namespace) -> None:
-    """Say how striped each channel of one scene is, and how much a correction helps."""
-    job, files = Job.of(args), expand(args.files)
-    job = replace(job, options=replace(job.options, coefficients=None, on_error="raise"))
+    """Say how striped each channel of each scene is, and how much a correction helps."""
+    files = expand(args.files)
+    job = Job.of(args, files)
+    plain = {"coefficients": None, "method": "neighbours", "on_error": "raise"}
+    job = replace(job, options=replace(job.options, **plain))  # type: ignore[arg-type]
     if job.reader == TABLE:
         raise RelgainError(
             "A table has no stripes to check. Use 'satpy-relgain fit --reference' and then "
@@ -53,100 +57,116 @@ def run(args: argparse.Namespace) -> None:
     if args.output:
         check_file(args.output, PAGE, files)
     groups = group_files(job.reader, files)
-    if len(groups) > 1:
-        LOG.warning(
-            "The files hold %d scenes. Only the first is checked: %s.", len(groups), groups[0].name
-        )
-    result, notes = skipping_unreadable(partial(_check, job, args, groups[0].name), groups[0])
-    for note in notes:
-        LOG.warning("Skipped. %s", note)
-    verdicts, comparisons = result or ([], [])
-    if not verdicts:
+    batch = Batch(len(groups))
+    found = _check_all(job, args, groups, batch)
+    if found.verdicts:
+        _report(found, args)
+    batch.finish()
+    if not found.verdicts:
         raise RelgainError(
             "No readable file holds an image to check. Check the files and --channel."
         )
+
+
+def _check_all(
+    job: Job, args: argparse.Namespace, groups: list[FileGroup], batch: Batch
+) -> _Checked:
+    """Check one scene after another. Only the latest gives pictures, so that little is kept."""
+    tasks = [(group, bool(args.output) and group is groups[-1]) for group in groups]
+    work = partial(_check_group, job, args.composite, args.verbose)
+    found = _Checked()
+    with closing(in_order(work, tasks, args.scheduler)) as results, progress(len(groups)) as bar:
+        for group, result in zip(groups, results, strict=True):
+            with batch.trying(group.name):
+                checked, notes = result()
+                for note in notes:
+                    LOG.warning("Skipped. %s", note)
+                found.verdicts.extend(checked.verdicts if checked else ())
+                found.comparisons.extend(checked.comparisons if checked else ())
+            bar.step(group.name)
+    return found
+
+
+def _report(found: _Checked, args: argparse.Namespace) -> None:
     if args.output:
-        page = render_check(groups[0].name, verdicts, comparisons)
+        page = render_check(found.verdicts, found.comparisons)
         write_atomically(args.output, page.encode(errors="replace"))
     if args.json:
-        say(json.dumps([verdict.as_json() for verdict in verdicts], indent=2))
-    else:
-        _print(verdicts, args.output)
+        say(json.dumps([verdict.as_json() for verdict in found.verdicts], indent=2))
+        return
+    print_table(*tabulate(found.verdicts))
+    if len({verdict.scene for verdict in found.verdicts}) == 1:
+        for verdict in found.verdicts:
+            for sentence in verdict.assessment.account.sentences(verdict.title):
+                say(sentence)
+            if verdict.scan:
+                say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
+    if args.output:
+        say(f"Wrote {args.output}")
 
 
-def _print(verdicts: list[Verdict], page: str | None) -> None:
-    print_table(HEADER, [verdict.cells() for verdict in verdicts])
-    for verdict in verdicts:
-        found = verdict.assessment
-        if found.kinds:
-            say(f"Kinds of stripe in {verdict.title}: {in_words(found.kinds, found.units)}.")
-        if verdict.scan:
-            say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
-    if page:
-        say(f"Wrote {page}")
+def _check_group(
+    job: Job, composites: list[str], verbose: bool, group: FileGroup, with_pictures: bool
+) -> tuple[_Checked | None, list[str]]:
+    def work(files: list[str]) -> _Checked:
+        found = _Checked()
+        for subject in _images(job, files):
+            with nullcontext() if verbose else silenced():  # the verdict speaks for the fit
+                verdict = _verdict(group.name, subject)
+            found.verdicts.append(verdict)
+            if with_pictures and verdict.assessment.account.removed:
+                found.comparisons.append(_comparison(verdict, subject))
+        if with_pictures:
+            found.comparisons[:0] = _composites(job, composites, files)
+        return found
+
+    return skipping_unreadable(work, group)
 
 
-def _check(
-    job: Job, args: argparse.Namespace, name: str, files: list[str]
-) -> tuple[list[Verdict], list[Comparison]]:
-    subjects = job.subjects(files)
-    if any(is_cube(subject.data) for subject in subjects):
-        raise RelgainError(
-            "check is for images. For spectra, use 'satpy-relgain fit' and then 'report --scene'."
-        )
-    verdicts, comparisons = [], []
-    with progress(len(subjects), "channel") as bar:
-        for subject in subjects:
-            swaths = None if subject.swaths is None else subject.swaths.persist()
-            image = as_fitted(subject.data, subject.options).persist()
-            subject = Subject(image, subject.options, swaths)
-            with _quietly(unless=args.verbose):
-                verdicts.append(_verdict(name, subject))
-                if args.output and verdicts[-1].assessment.found:
-                    images = (_upright(data)[None] for data in (subject.data, correct(*subject)))
-                    comparisons.append(compare(verdicts[-1].title, *images, stretch=True))
-            bar.step(verdicts[-1].title)
-    return verdicts, [*_composites(job, args, files), *comparisons]
+def _images(job: Job, files: list[str]) -> Iterator[Subject]:
+    """Read one channel at a time."""
+    for data, options, swaths in job.subjects(files):
+        if is_cube(data):
+            raise RelgainError(
+                "check is for images. For spectra, use 'satpy-relgain fit' and then "
+                "'report --scene'."
+            )
+        swaths = None if swaths is None else swaths.persist()
+        yield Subject(as_fitted(data, options).persist(), options, swaths)
 
 
 def _verdict(scene: str, subject: Subject) -> Verdict:
-    data, options = subject.data, subject.options
+    attrs, options = subject.data.attrs, subject.options
     request = Request(options.method, options.offset, None, options.transient is not False)
-    assessment = assess(data, request=request, **layout_arguments(*subject))
-    resolution = float(data.attrs.get("resolution") or 0)
-    verdict = Verdict(scene, str(data.attrs.get("name")), resolution, assessment)
+    assessment = assess(subject.data, request=request, **layout_arguments(*subject))
+    name, resolution = str(attrs.get("name")), float(attrs.get("resolution") or 0)
+    verdict = Verdict(scene, name, resolution, assessment, attrs.get("start_time"))
     if subject.swaths is None or not assessment.found:
         return verdict
-    (entry,) = entries_of(fit(*subject))
+    with silenced():
+        (entry,) = entries_of(fit(*subject))
     return replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))
 
 
-@contextmanager
-def _quietly(*, unless: bool) -> Iterator[None]:
-    """Keep the trial fits, most of which see half of the data, out of the log.
-
-    The verdict speaks for them.
-    """
-    level = LOG.level
-    LOG.setLevel(level if unless else logging.ERROR)
-    try:
-        yield
-    finally:
-        LOG.setLevel(level)
+def _comparison(verdict: Verdict, subject: Subject) -> Comparison:
+    with silenced():
+        before, after = map(_upright, (subject.data, correct(*subject)))
+    return compare_channel(verdict.title, before, after, verdict.assessment.units)
 
 
 def _upright(data: xr.DataArray) -> np.ndarray:
     return data.values[::-1] if sensor_of(data.attrs).south_up else data.values
 
 
-def _composites(job: Job, args: argparse.Namespace, files: list[str]) -> Iterator[Comparison]:
-    options = given_options(args) | {"coefficients": None}
-    for name in args.composite:
+def _composites(job: Job, names: list[str], files: list[str]) -> Iterator[Comparison]:
+    for name in names:
         scenes = (
-            load_scene(job.reader, files, options | {"channels": chosen}, [], [name], upright=True)
+            load_scene(job.reader, files, vars(job.options) | {"channels": chosen}, [], [name])
             for chosen in ((), job.options.channels and "all")
         )
-        pictures = [
-            get_enhanced_image(scene[name]).data.transpose("bands", ...).values for scene in scenes
-        ]
-        yield compare(name, *pictures, stretch=False)
+        with silenced():
+            before, after = (
+                get_enhanced_image(scene[name]).data.transpose("bands", ...).values
+                for scene in scenes
+            )
+        yield compare_composite(name, before, after)

@@ -18,13 +18,14 @@ from satpy_relgain.cli.targets import check_folder
 from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind
-from satpy_relgain.simulate.fci_files import Cycle, write_cycle
+from satpy_relgain.simulate.fci_files import Cycle, chunk_rows, write_cycle
 from satpy_relgain.simulate.fci_scan import GRID_2KM
 from satpy_relgain.simulate.scenes import gain_error, weather
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _COMPOSITES = "airmass", "dust"
 _MEASURED = "ir_105"
+_CHUNKS = range(1, 41)
 _SHIFT = 0.05  # channels
 
 
@@ -60,19 +61,21 @@ def _fci(folder: Path) -> tuple[Figure, list[float]]:
 
 def _write_disc(folder: Path) -> tuple[list[str], np.ndarray]:
     """Give the files, and the true radiance over the striped one in the measured channel."""
-    scan = partial(with_every_kind, clouds=weather((GRID_2KM, GRID_2KM)))
+    rows = chunk_rows(_CHUNKS[0], _CHUNKS[-1])
+    clouds = weather((rows.stop - rows.start, GRID_2KM))
+    scan = partial(with_every_kind, clouds=clouds, top=rows.start)
     with ThreadPoolExecutor(2) as pool:
         seen = dict(zip(CLEAR_SKY, pool.map(scan, CLEAR_SKY), strict=True))
     channels = {name: channel for name, (channel, _) in seen.items()}
     striped, truth = seen[_MEASURED]
-    files = write_cycle(folder, channels, range(1, 41), Cycle(compression="jls"))
+    files = write_cycle(folder, channels, _CHUNKS, Cycle(compression="jls"))
     return files, truth / striped.radiance
 
 
 def _read_disc(files: list[str], channels: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Give the radiance of the measured channel, and the composites with north up."""
     scene = _scene(files, "fci_l1c_nc", channels)
-    scene.load([_MEASURED, *_COMPOSITES])
+    scene.load([_MEASURED, *_COMPOSITES], pad_data=False)
     lazy = {
         name: get_enhanced_image(scene[name]).finalize(fill_value=0)[0].data for name in _COMPOSITES
     }

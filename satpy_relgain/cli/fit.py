@@ -9,7 +9,7 @@ from pathlib import Path
 from satpy_relgain.api.coefficients import Coefficients, load_coefficients
 from satpy_relgain.api.counting import check_usable, origins, sources, without
 from satpy_relgain.cli.checkpoint import Checkpoint
-from satpy_relgain.cli.cluster import fit_groups
+from satpy_relgain.cli.cluster import in_order
 from satpy_relgain.cli.inputs import TABLE, FileGroup, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.lock import locked
@@ -20,7 +20,8 @@ from satpy_relgain.errors import LOG, RelgainError
 
 def run(args: argparse.Namespace) -> None:
     """Fit every group of files that the output does not count yet, and write the sum."""
-    job, files, output = Job.of(args), expand(args.files), Path(args.output).expanduser()
+    files, output = expand(args.files), Path(args.output).expanduser()
+    job = Job.of(args, files)
     references = expand(args.reference or ())
     check_output(output, files + references)
     tasks = _tasks(job, files, references)
@@ -50,10 +51,11 @@ def _fit(
         # Each task is made when its turn comes, with the periods that have been found by then.
         queued = ((_counted(fitted, group), other) for group, other in waiting)
         with (
-            closing(fit_groups(job, queued, args.scheduler)) as results,
+            closing(in_order(job.fit, queued, args.scheduler)) as results,
             progress(len(waiting)) as bar,
         ):
-            for (group, _), (result, notes) in zip(waiting, results, strict=True):
+            for (group, _), finished in zip(waiting, results, strict=True):
+                result, notes = finished()
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)

@@ -16,6 +16,7 @@ from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.counting import counted_as
 from satpy_relgain.api.spectra import fit_srf
 from satpy_relgain.cli.inputs import TABLE, FileGroup, given_options, skipping_unreadable
+from satpy_relgain.cli.readers import find_reader
 from satpy_relgain.cli.tables import read_table
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.options import Options
@@ -42,10 +43,10 @@ class Job:
     resolution: float | None = None
 
     @classmethod
-    def of(cls, args: argparse.Namespace) -> "Job":
-        """Take the job from the command's arguments and Satpy's configuration."""
+    def of(cls, args: argparse.Namespace, files: list[str]) -> "Job":
+        """Take the job from the command's arguments, the files and Satpy's configuration."""
         return cls(
-            args.reader.strip().lower(),
+            args.reader.strip().lower() if args.reader else find_reader(files),
             parse_options(given_options(args)),
             args.calibration,
             args.resolution,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from PIL.PngImagePlugin import PngInfo
@@ -20,18 +21,25 @@ class Output(NamedTuple):
     settings: dict[str, Any]
 
 
-def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[Output]:
-    """List the files to write: one for each grid in CF, and else one for each dataset."""
+def list_outputs(
+    scene: Scene, writer: str, reader: str, stem: str, area_name: str | None
+) -> Iterator[Output]:
+    """List the files to write: one for each grid in CF, and else one for each dataset.
+
+    An area that was asked for is in their names.
+    """
+    mark = re.sub(r"\W", "_", area_name or "")
     for area, keys in scene.iter_by_area():
         keys = [key for key in keys if key in scene.wishlist]
         if not keys:
             continue
         attrs = scene[keys[0]].attrs
         if not attrs.get("start_time"):
-            settings = _without_a_time(scene, keys, writer, stem) | _tags(attrs, writer)
+            own = f"{stem}_{mark}" if mark else stem
+            settings = _without_a_time(scene, keys, writer, own) | _tags(attrs, writer)
             yield Output(settings["filename"].format(), keys, settings)
         elif writer == "cf":
-            name = _cf_name(attrs, "_".join(sorted(scene.sensor_names)) or reader)
+            name = _cf_name(attrs, "_".join(sorted(scene.sensor_names)) or reader, mark)
             settings = {
                 "filename": name,
                 "include_lonlats": not isinstance(area, AreaDefinition),
@@ -42,16 +50,20 @@ def list_outputs(scene: Scene, writer: str, reader: str, stem: str) -> Iterator[
             named = load_writer(writer)[0]
             for key in keys:
                 attrs = scene[key].attrs
-                yield Output(named.get_filename(**attrs), [key], _tags(attrs, writer))
+                name, settings = named.get_filename(**attrs), _tags(attrs, writer)
+                if mark:
+                    name = Path(name).with_stem(f"{Path(name).stem}_{mark}").name
+                    settings["filename"] = name.replace("{", "{{").replace("}", "}}")
+                yield Output(name, [key], settings)
 
 
-def _cf_name(attrs: dict[str, Any], sensor: str) -> str:
+def _cf_name(attrs: dict[str, Any], sensor: str, area: str) -> str:
     """Name a file so that the ``satpy_cf_nc`` reader opens it."""
     platform = attrs.get("platform_name") or "satellite"
     source = re.sub(r"[^\w-]", "_", f"{platform}-{sensor}")
     grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
     start, end = attrs["start_time"], attrs["end_time"]
-    return f"{source}-{grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
+    return f"{source}-{area or grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
 
 
 def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:

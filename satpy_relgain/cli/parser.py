@@ -45,12 +45,12 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
     return parser
 
 
-def _reading(parser: argparse.ArgumentParser, *, required: bool) -> None:
+def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--reader",
-        required=required,
-        help="Satpy's reader for the files, or 'table' for spectra in CSV files",
+        help="Satpy's reader for the files, or 'table' for spectra in CSV files "
+        "(default: found from the file names)",
     )
     add("--resolution", type=float, metavar="METRES", help="only this resolution")
     add(
@@ -65,7 +65,7 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
     for name, option in TABLE.items():
         if command not in option.commands:
             continue
-        meaning = option.meaning + ("; repeat for more" if option.repeated else "")
+        meaning = option.meaning + ("; repeat, or use commas" if option.repeated else "")
         described: dict[str, Any] = {
             "dest": name,
             "help": f"{meaning} (default: {default_text(name)})".replace("`", ""),
@@ -76,14 +76,22 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
         parser.add_argument(flag(name), **described, **form)
 
 
+def _scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="spread the scenes over this dask.distributed cluster",
+    )
+
+
 def _check(commands: Any) -> None:
-    example = "--reader abi_l1b --composite airmass --output check.html /data/abi/"
+    example = "--composite airmass --output check.html /data/abi/"
     parser = _command(
-        commands, "check", "say how striped a scene is, and how much a correction helps", example
+        commands, "check", "say how striped scenes are, and how much a correction helps", example
     )
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
-    _reading(parser, required=True)
+    _reading(parser)
     _options(parser, "check")
     add("--json", action="store_true", help="print a list of objects instead of the table")
     add("-o", "--output", metavar="FILE", help="also write an HTML page with before and after")
@@ -94,6 +102,7 @@ def _check(commands: Any) -> None:
         metavar="NAME",
         help="a composite to show there; repeat for more",
     )
+    _scheduler(parser)
 
 
 def _demo(commands: Any) -> None:
@@ -114,7 +123,7 @@ def _demo(commands: Any) -> None:
 
 
 def _fit(commands: Any) -> None:
-    example = "--reader fci_l1c_nc --channel ir_105 --output gains.nc /data/fci/"
+    example = "--channel ir_105 --output gains.nc /data/fci/"
     parser = _command(commands, "fit", "fit coefficients to any number of scenes", example)
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
@@ -125,7 +134,7 @@ def _fit(commands: Any) -> None:
         metavar="FILE",
         help="the coefficient file; an interrupted fit resumes if run again",
     )
-    _reading(parser, required=True)
+    _reading(parser)
     _options(parser, "fit")
     add(
         "--continue",
@@ -140,11 +149,7 @@ def _fit(commands: Any) -> None:
         help="collocated spectra of the instrument to be matched; "
         "repeat for each of FILES, in order",
     )
-    add(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="spread the scenes over this dask.distributed cluster",
-    )
+    _scheduler(parser)
 
 
 def _merge(commands: Any) -> None:
@@ -161,17 +166,14 @@ def _merge(commands: Any) -> None:
 
 
 def _apply(commands: Any) -> None:
-    example = (
-        "--reader fci_l1c_nc --channel ir_105 --coefficients gains.nc "
-        "--output corrected/ /data/fci/"
-    )
+    example = "--composite airmass --area euro4 --writer simple_image --output out/ /data/fci/"
     parser = _command(
         commands, "apply", "write corrected channels through one of Satpy's writers", example
     )
     add = parser.add_argument
     add("files", nargs="+", metavar="FILES", help=_FILES)
     add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
-    _reading(parser, required=True)
+    _reading(parser)
     _options(parser, "apply")
     add(
         "--composite",
@@ -180,6 +182,8 @@ def _apply(commands: Any) -> None:
         metavar="NAME",
         help="a composite to write; repeat for more",
     )
+    add("--area", metavar="NAME", help="resample to this area of Satpy's, after the correction")
+    add("--area-file", metavar="FILE", help="a YAML file with areas of your own")
     add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
     again = parser.add_mutually_exclusive_group().add_argument
     again(
@@ -195,7 +199,7 @@ def _apply(commands: Any) -> None:
 
 
 def _report(commands: Any) -> None:
-    example = "gains.nc --output report.html --reader fci_l1c_nc --scene /data/fci/*_0073_*.nc"
+    example = "gains.nc --output report.html --scene /data/fci/*_0073_*.nc"
     parser = _command(
         commands, "report", "describe coefficient files on one self-contained HTML page", example
     )
@@ -211,7 +215,7 @@ def _report(commands: Any) -> None:
         "--scene",
         nargs="+",
         metavar="FILES",
-        help="one scene on which to try the coefficients; needs --reader",
+        help="one scene on which to try the coefficients",
     )
-    _reading(parser, required=False)
+    _reading(parser)
     _options(parser, "report")

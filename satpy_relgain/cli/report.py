@@ -5,6 +5,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+from satpy_relgain import values
+from satpy_relgain.api.account import overheard
 from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.atomic import write_atomically
@@ -24,13 +26,12 @@ def run(args: argparse.Namespace) -> None:
     """Write the page."""
     files, scene = expand(args.files), expand(args.scene or ())
     check_file(args.output, PAGE, files + scene)
-    if bool(scene) != bool(args.reader) or args.reader == TABLE:
-        raise RelgainError(
-            "To try the coefficients on a scene, give both --scene and Satpy's --reader."
-        )
+    job = Job.of(args, scene) if scene else None
+    if (args.reader and not job) or (job and job.reader == TABLE):
+        raise RelgainError("To try the coefficients, give --scene the files of an image or a cube.")
     chosen = _sections(files)
     if args.channels:
-        names = {name.lower() for name in args.channels}
+        names = {name.lower() for name in values.names("channels", args.channels)}
         chosen = [
             s
             for s in chosen
@@ -40,8 +41,8 @@ def run(args: argparse.Namespace) -> None:
         raise RelgainError(
             "The files hold no coefficients for such a channel. Check the paths and --channel."
         )
-    if scene:
-        _try_on_scene(Job.of(args), scene, chosen)
+    if job:
+        _try_on_scene(job, scene, chosen)
     write_atomically(args.output, render(chosen).encode(errors="replace"))
     print(f"Wrote {args.output}")
 
@@ -101,7 +102,7 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
         transient=False,
     )
     before = subject.data.persist()
-    with warnings.catch_warnings(record=True) as raised:
+    with warnings.catch_warnings(record=True) as raised, overheard() as said:
         warnings.simplefilter("always", HeldBackWarning)
         stored = replace(options, coefficients=Coefficients((entry,)))
         after = correct(before, stored, subject.swaths).persist()
@@ -111,7 +112,8 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
         for data in (before, after)
     ]
     trial = Trial.of(scene, name, before, after, *fits)
-    trial = replace(trial, held_back=any(warning.category is HeldBackWarning for warning in raised))
+    held_back = any(warning.category is HeldBackWarning for warning in raised)
+    trial = replace(trial, held_back=held_back, account=said)
     if trial.worse:
         LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)
     return trial

@@ -4,6 +4,7 @@ from typing import Any
 
 from satpy import Scene
 
+from satpy_relgain.cli.areas import resampled
 from satpy_relgain.cli.job import Job
 from satpy_relgain.errors import LOG, RelgainError, suggest
 from satpy_relgain.plugin.source import Source, is_channel
@@ -17,17 +18,24 @@ def load_scene(
     channels: list[Any],
     composites: list[str],
     *,
-    upright: bool,
+    upright: bool = True,
+    area: Any = None,
 ) -> Scene:
     """Load channels and composites through the ``relgain`` reader.
 
-    With ``upright``, north is up.
+    They are put on the ``area``, if there is one. Otherwise north is up if they are ``upright``.
     """
     scene = _opened(reader, files, options, composites)
-    turn = upright and sensor_of({"sensor": scene.sensor_names}).south_up
-    scene.load([*channels, *composites], **({"upper_right_corner": "NE"} if turn else {}))
-    if scene.missing_datasets:
-        scene = scene.resample(resampler="native")
+    if area is not None:
+        coarsest_first = sorted(channels, key=lambda key: -(key.get("resolution") or 0))
+        finest = {key["name"]: key for key in coarsest_first}
+        scene.load([*finest.values(), *composites], generate=False)
+        scene = resampled(scene, area)
+    else:
+        turn = upright and sensor_of({"sensor": scene.sensor_names}).south_up
+        scene.load([*channels, *composites], **({"upper_right_corner": "NE"} if turn else {}))
+        if scene.missing_datasets:
+            scene = scene.resample(resampler="native")
     if scene.missing_datasets:
         missing = sorted(key["name"] for key in scene.missing_datasets)
         raise RelgainError(f"Satpy could not make {missing}. Add --verbose.")

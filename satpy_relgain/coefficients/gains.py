@@ -11,7 +11,7 @@ from satpy_relgain.gain.findings import findings_of
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.numerics import TINY_SINGLE, rms
+from satpy_relgain.numerics import TINY_SINGLE, rms, sized
 
 _MANY = 0.2  # of the stripes' power
 _CHOSEN = -1  # stands for offset=None in a file
@@ -87,6 +87,13 @@ class GainEntry(Entry):
     def size(self) -> float:
         """The rms of the detectors' errors at a typical radiance, weighted by their cells."""
         return rms(self.solution.level - 1, self.sums.count + TINY_SINGLE)
+
+    @property
+    def words(self) -> str:
+        """What the detectors have, and how much; nothing if they are left as they are."""
+        if self.solution.reason:
+            return ""
+        return f"{self.solution.nature} of {sized(100 * self.size, '%')} rms"
 
     @property
     def leaves_stripes(self) -> bool:

@@ -52,7 +52,7 @@ def _remaining(entry: Any) -> str:
 def _result(entry: Any) -> str:
     if entry.kind != "gains":
         return f"matrices of the form {entry.solution.form}, {entry.solution.window} band(s) wide"
-    return f"{entry.solution.nature} of {100 * entry.size:.2g} % rms"
+    return entry.words
 
 
 def draw(entries: tuple[Any, ...]) -> Any:

@@ -2,18 +2,19 @@
 
 import base64
 import datetime as dt
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jinja2
 
 from satpy_relgain.coefficients.gains import GainEntry
-from satpy_relgain.report.compare import Comparison
+from satpy_relgain.report.compare import SCALE, Comparison
 from satpy_relgain.report.pictures import as_png
-from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices
+from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices, plot_series
 from satpy_relgain.report.summary import OVERVIEW, overview, percent, summarise
 from satpy_relgain.report.trial import Trial
-from satpy_relgain.report.verdict import HEADER, Verdict
+from satpy_relgain.report.verdict import Verdict, tabulate
 
 
 @dataclass
@@ -50,16 +51,25 @@ def render(sections: list[Section]) -> str:
     )
 
 
-def render_check(scene: str, verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
-    """Fill the template of ``check``."""
-    summary = [verdict.cells() for verdict in verdicts]
+def render_check(verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
+    """Fill the template of ``check``: the latest scene in full, and all others against time."""
+    count, latest = len({verdict.scene for verdict in verdicts}), verdicts[-1].scene
+    shown = [verdict for verdict in verdicts if verdict.scene == latest]
+    channels = defaultdict(list)
+    for verdict in verdicts if count > 1 else ():
+        channels[verdict.title].append(verdict)
+    header, summary = tabulate(shown)
     return _filled(
         "check.html",
-        header=HEADER,
+        header=header,
         summary=summary,
-        scene=scene,
-        verdicts=verdicts,
+        latest=latest,
+        count=count,
+        verdicts=shown,
         comparisons=comparisons,
+        scale=SCALE,
+        series={title: as_png(plot_series(own)) for title, own in channels.items()},
+        everything=tabulate(verdicts),
     )
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -16,6 +17,7 @@ from satpy_relgain.layout.detectors import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.numerics import rms
 from satpy_relgain.report.pictures import plain
+from satpy_relgain.report.verdict import Verdict
 
 _LINES = 6  # spectrometers or files drawn one by one
 
@@ -155,6 +157,26 @@ def _drift_over_time(axis: Any, entries: tuple[Any, ...], sizes: list[float]) ->
     axis.set(xlabel="start of the fit" if dated else "file", ylim=(0, None))
     axis.legend(fontsize="small")
     axis.tick_params(axis="x", labelrotation=20)
+
+
+def plot_series(verdicts: list[Verdict]) -> Figure:
+    """Draw what is found and left in one channel against time."""
+    figure = Figure(figsize=(5.4, 3), layout="constrained")
+    axis = figure.subplots()
+    dated = all(verdict.time for verdict in verdicts)
+    times: Any = [verdict.time for verdict in verdicts] if dated else range(1, len(verdicts) + 1)
+    sizes = np.array([verdict.sizes for verdict in verdicts])
+    for values, name in zip(np.where(sizes, sizes, np.nan).T, ("found", "left"), strict=True):
+        axis.plot(times, values, "o-", markersize=3, label=name)
+    limits = [verdict.assessment.limit or np.nan for verdict in verdicts]
+    if np.isfinite(limits).any():
+        axis.plot(times, limits, "v", color="0.5", markersize=4, label="none found, so less than")
+    if dated:
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    axis.set(title=plain(verdicts[0].title), xlabel="UTC" if dated else "scene", ylim=(0, None))
+    axis.set_ylabel(f"stripes ({verdicts[0].assessment.units} rms)")
+    axis.legend(fontsize="small")
+    return figure
 
 
 def _rms(values: np.ndarray) -> float:

@@ -101,7 +101,7 @@ def _result(entry: Any) -> str:
             return "no fixed stripes"
         return "clean" if entry.usable else "not fitted"
     if isinstance(entry, GainEntry):
-        return f"{entry.solution.nature}, {percent(entry.size)}"
+        return entry.words
     return entry.solution.form
 
 
@@ -145,9 +145,8 @@ def _gains(entry: GainEntry) -> list[Row]:
     gains, weights = entry.solution, entry.sums.count * np.isfinite(entry.solution.sigma)
     rows = []
     if weights.any():
-        spread = rms(gains.gain - 1, weights)
         sigma = rms(np.nan_to_num(gains.sigma), weights)
-        rows.append(Row("Gains", f"{percent(spread)} rms, each known to {percent(sigma)}"))
+        rows.append(Row("Detectors", f"{entry.words or 'alike'}, each known to {percent(sigma)}"))
         if gains.offset.any():
             size = rms(gains.offset, weights)
             rows.append(Row("Offsets", f"{size:.3g} {entry.origin.units} rms"))

@@ -1,5 +1,6 @@
 """What stored coefficients do to one scene."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ _ENOUGH_COLUMNS = 1500
 
 @dataclass(frozen=True)
 class Trial:
-    """A picture, and stripe measures as (name, before, after).
+    """A picture, and stripe measures as (name, before, after), and the log's ``account``.
 
     The first measure decides whether it got worse.
     """
@@ -26,6 +27,7 @@ class Trial:
     picture: bytes
     measures: list[tuple[str, float, float]]
     held_back: bool = False
+    account: Sequence[str] = ()
 
     @classmethod
     def of(

@@ -1,15 +1,16 @@
 """What ``check`` found in a channel, in plain words."""
 
+import datetime as dt
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from satpy_relgain.api.assess import Assessment
+from satpy_relgain.numerics import sized
 from satpy_relgain.report.summary import Row
 
-_MOST, _PART = 0.35, 0.8  # shares of the stripes that stay
-HEADER = ["channel", "found", "left", "fixed", "transient", "verdict"]
+_MOST, _PART = 0.5, 0.8  # shares of the stripes that stay
+_HEADER = ["channel", "found", "removed", "left", "noise", "kinds", "verdict"]
+_LEAST_SHARE = 0.005  # of the power, for a kind to be listed
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Verdict:
     channel: str
     resolution: float
     assessment: Assessment
+    time: dt.datetime | None = None
     scan: list[Row] = field(default_factory=list)
 
     @property
@@ -28,49 +30,84 @@ class Verdict:
         return f"{self.channel} {self.resolution:.0f} m" if self.resolution else self.channel
 
     @property
+    def sizes(self) -> tuple[float, float]:
+        """What is found and what is left: along the lines, or else across them."""
+        found = self.assessment
+        return (found.found, found.left) if found.found else (found.across, found.across)
+
+    @property
     def words(self) -> str:
-        """The verdict."""
+        """The verdict, as one of a few phrases."""
         found = self.assessment
         if not found.found:
-            return "clean" if found.judged else "too little data to tell"
+            if found.across:
+                return f"striped {self._other_way}"
+            if found.obstacle:
+                return "too little data to tell"
+            return "cannot tell" if found.is_rough else "clean"
         if found.left < _MOST * found.found:
             return "striped; correction removes most of it"
         if found.left < _PART * found.found:
             return "striped; correction removes part of it"
         return "striped; correction does not help"
 
+    @property
+    def explanation(self) -> str:
+        """The verdict, with what it rests on."""
+        found = self.assessment
+        if found.found and found.across:
+            return f"{self.words}; also {self._sized(found.across)} {self._other_way}"
+        if found.found or found.across:
+            return self.words
+        if found.obstacle:
+            return f"cannot tell from too little data: {found.obstacle}"
+        if found.is_rough:
+            return f"cannot tell: the scene is rough, and could hide {self._sized(found.limit)}"
+        return f"clean: line stripes of {self._sized(found.limit)} would have been seen"
+
+    @property
+    def _other_way(self) -> str:
+        if self.assessment.follows_columns:
+            return "along the rows: leave out --detectors x"
+        return "down the columns: try --detectors x"
+
+    def _sized(self, value: float | None) -> str:
+        return sized(value, self.assessment.units) if value else "-"
+
     def cells(self) -> list[str]:
         """Give the row of the table."""
-        found = self.assessment
-        sizes = [
-            f"{np.format_float_positional(v, 2, fractional=False, trim='-')} {found.units}"
-            for v in (found.found, found.left)
-        ]
-        removed = found.fixed**2 + found.transient**2
-        shares = [
-            f"{100 * part**2 / removed:.0f} %" if removed else "-"
-            for part in (found.fixed, found.transient)
-        ]
-        return [
-            self.title,
-            *(sizes if found.judged or found.found else ["-", "-"]),
-            *shares,
-            self.words,
-        ]
+        (found, left), account = self.sizes, self.assessment.account
+        sizes = map(self._sized, (found, account.removed, left, self.assessment.noise))
+        shares = sorted(account.shares.items(), key=lambda item: -item[1])
+        kinds = [f"{kind} {100 * share:.0f} %" for kind, share in shares if share > _LEAST_SHARE]
+        return [self.title, *sizes, ", ".join(kinds) or "-", self.explanation]
 
     def as_json(self) -> dict[str, Any]:
         """Give the object for ``--json``."""
-        found = self.assessment
+        found, (before, after) = self.assessment, self.sizes
         return {
             "channel": self.channel,
             "resolution": self.resolution,
             "scene": self.scene,
-            "striped": found.found > 0,
-            "before": found.found,
-            "after": found.left,
+            "time": self.time and self.time.isoformat(),
+            "striped": before > 0,
+            "before": before,
+            "removed": found.account.removed,
+            "after": after,
+            "noise": found.noise,
+            "limit": found.limit,
+            "across": found.across,
             "units": found.units,
             "fixed": found.fixed,
             "transient": found.transient,
-            "kinds": found.kinds,
+            "kinds": found.account.kinds,
             "verdict": self.words,
+            "explanation": self.explanation,
         }
+
+
+def tabulate(verdicts: list[Verdict]) -> tuple[list[str], list[list[str]]]:
+    """Give the header and the rows, which name their scenes if there are several."""
+    if len({verdict.scene for verdict in verdicts}) == 1:
+        return _HEADER, [verdict.cells() for verdict in verdicts]
+    return ["scene", *_HEADER], [[verdict.scene, *verdict.cells()] for verdict in verdicts]

@@ -44,22 +44,24 @@ def simulate_channel(
     )
 
 
-def with_every_kind(name: str, clouds: np.ndarray) -> tuple[Channel, np.ndarray]:
-    """Scan a full disc of ``weather`` with every kind of stripe, in one channel of ``CLEAR_SKY``.
+def with_every_kind(name: str, clouds: np.ndarray, top: int) -> tuple[Channel, np.ndarray]:
+    """Scan ``weather`` with every kind of stripe, in one channel of ``CLEAR_SKY``.
 
+    It starts at the disc's row ``top``.
     Give the channel, and the radiance that perfect detectors would see.
     """
     seed = list(CLEAR_SKY).index(name)
     clear, cloudy = radiance_at(name, CLEAR_SKY[name]), radiance_at(name, _CLOUD_TOP)
     scene = clear * clouds ** float(np.log(cloudy / clear) / np.log(_CLOUDY))
-    scene[~on_disc(0, len(scene))] = np.nan
+    scene[~on_disc(top, len(scene))] = np.nan
     seen = observe(
         scene,
         random_gains(112, _GAINS, seed),
         _UNEVEN,
+        top=top,
         offsets=clear * (random_gains(112, _OFFSETS, seed + len(CLEAR_SKY)) - 1),
         transient=clear * _TRANSIENT,
         faults=_FAULTS,
         seed=seed,
     )
-    return Channel(seen.image, seen.swaths), seen.truth
+    return Channel(seen.image, seen.swaths, top), seen.truth

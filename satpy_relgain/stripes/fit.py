@@ -210,7 +210,9 @@ def _result(
             values *= _within_bound(values, fit.term.rms)
         table = np.zeros((len(alive), values.shape[1]))
         table[alive] = unit * values
-        parts.append(Part(fit.term.tie.kind, fit.term.response, table, observed.rms(fit.term)))
+        tie, response, variance = fit.term.tie, fit.term.response, unit**2 * fit.term.variance
+        of_line = tie.unit[np.maximum(np.cumsum(alive) - 1, 0)]
+        parts.append(Part(tie.kind, response, table, of_line, variance, observed.level(response)))
     stripes = Stripes(observed.basis, tuple(parts), observed.bends.columns, len(observed.cells))
     if jumps is None:
         return stripes

@@ -268,12 +268,13 @@ def _shares(
     """Find how much of each peak's profile the lines within its reach have.
 
     Three lines that make an ordinary bend are settled. Of those on both sides, the two sets are
-    taken that agree best, by the step from one to the other. With the stencils K, and the slopes s
+    taken that leave least doubt: the step and the kink from one to the other, and their own bends.
+    With the stencils K, and the slopes s
     of the bends, the lines between them have the shares
 
         K shares = s.
 
-    A share counts only if it is larger than that step, and the largest must be twice as large. So
+    A share counts only if it is larger than that doubt, and the largest must be twice as large. So
     at a shore none does.
 
     Examples:
@@ -289,8 +290,9 @@ def _shares(
     settled = (-below - 1 == _AROUND) | (above + 1 == _AROUND)
     known = np.nan_to_num(slopes)
     step = np.abs(known @ (entered * (_AROUND - (above - below) / 2)).T)
+    kink = np.abs(known @ entered.T) * (above + below).T / 4
     is_barred = (unsettled @ settled.T) | (np.isnan(slopes) @ (entered | settled).T)
-    cost = np.where(is_barred, np.inf, step + np.abs(known) @ settled.T)
+    cost = np.where(is_barred, np.inf, step + kink + np.abs(known) @ settled.T)
     best = cost.argmin(axis=1)
 
     inner = ((-below < _MOVED) & (above > _MOVED))[best]
@@ -298,11 +300,10 @@ def _shares(
     stencils = sum(stencil[k + 1, rows, None] * np.eye(len(_MOVED), k=k) for k in (-1, 0, 1))
     stencils = np.where(inner[:, None] & inner[..., None], stencils, identity)
     shares = np.linalg.solve(stencils, (known[:, 2:-2] * inner)[..., None])[..., 0]
-    step = np.where(is_barred, np.inf, step)[np.arange(len(peaks)), best, None]
+    doubt = cost.min(axis=1, keepdims=True)
     largest = np.abs(shares).max(axis=1, keepdims=True)
-    return (
-        shares * (np.abs(shares) > np.maximum(step, _LEAST_SHARE * largest)) * (largest > 2 * step)
-    )
+    counts = np.abs(shares) > np.maximum(doubt, _LEAST_SHARE * largest)
+    return shares * counts * (largest > 2 * doubt)
 
 
 def _by_line(

@@ -85,8 +85,12 @@ class Observed:
 
     def rms(self, term: Term) -> float:
         """Give the size of a term's stripes over the whole image, in radiance."""
-        response = np.broadcast_to(self.response(term.response), self.blocks.mean.shape)
-        return term.rms * rms(response, self.blocks.weight > 0) * self.bends.unit
+        return term.rms * self.level(term.response) * self.bends.unit
+
+    def level(self, mixture: Mixture) -> float:
+        """Give the rms of a response over the whole image."""
+        response = np.broadcast_to(self.response(mixture), self.blocks.mean.shape)
+        return rms(response, self.blocks.weight > 0)
 
     def cosines(self, count: int) -> np.ndarray:
         """Give the first cosines (blocks, count)."""

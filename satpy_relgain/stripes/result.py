@@ -1,14 +1,17 @@
 """The stripes that a fit found, and their values at any line, column and radiance."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.plan import GAINS
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 
+JUMPS = "jumps"
 _MOST_REMOVED = 0.5  # of the radiance
 _NAMES = {Kind.LINE: "line stripes", Kind.SCAN: "banding"}
 _DETECTOR_NAMES = {
@@ -20,15 +23,28 @@ _DETECTOR_NAMES = {
 
 
 class Part(NamedTuple):
-    """The ``coefficients`` (lines, cosines) of one ``kind`` of stripe, with one ``response``.
+    """The stripes of one kind, with one response.
 
-    ``rms`` is the radiance that such stripes were measured to have, of which a part may stay.
+    Attributes:
+        kind: What a unit is.
+        response: How they depend on the radiance.
+        coefficients: Those of each line (lines, cosines).
+        unit: The unit of each line.
+        variance: What each cosine's coefficients were measured to have. A part of it may stay.
+        level: The rms of the response over the image.
     """
 
     kind: Kind
     response: Mixture
     coefficients: np.ndarray
-    rms: float = 0.0
+    unit: np.ndarray
+    variance: np.ndarray
+    level: float
+
+    @property
+    def has_gains(self) -> bool:
+        """Whether the first cosine is the detectors' plain gain."""
+        return self.kind is Kind.DETECTOR and Shape.GAIN in self.response
 
     @property
     def name(self) -> str:
@@ -57,15 +73,18 @@ class Stripes:
     mended: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     jumps: dict[Shape, np.ndarray] = field(default_factory=dict)
 
-    def found(self) -> dict[str, float]:
-        """Give the rms radiance of each kind of stripe, by its name."""
-        sizes: dict[str, float] = {}
+    def found(self, earlier: dict[str, float]) -> dict[str, float]:
+        """Give the rms radiance of each kind of stripe by its name, with what was found earlier."""
+        power = Counter({name: size**2 for name, size in earlier.items()})
         for part in self.parts:
-            sizes[part.name] = float(np.hypot(sizes.get(part.name, 0), part.rms))
-        if self.jumps:
-            squares = sum(np.sum(np.square(jumps, dtype=float)) for jumps in self.jumps.values())
-            sizes["jumps"] = float(np.sqrt(squares / (self.lines * len(self.columns))))
-        return sizes
+            variance = part.variance
+            if part.kind is Kind.DETECTOR:  # whose prior is generous, and whose fit is exact
+                variance = np.sum(part.coefficients**2, axis=0) / self.lines
+            for cosine, own in enumerate(variance * part.level**2):
+                power[GAINS if part.has_gains and not cosine else part.name] += own
+        for jumps in self.jumps.values():
+            power[JUMPS] += np.sum(np.square(jumps, dtype=float)) / self.lines / len(self.columns)
+        return {name: float(np.sqrt(own)) for name, own in power.items() if own}
 
     @cached_property
     def _coefficients(self) -> dict[Shape, np.ndarray]:

@@ -11,9 +11,10 @@ import pytest
 import satpy_relgain as rg
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.stages import Request
+from satpy_relgain.report.verdict import Verdict
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import line_offsets, random_gains
-from tests.helpers import NOON, cut, image, striped, to_kelvin, truth
+from tests.helpers import NOON, cut, destripe, image, striped, to_kelvin, truth
 
 SHAPE = (900, 1200)
 DEFAULT = Request("neighbours", None, None, transient=True)
@@ -30,11 +31,6 @@ def scene(kind):
     return seen + line_offsets(*SHAPE, 0.2) * (kind != "gains"), exact, None
 
 
-def fine(error):
-    """Measure the rms of what changes from row to row, as if it were independent."""
-    return np.diff(error, 2, axis=0).std() / np.sqrt(6)
-
-
 @pytest.mark.parametrize("kind", ["gains", "transient", "both", "swaths", "swaths, both"])
 def test_found_and_left_are_near_the_truth(kind):
     seen, exact, swaths = scene(kind)
@@ -42,7 +38,7 @@ def test_found_and_left_are_near_the_truth(kind):
     in_percent = 100 / exact.mean()
     stays = rg.destripe(image(seen), swaths=swaths).values - exact
     assert result.found == pytest.approx(in_percent * (seen - exact).std(), rel=0.25)
-    assert 0.5 < result.left / (in_percent * fine(stays)) < 2
+    assert 1 / 1.5 < result.left / (in_percent * stays.std()) < (2 if kind == "gains" else 1.5)
     assert (result.fixed > result.transient) == (kind != "transient")
 
 
@@ -51,7 +47,8 @@ def test_a_clean_image_is_clean_and_an_empty_one_is_not_judged():
         assess(image(values), None, None, 1, DEFAULT)
         for values in (truth(), np.full((99, 300), np.nan))
     )
-    assert (clean.found, clean.judged, empty.judged) == (0, True, False)
+    assert (clean.found, clean.obstacle, clean.is_rough) == (0, "", False)
+    assert empty.obstacle
 
 
 def test_one_line_says_what_was_removed_when_it_is_computed(caplog):
@@ -86,5 +83,49 @@ def test_a_folder_is_a_time_series_that_a_notebook_can_show(tmp_path):
 
 def test_a_channel_of_zeros_as_at_night_is_not_judged():
     result = assess(image(np.zeros((400, 500), np.float32)), None, None, 1, DEFAULT)
-    assert not result.judged
+    assert result.obstacle
     assert result.found == 0
+
+
+def checked(values, detectors=None):
+    return Verdict("", "", 0, assess(image(values), None, detectors, 1, DEFAULT))
+
+
+@pytest.mark.parametrize("size", [0.08, 0.8])
+@pytest.mark.parametrize("detectors", [None, "x"])
+def test_broad_stripes_count_as_left(size, detectors):
+    seen = truth(1) + line_offsets(600, 400, size, seed=3)
+    seen, exact = (seen.T, truth(1).T) if detectors else (seen, truth(1))
+    stays = 100 * np.std(destripe(seen, detectors=detectors) - exact) / exact.mean()
+    assert 1 / 1.5 < checked(seen, detectors).assessment.left / stays < 1.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_stripes_of_the_stated_size_would_have_been_seen(seed):
+    clean = checked(truth(seed))
+    size = clean.assessment.limit / 100 * truth(seed).mean()
+    seen = [checked(truth(seed) + line_offsets(600, 400, n * size, seed, 0)) for n in (0.2, 1.2)]
+    assert [verdict.words == "clean" for verdict in (clean, *seen)] == [True, True, False]
+    assert "would have been seen" in clean.explanation
+
+
+def test_a_rough_or_small_scene_is_not_called_clean():
+    rough = np.random.default_rng(0).normal(80, 8, (200, 200))
+    for values, cause in ((rough, "rough"), (truth()[:30], "44"), (truth()[:, :20], "24 pixels")):
+        verdict = checked(values)
+        assert re.match(f"cannot tell.*{cause}", verdict.explanation)
+        assert not verdict.as_json()["striped"]
+
+
+def test_stripes_the_other_way_are_named_with_their_flag():
+    seen = truth() + line_offsets(600, 400, 0.3)
+    assert "try --detectors x" in checked(seen.T).words
+    assert checked(seen.T).as_json()["after"] == pytest.approx(30 / seen.mean(), rel=0.3)
+    assert "leave out --detectors x" in checked(seen, "x").words
+    assert "--detectors" not in checked(seen).explanation
+    assert "try --detectors x" in checked(seen + line_offsets(400, 600, 0.3).T).explanation
+
+
+def test_the_noise_is_that_of_a_pixel_whatever_the_stripes():
+    seen = truth() + np.random.default_rng(0).normal(0, 0.8, (600, 400)) + line_offsets(600, 400, 2)
+    assert checked(seen).assessment.noise == pytest.approx(80 / seen.mean(), rel=0.2)

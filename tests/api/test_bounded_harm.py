@@ -96,3 +96,11 @@ def test_a_line_that_is_mended_alone_is_named(detectors, words, caplog):
     assert np.abs(result - truth(0, SHAPE)).max() < 0.2
     assert words in caplog.text
     assert "graticule" in caplog.text
+
+
+def test_a_good_line_is_not_mended_to_match_bad_ones_around_it():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        bad = rng.random(600) < np.where(np.arange(600) > 400, 0.25, 0.01)
+        seen = np.where(bad[:, None], FAULTS["brighter"](truth(0, SHAPE), rng), truth(0, SHAPE))
+        assert np.abs(destripe(seen) - seen)[~bad].max() < 0.2, seed

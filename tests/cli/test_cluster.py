@@ -1,6 +1,7 @@
 """On a local cluster of processes."""
 
 import datetime as dt
+import json
 import os
 import signal
 import subprocess
@@ -16,6 +17,7 @@ from satpy_relgain.cli import cluster as spreading
 from satpy_relgain.cli.main import main
 from satpy_relgain.simulate.fci_files import Cycle
 from satpy_relgain.simulate.spectra import landscape, shifted
+from tests import formats
 from tests.helpers import NOON, cube, fci_radiance, gains_of, striped
 
 
@@ -54,16 +56,16 @@ def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(
     client, cycles, tmp_path, monkeypatch
 ):
     command, alone = cycles
-    workers, fit_groups = client.run(os.getpid), spreading.fit_groups
+    workers, in_order = client.run(os.getpid), spreading.in_order
 
     def killing(*arguments):
-        for number, result in enumerate(fit_groups(*arguments)):
+        for number, result in enumerate(in_order(*arguments)):
             if number == 1:
                 busy = next(address for address, tasks in client.processing().items() if tasks)
                 os.kill(workers[busy], signal.SIGKILL)
             yield result
 
-    monkeypatch.setattr("satpy_relgain.cli.fit.fit_groups", killing)
+    monkeypatch.setattr("satpy_relgain.cli.fit.in_order", killing)
     assert (
         main([*command, str(tmp_path / "spread.nc"), "--scheduler", client.scheduler.address]) == 0
     )
@@ -105,3 +107,14 @@ def test_the_array_functions_and_the_reader_run_on_a_cluster(client, fci):
         np.testing.assert_allclose(
             gains_of(rg.fit_gains(striped().chunk(200), detectors=10)), gains_of(alone)
         )
+
+
+def test_check_gives_the_same_on_a_cluster(client, tmp_path, capsys):
+    for hour in range(3):
+        formats.write_abi(tmp_path, striped(seed=hour).values, 8, NOON + dt.timedelta(hours=hour))
+    results = []
+    for flags in ([], ["--scheduler", client.scheduler.address]):
+        assert main(["check", "--json", str(tmp_path), *flags]) == 0
+        results.append([row["after"] for row in json.loads(capsys.readouterr().out)])
+    assert len(results[0]) == 3
+    assert results[1] == pytest.approx(results[0], rel=1e-3)

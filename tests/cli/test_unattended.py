@@ -73,7 +73,7 @@ def test_check_tells_a_striped_fci_channel_from_a_clean_one(fci, tmp_path, capsy
     assert found["ir_105"]["after"] < found["ir_105"]["before"] / 3
     page = (tmp_path / "c.html").read_text()
     assert "Centre lines" in page
-    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 2
+    assert re.findall(r'src="(.{10})', page) == ["data:image"] * 4
 
 
 @pytest.mark.parametrize("writer", ["simple_image", "geotiff", "cf"])
@@ -120,7 +120,7 @@ def test_a_closed_pipe_is_silent(days):
     command = [sys.executable, "-m", "satpy_relgain", "check", "--reader", "abi_l1b", days[0]]
     done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, text=True, check=False)
     os.close(writing)
-    assert done.stderr.splitlines() == ["[1/1] C13 2000 m"]
+    assert done.stderr.splitlines() == ["[1/1] ABI G17 M1 2025-09-01 12:00:00"]
 
 
 def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
@@ -149,3 +149,33 @@ def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
     product = xr.load_dataset(tmp_path / "product.nc")["C13"]
     assert product.attrs["relgain_coefficients"].endswith("current.nc")
     assert cut(striped(seed=2), to_radiance(product, 10.35), truth(2)) > 20
+
+
+def test_check_follows_many_scenes_in_time(days, tmp_path, capsys):
+    assert main(["check", "--json", "-o", str(tmp_path / "c.html"), *days]) == 0
+    rows = json.loads(capsys.readouterr().out)
+    assert [row["time"][:10] for row in rows] == [
+        f"{NOON - dt.timedelta(n):%F}" for n in (3, 2, 1, 0)
+    ]
+    released = "channel resolution scene striped before after units fixed transient kinds verdict"
+    assert all(row.keys() >= {*released.split()} and row["striped"] for row in rows)
+    page = (tmp_path / "c.html").read_text()
+    assert (page.count("against time"), page.count('type="range"')) == (1, 1)
+
+
+def test_one_quantity_has_one_figure(days, tmp_path, capsys, caplog):
+    gains, page = str(tmp_path / "gains.nc"), tmp_path / "report.html"
+    with caplog.at_level("INFO", "satpy_relgain"):
+        assert main(["apply", "-o", str(tmp_path / "out"), days[0]]) == 0
+    removed = re.search(r"Removed stripes of (\S+ K) rms", caplog.text)[1]
+    detectors = re.search(r"have (gains of \S+ % rms)", caplog.text)[1]
+    capsys.readouterr()
+    assert main(["check", days[0]]) == 0
+    said = capsys.readouterr().out
+    assert re.split("  +", said.splitlines()[1])[2] == removed
+    assert f"gains {removed}" in said
+    assert main(["fit", "-o", gains, days[0]]) == 0
+    assert main(["report", gains, "-o", str(page), "--scene", days[0]]) == 0
+    texts = said, capsys.readouterr().out, page.read_text(), repr(rg.load_coefficients(gains))
+    assert all(detectors in text for text in texts)
+    assert f"Removed stripes of {removed} rms" in page.read_text()

@@ -238,7 +238,9 @@ def test_the_african_product_is_refused(fci, tmp_path):
 def test_no_chunk_is_decompressed_twice(fci, monkeypatch):
     reads, read = Counter(), pixels.Pixels.read
     monkeypatch.setattr(
-        pixels.Pixels, "read", lambda self: reads.update([(self.filename, self.path)]) or read(self)
+        pixels.Pixels,
+        "read",
+        lambda self: reads.update([(str(self.file), self.path)]) or read(self),
     )
     scene = relgain(fci.files)
     scene.load(["ir_105", "airmass"], upper_right_corner="NE", pad_data=False)

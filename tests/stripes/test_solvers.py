@@ -90,7 +90,9 @@ def test_only_what_comes_back_with_a_detector_is_its_own():
 @pytest.mark.parametrize(("low", "expected"), [(1, [2, 0.5, 0.5]), (-1, [2, 2, 2])])
 def test_stripes_take_half_of_a_positive_radiance_at_most(low, expected):
     basis = Basis((0, 1), low, high=20, pivot=8, spread=6)
-    stripes = Stripes(basis, (Part(Kind.LINE, {Shape.OFFSET: 1}, np.array([[2.0]])),), COLUMNS)
+    stripes = Stripes(
+        basis, (Part(Kind.LINE, {Shape.OFFSET: 1}, np.array([[2.0]]), *np.ones((3, 1))),), COLUMNS
+    )
     amplitudes = stripes.amplitudes(np.array([0]), np.arange(3), np.dtype(float))
     assert stripes.removed(amplitudes, np.array([[10.0, 1, -1]])).tolist() == [expected]
 

@@ -1,0 +1,218 @@
+"""Measure what a correction leaves, on replicas of the scene whose stripes are known.
+
+Broad stripes look like weather, so no measure on the image itself can see them. But they can be
+made. A replica is the corrected scene with new stripes of the kinds and sizes that were found. It
+goes through the same stages, and its error stands for that of the scene: a parametric bootstrap.
+
+That assumes that each detector, line or scan has its stripe independently of its neighbours, that
+there is no kind but those found, and that the weather is as hard when it is turned a little.
+On swaths it assumes about one detector a row, and linear interpolation between them.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from satpy_relgain.api.image import Image, sampled_cells
+from satpy_relgain.api.stages import Request, planned
+from satpy_relgain.errors import silenced
+from satpy_relgain.gain.screen import screened
+from satpy_relgain.layout.seams import Seams
+from satpy_relgain.lazy import compute
+from satpy_relgain.numerics import rms
+from satpy_relgain.plan import GAINS, Plan
+from satpy_relgain.stripes.result import JUMPS, Part, Stripes
+from satpy_relgain.stripes.ties import Kind
+
+_ALL_CELLS = 2_000_000  # in all replicas, of which there are at least three and at most nine
+_SHEAR = 0.1, 0.5  # rows a column; the steepest is for narrow swaths
+_REACH = 32  # rows by which the shear moves a column, at most
+_MOST_RESCALED = 2.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """Who saw the pixels of some columns, as numbers for each kind of stripe.
+
+    A number that is not whole lies between two units.
+    """
+
+    of: dict[Kind, np.ndarray]
+
+    @classmethod
+    def at(cls, plan: Plan, rows: int, columns: np.ndarray, phase: float = 0.0) -> "Units":
+        """Number them. On swaths, the detectors lie ``phase`` rows from the whole distances."""
+        if not isinstance(plan.where, Seams):
+            row = np.arange(rows)[:, None]
+            _, detector = np.unique(np.asarray(plan.where), return_inverse=True)
+            parts = plan.model.parts if plan.model else ()
+            scan = next((part.unit[:, None] for part in parts if part.kind is Kind.SCAN), row)
+            return cls({Kind.LINE: row, Kind.SCAN: scan, Kind.DETECTOR: detector})
+        swath, distance = plan.where.locate(np.arange(rows), columns)
+        swath -= plan.where.first
+        reach = int(plan.where.spacing)
+        detector = np.clip(distance + np.float32(reach + phase), 0, 2 * reach)
+        line = (2 * reach + 1) * swath + detector.astype(float)
+        return cls({Kind.LINE: line, Kind.SCAN: swath, Kind.DETECTOR: detector})
+
+    def count(self, kind: Kind) -> int:
+        """Count the units of one kind."""
+        return int(np.ceil(self.of[kind].max())) + 1
+
+
+class Drawn(NamedTuple):
+    """New stripes of one ``kind``: a ``table`` (units, cells) times a ``response`` to radiance."""
+
+    name: str
+    kind: Kind
+    table: np.ndarray
+    response: Callable[[np.ndarray], np.ndarray]
+
+    def at(self, units: Units, cell: np.ndarray) -> np.ndarray:
+        """Interpolate the table."""
+        position, cell = units.of[self.kind], np.minimum(cell, self.table.shape[1] - 1)
+        unit = position.astype(np.intp)
+        below = self.table.take(unit * self.table.shape[1] + cell, mode="clip")
+        if position.dtype.kind == "i":
+            return below
+        above = self.table.take((unit + 1) * self.table.shape[1] + cell, mode="clip")
+        return below + (position - unit).astype(np.float32) * (above - below)
+
+
+def white(units: int, cosines: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw coefficients with an rms of one, and a mean of zero: what all share is no stripe."""
+    values = rng.standard_normal((max(units, 2), cosines), np.float32)
+    values -= values.mean(axis=0)
+    return values / values.std(axis=0)
+
+
+def error_left(image: Image, request: Request, plan: Plan) -> float:
+    """Give the median over the replicas of the rms error that they keep, in kelvin or percent.
+
+    The stages measure only a part of each kind, as they did in the scene. So a first replica only
+    shows how much larger the stripes must be drawn, for the stages to find as much as they did.
+    """
+    scene = _Scene.of(image, plan)
+    rng = np.random.default_rng(0)
+    with silenced():
+        found = scene.replica(request, {}, rng).plan.found
+        factors = {
+            name: np.clip(size / found[name], 1 / _MOST_RESCALED, _MOST_RESCALED)
+            for name, size in plan.found.items()
+            if found.get(name)
+        }
+        count = int(np.clip(_ALL_CELLS // scene.cells.size, 3, 9))
+        errors = (scene.replica(request, factors, rng).error() for _ in range(count))
+        return float(np.median([image.radiometry.stated(*error) for error in errors]))
+
+
+class _Replica(NamedTuple):
+    """The ``plan`` of a replica, and its pixels in some ``columns``."""
+
+    plan: Plan
+    columns: np.ndarray
+    truth: np.ndarray
+    seen: np.ndarray
+
+    def error(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give what stays in a sample of the pixels, and their radiance."""
+        columns, truth, seen = map(sampled_cells, (self.columns, self.truth, self.seen))
+        error = self.plan.leaves(seen, columns) - truth
+        known = np.isfinite(error)
+        return error[known] - error[known].mean(), truth[known]
+
+
+@dataclass(frozen=True)
+class _Scene:
+    """An image with its plan, and its corrected ``cells`` and sample of ``pixels``."""
+
+    image: Image
+    plan: Plan
+    cells: np.ndarray
+    pixels: np.ndarray
+
+    @classmethod
+    def of(cls, image: Image, plan: Plan) -> "_Scene":
+        cells = plan.leaves(compute(image.screened), image.cell_centres)
+        pixels = plan.leaves(screened(image.pixels.compute()), image.pixel_columns)
+        return cls(image, plan, cells, pixels)
+
+    def replica(
+        self, request: Request, factors: dict[str, float], rng: np.random.Generator
+    ) -> _Replica:
+        """Draw one, with the stripes of each name times its factor, and fit it."""
+        image, phase = self.image, rng.random()
+        units = partial(Units.at, self.plan, len(self.cells), phase=phase)
+        drawn = [
+            one._replace(table=one.table * np.float32(factors.get(one.name, 1)))
+            for one in self._drawn(units(image.cell_centres), rng)
+        ]
+
+        def striped(truth: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            seen_by = units(columns)
+            cell = np.searchsorted(image.cell_centres[:-1] + image.cell_size / 2, columns)
+            return truth + sum(one.at(seen_by, cell) * one.response(truth) for one in drawn)
+
+        shear = _Shear.drawn(image.path_length, len(self.cells), rng)
+        cells = shear.of(self.cells, image.cell_centres)
+        gauss = image.cell_size / np.sqrt(12)  # two points that average a cell
+        left, right = (striped(cells, image.cell_centres + side) for side in (-gauss, gauss))
+        truth = shear.of(self.pixels, image.pixel_columns)
+        seen = striped(truth, image.pixel_columns)
+        plan = compute(planned(image.holding((left + right) / 2, seen), request))
+        return _Replica(plan, image.pixel_columns, truth, seen)
+
+    def _drawn(self, units: Units, rng: np.random.Generator) -> Iterator[Drawn]:
+        if gains := self.plan.found.get(GAINS):
+            size = gains / rms(self.cells[np.isfinite(self.cells)])
+            table = size * white(units.count(Kind.DETECTOR), 1, rng)
+            yield Drawn(GAINS, Kind.DETECTOR, table, np.asarray)
+        if model := self.plan.model:
+            yield from (_redrawn(model, part, units, rng) for part in model.parts)
+            yield from _moved_jumps(model, units.count(Kind.LINE), rng)
+
+
+def _redrawn(model: Stripes, part: Part, units: Units, rng: np.random.Generator) -> Drawn:
+    deviation = np.sqrt(part.variance)
+    deviation[0] *= not part.has_gains  # which are drawn already
+    coefficients = deviation * white(units.count(part.kind), len(deviation), rng)
+    table = coefficients @ model.basis.cosines(model.columns, len(deviation)).T
+    response = partial(model.basis.mixed, part.response)
+    return Drawn(part.name, part.kind, table.astype(np.float32), response)
+
+
+def _moved_jumps(model: Stripes, lines: int, rng: np.random.Generator) -> Iterator[Drawn]:
+    """Give the jumps that were found to the same share of other lines."""
+    count = max(round(lines * len(model.mended) / model.lines), 1)
+    for shape, jumps in model.jumps.items():
+        table = np.zeros((lines, jumps.shape[1]), np.float32)
+        table[rng.integers(lines, size=count)] = np.resize(jumps, (count, jumps.shape[1]))
+        yield Drawn(JUMPS, Kind.LINE, table, partial(model.basis.response, shape))
+
+
+class _Shear(NamedTuple):
+    """A zigzag by which the columns are moved up and down.
+
+    The fit has taken out whatever weather ran along the lines. Other weather does after a shear.
+    """
+
+    slope: float
+    reach: int
+    start: float
+    offset: int
+
+    @classmethod
+    def drawn(cls, width: int, height: int, rng: np.random.Generator) -> "_Shear":
+        reach = min(_REACH, height // 8)
+        slope = float(np.clip(2 * reach / width, *_SHEAR))
+        return cls(slope, reach, 4 * reach * rng.random(), int(rng.integers(-reach, reach)))
+
+    def of(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        along = (self.start + self.slope * columns) % (4 * self.reach)
+        shift = np.rint(np.abs(along - 2 * self.reach)).astype(np.intp) - self.reach + self.offset
+        last = len(values) - 1
+        mirrored = last - np.abs(last - np.abs(np.arange(len(values))[:, None] + shift))
+        return np.take_along_axis(values, mirrored, axis=0)
