@@ -51,12 +51,12 @@ def compare_channel(title: str, before: np.ndarray, after: np.ndarray, units: st
     if units == KELVIN:
         return _compared(title, before[None], after[None], (1.0, units, ""))
     mean = float(np.nanmean(np.abs(_thinned(before[None])))) or 1.0
-    return _compared(title, before[None], after[None], (100 / mean, units, "of the mean"))
+    return _compared(title, before[None], after[None], (100 / mean, units, "(% of the mean)"))
 
 
 def compare_composite(title: str, before: np.ndarray, after: np.ndarray) -> Comparison:
     """Compare two pictures (bands, y, x), whose values lie from 0 to 1."""
-    scale = 100.0, "%", "of the range of the colour that changes most"
+    scale = 100.0, "%", "(% of one colour's range)"
     return _compared(title, before[:3], after[:3], scale, stretch=False)
 
 
