@@ -20,6 +20,7 @@ from satpy_relgain.api.image import Image, sampled_cells
 from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.errors import silenced
 from satpy_relgain.gain.screen import screened
+from satpy_relgain.layout.cells import gauss_points
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.lazy import compute
 from satpy_relgain.numerics import rms
@@ -158,8 +159,8 @@ class _Scene:
 
         shear = _Shear.drawn(image.path_length, len(self.cells), rng)
         cells = shear.of(self.cells, image.cell_centres)
-        gauss = image.cell_size / np.sqrt(12)  # two points that average a cell
-        left, right = (striped(cells, image.cell_centres + side) for side in (-gauss, gauss))
+        sides = gauss_points(image.cell_centres, image.cell_size)
+        left, right = (striped(cells, side) for side in sides)
         truth = shear.of(self.pixels, image.pixel_columns)
         seen = striped(truth, image.pixel_columns)
         plan = compute(planned(image.holding((left + right) / 2, seen), request))

@@ -9,6 +9,7 @@ from satpy_relgain.api.image import Image
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.screen import flat_runs
 from satpy_relgain.layout.base import Layout
+from satpy_relgain.layout.cells import gauss_points
 from satpy_relgain.layout.detectors import find, known_ids
 from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.seams import Seams
@@ -59,7 +60,7 @@ class _Stage:
         if isinstance(where, IdMap):
             LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
             return plan
-        left = plan.leaves(screened, self.columns)
+        left = self._left(plan, screened)
         removed = np.abs(sampled_lines(screened) - sampled_lines(left))
         if plan.corrections and np.isfinite(removed).any():
             plan = replace(plan, found={GAINS: rms(removed[np.isfinite(removed)].astype(float))})
@@ -71,6 +72,13 @@ class _Stage:
             return plan
         lines = self._lines(left, where.ravel())._replace(resolution=resolution)
         return self._on_rows(plan, lines, screened, flat)
+
+    def _left(self, plan: Plan, cells: np.ndarray) -> np.ndarray:
+        """Take the gains out. Tilted lines pass through a cell, so they are averaged over it."""
+        if not (isinstance(plan.where, Seams) and plan.corrections):
+            return plan.leaves(cells, self.columns)
+        left, right = (plan.leaves(cells, side) for side in gauss_points(self.columns))
+        return (left + right) / 2
 
     def _on_rows(self, plan: Plan, lines: Lines, screened: np.ndarray, flat: np.ndarray) -> Plan:
         earlier = plan

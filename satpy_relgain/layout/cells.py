@@ -29,6 +29,12 @@ def cell_centres(width: int, size: int = CELL) -> np.ndarray:
     return cell_starts(width, size) + (size - 1) / 2
 
 
+def gauss_points(centres: np.ndarray, size: int = CELL) -> tuple[np.ndarray, np.ndarray]:
+    """Give the two columns of each cell at which a smooth function has its mean over the cell."""
+    reach = np.sqrt((size**2 - 1) / 12)
+    return centres - reach, centres + reach
+
+
 def cell_pixels(rows: np.ndarray, size: int) -> np.ndarray:
     """Give the pixels of whole rows as (row, cell, pixel)."""
     count, pitch = _halves(rows.shape[1], size)
