@@ -11,6 +11,8 @@ import pytest
 
 from satpy_relgain.cli.main import main
 from satpy_relgain.options import manual_table
+from tests import formats
+from tests.helpers import striped
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +30,8 @@ def blocks(page, language):
 @pytest.fixture
 def workplace(fci, tmp_path, monkeypatch):
     (tmp_path / "data").mkdir()
+    (tmp_path / "modis").mkdir()
+    formats.write_modis(tmp_path / "modis", striped(shape=(200, 1354)).values / 10)
     monkeypatch.chdir(tmp_path)
     return [shutil.copy(name, tmp_path / "data") for name in fci.files[1:3]]
 
