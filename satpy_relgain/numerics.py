@@ -35,7 +35,7 @@ def sized(value: float, units: str) -> str:
         >>> sized(0.0000123, "K")
         '0.000012 K'
     """
-    return f"{np.format_float_positional(value, 2, fractional=False, trim='-')} {units}"
+    return f"{np.format_float_positional(round(value, 7), 2, fractional=False, trim='-')} {units}"
 
 
 def quantiles(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:

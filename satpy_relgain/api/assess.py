@@ -45,6 +45,7 @@ class Assessment:
         across: The stripes that run across the lines, which the correction leaves alone.
         obstacle: Why the image has too little data to tell, if it has.
         is_rough: Whether its weather could hide plain stripes.
+        dead_lines: The lines of dead detectors, which count in none of the sizes.
         follows_columns: Whether the lines are the image's columns.
     """
 
@@ -57,6 +58,7 @@ class Assessment:
     across: float = 0.0
     obstacle: str = ""
     is_rough: bool = False
+    dead_lines: int = 0
     follows_columns: bool = False
 
     @property
@@ -76,7 +78,7 @@ def assess(
     """Fit an image for what is removed, and replicas of it for what is left."""
     image = Image.of(array.persist(), detectors, swaths, mirror_sides).persisted()
     plan, cells = compute(planned(image, request)), compute(image.screened)
-    sizes = _Sizes(image.radiometry, cells[np.isfinite(cells)][::_DRAWS])
+    sizes = _Sizes(image.radiometry, cells[np.isfinite(cells)])
     if not sizes.radiance.any():
         return Assessment(sizes.units, obstacle="no pixel has a usable value")
     noise, across = _noise(image, sizes), sizes.of(_across(image))
@@ -84,13 +86,13 @@ def assess(
     if plan.where is None or isinstance(plan.where, IdMap):
         return replace(found, obstacle="the scan lines cannot be located")
 
+    found = replace(found, dead_lines=_dead_lines(image, plan))
     bends = _bends(image, plan, plan.leaves(cells, image.cell_centres))
     shown = sizes.of(_shown(bends))
-    if plan.corrections:
+    account = _account(image, plan)
+    if account.removed:
         left = max(shown, error_left(image, request, plan))
-        return replace(
-            found, account=_account(image, plan), fixed=_fixed(image, request), left=left
-        )
+        return replace(found, account=account, fixed=_fixed(image, request), left=left)
     if shown:
         return replace(found, left=shown)
     if image.path_length < LEAST_WIDTH:
@@ -122,6 +124,12 @@ class _Sizes:
 
 def _account(image: Image, plan: Plan) -> Account:
     return Account.of(plan, image.cells.compute(), image.cell_centres, image.radiometry)
+
+
+def _dead_lines(image: Image, plan: Plan) -> int:
+    cells = image.cells.compute()
+    is_dead = np.isfinite(cells) & np.isnan(plan.leaves(cells, image.cell_centres))
+    return int(is_dead.sum(axis=0).max())
 
 
 def _fixed(image: Image, request: Request) -> float:
@@ -193,5 +201,5 @@ def _noise(image: Image, sizes: _Sizes) -> float | None:
         known = np.isfinite(squares)
         count = np.add.reduceat(known, starts, axis=1, dtype=int)
         power = np.add.reduceat(np.where(known, squares, 0), starts, axis=1) / count
-    power = power[(power > 0) & (count > count.max() / 2)]
+    power = power[(power > 0) & (count > _NOISE_PATCH / 8)]
     return float(np.sqrt(np.quantile(power, 0.1))) if power.size else None

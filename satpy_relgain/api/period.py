@@ -71,7 +71,8 @@ def _lazy_period(image: Image, *, needed: bool) -> da.Array:
 
 
 def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None:
-    if np.isnan(cells[:, ::every]).mean() > _GAPPY:  # a sample would leave few cells side by side
+    gaps = np.isnan(cells[:, ::every])
+    if gaps.sum() > _GAPPY * gaps.size:  # a sample would leave few cells side by side
         every = 1
     return find_period(screened(np.ascontiguousarray(cells[:, ::every])), columns[::every])
 

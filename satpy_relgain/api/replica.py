@@ -207,7 +207,7 @@ class _Shear(NamedTuple):
 
     @classmethod
     def drawn(cls, width: int, height: int, rng: np.random.Generator) -> "_Shear":
-        reach = min(_REACH, height // 8)
+        reach = int(np.clip(height // 8, 1, _REACH))
         slope = float(np.clip(2 * reach / width, *_SHEAR))
         return cls(slope, reach, 4 * reach * rng.random(), int(rng.integers(-reach, reach)))
 

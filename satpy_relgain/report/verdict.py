@@ -54,6 +54,11 @@ class Verdict:
     @property
     def explanation(self) -> str:
         """The verdict, with what it rests on."""
+        dead = self.assessment.dead_lines
+        return self._reasoned + (f"; {dead} lines of dead detectors stay" if dead else "")
+
+    @property
+    def _reasoned(self) -> str:
         found = self.assessment
         if found.found and found.across:
             return f"{self.words}; also {self._sized(found.across)} {self._other_way}"

@@ -129,3 +129,8 @@ def test_stripes_the_other_way_are_named_with_their_flag():
 def test_the_noise_is_that_of_a_pixel_whatever_the_stripes():
     seen = truth() + np.random.default_rng(0).normal(0, 0.8, (600, 400)) + line_offsets(600, 400, 2)
     assert checked(seen).assessment.noise == pytest.approx(80 / seen.mean(), rel=0.2)
+
+
+def test_a_dead_detector_is_named_in_the_verdict():
+    values = truth() * (np.arange(600) % 10 != 3)[:, None]
+    assert checked(values, 10).explanation.endswith("; 60 lines of dead detectors stay")
