@@ -76,11 +76,15 @@ def assess(
     array: xr.DataArray, swaths: Any, detectors: Any, mirror_sides: int, request: Request
 ) -> Assessment:
     """Fit an image for what is removed, and replicas of it for what is left."""
-    image = Image.of(array.persist(), detectors, swaths, mirror_sides).persisted()
+    image = Image.of(array.persist(), detectors, swaths, mirror_sides)
+    nothing = Assessment(image.radiometry.stated_in, obstacle="no pixel has a usable value")
+    if not array.size:
+        return nothing
+    image = image.persisted()
     plan, cells = compute(planned(image, request)), compute(image.screened)
     sizes = _Sizes(image.radiometry, cells[np.isfinite(cells)])
     if not sizes.radiance.any():
-        return Assessment(sizes.units, obstacle="no pixel has a usable value")
+        return nothing
     noise, across = _noise(image, sizes), sizes.of(_across(image))
     found = Assessment(sizes.units, noise=noise, across=across, follows_columns=image.turned)
     if plan.where is None or isinstance(plan.where, IdMap):
