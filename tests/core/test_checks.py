@@ -58,3 +58,16 @@ def test_the_damped_inverse_is_an_inverse_also_where_rounding_spoils_the_matrix(
     normal = vectors * [lowest, 1, 2, 3] @ vectors.T
     inverse = damped_inverse(normal, np.ones(4), np.full(4, 2.0))
     np.testing.assert_allclose(inverse @ (normal + np.eye(4) / 2), np.eye(4), atol=1e-12)
+
+
+@pytest.mark.parametrize("share", [1 / 1000, 1 / 400, 1 / 250])
+def test_a_correction_far_under_the_noise_does_not_clearly_harm(share):
+    assert harmed_regions(SCENE, SCENE - share * STRIPES, np.arange(48.0), 16) is None
+
+
+def test_bright_cells_do_not_outvote_the_others_on_a_gain():
+    is_bright = np.arange(48) % 8 < 2
+    level = np.where(is_bright, 1000.0, 100.0)
+    removed = level * STRIPES / 100
+    before = level + SCENE - 100 + removed * ~is_bright
+    assert harmed_regions(before, before - removed, np.arange(48.0), 16) is None

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.bends import Bends, flanks
+from satpy_relgain.bends import Bends, Blocks, flanks
 from satpy_relgain.gain.screen import screened
 from satpy_relgain.gain.weights import pair_weights
 from satpy_relgain.layout.cells import cell_means, cell_starts
@@ -79,3 +79,31 @@ def test_spikes_far_values_and_flat_runs_are_screened_out_and_nothing_else():
     for place, value in ((np.s_[5, 9], 150), (np.s_[20, 10:12], -500), (np.s_[40, 30:33], 100)):
         cells[place], bad[place] = value, True
     np.testing.assert_array_equal(np.isnan(screened(cells)), bad)
+
+
+def test_gaps_leave_the_weights_of_the_other_bends_as_they_are():
+    rng = np.random.default_rng(0)
+    noise = np.where(rng.random((400, 200)) < 0.05, np.nan, rng.normal(size=(400, 200)))
+    bends = Bends.of(noise, np.arange(400), np.arange(200.0))
+    weight = bends.first_weights()[bends.trust > 0]
+    assert np.mean(weight > 0) > 0.99
+    assert np.mean(1 / weight[weight > 0]) * bends.unit**2 == pytest.approx(6, rel=0.07)
+
+
+def test_a_cell_that_is_half_trusted_has_half_the_weight():
+    place = np.random.default_rng(0).normal(size=SHAPE), np.arange(60), np.arange(200.0)
+    half = Bends.of(*place, trust=np.full(SHAPE, 0.5, np.float32))
+    np.testing.assert_allclose(half.first_weights(), Bends.of(*place).first_weights() / 2)
+
+
+def test_the_second_weights_see_only_what_the_fit_leaves():
+    rng = np.random.default_rng(0)
+    noise, stripes = rng.normal(size=(400, 200)), rng.normal(0, 30, (400, 1))
+    bends = Bends.of(noise + stripes, np.arange(400), np.arange(200.0))
+    weight = bends.residual_weights(bends.made_by(stripes / bends.unit).astype(np.float32))
+    assert np.mean(1 / weight) * bends.unit**2 == pytest.approx(6, rel=0.07)
+
+
+def test_the_quartiles_of_a_line_pass_over_blocks_without_weight():
+    means, weight = np.array([[8.0, 2, 99, 4, 6]]), np.array([[1.0, 1, 0, 1, 1]])
+    assert np.ravel(Blocks(means, weight, np.arange(5.0)).quartiles).tolist() == [2, 5, 8]

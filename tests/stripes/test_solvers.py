@@ -6,8 +6,10 @@ import pytest
 from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
+from satpy_relgain.stripes.observed import Observed
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.solve import solve
+from satpy_relgain.stripes.stretches import level_stretches
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
 COLUMNS = 8.0 * np.arange(160)
@@ -103,3 +105,29 @@ def test_stripes_take_half_of_a_positive_radiance_at_most(low, expected):
 )
 def test_no_response_grows_beyond_the_range_of_the_fit(shape, expected):
     np.testing.assert_allclose(BASIS.response(shape, np.array([0.0, 14, 1e6])), expected)
+
+
+def test_the_cosines_are_orthonormal_beyond_the_slope():
+    cosines = np.delete(BASIS.cosines(np.linspace(0, COLUMNS[-1], 4001), 6), 1, axis=1)
+    np.testing.assert_allclose(cosines.T @ cosines / 4001, np.eye(5), atol=1e-3)
+
+
+def test_a_scans_level_enters_only_the_bends_at_its_seams():
+    tie = Tie(Kind.SCAN, np.arange(8) // 4, np.tile([[1.0], [-2.0], [1.0]], 6))
+    assert np.flatnonzero(tie.bent).tolist() == [2, 3]
+
+
+def test_a_terms_size_is_stated_in_radiance():
+    cells = np.random.default_rng(0).normal(100, 0.1, (2000, 160))
+    bends = Bends.of(cells, LINE, COLUMNS)
+    observed = Observed.of(cells, bends, bends.first_weights(), 0.0)
+    for shape in (Shape.OFFSET, Shape.GAIN):
+        term = Term(Tie(Kind.LINE, LINE, bends.stencil), {shape: 1.0}, np.array([9.0, 16.0]))
+        assert observed.rms(term) == pytest.approx(5 * bends.unit, rel=1e-3)
+
+
+def test_a_level_with_a_third_of_the_support_of_the_commonest_costs_nothing():
+    values = np.repeat([[0.0, 23.0]], [60, 20], axis=1)
+    levels, cost = level_stretches(values, np.ones_like(values))
+    np.testing.assert_array_equal(levels, values)
+    assert cost == pytest.approx(3)  # one jump
