@@ -186,11 +186,11 @@ def _redrawn(model: Stripes, part: Part, units: Units, rng: np.random.Generator)
 
 
 def _moved_jumps(model: Stripes, lines: int, rng: np.random.Generator) -> Iterator[Drawn]:
-    """Give the jumps that were found to the same share of other lines."""
-    count = max(round(lines * len(model.mended) / model.lines), 1)
+    """Give the jumps that were found to other lines, as far apart as theirs were."""
+    moved = (model.mended + rng.integers(lines)) % lines
     for shape, jumps in model.jumps.items():
         table = np.zeros((lines, jumps.shape[1]), np.float32)
-        table[rng.integers(lines, size=count)] = np.resize(jumps, (count, jumps.shape[1]))
+        table[moved] = jumps
         yield Drawn(JUMPS, Kind.LINE, table, partial(model.basis.response, shape))
 
 
