@@ -1,4 +1,4 @@
-"""The package's exceptions, and helpers that word its messages."""
+"""The package's exceptions, helpers that word its messages, and the sizes that it refuses."""
 
 import difflib
 import logging
@@ -16,6 +16,10 @@ _PACKAGES = {
     "osgeo": "gdal",
     "cf_units": "cf-units",
 }
+
+MAX_DETECTORS = 50_000
+MAX_BANDS = 20_000
+MAX_NUMBERS = 2**28  # in one set of sums or coefficients: 2 GiB of float64
 
 
 class RelgainError(ValueError):
@@ -91,6 +95,13 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     return word
 
 
+def explained(error: Exception) -> str:
+    """Word any error for the user."""
+    if isinstance(error, RelgainError | OSError):
+        return str(error)
+    return missing_package(error) or f"{error!r}. Run with --verbose to see where."
+
+
 def missing_package(error: BaseException) -> str | None:
     """Say what to install, if a package is the cause of an error.
 
@@ -109,3 +120,29 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn both the operator, who reads the log, and the programmer, who can filter warnings."""
     LOG.warning(message)
     warnings.warn(message, category, stacklevel=2)
+
+
+def check_detectors(count: int) -> None:
+    """Refuse more detectors than any instrument has."""
+    if count > MAX_DETECTORS:
+        raise RelgainError(
+            f"{count} detectors are over the limit of {MAX_DETECTORS}. Check the 'detectors' "
+            "option."
+        )
+
+
+def check_bands(count: int) -> None:
+    """Refuse more bands than any instrument has."""
+    if count > MAX_BANDS:
+        raise RelgainError(
+            f"{count} bands are over the limit of {MAX_BANDS}. Check that bands are the first "
+            "axis, or split the spectrum."
+        )
+
+
+def check_numbers(count: int, what: str, cure: str) -> None:
+    """Refuse sums or coefficients that would fill the memory."""
+    if count > MAX_NUMBERS:
+        raise RelgainError(
+            f"{what} would hold {count:,} numbers, over the limit of {MAX_NUMBERS:,}. {cure}"
+        )

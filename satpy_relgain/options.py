@@ -3,18 +3,91 @@
 The parser, the command's flags, the defaults and the manual's table all come from it.
 
 Nothing heavy is imported, so that ``--help`` is quick.
+
+Read the values of options as people type them, in YAML or as flags.
 """
 
-from collections.abc import Mapping
+import array
+import math
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from satpy_relgain import values
-from satpy_relgain.errors import RelgainError, suggest
+from satpy_relgain.errors import RelgainError, check_choice, suggest
+
+Parser = Callable[[str, Any], Any]
+_ON, _OFF = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 METHODS = ("neighbours", "published")
 _READING = ("check", "fit", "apply", "report")
 _FITTING = ("fit", "apply")
+
+
+def _wrong(key: str, value: Any, expected: str) -> RelgainError:
+    return RelgainError(f"{key}={value!r} is not valid. Give {expected}.")
+
+
+def _one_of(*choices: str) -> Parser:
+    """Make a parser of one word among ``choices``."""
+    return lambda key, value: check_choice(key, value, choices)
+
+
+def _whole(valid: Callable[[int], bool], expected: str) -> Parser:
+    """Make a parser of the whole numbers that are ``valid``."""
+
+    def parse(key: str, value: Any) -> int:
+        text = str(value).strip().removesuffix(".0")
+        if not (text.isascii() and text.isdigit() and valid(int(text))):
+            raise _wrong(key, value, expected)
+        return int(text)
+
+    return parse
+
+
+def _switch(key: str, value: Any) -> bool:
+    """Read true or false."""
+    return check_choice(key, str(value), _ON + _OFF) in _ON
+
+
+def _names(key: str, value: Any) -> tuple[str, ...]:
+    """Read a list of channel names."""
+    if isinstance(value, str):
+        value = value.replace(",", " ").split()
+    elif type(value) is int:
+        value = [value]
+    is_list = isinstance(value, list | tuple | set)
+    if not (is_list and all(isinstance(name, str | int) for name in value)):
+        raise _wrong(key, value, "a list of channel names, or 'all'")
+    parts = (part.strip() for name in value for part in str(name).split(","))
+    return tuple(filter(None, parts))
+
+
+def _location(key: str, value: Any) -> Any:
+    """Accept fitted coefficients, or where to find them."""
+    if not (isinstance(value, str | os.PathLike) or hasattr(value, "save")):
+        raise _wrong(key, value, "the path of a file or folder, or a pattern")
+    return value
+
+
+def _layout(key: str, value: Any) -> Any:
+    """Read a period, "x" or ids."""
+    if isinstance(value, list | tuple | range | array.array) or getattr(value, "ndim", 0) > 0:
+        return value
+    if isinstance(value, str) and value.strip().lower() == "x":
+        return "x"
+    return _whole(lambda number: number > 0, "the rows per scan, 'x', or a list of ids")(key, value)
+
+
+def _days(key: str, value: Any) -> float:
+    """Read a length of time."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if isinstance(value, bool) or not number >= 0:
+        raise _wrong(key, value, "a number of days")
+    return number
 
 
 @dataclass(frozen=True)
@@ -33,7 +106,7 @@ class Option:
         applying: Whether it plays no part in a fit.
     """
 
-    parse: values.Parser
+    parse: Parser
     meaning: str
     commands: tuple[str, ...]
     metavar: str = ""
@@ -54,7 +127,7 @@ class Options:
 
     channels: tuple[str, ...] | None = _option(
         None,
-        values.names,
+        _names,
         "the reader's channels to correct, or `all`",
         _READING,
         "NAME",
@@ -63,7 +136,7 @@ class Options:
     )
     coefficients: Any = _option(  # noqa: RUF009
         None,
-        values.location,
+        _location,
         "a coefficient file, a folder of them, or a glob pattern",
         ("apply",),
         "PATH",
@@ -74,7 +147,7 @@ class Options:
     )
     detectors: Any = _option(  # noqa: RUF009
         None,
-        values.layout,
+        _layout,
         "the rows per scan, `x` for one detector a column, or ids; a swath map wins over it",
         _READING,
         "N|x",
@@ -84,7 +157,7 @@ class Options:
     )
     mirror_sides: int | None = _option(
         None,
-        values.whole(lambda number: number in (1, 2), "1 or 2"),
+        _whole(lambda number: number in (1, 2), "1 or 2"),
         "sides of the scan mirror, 1 or 2",
         _READING,
         "1|2",
@@ -93,7 +166,7 @@ class Options:
     )
     method: str = _option(
         "neighbours",
-        values.one_of(*METHODS),
+        _one_of(*METHODS),
         "`neighbours`, or `published` for the paper's equation as printed",
         _FITTING,
         "|".join(METHODS),
@@ -102,7 +175,7 @@ class Options:
     )
     offset: bool | None = _option(
         None,
-        values.switch,
+        _switch,
         "fit an offset per detector as well as a gain",
         _FITTING,
         unset="where the data bear offsets out",
@@ -110,7 +183,7 @@ class Options:
     )
     transient: bool | None = _option(
         None,
-        values.switch,
+        _switch,
         "also remove the stripes that change from one scan line to the next",
         ("apply",),
         unset="on, but off with stored coefficients or `published`",
@@ -119,7 +192,7 @@ class Options:
     )
     window: int | None = _option(
         None,
-        values.whole(lambda number: number % 2 == 1, "an odd number of bands"),
+        _whole(lambda number: number % 2 == 1, "an odd number of bands"),
         "spectrometers: the most bands that a kernel may span",
         _FITTING,
         "BANDS",
@@ -128,7 +201,7 @@ class Options:
     )
     max_age_days: float = _option(
         30.0,
-        values.days,
+        _days,
         "warn of coefficients that are further than this from the scene",
         ("apply",),
         "DAYS",
@@ -138,7 +211,7 @@ class Options:
     )
     on_error: str = _option(
         "raise",
-        values.one_of("raise", "pass"),
+        _one_of("raise", "pass"),
         "`pass` hands on data that cannot be corrected, with a warning",
         ("apply",),
         "raise|pass",

@@ -11,12 +11,12 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image, sampled_cells
+from satpy_relgain.core.lazy import gather
+from satpy_relgain.core.numerics import sized
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.screen import without_far_values
-from satpy_relgain.lazy import gather
-from satpy_relgain.numerics import sized
-from satpy_relgain.plan import Plan
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.layout.cells import without_far_values
+from satpy_relgain.layout.plan import Plan
 
 _ENOUGH_CELLS = 24  # of each line
 _REMOVED = "Removed stripes of %s rms from %s (%s)."

@@ -4,8 +4,8 @@ from typing import Any
 
 import xarray as xr
 
+from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.lazy import lazy
 
 MARK = "relgain_corrected"
 DETAIL = "relgain_coefficients"

@@ -11,14 +11,14 @@ from satpy_relgain.api.account import Account
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.replica import Drawn, Units, error_left, white
 from satpy_relgain.api.stages import Request, planned
-from satpy_relgain.bends import Bends, Blocks
+from satpy_relgain.core.bends import Bends, Blocks
+from satpy_relgain.core.lazy import compute
+from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import silenced
 from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import compute
-from satpy_relgain.numerics import rms
-from satpy_relgain.plan import Plan
-from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES, GAPPY, LEAST_WIDTH, NARROW
 from satpy_relgain.stripes.lines import Lines

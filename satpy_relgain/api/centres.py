@@ -8,12 +8,12 @@ import numpy as np
 
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.sums import measure
+from satpy_relgain.core.lazy import gather
 from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.survey import survey, survey_rows
+from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import gather
-from satpy_relgain.plan import Plan
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathBends
 

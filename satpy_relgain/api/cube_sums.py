@@ -10,9 +10,9 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.cube import Cube
-from satpy_relgain.layout.detectors import NO_DETECTOR, as_ids, known_ids
-from satpy_relgain.lazy import added, each_block, gather
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.core.lazy import added, each_block, gather
+from satpy_relgain.core.radiometry import Radiometry
+from satpy_relgain.layout.base import NO_DETECTOR, as_ids, known_ids
 from satpy_relgain.srf.accumulate import Extent, sum_block
 from satpy_relgain.srf.grams import Grams, check_grams
 from satpy_relgain.srf.published import Collocator

@@ -11,15 +11,15 @@ from satpy_relgain.api.image import Image
 from satpy_relgain.api.stored_gains import warn_of_dead
 from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.fine import sum_fine
 from satpy_relgain.gain.solve import can_take_fine_detail, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.rows import ScanLines
+from satpy_relgain.layout.layouts import ScanLines
+from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import gather
-from satpy_relgain.plan import Plan
 
 
 def add_fitted_gains(image: Image, plan: da.Array, method: str, offset: bool | None) -> da.Array:

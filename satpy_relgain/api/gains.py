@@ -25,12 +25,10 @@ from satpy_relgain.api.period import required_period
 from satpy_relgain.api.stages import Request, corrected
 from satpy_relgain.api.stored import choose_stored, detectors_for
 from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.choose import is_turned
-from satpy_relgain.layout.ids import SidedIds
-from satpy_relgain.layout.rows import ScanLines
-from satpy_relgain.lazy import compute
+from satpy_relgain.layout.layouts import ScanLines, SidedIds, is_turned
 from satpy_relgain.options import DEFAULTS, Options
 
 

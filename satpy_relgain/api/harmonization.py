@@ -12,16 +12,15 @@ from satpy_relgain.api.cube import Cube, as_cube
 from satpy_relgain.api.cube_sums import measure_cube
 from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.stored import check_stored, choose_stored, detectors_for
-from satpy_relgain.checks import residual_reason
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.core.checks import residual_reason
+from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_after
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
-from satpy_relgain.layout.base import Move, Reference
-from satpy_relgain.layout.detectors import as_ids, crop, find
-from satpy_relgain.lazy import Failure, announced, gather, map_image, read_after
+from satpy_relgain.layout.base import Move, Reference, as_ids, crop, find
 from satpy_relgain.options import Options
-from satpy_relgain.radiometry import Radiometry
 from satpy_relgain.srf.apply import mix
 from satpy_relgain.srf.bands import Bands
 from satpy_relgain.srf.lineup import lined_up

@@ -10,14 +10,13 @@ import xarray as xr
 
 from satpy_relgain.api.arrays import companion
 from satpy_relgain.coefficients.origin import Origin
+from satpy_relgain.core.lazy import gather, lazy, map_rows, whole_rows
+from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.screen import screened
 from satpy_relgain.layout import grid
-from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts
-from satpy_relgain.layout.choose import choose_layout, is_turned
+from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts, screened
 from satpy_relgain.layout.idmap import survey_ids
-from satpy_relgain.lazy import gather, lazy, map_rows, whole_rows
-from satpy_relgain.radiometry import Radiometry, float_type
+from satpy_relgain.layout.layouts import choose_layout, is_turned
 from satpy_relgain.swath.locate import locate_seams
 
 _ENOUGH_CELLS = 48  # of each line, for a check

@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.image import Image
-from satpy_relgain.bends import Bends
+from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.lazy import compute, gather
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.gain.screen import screened
-from satpy_relgain.layout.cells import cell_centres, cell_means
-from satpy_relgain.lazy import compute, gather
-from satpy_relgain.plan import Plan
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.layout.cells import cell_centres, cell_means, screened
+from satpy_relgain.layout.plan import Plan
 from satpy_relgain.stripes.period import Period, find_period
 
 # Share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage.

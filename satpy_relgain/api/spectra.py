@@ -15,8 +15,8 @@ from satpy_relgain.api.cube_sums import measure_cube, measure_reference
 from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.harmonization import plan_harmonization
 from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.lazy import compute
 from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.srf.bands import Bands
 

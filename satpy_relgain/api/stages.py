@@ -20,10 +20,9 @@ from satpy_relgain.api.stored_gains import add_stored_gains
 from satpy_relgain.api.stripes import add_stripes
 from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.extremes import Extremes, piles
-from satpy_relgain.layout.rows import ScanLines
-from satpy_relgain.lazy import each_block, gather, map_image
-from satpy_relgain.plan import Plan, correct_block
+from satpy_relgain.core.lazy import each_block, gather, map_image
+from satpy_relgain.layout.layouts import ScanLines
+from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import radiance_range
 from satpy_relgain.stripes.fit import Wanted

@@ -9,8 +9,7 @@ from satpy_relgain.api.coefficients import CoefficientsLike, source_of
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected, select
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.layout.base import Layout, Move
-from satpy_relgain.layout.detectors import as_ids, known_ids
+from satpy_relgain.layout.base import Layout, Move, as_ids, known_ids
 
 _MOST_UNKNOWN = 0.5  # of a scene's detectors
 

@@ -12,6 +12,7 @@ from satpy_relgain.api.stored import check_stored
 from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
+from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG, HeldBackWarning, warn
 from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.gains import Gains
@@ -20,9 +21,8 @@ from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.swath_lineup import level_is_swapped, line_up_scene
 from satpy_relgain.gain.ways import Way
 from satpy_relgain.layout.base import Move
+from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.lazy import gather
-from satpy_relgain.plan import Plan
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathBends
 

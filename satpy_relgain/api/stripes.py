@@ -6,17 +6,15 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image
+from satpy_relgain.core.checks import Reason
+from satpy_relgain.core.lazy import gather
+from satpy_relgain.core.numerics import blanked, positive_median, rms, sampled_lines
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.screen import flat_runs
-from satpy_relgain.layout.base import Layout
-from satpy_relgain.layout.cells import gauss_points
-from satpy_relgain.layout.detectors import find, known_ids
+from satpy_relgain.layout.base import Layout, find, known_ids
+from satpy_relgain.layout.cells import flat_runs, gauss_points
 from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.plan import GAINS, Plan
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import gather
-from satpy_relgain.numerics import blanked, positive_median, rms, sampled_lines
-from satpy_relgain.plan import GAINS, Plan
-from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.lines import NOBODY, Lines
 from satpy_relgain.stripes.result import Stripes

@@ -6,17 +6,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image
-from satpy_relgain.gain.accumulate import sum_rows, sum_swaths
-from satpy_relgain.gain.id_cells import Cut, Purity
-from satpy_relgain.gain.published import row_power, swath_power, with_power
-from satpy_relgain.gain.screen import Limits, screened
-from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.base import Layout
-from satpy_relgain.layout.cells import cell_means, cell_starts
-from satpy_relgain.layout.detectors import as_ids, known_ids
-from satpy_relgain.layout.idmap import IdMap
-from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import (
+from satpy_relgain.core.lazy import (
     added,
     each_block,
     gather,
@@ -25,9 +15,16 @@ from satpy_relgain.lazy import (
     rechunked,
     whole_rows,
 )
-from satpy_relgain.numerics import sampled_rows
-from satpy_relgain.plan import Plan
-from satpy_relgain.radiometry import Radiometry, float_type
+from satpy_relgain.core.numerics import sampled_rows
+from satpy_relgain.core.radiometry import Radiometry, float_type
+from satpy_relgain.gain.accumulate import sum_rows, sum_swaths
+from satpy_relgain.gain.published import row_power, swath_power, with_power
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.base import Layout, as_ids, known_ids
+from satpy_relgain.layout.cells import Limits, cell_means, cell_starts, screened
+from satpy_relgain.layout.idmap import Cut, IdMap, Purity
+from satpy_relgain.layout.plan import Plan
+from satpy_relgain.layout.seams import Seams
 
 
 def measure(image: Image, method: str, plan: da.Array) -> da.Array:

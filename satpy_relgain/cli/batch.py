@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from satpy_relgain.errors import LOG, RelgainError, missing_package
+from satpy_relgain.errors import LOG, RelgainError, explained
 
 _MOST_NAMED = 5  # scenes that failed for one cause
 
@@ -39,10 +39,3 @@ class Batch:
 def _listed(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
     return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
-
-
-def explained(error: Exception) -> str:
-    """Word any error for the user."""
-    if isinstance(error, RelgainError | OSError):
-        return str(error)
-    return missing_package(error) or f"{error!r}. Run with --verbose to see where."

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from satpy import Scene
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain import planck
-from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.targets import check_folder
+from satpy_relgain.core import planck
+from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind

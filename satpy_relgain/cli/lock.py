@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from satpy_relgain.atomic import write_cure
+from satpy_relgain.core.atomic import write_cure
 from satpy_relgain.errors import RelgainError
 
 

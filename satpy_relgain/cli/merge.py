@@ -5,12 +5,12 @@ import datetime as dt
 from pathlib import Path
 
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
-from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.inputs import digest, expand
 from satpy_relgain.cli.lock import locked
 from satpy_relgain.cli.targets import COEFFICIENTS, check_file
 from satpy_relgain.cli.terminal import print_table
 from satpy_relgain.coefficients.file import read_origins
+from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.report.summary import OVERVIEW, notes, overview
 

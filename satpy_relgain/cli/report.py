@@ -5,17 +5,17 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from satpy_relgain import values
 from satpy_relgain.api.account import overheard
 from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
-from satpy_relgain.atomic import write_atomically
 from satpy_relgain.cli.archives import unpacked
 from satpy_relgain.cli.inputs import TABLE, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.targets import PAGE, check_file
+from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.base import Reference
+from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.page import Section, render
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
         raise RelgainError("To try the coefficients, give --scene the files of an image or a cube.")
     chosen = _sections(files)
     if args.channels:
-        names = {name.lower() for name in values.names("channels", args.channels)}
+        names = {name.lower() for name in Options.of(channels=args.channels).channels or ()}
         chosen = [
             s
             for s in chosen

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from satpy_relgain.atomic import write_cure
+from satpy_relgain.core.atomic import write_cure
 from satpy_relgain.errors import LOG, RelgainError
 
 _OF_FILES = ".nc", ".nc4", ".h5", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".html"

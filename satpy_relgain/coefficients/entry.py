@@ -9,9 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.checks import RESIDUAL_LIMIT, Checks
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.checks import RESIDUAL_LIMIT, Checks, Code, Reason
 
 _WORDS, _CODE = "not_corrected_because", "not_corrected_code"
 

@@ -12,13 +12,12 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.atomic import write_atomically
 from satpy_relgain.coefficients.entry import Entry, gave_a_verdict, read_verdict
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.spectra import SrfEntry
-from satpy_relgain.errors import RelgainError
-from satpy_relgain.limits import check_numbers
+from satpy_relgain.core.atomic import write_atomically
+from satpy_relgain.errors import RelgainError, check_numbers
 
 FORMAT_VERSION = 2
 _VERSION = "relgain_format_version"

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
+from satpy_relgain.core.numerics import TINY_SINGLE, rms, sized
 from satpy_relgain.gain.findings import findings_of
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.numerics import TINY_SINGLE, rms, sized
 
 _MANY = 0.2  # of the stripes' power
 _CHOSEN = -1  # stands for offset=None in a file

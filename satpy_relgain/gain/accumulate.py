@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from satpy_relgain.core.numerics import positive_median
 from satpy_relgain.gain.health import find_dead
 from satpy_relgain.gain.pairing import pair_up
 from satpy_relgain.gain.pairs import sum_pairs
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_RADIANCE, GainSums, Moments
-from satpy_relgain.layout.detectors import find, known_ids
+from satpy_relgain.layout.base import find, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.numerics import positive_median
 from satpy_relgain.swath.cells import SwathCells
 
 _LEAST_GROUP = 20  # rows; thinner groups share too much weather to count as independent

@@ -6,10 +6,9 @@ import numpy as np
 
 from satpy_relgain.gain.curves import MARGIN, curve
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.base import find
+from satpy_relgain.layout.plan import Response, Tile, Where
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.layout.tiles import Tile, Where
-from satpy_relgain.plan import Response
 
 _PER_ROW = 256  # entries of a swath's table
 _UNPLACED = 2  # the table after those of the even and the odd swaths

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums, Survey
-from satpy_relgain.numerics import rms
 
 _FAINTEST = 3e-5  # relative rms of stripes that can be told apart
 

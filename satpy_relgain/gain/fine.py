@@ -9,13 +9,12 @@ added where both halves of the swaths agree on it.
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.bends import flanks
+from satpy_relgain.core.bends import flanks
+from satpy_relgain.core.numerics import TINY, TINY_SINGLE, add_up, typical
+from satpy_relgain.core.shrinkage import kept_share
 from satpy_relgain.gain.curves import PARTS
 from satpy_relgain.layout.cells import cell_starts
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.numerics import TINY, TINY_SINGLE, typical
-from satpy_relgain.shrinkage import kept_share
-from satpy_relgain.slots import add_up
 
 _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from satpy_relgain.checks import Checks
+from satpy_relgain.core.checks import Checks, Reason
 from satpy_relgain.gain.curves import curve, fine_distances
-from satpy_relgain.reasons import Reason
 
 _MINOR = 0.2  # of the stripes
 _FINE_BLUR = 1 / 8  # of the second difference: that of the bins, and of straight lines between them

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
+from satpy_relgain.core.numerics import add_up, quantiles
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.numerics import quantiles
-from satpy_relgain.slots import add_up
 
 _NEIGHBOURS = 9  # detectors against whose median one is judged
 _MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority

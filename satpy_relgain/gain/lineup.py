@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import TINY
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.base import Layout, Move
-from satpy_relgain.layout.detectors import find
-from satpy_relgain.numerics import TINY
+from satpy_relgain.layout.base import Layout, Move, find
 
 _CLEARLY = 2.5  # standard errors
 _HARMLESS, _CONVINCING = 1.0, 0.1  # shares of the steps' power that are left

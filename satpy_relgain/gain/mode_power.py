@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from satpy_relgain.core.shrinkage import damped_inverse
 from satpy_relgain.gain.steps import Shape
-from satpy_relgain.shrinkage import damped_inverse
 
 FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
 _NYQUIST = 0.5  # cycles a row

@@ -18,11 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import dct, dctn, idct
 
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.shrinkage import chance_excess, damped_inverse
 from satpy_relgain.gain.mode_power import FALSE_ALARM, Spectrum, smoothed_noise
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom, normal_equations
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.numerics import TINY
-from satpy_relgain.shrinkage import chance_excess, damped_inverse
 
 # The last weights come from a first solution, which hides part of the scatter from the jackknife.
 # On real scenes with injected gains the true error is this much larger.

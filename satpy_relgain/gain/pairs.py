@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from satpy_relgain.bends import change_along_scan
+from satpy_relgain.core.bends import change_along_scan
+from satpy_relgain.core.numerics import TINY_SINGLE, add_up, blanked, ratio
 from satpy_relgain.gain.pairing import Pairing
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 from satpy_relgain.gain.weights import pair_weights
-from satpy_relgain.numerics import TINY_SINGLE, blanked, ratio
-from satpy_relgain.slots import add_up
 
 _RARE = 0.2  # of the cells that the usual pair of detectors has
 _USUAL_STEPS = 6.0  # times the median step

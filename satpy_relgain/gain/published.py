@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.checks import Checks
+from satpy_relgain.core.checks import Checks, Code, Reason
+from satpy_relgain.core.numerics import add_up
 from satpy_relgain.gain.accumulate import (
     scan_groups,
     stretch_groups,
@@ -15,10 +16,8 @@ from satpy_relgain.gain.accumulate import (
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.health import find_noisy
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.reasons import Code, Reason
-from satpy_relgain.slots import add_up
 
 _ROUNDING = 1e-13  # relative
 _NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")

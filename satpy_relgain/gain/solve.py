@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation
 
-from satpy_relgain.checks import Checks, residual_reason
+from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
+from satpy_relgain.core.numerics import positive_median
 from satpy_relgain.gain.curves import fine_distances
 from satpy_relgain.gain.fine import solve_fine
 from satpy_relgain.gain.gains import Gains
@@ -14,8 +15,6 @@ from satpy_relgain.gain.steps import Shape, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.numerics import positive_median
-from satpy_relgain.reasons import Code, Reason
 
 _LEAST_CELLS = 8  # per detector
 _LEAST_FREEDOM = 0.6  # about two scans

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.numerics import ratio
+from satpy_relgain.core.numerics import ratio
 
 _NEIGHBOURS = 9  # detectors, from whose median the distance is taken
 _FEWEST_DETECTORS = 3 * _NEIGHBOURS

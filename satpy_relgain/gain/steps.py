@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.numerics import TINY
-from satpy_relgain.shrinkage import difference_matrix, jackknife_pulls
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.shrinkage import difference_matrix, jackknife_pulls
 
 _LEAST_REST = 1e-3  # of a pair's weight, that the other groups are taken to have
 _LONE = 0.5  # of a pair's weight; with more in one group, the others cannot judge it

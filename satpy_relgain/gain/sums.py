@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from satpy_relgain.layout.detectors import find
-from satpy_relgain.numerics import TINY
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.layout.base import find
 
 JACKKNIFE_GROUPS = 32
 _STEEPEST = 0.999  # of the argument of arctanh

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from satpy_relgain.bends import STRIPE_GAIN, Bends
+from satpy_relgain.core.bends import STRIPE_GAIN, Bends
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.gain.sums import Survey
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.numerics import ratio
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING

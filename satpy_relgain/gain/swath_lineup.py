@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.verify import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.ways import Way, expected_bends, likeliest, ways
 from satpy_relgain.layout.seams import Seams
@@ -11,7 +12,6 @@ from satpy_relgain.swath.cells import SwathCells
 from satpy_relgain.swath.centres import Sloped, place_lines, polish
 from satpy_relgain.swath.matching import CONFIDENT, FINE_SMOOTHING, SMOOTHING, match
 from satpy_relgain.swath.profiles import Profile, SwathBends, blurred
-from satpy_relgain.verify import BREAK_EVEN
 
 _DOUBT = 2.0  # standard errors
 

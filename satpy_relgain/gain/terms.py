@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.gain.mode_power import FALSE_ALARM
 from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, solve_steps
 from satpy_relgain.gain.spikes import find_spikes
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.numerics import ratio
 
 _LEAST_CONTRAST = 0.02  # relative rms of a pair's radiance, below which offsets look like gains
 _LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level; the blur of the cells can make less

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from satpy_relgain.bends import three_cells
-from satpy_relgain.numerics import positive_median, quantiles, sampled_lines
+from satpy_relgain.core.bends import three_cells
+from satpy_relgain.core.numerics import positive_median, quantiles, sampled_lines
 
 _PRECISION = 1e-6  # relative scatter that rounding alone gives
 _FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight

@@ -1,4 +1,4 @@
-"""What is kept of a map with a detector id for each pixel, which is as large as the image."""
+"""Images in which each pixel has its own detector id: a digest of the map, and their cells."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,8 +7,12 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.layout.detectors import as_ids, known_ids
-from satpy_relgain.lazy import each_block, gather, whole_rows
+from satpy_relgain.core.lazy import each_block, gather, whole_rows
+from satpy_relgain.core.radiometry import Radiometry
+from satpy_relgain.layout.base import CELL, NO_DETECTOR, as_ids, known_ids
+from satpy_relgain.layout.cells import cell_means, cell_pixels
+
+_ENOUGH_PURE = 0.25  # of the cells; with fewer, single pixels serve
 
 
 @dataclass(frozen=True)
@@ -74,3 +78,46 @@ def _joined(digests: np.ndarray, columns: np.ndarray) -> np.ndarray | IdMap:
     down += np.count_nonzero(first_rows[1:] != last_rows[:-1])
     detectors = known_ids(np.concatenate([part.detectors for part in parts]))
     return IdMap(detectors, bool(along > down), columns, sample)
+
+
+class Purity(NamedTuple):
+    """How many ``cells`` some rows have, how many of them have one detector, and if all rows do."""
+
+    cells: int
+    pure: int
+    whole_rows: bool
+
+    @classmethod
+    def of(cls, ids: np.ndarray) -> "Purity":
+        """Count in whole rows of a map."""
+        ids = as_ids(ids)
+        pure = _is_pure(cell_pixels(ids, CELL))
+        return cls(pure.size, int(pure.sum()), bool(np.all(ids == ids[:, :1])))
+
+
+class Cut(NamedTuple):
+    """The pixels of a cell, and whether each row has one detector."""
+
+    size: int
+    whole_rows: bool
+
+    @classmethod
+    def of(cls, parts: list[Purity], row_cell: int) -> "Cut":
+        """Choose cells of ``row_cell`` pixels for whole rows, else short ones, else pixels."""
+        if all(part.whole_rows for part in parts):
+            return cls(row_cell, whole_rows=True)
+        cells = sum(part.cells for part in parts)
+        pure = sum(part.pure for part in parts)
+        return cls(CELL if pure > _ENOUGH_PURE * cells else 1, whole_rows=False)
+
+    def cells(self, linear: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the cells of whole rows, and their ids. A cell that mixes detectors has none."""
+        cells = cell_means(linear, radiometry=Radiometry(), size=self.size)
+        if self.whole_rows:
+            return cells, as_ids(ids[:, :1])
+        pixels = cell_pixels(as_ids(ids), self.size)
+        return cells, np.where(_is_pure(pixels), pixels[..., 0], NO_DETECTOR)
+
+
+def _is_pure(pixels: np.ndarray) -> np.ndarray:
+    return np.all(pixels == pixels[..., :1], axis=2)

@@ -11,9 +11,9 @@ from satpy_relgain.api.arrays import MARK, companion
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains
 from satpy_relgain.api.spectra import fit_srf, harmonize
+from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.layout.choose import check_needs_no_swaths
-from satpy_relgain.lazy import passing_errors
+from satpy_relgain.layout.layouts import check_needs_no_swaths
 from satpy_relgain.options import Options
 from satpy_relgain.plugin import pictures
 from satpy_relgain.sensors import sensor_of

@@ -12,8 +12,8 @@ from satpy_relgain.api.arrays import MARK, marked
 from satpy_relgain.api.harmonization import Harmonization, plan_harmonization
 from satpy_relgain.api.stored import choose_stored
 from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.lazy import lazy
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.bands import find_runs, run_limits

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps, colors
 from PIL import Image
 
-from satpy_relgain.numerics import TINY_SINGLE, sized
-from satpy_relgain.radiometry import KELVIN
+from satpy_relgain.core.numerics import TINY_SINGLE, sized
+from satpy_relgain.core.radiometry import KELVIN
 from satpy_relgain.report.pictures import windows
 
 _WINDOW = 300, 420  # rows and columns shown

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from satpy_relgain.numerics import TINY_SINGLE
+from satpy_relgain.core.numerics import TINY_SINGLE
 
 _IMAGE_DETAIL, _CUBE_DETAIL = (200, 260), (48, 64)  # rows and columns shown
 _LEAST_DETAIL = 48

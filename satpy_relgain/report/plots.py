@@ -10,12 +10,12 @@ from matplotlib.ticker import MaxNLocator
 from satpy_relgain.api.entries import with_sums
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.lineup import line_up
 from satpy_relgain.gain.swath_merge import line_up_sums
-from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.numerics import rms
 from satpy_relgain.report.pictures import plain
 from satpy_relgain.report.verdict import Verdict
 

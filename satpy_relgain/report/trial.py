@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from satpy_relgain.core.numerics import TINY
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.numerics import TINY
 from satpy_relgain.report.pictures import as_png, band_ratios, triptych
 
 _WORSE = 1.05

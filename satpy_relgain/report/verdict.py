@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from satpy_relgain.api.assess import Assessment
-from satpy_relgain.numerics import sized
+from satpy_relgain.core.numerics import sized
 from satpy_relgain.report.summary import Row
 
 _MOST, _PART = 0.5, 0.8  # shares of the stripes that stay

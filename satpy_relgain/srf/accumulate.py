@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.layout.detectors import known_ids
-from satpy_relgain.limits import check_numbers
+from satpy_relgain.errors import check_numbers
+from satpy_relgain.layout.base import known_ids
 from satpy_relgain.srf.apply import is_filled
 from satpy_relgain.srf.pairs import distinct_pairs, find_pairs
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, SpectralSums, tap_major

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.checks import Checks
-from satpy_relgain.errors import RelgainError
-from satpy_relgain.limits import check_numbers
-from satpy_relgain.numerics import TINY, rms
+from satpy_relgain.core.checks import Checks
+from satpy_relgain.core.numerics import TINY, rms
+from satpy_relgain.errors import RelgainError, check_numbers
 
 FOLDS = 4
 

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from satpy_relgain.layout.base import Layout, Move
-from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.base import Layout, Move, find
 from satpy_relgain.srf.apply import mix
 from satpy_relgain.srf.matrices import Matrices
 

@@ -4,8 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from satpy_relgain.checks import Checks
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.checks import Checks, Code, Reason
 
 NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
 

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from satpy_relgain.checks import residual_reason
-from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.limits import check_bands, check_numbers
-from satpy_relgain.numerics import TINY
+from satpy_relgain.core.checks import Code, Reason, residual_reason
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.errors import RelgainError, check_bands, check_numbers, warn
 from satpy_relgain.options import Options
-from satpy_relgain.reasons import Code, Reason
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.bands import find_runs
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.layout.detectors import NO_DETECTOR
-from satpy_relgain.numerics import TINY
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.layout.base import NO_DETECTOR
 
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
 _LEAST_BROAD = 8  # bands in one of those

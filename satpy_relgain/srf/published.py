@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from satpy_relgain.numerics import TINY
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.checks import Code, Reason
+from satpy_relgain.core.numerics import TINY
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.bands import run_limits
 from satpy_relgain.srf.grams import FOLDS, Grams, check_grams, fold_checks, folds

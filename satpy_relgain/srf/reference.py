@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.numerics import TINY
+from satpy_relgain.core.numerics import TINY
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.grams import FOLDS, Grams, fold_checks, folds
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, banded

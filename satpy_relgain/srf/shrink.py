@@ -16,8 +16,13 @@ from scipy import sparse
 from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import splu
 
-from satpy_relgain.numerics import TINY
-from satpy_relgain.shrinkage import chance_excess, difference_matrix, jackknife_pulls, kept_share
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.shrinkage import (
+    chance_excess,
+    difference_matrix,
+    jackknife_pulls,
+    kept_share,
+)
 
 _FALSE_ALARM = 0.003  # for each bin of modes; held-out data judge the result once more
 _FALSE_SMILE = 1e-5  # for slow modes across many spectrometers, where a mistake is large

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from satpy_relgain.checks import Checks, residual_reason
-from satpy_relgain.numerics import TINY, positive_median
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
+from satpy_relgain.core.numerics import TINY, positive_median
 from satpy_relgain.srf.choose import choose_form, explained
 from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.detectors import find
+from satpy_relgain.layout.base import find
 
 HELD_OUT_GROUPS = 8
 HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)

@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from satpy_relgain.checks import Checks
-from satpy_relgain.numerics import rms
+from satpy_relgain.core.checks import Checks
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.srf.design import EDGE, ODD, Design
 from satpy_relgain.srf.matrices import dense
 from satpy_relgain.srf.shrink import octaves

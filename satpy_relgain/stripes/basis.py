@@ -12,7 +12,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from satpy_relgain.numerics import quantiles, rms, sampled_lines, sampled_rows
+from satpy_relgain.core.numerics import quantiles, rms, sampled_lines, sampled_rows
 
 _RANGE = 0.001, 0.999  # quantiles of the cells
 

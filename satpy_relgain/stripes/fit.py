@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import STRIPE_GAIN, Blocks
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.jumps import Jumps, find_jumps

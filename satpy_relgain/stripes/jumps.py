@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
-from satpy_relgain.numerics import (
+from satpy_relgain.core.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
+from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
     TINY_SINGLE,
     ratio,

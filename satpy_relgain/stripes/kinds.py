@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from satpy_relgain.bends import STRIPE_GAIN, Blocks
-from satpy_relgain.numerics import ratio
+from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Mixture, Shape
 from satpy_relgain.stripes.observed import Fitted, Observed

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import Bends
+from satpy_relgain.core.bends import Bends
 
 NOBODY = -1
 _LEAST_TRUST = 0.01  # of a cell midway between two lines

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import Bends, Blocks
-from satpy_relgain.numerics import ratio, rms
+from satpy_relgain.core.bends import Bends, Blocks
+from satpy_relgain.core.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.solve import solve
 from satpy_relgain.stripes.ties import Term

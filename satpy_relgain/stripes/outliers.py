@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.bends import Blocks, three_cells
-from satpy_relgain.numerics import MAD_TO_SIGMA, ratio, robust_sigma, typical
+from satpy_relgain.core.bends import Blocks, three_cells
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, ratio, robust_sigma, typical
 from satpy_relgain.stripes.variances import WEATHER_REACH
 
 OUTLIER = 3.5  # standard deviations

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from satpy_relgain.bends import Bends
-from satpy_relgain.numerics import typical_size
+from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.numerics import typical_size
 
 _LONGEST = 1100  # rows; ABI's swaths have about 1016 at 0.5 km
 _FEWEST_SCANS = 3

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.plan import GAINS
+from satpy_relgain.layout.plan import GAINS
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 

@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from satpy_relgain.layout.tiles import Tile
-from satpy_relgain.plan import Response
+from satpy_relgain.layout.plan import Response, Tile
 from satpy_relgain.stripes.result import Stripes
 
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import splu
 
-from satpy_relgain.bends import Blocks
+from satpy_relgain.core.bends import Blocks
 from satpy_relgain.stripes.ties import Term
 
 _MOST_ITERATIONS = 60

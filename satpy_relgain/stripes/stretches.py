@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from satpy_relgain.numerics import ratio
+from satpy_relgain.core.numerics import ratio
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _JUMP_COST = 3.0  # log-likelihood that each jump must gain

@@ -9,9 +9,9 @@ from scipy import sparse, special
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
-from satpy_relgain.bends import STRIPE_GAIN, Blocks
-from satpy_relgain.numerics import MAD_TO_SIGMA, positive_median, ratio, typical, typical_size
-from satpy_relgain.shrinkage import chance_excess
+from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, positive_median, ratio, typical, typical_size
+from satpy_relgain.core.shrinkage import chance_excess
 from satpy_relgain.stripes.lines import NOBODY
 from satpy_relgain.stripes.ties import Tie
 

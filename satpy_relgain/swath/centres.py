@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
-from satpy_relgain.numerics import rms
 from satpy_relgain.swath.matching import (
     CONFIDENT,
     FINE_SMOOTHING,

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.bends import LONGEST_BRIDGE
+from satpy_relgain.core.bends import LONGEST_BRIDGE
+from satpy_relgain.core.checks import Reason
+from satpy_relgain.core.numerics import ratio, typical_size
 from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.plan import Response, Tile
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.layout.tiles import Tile
-from satpy_relgain.numerics import ratio, typical_size
-from satpy_relgain.plan import Response
-from satpy_relgain.reasons import Reason
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
 from satpy_relgain.stripes.lines import NOBODY, Lines, Strays

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from satpy_relgain.core.lazy import each_block, gather, lazy, whole_rows
 from satpy_relgain.errors import LOG
 from satpy_relgain.layout.seams import Seams
-from satpy_relgain.lazy import each_block, gather, lazy, whole_rows
 from satpy_relgain.swath.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 
 

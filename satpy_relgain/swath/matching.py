@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.numerics import ratio
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile
 from satpy_relgain.swath.slopes import peak
 

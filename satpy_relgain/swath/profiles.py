@@ -8,10 +8,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
-from satpy_relgain.bends import Bends
+from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.numerics import TINY, add_up
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
-from satpy_relgain.numerics import TINY
-from satpy_relgain.slots import add_up
 from satpy_relgain.swath.cells import SwathCells
 
 SAMPLES_PER_ROW = 8

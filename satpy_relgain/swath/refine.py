@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import TINY, TINY_SINGLE, ratio
 from satpy_relgain.layout.seams import LINE_TERMS
-from satpy_relgain.numerics import TINY, TINY_SINGLE, ratio
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, SwathBends
 
 _DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's strength, on its shift, slope and bow

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.numerics import ratio
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, SwathBends
 
 _COARSE = 2  # samples of the distance that count as one

@@ -151,7 +151,7 @@ def test_a_full_disk_leaves_the_earlier_file_and_no_litter(saved, monkeypatch):
 def test_a_kill_during_a_write_leaves_the_earlier_file_in_use(saved):
     before = saved.read_bytes()
     program = (
-        "import os, sys, satpy_relgain.atomic as atomic; os.fsync = lambda _: "
+        "import os, sys, satpy_relgain.core.atomic as atomic; os.fsync = lambda _: "
         "os.kill(os.getpid(), 9);atomic.write_atomically(sys.argv[1], b'new')"
     )
     assert subprocess.run([sys.executable, "-c", program, saved], check=False).returncode == -9

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.constants import c, h, k
 
-from satpy_relgain import planck
-from satpy_relgain.radiometry import Radiometry, central_wavelength
+from satpy_relgain.core import planck
+from satpy_relgain.core.radiometry import Radiometry, central_wavelength
 
 KELVIN = np.linspace(170, 340, 35)
 

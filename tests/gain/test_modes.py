@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from satpy_relgain.checks import Checks
+from satpy_relgain.core.checks import Checks
 from satpy_relgain.gain import solve
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.gains import Gains

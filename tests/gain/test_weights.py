@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.bends import Bends, Blocks, flanks
-from satpy_relgain.gain.screen import screened
+from satpy_relgain.core.bends import Bends, Blocks, flanks
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.gain.weights import pair_weights
-from satpy_relgain.layout.cells import cell_means, cell_starts
-from satpy_relgain.radiometry import Radiometry
+from satpy_relgain.layout.cells import cell_means, cell_starts, screened
 
 SHAPE = 60, 200
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.bends import STRIPE_GAIN, Bends, Blocks
+from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
 from satpy_relgain.stripes.observed import Observed

@@ -1,28 +1,155 @@
-"""Choose the layout of an image or cube, from the user's arguments or from its attributes."""
+"""The layouts of scanners, pushbrooms, named detectors and swaths, and the choice among them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.core.lazy import gather
+from satpy_relgain.errors import RelgainError, check_detectors, warn
 from satpy_relgain.layout import grid
-from satpy_relgain.layout.base import Layout, Reference
-from satpy_relgain.layout.columns import Columns
-from satpy_relgain.layout.detectors import as_ids, known_ids
-from satpy_relgain.layout.ids import Ids, SidedIds
-from satpy_relgain.layout.rows import Rows, ScanLines
-from satpy_relgain.layout.swaths import Swaths
-from satpy_relgain.limits import check_detectors
+from satpy_relgain.layout.base import CELL, NO_DETECTOR, Layout, Move, Reference, as_ids, known_ids
+from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.sensors import sensor_of
 
-LAYOUTS: dict[str, type[Layout]] = {
-    layout.kind: layout for layout in (Rows, Columns, Ids, SidedIds, Swaths, Reference)
-}
 _CURE = (
     "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of "
     "ids per row or per pixel, or swaths= with a swath-number map."
 )
+
+
+class Rows(Layout):
+    """Row i is detector i modulo the period."""
+
+    kind = "rows"
+    counted = True
+    periodic = True
+
+    def __str__(self) -> str:
+        return f"{self.size} rows per scan" + (
+            f" and {self.sides} mirror sides" if self.sides > 1 else ""
+        )
+
+    def as_argument(self) -> int:
+        """Give the rows per scan."""
+        return self.size
+
+    def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
+        """Number the rows, and follow the side of a two-sided mirror through the data."""
+        if self.sides == 1:
+            return super().locate(image, seen_by, cells)
+        return gather(partial(track_sides, rows_per_scan=self.size), cells())
+
+    def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
+        """Apply a move around the ring of detectors."""
+        return (sign * detectors + shift) % self.period
+
+    def other_moves(self, *, anchored: bool) -> list[Move]:
+        """List every flip and shift.
+
+        Even coordinates can mislead, because scans need not keep to the grid.
+        """
+        return [Move(sign, shift) for sign in (1, -1) for shift in range(self.period)]
+
+    def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
+        """Tell whether the rows are not whole scans."""
+        return bool(image.sizes["y"] % (image.attrs.get("rows_per_scan") or 1))
+
+
+class ScanLines(Layout):
+    """The rows are scan lines, but of which detectors is not known.
+
+    Until a period is found, they count as one.
+    """
+
+    kind = "lines"
+    periodic = True
+
+    def __str__(self) -> str:
+        return "scan lines of unknown detectors"
+
+
+class Columns(Layout):
+    """Column i is detector i."""
+
+    kind = "columns"
+    counted = True
+
+    def __str__(self) -> str:
+        return f"{self.size} columns"
+
+    def as_argument(self) -> str:
+        """Give "x"."""
+        return "x"
+
+    def cell_size(self, length: int) -> int:
+        """Keep cells long. They check each other, and must see different weather."""
+        return max(super().cell_size(length), CELL)
+
+    def takes_from(self, fitted: Layout) -> bool:
+        """Take a fit of as many columns, or of any number if coordinates place them."""
+        return self == fitted or bool(isinstance(fitted, Columns) and self.anchor and fitted.anchor)
+
+    def other_moves(self, *, anchored: bool) -> list[Move]:
+        """List the flip, unless coordinates rule it out."""
+        return [] if anchored else [Move(-1, self.size - 1)]
+
+
+class Ids(Layout):
+    """Each pixel carries its detector's number, which no crop or flip changes."""
+
+    kind = "ids"
+
+    def __str__(self) -> str:
+        return "detector ids"
+
+    def takes_from(self, fitted: Layout) -> bool:
+        """Take any fit of numbered detectors."""
+        return fitted.counted or isinstance(fitted, Ids)
+
+
+class SidedIds(Layout):
+    """Each row has an id below ``size``, and alternate scans use the two sides of a mirror."""
+
+    kind = "sided_ids"
+    counted = True
+    periodic = True
+
+    def __str__(self) -> str:
+        return f"{self.size} detector ids and {self.sides} mirror sides"
+
+    def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
+        """Apply a move, which can only change the side."""
+        return np.where(detectors == NO_DETECTOR, detectors, (detectors + shift) % self.period)
+
+    def with_sides(self, ids: np.ndarray) -> np.ndarray:
+        """Number the rows ``side * size + id``. A new scan starts wherever the ids turn back."""
+        known = ids >= 0
+        steps = np.diff(ids[known])
+        rising = np.count_nonzero(steps > 0) >= np.count_nonzero(steps < 0)
+        scan = np.cumsum(np.append(False, steps < 0 if rising else steps > 0))
+        numbers = np.full(len(ids), -1)
+        numbers[known] = scan % self.sides * self.size + ids[known]
+        return numbers
+
+
+class Swaths(Layout):
+    """The detectors are bins of the distance from each swath's centre line."""
+
+    kind = "swaths"
+    binned = True
+
+    def cell_size(self, length: int) -> int:
+        """Keep cells short, because the scan lines cross the rows."""
+        return CELL
+
+
+LAYOUTS: dict[str, type[Layout]] = {
+    layout.kind: layout for layout in (Rows, Columns, Ids, SidedIds, Swaths, Reference)
+}
 
 
 def choose_layout(

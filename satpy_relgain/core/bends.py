@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.numerics import ratio, typical, typical_size
+from satpy_relgain.core.numerics import ratio, typical, typical_size
 
 STRIPE_GAIN = 6  # variance of the bends of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next

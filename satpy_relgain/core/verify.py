@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.bends import Bends
-from satpy_relgain.numerics import MAD_TO_SIGMA, blanked, ratio, typical, typical_size
+from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, blanked, ratio, typical, typical_size
 
 BREAK_EVEN = 0.5
 _SECTIONS = 6  # along the scan

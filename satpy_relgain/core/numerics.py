@@ -1,4 +1,4 @@
-"""Small numerical tools that all solvers share."""
+"""Small numerical tools that all solvers share: robust sizes, samples, and sums by bin."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,8 @@ TINY = 1e-300  # keeps a float64 denominator off zero, and changes no other valu
 TINY_SINGLE = 1e-30  # the same for float32, or where the quotient must stay far from overflow
 MAD_TO_SIGMA = 1.4826  # standard deviation of a normal distribution, over its median absolute value
 _SAMPLED_LINES = 128
+
+_CACHED = 2**16  # cells that stay in the processor's cache
 
 
 def ratio(top: Any, bottom: Any) -> np.ndarray:
@@ -93,3 +95,38 @@ def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.
     result = values.copy()
     np.copyto(result, blank, where=where)
     return result
+
+
+def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Sum each product of one or two arrays into ``size`` slots, in float64.
+
+    Args:
+        slot: The slot of each cell, or one column with the slot of each row.
+        size: The number of slots.
+        products: The factors of each product.
+
+    Examples:
+        >>> values = np.array([[1.0, 2.0], [3.0, 4.0]])
+        >>> add_up(np.array([[0, 1], [1, 1]]), 2, (values,), (values, values))
+        array([[ 1.,  9.],
+               [ 1., 29.]])
+    """
+    if slot.ndim == 2 and slot.shape[1] == 1:
+        return np.array([np.bincount(slot[:, 0], _by_row(*factors), size) for factors in products])
+    slot = slot.ravel()
+    flat = [[factor.ravel() for factor in factors] for factors in products]
+    total = np.zeros((len(products), size))
+    step = max(_CACHED, size)
+    for start in range(0, len(slot), step):
+        part = slice(start, start + step)
+        slots = slot[part].astype(np.intp, copy=False)
+        for sums, (first, *second) in zip(total, flat, strict=True):
+            values = first[part] * second[0][part] if second else first[part]
+            sums += np.bincount(slots, values, size)  # unlike np.add.at, it lets other threads run
+    return total
+
+
+def _by_row(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
+    if second is not None:
+        return np.vecdot(first, second)
+    return np.count_nonzero(first, axis=1) if first.dtype == bool else first.sum(axis=1)

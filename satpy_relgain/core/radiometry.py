@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from satpy_relgain import planck
+from satpy_relgain.core import planck
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.numerics import rms
 from satpy_relgain.sensors import sensor_of
 
 KELVIN = "K"

@@ -1,16 +1,44 @@
-"""The paper's three checks on a fit (IV.D)."""
+"""The paper's three checks on a fit (IV.D), and why a fit corrects nothing."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from functools import cache
 
 import numpy as np
 
-from satpy_relgain.numerics import rms
-from satpy_relgain.reasons import Code, Reason
+from satpy_relgain.core.numerics import rms
 
 RESIDUAL_LIMIT = 0.1
 SPLIT_LIMIT = 6  # times the dispersion; chance gives twice
 _RESAMPLES = 200
+
+
+class Code(StrEnum):
+    """The kinds of reason. Only ``CLEAN`` is a verdict on the instrument."""
+
+    CLEAN = "clean"
+    TOO_FEW = "too_few_data"
+    UNIFORM = "uniform"
+    UNRELATED = "unrelated"  # the paired measurements do not see the same thing
+    NARROW = "narrow"
+    GAPPY = "gappy"
+    UNRECORDED = "unrecorded"  # in a file that has only the words
+
+
+@dataclass(frozen=True)
+class Reason:
+    """A code, and its wording for the case at hand."""
+
+    code: Code
+    words: str
+
+    def __str__(self) -> str:
+        return self.words
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether the data were good enough to show that nothing needs correcting."""
+        return self.code is Code.CLEAN
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,136 @@
-"""What the stages have decided for an image, and its one pass over the pixels."""
+"""What the stages have decided for an image, and its one pass over the pixels.
 
+Walk over a block of an image in tiles that stay in the processor's cache.
+
+Find the values at which an image piles up: saturation, and fill values that none declares.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from satpy_relgain.layout.tiles import Tile, Where, tiles
-from satpy_relgain.radiometry import Radiometry, StripesOf, correct_radiance
+from satpy_relgain.core.radiometry import Radiometry, StripesOf, correct_radiance
+from satpy_relgain.layout.base import as_ids, crop
+from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.seams import Seams
+
+# Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
+Where = np.ndarray | IdMap | Seams
+_CACHED = 2**16  # pixels
+_SWATH_TILE = 2**18  # pixels; these take so many steps that threads queue up on smaller ones
+
+_LEAST_PILE = 3  # pixels
+_PILE = 2  # times the pixels that have the next value
+_SPARSE = 0.01  # of the image: if the next value has more, the image just has few values
 
 if TYPE_CHECKING:
     from satpy_relgain.stripes.result import Stripes
 
 GAINS = "gains"
+
+
+class Tile(NamedTuple):
+    """A part of a block.
+
+    Attributes:
+        part: Its place in the block.
+        rows: Its row indices in the image.
+        columns: Its column indices in the image.
+        ids: Unless the image is rectified, detector ids that broadcast to the tile.
+        band: If it is, the swaths that the tile lies in.
+    """
+
+    part: tuple[slice, slice]
+    rows: np.ndarray
+    columns: np.ndarray
+    ids: Any = None
+    band: Any = None
+
+
+def tiles(
+    where: Where, rows: np.ndarray, columns: np.ndarray, ids: np.ndarray | None = None
+) -> Iterator[Tile]:
+    """Cut the block with the given indices into tiles. It may bring its ``ids`` for each pixel."""
+    if isinstance(where, Seams):
+        return _swath_tiles(where, rows, columns)
+    if isinstance(where, np.ndarray):
+        ids = crop(where, rows, columns.astype(np.intp))
+    elif ids is None:
+        ids = where.at(rows, columns)
+    else:
+        ids = as_ids(ids)
+    return _row_tiles(ids, rows, columns)
+
+
+def _row_tiles(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
+    height = max(1, _CACHED // len(columns))
+    for top in range(0, len(rows), height):
+        down = slice(top, top + height)
+        own_ids = ids if len(ids) == 1 else ids[down]
+        yield Tile((down, slice(None)), rows[down], columns, ids=own_ids)
+
+
+def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
+    for down, band in seams.bands(rows, columns):
+        width = max(1, _SWATH_TILE // len(band.height))
+        for left in range(0, len(columns), width):
+            along = slice(left, left + width)
+            yield Tile((down, along), rows[down], columns[along], band=band.cut(along))
+
+
+class Extremes(NamedTuple):
+    """A block's pixels, and how many have each of its two highest and two lowest values."""
+
+    size: int
+    highest: Counter[float]
+    lowest: Counter[float]
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Extremes":
+        """Count them."""
+        return cls(values.size, _outermost(values, np.fmax), _outermost(values, np.fmin))
+
+
+def _outermost(values: np.ndarray, outer: np.ufunc) -> Counter[float]:
+    if not values.size:
+        return Counter()
+    of_rows = outer.reduce(values, axis=1)
+    distinct = np.unique(of_rows[~np.isnan(of_rows)])
+    if not len(distinct):
+        return Counter()
+    limits = distinct[::-1][:2] if outer is np.fmax else distinct[:2]
+    rows = values[(of_rows == limits[0]) | (of_rows == limits[-1])]
+    first = rows == limits[0]
+    counts = Counter({float(limits[0]): int(np.count_nonzero(first))})
+    rest = rows[~first]
+    second = outer.reduce(rest) if rest.size else np.nan
+    if not np.isnan(second):
+        counts[float(second)] = int(np.count_nonzero(rest == second))
+    return counts
+
+
+def piles(blocks: list[Extremes]) -> tuple[float, ...]:
+    """Give the highest and the lowest value, each if far more pixels have it than have the next.
+
+    Examples:
+        >>> ramp = np.arange(1000.0).reshape(10, 100)
+        >>> piles([Extremes.of(np.minimum(ramp, 990))])
+        (990.0,)
+    """
+    size = sum(block.size for block in blocks)
+    highest: Counter[float] = sum((block.highest for block in blocks), Counter())
+    lowest: Counter[float] = sum((block.lowest for block in blocks), Counter())
+    found = []
+    for counts in (sorted(highest.items(), reverse=True), sorted(lowest.items())):
+        if len(counts) < 2:
+            continue
+        (value, count), (_, beside) = counts[:2]
+        if count >= _LEAST_PILE and count > _PILE * beside and beside < _SPARSE * size:
+            found.append(value)
+    return tuple(found)
 
 
 class Response(NamedTuple):
