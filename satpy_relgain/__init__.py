@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from satpy_relgain.api.gains import destripe, fit_gains
     from satpy_relgain.api.spectra import fit_srf, harmonize
     from satpy_relgain.errors import RelgainError
-    from satpy_relgain.srf.matrix import Covariances, first_guess, relative_srf
+    from satpy_relgain.srf.equations import Covariances, first_guess, relative_srf
 
 _HOMES = {
     "Coefficients": "api.coefficients",

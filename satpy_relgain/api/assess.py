@@ -21,8 +21,7 @@ from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES, GAPPY, LEAST_WIDTH, NARROW
-from satpy_relgain.stripes.lines import Lines
-from satpy_relgain.stripes.ties import Kind
+from satpy_relgain.stripes.ties import Kind, Lines
 from satpy_relgain.swath.lines import swath_lines
 
 _TELLING = 0.003  # of the radiance: a scene that could hide such stripes is not called clean

@@ -9,7 +9,7 @@ import numpy as np
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.sums import measure
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.gain.fine import sum_fine
+from satpy_relgain.gain.solve import sum_fine
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.survey import survey, survey_rows
 from satpy_relgain.layout.plan import Plan

@@ -14,7 +14,7 @@ from satpy_relgain.core.radiometry import KELVIN, Radiometry
 from satpy_relgain.errors import RelgainError, check_bands
 from satpy_relgain.layout.base import Reference
 from satpy_relgain.layout.layouts import choose_layout
-from satpy_relgain.srf.bands import Bands, find_runs
+from satpy_relgain.srf.matrices import Bands, find_runs
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
 

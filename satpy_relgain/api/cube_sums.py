@@ -14,10 +14,9 @@ from satpy_relgain.core.lazy import added, each_block, gather
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.layout.base import NO_DETECTOR, as_ids, known_ids
 from satpy_relgain.srf.accumulate import Extent, sum_block
-from satpy_relgain.srf.grams import Grams, check_grams
 from satpy_relgain.srf.published import Collocator
 from satpy_relgain.srf.reference import sum_reference
-from satpy_relgain.srf.sums import HELD_OUT_GROUPS, SpectralSums, combine
+from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_grams, combine
 
 _BLOCK = 2**24  # values that one task sums
 _LEAST_ROWS = 16

@@ -10,17 +10,15 @@ from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain import published as published_gains
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.merge import move_by_stripes, swath_width
+from satpy_relgain.gain.register import move_by_stripes, swath_width
+from satpy_relgain.gain.register_swaths import line_up_sums
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.swath_merge import line_up_sums
 from satpy_relgain.srf import published as published_matrices
-from satpy_relgain.srf.bands import Bands
-from satpy_relgain.srf.grams import Grams
-from satpy_relgain.srf.matrices import Matrices
+from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.reference import solve_reference
 from satpy_relgain.srf.solve import solve_spectrometers
-from satpy_relgain.srf.sums import SpectralSums
+from satpy_relgain.srf.sums import Grams, SpectralSums
 
 _WIDER = 1.22  # times the narrower swaths, which is more than their taper explains
 

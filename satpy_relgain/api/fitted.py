@@ -14,8 +14,7 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.apply import laid_over
-from satpy_relgain.gain.fine import sum_fine
-from satpy_relgain.gain.solve import can_take_fine_detail, with_fine_detail
+from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Plan

@@ -21,10 +21,8 @@ from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.base import Move, Reference, as_ids, crop, find
 from satpy_relgain.options import Options
-from satpy_relgain.srf.apply import mix
-from satpy_relgain.srf.bands import Bands
-from satpy_relgain.srf.lineup import lined_up
-from satpy_relgain.srf.matrices import Matrices
+from satpy_relgain.srf.apply import lined_up, mix
+from satpy_relgain.srf.matrices import Bands, Matrices
 
 _SAMPLED_PIXELS = 16  # of each line
 _MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices

@@ -17,7 +17,7 @@ from satpy_relgain.layout import grid
 from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts, screened
 from satpy_relgain.layout.idmap import survey_ids
 from satpy_relgain.layout.layouts import choose_layout, is_turned
-from satpy_relgain.swath.locate import locate_seams
+from satpy_relgain.swath.seams import locate_seams
 
 _ENOUGH_CELLS = 48  # of each line, for a check
 _MEASURED = "where", "cells", "screened", "pixels"

@@ -18,7 +18,7 @@ from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.options import DEFAULTS, Options
-from satpy_relgain.srf.bands import Bands
+from satpy_relgain.srf.matrices import Bands
 
 _MOST_NAMED = 5  # labels
 

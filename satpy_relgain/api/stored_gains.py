@@ -16,10 +16,9 @@ from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG, HeldBackWarning, warn
 from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.lineup import line_up
+from satpy_relgain.gain.register import line_up
+from satpy_relgain.gain.register_swaths import Way, level_is_swapped, line_up_scene
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.swath_lineup import level_is_swapped, line_up_scene
-from satpy_relgain.gain.ways import Way
 from satpy_relgain.layout.base import Move
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams

@@ -16,9 +16,8 @@ from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.plan import GAINS, Plan
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
-from satpy_relgain.stripes.lines import NOBODY, Lines
-from satpy_relgain.stripes.result import Stripes
-from satpy_relgain.stripes.rows import RowStripes
+from satpy_relgain.stripes.result import RowStripes, Stripes
+from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
 
 _MISFIT = 0.04  # of what the gains remove: their own blur in the cells can leave that much

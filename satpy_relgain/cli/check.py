@@ -23,7 +23,7 @@ from satpy_relgain.cli.targets import PAGE, check_file
 from satpy_relgain.cli.terminal import print_table, progress, say
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
-from satpy_relgain.gain.findings import findings_of
+from satpy_relgain.gain.gains import findings_of
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.compare import Comparison, compare_channel, compare_composite

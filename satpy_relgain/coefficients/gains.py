@@ -8,8 +8,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
 from satpy_relgain.core.numerics import TINY_SINGLE, rms, sized
-from satpy_relgain.gain.findings import findings_of
-from satpy_relgain.gain.gains import Gains
+from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
 

@@ -7,10 +7,8 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
-from satpy_relgain.srf.bands import Bands
-from satpy_relgain.srf.grams import Grams
-from satpy_relgain.srf.matrices import Matrices
-from satpy_relgain.srf.sums import SpectralSums
+from satpy_relgain.srf.matrices import Bands, Matrices
+from satpy_relgain.srf.sums import Grams, SpectralSums
 
 _DETECTOR = Variable("detector", ("detector",), "spectrometer number")
 _MATRICES = {

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.gain.curves import MARGIN, curve
-from satpy_relgain.gain.gains import Gains
+from satpy_relgain.gain.gains import MARGIN, Gains, curve
 from satpy_relgain.layout.base import find
 from satpy_relgain.layout.plan import Response, Tile, Where
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams

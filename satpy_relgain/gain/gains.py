@@ -1,14 +1,51 @@
-"""The solution of a fit."""
+"""The solution of a fit, its curves on a rectified image, and what it says of the scan."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from satpy_relgain.core.checks import Checks, Reason
-from satpy_relgain.gain.curves import curve, fine_distances
+from satpy_relgain.core.numerics import rms
+from satpy_relgain.gain.sums import GainSums, Survey
+from satpy_relgain.layout.seams import BINS_PER_ROW
+
+MARGIN = 3  # bins of zero on either side
+PARTS = 4  # fine bins in each bin
+_HELD = 2  # bins over which the outermost value is held: pixels lie a little further out than cells
+_BIN_BLUR = 1 / 24  # of the second difference, by which a bin's mean exceeds its central value
+_DECIMALS = 12  # so that the spline ends on an exact zero
 
 _MINOR = 0.2  # of the stripes
 _FINE_BLUR = 1 / 8  # of the second difference: that of the bins, and of straight lines between them
+
+_FAINTEST = 3e-5  # relative rms of stripes that can be told apart
+
+
+def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Interpolate the bins' mean values at some rows from the centre line; zero beyond the bins.
+
+    Examples:
+        >>> bins = np.arange(-40, 41)
+        >>> curve(bins, bins / BINS_PER_ROW, np.array([0.1, -2.3, 99.0])).round(6) + 0
+        array([ 0.1, -2.3,  0. ])
+    """
+    if not values.any():
+        return np.zeros(distance.shape)
+    reach = int(np.abs(detectors).max()) + _HELD + MARGIN
+    bins = np.arange(-reach, reach + 1)
+    inside = (bins >= detectors[0] - _HELD) & (bins <= detectors[-1] + _HELD)
+    central = np.interp(bins, detectors, values) * inside
+    central[1:-1] -= _BIN_BLUR * np.diff(central, 2)
+    position = np.clip(distance * BINS_PER_ROW, -reach, reach)
+    return CubicSpline(bins, central)(position).round(_DECIMALS)
+
+
+def fine_distances(detectors: np.ndarray) -> np.ndarray:
+    """Give the rows from the centre line to the middle of each fine bin, in order."""
+    within = (np.arange(PARTS) + 0.5) / PARTS - 0.5
+    return (detectors[:, None] + within).ravel() / BINS_PER_ROW
 
 
 @dataclass(frozen=True)
@@ -95,3 +132,33 @@ class Gains:
     def swath_levels(self, distance: np.ndarray) -> np.ndarray:
         """Give the level, less one, at some distances, for even and for odd swaths."""
         return curve(self.detectors, self.level - 1, distance) + self.detail(distance)
+
+
+class Findings(NamedTuple):
+    """What the sums and the gains say of the scan. What was not measured is NaN.
+
+    Attributes:
+        rows_from_midway: The rms distance of the centre lines from midway between the seams.
+        direction_difference: The rms relative difference of the scan directions; zero if none.
+        stripes: "gains", "offsets", "gains and offsets" or "none".
+        transient_share: The part of the fine stripes' power that differs from swath to swath.
+    """
+
+    rows_from_midway: float
+    direction_difference: float
+    stripes: str
+    transient_share: float
+
+
+def findings_of(sums: GainSums, gains: Gains) -> Findings:
+    """Sum up a fit of a rectified image."""
+    survey = Survey(*sums.survey)
+    difference = 0.0 if sums.has_both_directions else np.nan
+    if gains.alternation is not None:
+        difference = 2 * rms(gains.alternation, sums.count)
+    offside = transient = np.nan
+    if survey.swaths:
+        offside = float(np.sqrt(survey.offside / survey.swaths))
+    if survey.swaths and survey.stripes / survey.swaths > _FAINTEST**2:
+        transient = float(np.clip(1 - survey.fixed / survey.stripes, 0, 1))
+    return Findings(offside, difference, gains.nature, transient)

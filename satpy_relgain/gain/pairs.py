@@ -1,17 +1,182 @@
-"""Sum the pairs of neighbouring cells, with weights that do not depend on the gains."""
+"""Pair neighbouring cells across the scan, weigh the pairs, and sum them."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.core.bends import change_along_scan
-from satpy_relgain.core.numerics import TINY_SINGLE, add_up, blanked, ratio
-from satpy_relgain.gain.pairing import Pairing
+from satpy_relgain.core.bends import change_along_scan, three_cells
+from satpy_relgain.core.numerics import (
+    TINY_SINGLE,
+    add_up,
+    blanked,
+    positive_median,
+    quantiles,
+    ratio,
+    sampled_lines,
+)
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
-from satpy_relgain.gain.weights import pair_weights
+
+_LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
+_DENSE = 4  # possible keys for each given one, up to which a table is cheaper than a sort
+
+_PRECISION = 1e-6  # relative scatter that rounding alone gives
+_FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
+_SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all weight
+_NEARLY_ALL = 0.95
+_MOST_SWAY = 3.0  # times that of nearly all pairs
 
 _RARE = 0.2  # of the cells that the usual pair of detectors has
 _USUAL_STEPS = 6.0  # times the median step
 _MOST_PASSES = 4
 _SWAYED = 20.0  # mean of weight * residual**2, which is near one for true weights
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """Which cells are paired. Its arrays have one column if a whole row belongs to one detector.
+
+    Attributes:
+        pair: Each cell's place in ``pairs``, or ``len(pairs)`` if it has no partner.
+        pairs: The distinct pairs of detectors, by their places.
+        length: The mean distance in rows within each of them.
+        bridges: The row, the column and the partner's row of each cell that skips the next row.
+    """
+
+    pair: np.ndarray
+    pairs: np.ndarray
+    length: np.ndarray
+    bridges: tuple[np.ndarray, np.ndarray, np.ndarray]
+
+    def partners(self, values: np.ndarray) -> np.ndarray:
+        """Give each cell its partner's value. Without a partner, it gets that of the next row."""
+        below = np.concatenate([values[1:], values[-1:]])
+        row, column, partner = self.bridges
+        if self.pair.shape[1] == 1:
+            below[row] = values[partner]
+        else:
+            below[row, column] = values[partner, column]
+        return below
+
+
+def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
+    """Pair each usable cell with the next usable one below, if that is another detector's.
+
+    Args:
+        usable: A flag for each cell.
+        place: The detector of each cell or of each row, from 0 to ``count``.
+        count: The number of detectors.
+
+    Examples:
+        >>> usable = np.array([[True], [True], [False], [True]])
+        >>> pairing = pair_up(usable, np.arange(4)[:, None], 4)
+        >>> pairing.pairs.tolist(), pairing.length.tolist()
+        ([[0, 1], [1, 3]], [1.0, 2.0])
+    """
+    if place.shape[1] == 1:
+        usable = np.asarray(usable.any(axis=1, keepdims=True))
+    paired = np.zeros_like(usable)
+    paired[:-1] = usable[:-1] & usable[1:]
+    row, column, partner = _bridges(usable, usable & ~paired)
+    other = np.concatenate([place[1:], place[-1:]])
+    other[row, column] = place[partner, column]
+    paired[row, column] = True
+    paired &= other != place
+
+    none = count * count
+    key = np.multiply(place, count, dtype=np.int64)
+    key += other
+    np.copyto(key, none, where=~paired)
+    keys, pair = _factorise(key, none + 1)
+    real = keys != none
+
+    skipped = np.bincount(pair[row, column], partner - row - 1, len(keys))[real]
+    length = np.ones(len(skipped))
+    if skipped.any():
+        length += skipped / np.bincount(pair.ravel())[real]
+    pairs = np.stack(np.divmod(keys[real], count), axis=1)
+    return Pairing(pair, pairs, length, (row, column, partner))
+
+
+def _bridges(usable: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find the nearest usable row below each ``lone`` cell, for those that have one in reach."""
+    row, column = np.divmod(np.flatnonzero(lone), lone.shape[1])
+    tried = row[:, None] + np.arange(2, _LONGEST_PAIR + 1)
+    inside = tried < len(usable)
+    works = inside & usable[tried * inside, column[:, None]]
+    found = works.any(axis=1)
+    partner = row + 2 + works.argmax(axis=1)
+    return row[found], column[found], partner[found]
+
+
+def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Do what ``np.unique(keys, return_inverse=True)`` does, for keys below ``size``."""
+    if size > _DENSE * keys.size:
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        return distinct, inverse.reshape(keys.shape)
+    present = np.zeros(size, bool)
+    present[keys.ravel()] = True
+    rank = np.cumsum(present) - 1
+    return np.flatnonzero(present), rank.take(keys, mode="clip")
+
+
+@np.errstate(all="ignore")
+def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Weigh each pair by the inverse variance around it, but let no small region decide.
+
+        weight = 1 / (v + floor * the geometric mean of v along the row)
+
+    Here v is the mean square of ``scatter`` over 3 x 3 cells.
+
+    Args:
+        scatter: How far each pair's difference is from what is expected, or NaN. It is used up.
+        mean: Each pair's mean.
+        usable: Where there is a pair. The weight is zero elsewhere, and where v has one value only.
+    """
+    count = _box((scatter == scatter).view(np.uint8))
+    squares = np.square(scatter, out=scatter)
+    np.copyto(squares, 0, where=np.isnan(squares))
+    variance = _box(squares)
+    variance /= count
+    rounding = np.multiply(mean, _PRECISION, out=squares)
+    variance += np.square(rounding, out=rounding)
+
+    usable = usable & (count > 1) & (variance > 0) & (variance < np.inf)
+    unusable = ~usable
+    np.copyto(variance, 1, where=unusable)
+    log_sum = np.log(variance, out=squares).sum(axis=1)
+    usual = np.exp(log_sum / np.count_nonzero(usable, axis=1).astype(variance.dtype))
+    floor = max(_FLOOR, _SHORT_ROW / variance.shape[1])
+    variance += floor * usual[:, None]
+    weight = np.reciprocal(variance, out=variance)
+    np.copyto(weight, 0, where=unusable)
+
+    level = positive_median(sampled_lines(mean[:-1]))
+    _cap(weight, np.square(mean, out=squares))  # a pair's sway on the gains
+    _cap(weight)
+    _cap(weight, np.square(np.subtract(mean, level, out=squares), out=squares))  # on the offsets
+    return weight
+
+
+def _cap(weight: np.ndarray, leverage: np.ndarray | None = None) -> None:
+    """Lower the weights whose sway, weight * leverage, is far above that of nearly all pairs."""
+    sway = sampled_lines(weight[:-1])  # the last row has no pairs
+    if leverage is not None:
+        sway *= sampled_lines(leverage[:-1])
+    sway = sway[sway > 0]
+    if not sway.size:
+        return
+    limit = weight.dtype.type(_MOST_SWAY * quantiles(sway, [_NEARLY_ALL])[0])
+    highest = limit if leverage is None else np.divide(limit, leverage, out=leverage)
+    np.minimum(weight, highest, out=weight)
+
+
+def _box(values: np.ndarray) -> np.ndarray:
+    """Sum over 3 x 3 cells."""
+    down = np.empty_like(values)
+    np.add(values[1:], values[:-1], out=down[1:])
+    down[0] = values[0]
+    down[:-1] += values[1:]
+    return three_cells(down)
 
 
 def sum_pairs(

@@ -7,6 +7,7 @@ import numpy as np
 from satpy_relgain.core.checks import Checks, Code, Reason
 from satpy_relgain.core.numerics import add_up
 from satpy_relgain.gain.accumulate import (
+    find_noisy,
     scan_groups,
     stretch_groups,
     swath_groups,
@@ -14,7 +15,6 @@ from satpy_relgain.gain.accumulate import (
     swath_reach,
 )
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.health import find_noisy
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import Seams

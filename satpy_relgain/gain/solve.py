@@ -1,20 +1,43 @@
-"""From sums to gains: the ``neighbours`` method."""
+"""From sums to gains: the ``neighbours`` method.
+
+Detail that the quarter-row bins of a rectified image cannot hold.
+
+A tilted line crosses up to half a row within one cell, and bins blur the pattern further. That
+leaves a few percent of the stripes, which matters once enough data have averaged the weather away.
+So single pixels are summed too, in finer bins. What they show beyond the solution of the cells is
+added where both halves of the swaths agree on it.
+"""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft, ndimage
 from scipy.ndimage import binary_dilation
 
+from satpy_relgain.core.bends import flanks
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
-from satpy_relgain.core.numerics import positive_median
-from satpy_relgain.gain.curves import fine_distances
-from satpy_relgain.gain.fine import solve_fine
-from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.health import find_noisy
+from satpy_relgain.core.numerics import TINY, TINY_SINGLE, add_up, positive_median, typical
+from satpy_relgain.core.shrinkage import kept_share
+from satpy_relgain.gain.accumulate import find_noisy
+from satpy_relgain.gain.gains import PARTS, Gains, fine_distances
 from satpy_relgain.gain.steps import Shape, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.layout.cells import cell_starts
+from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+
+_HALVES, _DIRECTIONS = 2, 2
+_CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number
+_PER_ROW = PARTS * BINS_PER_ROW
+_FLOOR = 0.1  # of the typical variance
+_LEAST_VARIANCE = 1e-12  # of a log step
+_FEWEST_FLANKS = 3  # steps from which a variance is taken
+_COVERED = 0.05  # of the typical weight; the steps of bins that have less are damped
+_MOST_NOISE = 0.15  # of the detail's power; with more, none of it is trusted
+_FEWEST_ROWS = 8
+_BAND = 0.2  # cycles a row, over which powers are averaged
+_SIGNIFICANT = 3.5  # standard errors
+_QUIETEST = 0.5  # of the noise that a frequency's aliases have
 
 _LEAST_CELLS = 8  # per detector
 _LEAST_FREEDOM = 0.6  # about two scans
@@ -31,6 +54,97 @@ _NO_PAIRS = Reason(
 _TOO_SMALL = Reason(
     Code.TOO_FEW, "the scene is too small: each detector needs about two scans and 64 usable pixels"
 )
+
+
+def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
+    """Sum the weight and the weighted log step between rows, by (sum, class, part, bin).
+
+    A step counts at the distance of its middle. Its weight comes from other rows, so that it has
+    no bias. The ``bins`` follow each other without a gap.
+    """
+    order = np.argsort(seams.heights)
+    order = order[np.any(pixels > 0, axis=1)[order]]
+    if len(order) < 2 or not len(bins):
+        return np.zeros((2, _CLASSES, PARTS, len(bins)))
+    swath, distance = seams.locate(order, cell_starts(seams.width, 1))
+    with np.errstate(all="ignore"):
+        step = np.log(pixels[order[1:]] / pixels[order[:-1]]).astype(np.float32, copy=False)
+    known = np.isfinite(step)
+    known &= swath[1:] == swath[:-1]
+    known &= (np.diff(seams.heights[order]) == 1)[:, None]
+    known &= seams.is_placed(swath[1:])
+    step[~known] = 0
+
+    count = flanks(known.view(np.uint8))
+    variance = flanks(step * step) / np.maximum(count, 1)
+    variance += np.float32(_FLOOR * typical(variance) + _LEAST_VARIANCE)
+    size = len(bins) * PARTS
+    middle = (distance[1:] - np.float32(0.5)) * _PER_ROW
+    place = np.floor(middle).astype(np.intp) + (PARTS // 2 - int(bins[0]) * PARTS)
+    known &= (place >= 0) & (place < size) & (count >= _FEWEST_FLANKS)
+    weight = known / variance
+    slot = place * known + swath[1:] % _CLASSES * size
+    sums = add_up(slot, _CLASSES * size, (weight,), (weight, step))
+    return sums.reshape(2, _CLASSES, len(bins), PARTS).swapaxes(2, 3)
+
+
+def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
+    """Find the log gain (part, bin) that the steps show beyond ``known_steps`` (direction, bin).
+
+    The steps that are left are added up row by row, for each half of the swaths. With the cosine
+    transforms h1 and h2 of the two, each frequency gets
+
+        (h1 + h2) / 2 * S / (S + N)
+
+    The noise N is the power of (h1 - h2) / 2. The signal S is what the mean has beyond it.
+    """
+    nothing = np.zeros(sums.shape[2:])
+    weight, weighted = sums.swapaxes(2, 3).reshape(2, _HALVES, _DIRECTIONS, -1)
+    left = (weighted - weight * known_steps).sum(axis=1)
+    weight = weight.sum(axis=1)
+    if np.count_nonzero(weight.all(axis=0)) < _FEWEST_ROWS * _PER_ROW:
+        return nothing
+    steps = left / np.maximum(weight, _COVERED * typical(weight.ravel()))
+    first, second = fft.dct(_added_up(steps, weight.sum(axis=0)), norm="ortho")
+    mean, apart = (first + second) / 2, (first - second) / 2
+
+    frequency = np.arange(len(mean)) * _PER_ROW / (2 * len(mean))
+    width = int(_BAND / frequency[1])
+    noise = _noise(apart, frequency, width)
+    excess = ndimage.uniform_filter1d(mean**2 / noise - 1, width)
+    by_chance = _SIGNIFICANT * 2 / np.sqrt(width)
+    signal = excess / ndimage.uniform_filter1d(1 / noise, width) * (excess > by_chance)
+    kept = kept_share(signal, noise)
+    if np.sum((apart * kept) ** 2) > _MOST_NOISE * np.sum((mean * kept) ** 2):
+        return nothing
+    return fft.idct(mean * kept, norm="ortho").reshape(-1, PARTS).T
+
+
+def _noise(apart: np.ndarray, frequency: np.ndarray, width: int) -> np.ndarray:
+    """Average the power by which the halves differ.
+
+    Steps a row long see a frequency and its distance from a whole number alike. So slow weather
+    comes back as narrow peaks at every whole number, and the noise is averaged over those, as well
+    as over a band.
+    """
+    power = apart**2
+    from_whole = np.abs(frequency - np.rint(frequency))
+    alias = np.rint(from_whole / (2 * frequency[1])).astype(int)
+    of_alias = np.bincount(alias, power) / np.maximum(np.bincount(alias), 1)
+    peaks = of_alias[alias] + TINY_SINGLE
+    return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), _QUIETEST)
+
+
+def _added_up(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Turn steps (halves, fine bins) into values. Bins a row apart form a chain of mean zero."""
+    size = steps.shape[1]
+    margins = _PER_ROW, 2 * _PER_ROW - size % _PER_ROW
+    steps = np.pad(steps, ((0, 0), margins)).reshape(_HALVES, -1, _PER_ROW)
+    weight = np.pad(weight, margins).reshape(-1, _PER_ROW)
+    values = np.cumsum(steps, axis=1)
+    values -= (values * weight).sum(axis=1, keepdims=True) / np.maximum(weight.sum(axis=0), TINY)
+    first = _PER_ROW // 2  # the sum up to a step is the value half a row beyond its middle
+    return values.reshape(_HALVES, -1)[:, first : first + size]
 
 
 def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:

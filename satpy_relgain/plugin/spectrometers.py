@@ -16,7 +16,7 @@ from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
-from satpy_relgain.srf.bands import find_runs, run_limits
+from satpy_relgain.srf.matrices import find_runs, run_limits
 
 _OF_THE_CUBE = "units", "calibration", "resolution", "start_time", "end_time"
 _TOUCHING = 3e-4  # µm between the edges of two bands

@@ -12,8 +12,8 @@ from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.gain.lineup import line_up
-from satpy_relgain.gain.swath_merge import line_up_sums
+from satpy_relgain.gain.register import line_up
+from satpy_relgain.gain.register_swaths import line_up_sums
 from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.pictures import plain

@@ -8,7 +8,7 @@ import numpy as np
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.core.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.core.numerics import rms
-from satpy_relgain.gain.findings import Findings, findings_of
+from satpy_relgain.gain.gains import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.held_out import held_out_difference
 

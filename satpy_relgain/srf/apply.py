@@ -1,9 +1,20 @@
-"""Apply the correcting matrices to one block of a cube."""
+"""Apply the matrices to a block of a cube, and check that stored ones smooth it."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
+from satpy_relgain.layout.base import Layout, Move, find
+from satpy_relgain.srf.matrices import Matrices
+
 _LEAST_HIGH_FILL = 255
 _DENSE = 17  # taps from which a matrix product is faster than a loop over bands
+
+_BAND = 16  # lines that are judged together
+_CLEARLY = 4.0  # standard errors
+_MOST_MOVES = 16
+_SHARED_BY = 2  # votes that count as one, because neighbouring lines share pixels
+_AS_GOOD = 0.9  # of the best choice's votes; the earliest that has as many wins
 
 
 def is_filled(values: np.ndarray) -> np.ndarray:
@@ -66,3 +77,51 @@ def _product(
         inputs = values[start[band] : start[band] + taps]
         np.einsum("tyx,tyx->yx", weights, inputs, out=result[band])
     return result
+
+
+def lined_up(
+    sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
+) -> np.ndarray:
+    """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
+
+    The first move is the expected one. Each band of lines takes the one that leaves it clearly
+    smoother than that.
+    """
+    none = len(matrices.detectors)
+    numbers = [layout.renumber(ids, *move) for move in list(moves)[:_MOST_MOVES]]
+    places = [find(matrices.detectors, own) for own in numbers]
+    places.append(np.full(len(ids), none))
+    if len(ids) < _BAND:
+        return places[0]
+    corrected = (
+        mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
+    )
+    roughness = np.stack([_roughness(values) for values in corrected])
+    overall = _best(roughness, usual=0)
+    chosen = np.empty(len(ids), int)
+    for top in range(0, len(ids), _BAND):
+        lines = slice(top, top + _BAND)
+        chosen[lines] = _best(roughness[:, lines], usual=overall)
+    return np.stack(places)[chosen, np.arange(len(ids))]
+
+
+def _roughness(values: np.ndarray) -> np.ndarray:
+    """Sum by (line, pixel) the squared bends across the lines, of sharp spectral features."""
+    bends = np.diff(values.astype(float), 2, axis=1)
+    if len(values) > 2:
+        bends = np.diff(bends, axis=0)
+    known = np.isfinite(bends)
+    squares = np.sum(np.where(known, bends, 0) ** 2, axis=0)
+    squares[~known.any(axis=0)] = np.nan
+    return np.pad(squares, ((1, 1), (0, 0)), constant_values=np.nan)
+
+
+def _best(roughness: np.ndarray, usual: int) -> int:
+    """Keep the ``usual`` choice, unless a sign test shows another to be smoother."""
+    votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
+    lead = votes.sum(axis=(1, 2))
+    sigma = np.sqrt(_SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
+    clear = lead > _CLEARLY * sigma
+    if not clear.any():
+        return usual
+    return int(np.argmax(clear & (lead >= _AS_GOOD * lead[clear].max())))

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from satpy_relgain.core.numerics import TINY
-from satpy_relgain.srf.bands import run_limits
+from satpy_relgain.srf.matrices import run_limits
 from satpy_relgain.srf.shrink import Chain
 from satpy_relgain.srf.sums import SpectralSums, tap_major
 

@@ -1,14 +1,33 @@
-"""The paper's equations, on variance and covariance matrices.
+"""The paper's equations, for the response between two sets of collocated spectra.
+
+The paper's equations, on variance and covariance matrices.
 
 Leading axes are separate problems.
 """
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from satpy_relgain.srf.bands import run_limits
+from satpy_relgain.core.checks import Code, Reason, residual_reason
+from satpy_relgain.core.numerics import TINY
+from satpy_relgain.errors import RelgainError, check_bands, check_numbers, warn
+from satpy_relgain.options import Options
+from satpy_relgain.srf import equations
+from satpy_relgain.srf.matrices import find_runs, run_limits
 
 _RANK = 1e-13  # directions with less than this share of the largest variance are rounding
 _UNRELATED = 1e-12  # correlation
+
+_CHUNK = 2**22  # values converted to float64 at a time
+_LEAST_CHUNK = 256  # samples
+_ROUNDING = 1e-9  # of the power
+_MOST_OF_VARIATION = 1.5  # times the share of the power that is not in the mean spectrum
+_NOT_COLLOCATED = Reason(
+    Code.UNRELATED,
+    "the residual exceeds the spectra's own variation, so they are not collocated or too uniform",
+)
 
 
 def roots(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,3 +123,170 @@ def squared_residual(
 ) -> float:
     """Compute the trace of var[Y - gX]."""
     return float(np.trace(var_y) + np.sum((matrix @ var_x - 2 * cov_yx) * matrix))
+
+
+@dataclass(frozen=True)
+class Covariances:
+    """The paper's uncentred sums over collocated spectra.
+
+    Add those of several chunks or files with ``+``.
+
+    Attributes:
+        gram: Sums of products of the stacked vector (X, Y, 1), in float64.
+        channels: The number of channels of X.
+    """
+
+    gram: np.ndarray
+    channels: int
+
+    @classmethod
+    def of(cls, x: Any, y: Any) -> "Covariances":
+        """Sum arrays (channels, samples), lazy or not.
+
+        Samples with a missing value are left out.
+        """
+        x, y = (values if hasattr(values, "shape") else np.asarray(values) for values in (x, y))
+        if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1] or not (len(x) and len(y)):
+            raise RelgainError(
+                f"x has shape {x.shape} and y {y.shape}. Pass both as (channels, samples), with "
+                "the same samples."
+            )
+        size = len(x) + len(y) + 1
+        check_bands(max(len(x), len(y)))
+        check_numbers(
+            size**2,
+            "The covariances",
+            "Check that channels are the first axis, or split the spectrum.",
+        )
+        gram = np.zeros((size, size))
+        step = max(_CHUNK // size, _LEAST_CHUNK)
+        for start in range(0, x.shape[1], step):
+            part_x = _as_floats(x[:, start : start + step])
+            part_y = _as_floats(y[:, start : start + step])
+            stacked = np.vstack([part_x, part_y, np.ones(part_x.shape[1])])
+            stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
+            gram += stacked @ stacked.T
+        if not np.isfinite(gram).all():
+            raise RelgainError(
+                "The spectra are too large to square. Mask their fill values, or scale them."
+            )
+        return cls(gram, len(x))
+
+    def __add__(self, other: "Covariances") -> "Covariances":
+        if (self.channels, self.gram.shape) != (other.channels, other.gram.shape):
+            raise RelgainError(
+                "Cannot add covariances of different numbers of channels. Use the same bands in "
+                "all."
+            )
+        return Covariances(self.gram + other.gram, self.channels)
+
+    @property
+    def samples(self) -> int:
+        """The number of complete collocations."""
+        return round(self.gram[-1, -1])
+
+    @property
+    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """var[X], var[Y] and cov[Y,X]."""
+        x, y = slice(self.channels), slice(self.channels, -1)
+        mean = self.gram / max(self.samples, 1)
+        return mean[x, x], mean[y, y], mean[y, x]
+
+    def relative_srf(
+        self, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
+    ) -> np.ndarray:
+        """Compute g' (II.B3). See the function ``relative_srf``."""
+        window = Options.of(window=window).window
+        var_x, var_y, cov_yx = self.matrices
+        if window is None:
+            self.check(max(cov_yx.shape))
+            matrix = equations.robust(var_x, var_y, cov_yx)
+        elif len(var_x) != len(var_y):
+            raise RelgainError(
+                f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave "
+                "it out."
+            )
+        else:
+            width = min(window, len(var_x))
+            slices = 1 if sliding else len(var_x) - width + 1
+            self.check(-(-width // slices))
+            runs = find_runs(wavelengths, len(var_x))
+            matrix = equations.subset(var_x, var_y, cov_yx, window, runs, sliding=sliding)
+        doubt = self.doubt(matrix)
+        if doubt:
+            warn(f"The relative SRF cannot be trusted: {doubt}. Tighten the collocations.")
+        return matrix
+
+    def first_guess(self) -> np.ndarray:
+        """Compute g1 (II.A2). See the function ``first_guess``."""
+        self.check(self.channels)
+        var_x, _, cov_yx = self.matrices
+        return equations.regression(var_x, cov_yx)
+
+    def residual(self, matrix: np.ndarray) -> float:
+        """Compute var[Y - gX] / var[Y] (IV.D), as a ratio of traces."""
+        total = np.trace(self.matrices[1])
+        return (
+            max(equations.squared_residual(matrix, *self.matrices), 0) / total
+            if total > 0
+            else np.nan
+        )
+
+    def doubt(self, matrix: np.ndarray) -> str:
+        """Say why ``matrix`` is not to be trusted, or return nothing."""
+        return str(reason_against(self, matrix) or "")
+
+    def check(self, needed: int) -> None:
+        """Refuse fewer than ``needed`` spectra, or spectra of one shape."""
+        if self.samples < needed:
+            raise RelgainError(
+                f"There are too few spectra: {self.samples} complete ones, and at least {needed} "
+                "are needed. Add data, use a window, or check that the arrays are (channels, "
+                "samples)."
+            )
+        for variance in self.matrices[:2]:
+            if equations.has_one_shape(variance):
+                raise RelgainError(
+                    "The spectra are too uniform: they all have one shape. Add different scenes."
+                )
+
+
+def _as_floats(values: Any) -> np.ndarray:
+    return np.ma.filled(np.ma.asarray(values, float), np.nan)
+
+
+def reason_against(sums: Covariances, matrix: np.ndarray) -> Reason | None:
+    """Say why a matrix is not to be trusted, or return None."""
+    residual = sums.residual(matrix)
+    _, var_y, _ = sums.matrices
+    mean_y = sums.gram[-1, sums.channels : -1] / max(sums.samples, 1)
+    varying = 1 - mean_y @ mean_y / max(np.trace(var_y), TINY)
+    is_unrelated = varying > _ROUNDING and residual > _MOST_OF_VARIATION * varying
+    return residual_reason(residual) or (_NOT_COLLOCATED if is_unrelated else None)
+
+
+def relative_srf(
+    x: Any, y: Any, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
+) -> np.ndarray:
+    """Compute g' with y = g' x, so that collocation errors and noise do not bias it (II.B3).
+
+    g' = (cov[Y,X] var[X]^-1 cov[X,Y] var[Y]^-1)^(-1/2) cov[Y,X] var[X]^-1
+
+    Args:
+        x: Spectra (channels, samples) of one spectrometer.
+        y: Collocated spectra of another. It may have more or fewer channels.
+        window: An odd number of channels, to retrieve one kernel for the whole spectrum (IV.C).
+        sliding: Whether each channel gets its own kernel, for responses that vary with wavelength.
+        wavelengths: The channels' wavelengths, so that no window reaches across a gap.
+
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(2, 1000))
+        >>> relative_srf(x, np.array([[0.9, 0.1], [0.2, 0.8]]) @ x).round(6).tolist()
+        [[0.9, 0.1], [0.2, 0.8]]
+    """
+    return Covariances.of(x, y).relative_srf(window, sliding=sliding, wavelengths=wavelengths)
+
+
+def first_guess(x: Any, y: Any) -> np.ndarray:
+    """Compute g1 = cov[Y,X] var[X]^-1 (II.A2), which collocation errors and noise bias."""
+    return Covariances.of(x, y).first_guess()

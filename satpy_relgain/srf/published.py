@@ -15,9 +15,8 @@ import numpy as np
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.numerics import TINY
 from satpy_relgain.srf import equations
-from satpy_relgain.srf.bands import run_limits
-from satpy_relgain.srf.grams import FOLDS, Grams, check_grams, fold_checks, folds
-from satpy_relgain.srf.matrices import Matrices
+from satpy_relgain.srf.matrices import Matrices, run_limits
+from satpy_relgain.srf.sums import FOLDS, Grams, check_grams, fold_checks, folds
 
 _ONE_SHAPE = Reason(Code.UNIFORM, "the spectra are too uniform: they all have one shape")
 

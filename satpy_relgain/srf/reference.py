@@ -14,9 +14,9 @@ import numpy as np
 
 from satpy_relgain.core.numerics import TINY
 from satpy_relgain.srf import equations
-from satpy_relgain.srf.grams import FOLDS, Grams, fold_checks, folds
+from satpy_relgain.srf.equations import Covariances, reason_against
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, banded
-from satpy_relgain.srf.matrix import Covariances, reason_against
+from satpy_relgain.srf.sums import FOLDS, Grams, fold_checks, folds
 
 _WINDOWS = (3, 7, 15)
 _RIDGES = (1e-3, 1e-5, 1e-8)  # made-up collocations with y = x, as a share of each band's variance

@@ -19,11 +19,10 @@ from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.jumps import Jumps, find_jumps
-from satpy_relgain.stripes.lines import Lines
-from satpy_relgain.stripes.observed import Fitted, Observed
-from satpy_relgain.stripes.outliers import STRONGEST, Usual, ordinary
 from satpy_relgain.stripes.result import Part, Stripes
-from satpy_relgain.stripes.ties import Kind, Term, Tie
+from satpy_relgain.stripes.solve import Fitted, Observed
+from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
+from satpy_relgain.stripes.variances import STRONGEST, Usual, ordinary
 
 FEWEST_LINES = 44  # fewer cannot agree by four standard errors
 LEAST_WIDTH = 24  # pixels

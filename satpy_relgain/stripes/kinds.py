@@ -11,7 +11,7 @@ from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import ratio
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Mixture, Shape
-from satpy_relgain.stripes.observed import Fitted, Observed
+from satpy_relgain.stripes.solve import Fitted, Observed
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
 _LINE_COSINES, _TIED_COSINES = 9, 6

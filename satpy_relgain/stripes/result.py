@@ -1,13 +1,16 @@
-"""The stripes that a fit found, and their values at any line, column and radiance."""
+"""The stripes that a fit found, and their values at any line, column and radiance.
+
+The model on an image whose rows are scan lines.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.layout.plan import GAINS
+from satpy_relgain.layout.plan import GAINS, Response, Tile
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 
@@ -160,3 +163,20 @@ class Stripes:
 def _cosines(basis: Basis, columns: bytes, count: int) -> np.ndarray:
     """Keep the cosines (count, columns), which all tiles of a block share."""
     return np.ascontiguousarray(basis.cosines(np.frombuffer(columns), count).T)
+
+
+@dataclass(frozen=True)
+class RowStripes:
+    """The ``stripes`` of the rows, and the ``flat`` cells, which hold none."""
+
+    stripes: Stripes
+    flat: np.ndarray
+
+    def at(self, tile: Tile, dtype: np.dtype) -> Response:
+        """Give the response of a tile's pixels."""
+        amplitudes = self.stripes.amplitudes(tile.rows, tile.columns, dtype)
+        flat = self.flat[tile.rows]
+        if flat.any():
+            spared = flat[:, self.stripes.cell_of(tile.columns)]
+            amplitudes = {shape: values * ~spared for shape, values in amplitudes.items()}
+        return Response(stripes=partial(self.stripes.removed, amplitudes))

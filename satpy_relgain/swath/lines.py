@@ -15,8 +15,8 @@ from satpy_relgain.layout.plan import Response, Tile
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
-from satpy_relgain.stripes.lines import NOBODY, Lines, Strays
 from satpy_relgain.stripes.result import Stripes
+from satpy_relgain.stripes.ties import NOBODY, Lines, Strays
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back

@@ -1,8 +1,11 @@
-"""The stripes of a rectified image, as each swath's bends against the distance from its line."""
+"""The stripes of a rectified image, as each swath's bends against the distance from its line.
+
+The cells of a rectified image, each with its place among the swaths.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -10,8 +13,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.bends import Bends
 from satpy_relgain.core.numerics import TINY, add_up
+from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.cells import cell_centres, cell_starts
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
-from satpy_relgain.swath.cells import SwathCells
 
 SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
@@ -22,6 +26,39 @@ _BRIGHTEST = 3  # times the median; brighter cells get no more weight
 _SAMPLING = 37  # cells from one to the next in the sample for that median
 _REACH = 0.85  # swath spacings on either side of the centre line
 _FADING = 0.01  # of a profile's greatest weight
+
+
+class SwathCells(NamedTuple):
+    """Rows of cells in the order of the swaths. Those that mix two swaths are NaN.
+
+    Attributes:
+        cells: Their radiance.
+        heights: Each row's height.
+        columns: The image column of each cell's centre.
+        swath: Each cell's swath number.
+        distance: Its rows from that swath's centre line.
+    """
+
+    cells: np.ndarray
+    heights: np.ndarray
+    columns: np.ndarray
+    swath: np.ndarray
+    distance: np.ndarray
+
+    @classmethod
+    def of(cls, cells: np.ndarray, seams: Seams, rows: np.ndarray | None = None) -> "SwathCells":
+        """Copy and locate an image's cells: of all rows, or of those that ``rows`` marks."""
+        order = np.argsort(seams.heights)
+        if rows is not None:
+            order = order[rows[order]]
+        place = np.full(len(cells), -1)
+        place[order] = np.arange(len(order))
+        row, cell = seams.straddling(cell_starts(seams.width), CELL)
+        taken = place[row] >= 0
+        cells = cells[order]
+        cells[place[row[taken]], cell[taken]] = np.nan
+        columns = cell_centres(seams.width)
+        return cls(cells, seams.heights[order], columns, *seams.locate(order, columns))
 
 
 @dataclass(frozen=True)

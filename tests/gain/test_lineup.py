@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from satpy_relgain.gain.accumulate import sum_rows
-from satpy_relgain.gain.lineup import line_up, sides_are_swapped
+from satpy_relgain.gain.register import line_up, sides_are_swapped
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.layout.base import Move
 from satpy_relgain.layout.layouts import Rows
@@ -12,7 +12,7 @@ from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathBends
-from satpy_relgain.swath.seam_fit import Crossings, fit_seams
+from satpy_relgain.swath.seams import Crossings, fit_seams
 
 ROWS = np.arange(1200)
 GAINS = random_gains(20, 0.01)

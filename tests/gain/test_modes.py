@@ -9,8 +9,7 @@ from satpy_relgain.core.checks import Checks
 from satpy_relgain.gain import solve
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.mode_power import Spectrum, smoothed_noise
-from satpy_relgain.gain.modes import solve_steps
+from satpy_relgain.gain.modes import Spectrum, smoothed_noise, solve_steps
 from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.steps import PairSteps, Shape, normal_equations
 from satpy_relgain.gain.sums import GainSums

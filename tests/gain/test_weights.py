@@ -5,7 +5,7 @@ import pytest
 
 from satpy_relgain.core.bends import Bends, Blocks, flanks
 from satpy_relgain.core.radiometry import Radiometry
-from satpy_relgain.gain.weights import pair_weights
+from satpy_relgain.gain.pairs import pair_weights
 from satpy_relgain.layout.cells import cell_means, cell_starts, screened
 
 SHAPE = 60, 200

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from satpy_relgain.srf.accumulate import Extent, sum_block
+from satpy_relgain.srf.accumulate import Extent, _weights, sum_block
 from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import dense
-from satpy_relgain.srf.pairs import _weights
 from satpy_relgain.srf.shrink import Chain
 from satpy_relgain.srf.solve import solve_spectrometers
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, combine

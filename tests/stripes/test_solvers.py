@@ -6,10 +6,9 @@ import pytest
 from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
-from satpy_relgain.stripes.observed import Observed
+from satpy_relgain.stripes.jumps import level_stretches
 from satpy_relgain.stripes.result import Part, Stripes
-from satpy_relgain.stripes.solve import solve
-from satpy_relgain.stripes.stretches import level_stretches
+from satpy_relgain.stripes.solve import Observed, solve
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
 COLUMNS = 8.0 * np.arange(160)

@@ -1,4 +1,4 @@
-"""Line known gains up with the stripes of a scene, which may have been cut or flipped unseen."""
+"""Register known gains with a scene or another fit, which may have been cut or flipped."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -9,12 +9,15 @@ from satpy_relgain.core.numerics import TINY
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout, Move, find
+from satpy_relgain.layout.seams import BINS_PER_ROW
 
 _CLEARLY = 2.5  # standard errors
 _HARMLESS, _CONVINCING = 1.0, 0.1  # shares of the steps' power that are left
 _BETTER = 0.5  # of what the expected move leaves
 # The best of many wrong moves leaves about 2 - _LUCK / sqrt(pairs), within these limits.
 _LUCK, _LUCKIEST, _UNLUCKIEST = 10, 0.2, 0.8
+
+_FULL_BIN = 0.6  # quantile of the cell counts
 
 
 class _Scored(NamedTuple):
@@ -75,3 +78,17 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None 
     other = best(layout.other_moves(anchored=bool(expected)) or moves)
     by_chance = np.clip(2 - _LUCK / np.sqrt(len(sums.pairs)), _LUCKIEST, _UNLUCKIEST)
     return other.move if other.left < min(by_chance, _BETTER * usual.left) else usual.move
+
+
+def swath_width(sums: GainSums) -> float:
+    """Measure the mean rows of a swath, as the bins that its cells would fill."""
+    return float(sums.count.sum() / np.quantile(sums.count, _FULL_BIN) / BINS_PER_ROW)
+
+
+def move_by_stripes(sums: GainSums, gains: Gains, layout: Layout) -> Move:
+    """Find from the stripes how the detectors of ``sums`` turn into those of ``gains``."""
+    move = line_up(sums, gains, layout)
+    only_the_side = layout.sides > 1 and move.sign > 0 and move.shift % layout.size == 0
+    if only_the_side:
+        return Move(1, layout.size * sides_are_swapped(sums, gains, layout))
+    return move

@@ -1,0 +1,307 @@
+"""Locate the seams of a rectified image to a small fraction of a row, from its swath numbers.
+
+Fit points on the seams with a smooth surface, by least squares.
+
+With Legendre polynomials P, the seam number k and the column x, both scaled to run from -1 to 1:
+
+    height(k, x) = sum over a, i of c[a, i] * P[a](k) * P[i](x)
+
+Where swaths are uneven, each seam has a few terms of its own as well, which a ridge keeps small.
+
+Locate the seams between swaths to a small fraction of a row, from a map of swath numbers.
+
+Each step of the map is one point on a seam, good to half a row. One smooth surface, the row as a
+function of seam number and column, goes through them all. It carries seams over the limb and across
+missing chunks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from numpy.polynomial.legendre import legval, legvander
+
+from satpy_relgain.core.lazy import each_block, gather, lazy, whole_rows
+from satpy_relgain.errors import LOG
+from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
+
+COLUMN_DEGREE = 6
+_DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x
+_UNEVEN_TERMS = [(3, 2), (5, 3), (7, 5)]  # in x: of the surface, and of each seam's own correction
+_OWN_RIDGE = 0.003  # the variance of rounding to whole rows, over that of a correction of five rows
+_OUTLIER = 6  # times the median misfit
+_PASSES, _UNEVEN_PASSES = 4, 3
+_SEAMS_PER_DEGREE = 3
+# What a term must lower the log of the variance by. Rounding errors are shared along a level
+# seam, so the price falls with the seams, not with the points.
+_PRICE, _PRICE_OF_ONE_SEAM = 0.02, 0.1
+_LEAST_VARIANCE = 1e-9  # rows squared
+_RANK = 1e-12
+
+_SAMPLED_COLUMNS = 360
+_MARGIN = 4  # seams to extrapolate on each side
+_STRAY = 2.5  # rows from its smooth seam, beyond which a step is a fault of the map
+_MAX_SEAMS = 5000
+_FEWEST_POINTS = 4  # of a seam that counts
+_NARROWEST, _WIDEST = 4, 1024  # rows between seams
+_ON_THE_SEAM, _MOST_OFF = 0.6, 0.01  # rows, and the share of the points that may lie further
+_NEARLY_ALL, _ITS_SIGMAS = 0.9, 1.6  # a quantile of the misfit, and its standard deviations
+_CACHED = 2**17  # pixels that stay in the processor's cache
+_MAX_MISFIT = 0.75  # rows rms; rounding to whole rows alone gives 0.29
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points on the seams, sorted by seam.
+
+    Attributes:
+        seam: Each point's seam, counted from zero.
+        terms: P[i](x) at each.
+        height: Its height.
+        count: The number of seams.
+    """
+
+    seam: np.ndarray
+    terms: np.ndarray
+    height: np.ndarray
+    count: int
+
+    def only(self, chosen: np.ndarray) -> "Points":
+        """Keep some of the points."""
+        return Points(self.seam[chosen], self.terms[chosen], self.height[chosen], self.count)
+
+    def misfit(self, curves: np.ndarray) -> np.ndarray:
+        """Give each point's distance from its seam's curve."""
+        return np.abs(self.height - np.vecdot(curves[self.seam], self.terms))
+
+    def seam_terms(self, degree: int) -> np.ndarray:
+        """Give P[a](k) for each seam."""
+        return legvander(scaled(np.arange(self.count), self.count), degree)
+
+    @cached_property
+    def equations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each seam's own normal matrix and right-hand side."""
+        ends = np.searchsorted(self.seam, np.arange(1, self.count))
+        parts = list(zip(np.split(self.terms, ends), np.split(self.height, ends), strict=True))
+        gram = np.array([terms.T @ terms for terms, _ in parts])
+        right = np.array([height @ terms for terms, height in parts])
+        return gram, right
+
+
+def inliers(misfit: np.ndarray) -> np.ndarray:
+    """Mark the points within a row of the fit, or not far beyond the usual misfit."""
+    return misfit <= max(1.0, _OUTLIER * np.median(misfit))
+
+
+def surfaces(points: Points) -> Iterator[np.ndarray]:
+    """Yield each seam's Legendre coefficients in x, for ever more uneven swaths."""
+    kept = np.ones(len(points.seam), bool)
+    for _ in range(_PASSES):
+        curves = _even_surface(points.only(kept))
+        earlier, kept = kept, inliers(points.misfit(curves))
+        if np.array_equal(earlier, kept):
+            break
+    yield curves
+    for shared, own in _UNEVEN_TERMS:
+        used = points
+        for _ in range(_UNEVEN_PASSES):
+            curves = _uneven_surface(used, shared, own)
+            used = points.only(inliers(points.misfit(curves)))
+        yield curves
+
+
+def _solved(seam_terms: np.ndarray, gram: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve for c from each seam's equations, and give the curves that it makes."""
+    terms = right.shape[1]
+    size = seam_terms.shape[1] * terms
+    normal = np.einsum("ka,kb,kij->aibj", seam_terms, seam_terms, gram).reshape(size, size)
+    c, *_ = np.linalg.lstsq(normal, (seam_terms.T @ right).ravel(), rcond=_RANK)
+    curves = np.zeros((len(gram), COLUMN_DEGREE + 1))
+    curves[:, :terms] = seam_terms @ c.reshape(-1, terms)
+    return curves
+
+
+def _even_surface(points: Points) -> np.ndarray:
+    """Fit polynomials of rising degree, and keep the simplest one that no other beats clearly."""
+    gram, right = points.equations
+    seen = int(np.count_nonzero(gram[:, 0, 0]))
+    price = min(_PRICE, _PRICE_OF_ONE_SEAM / seen)
+    scored = []
+    for seam_degree, column_degree in _DEGREES:
+        seam_terms = points.seam_terms(min(seam_degree, max(1, seen // _SEAMS_PER_DEGREE)))
+        terms = column_degree + 1
+        curves = _solved(seam_terms, gram[:, :terms, :terms], right[:, :terms])
+        variance = np.mean(points.misfit(curves) ** 2) + _LEAST_VARIANCE
+        scored.append((np.log(variance) + price * seam_terms.shape[1] * terms, curves))
+    return min(scored, key=lambda fit: fit[0])[1]
+
+
+def _uneven_surface(points: Points, shared: int, own: int) -> np.ndarray:
+    """Fit a surface, straight in k, with ``shared`` terms, and ``own`` ones for each seam."""
+    gram, right = points.equations
+    # Each seam's own terms are eliminated, which leaves the equations of the surface.
+    inverse = np.linalg.inv(gram[:, :own, :own] + _OWN_RIDGE * np.eye(own))
+    coupling = gram[:, :shared, :own] @ inverse
+    reduced_gram = gram[:, :shared, :shared] - coupling @ gram[:, :own, :shared]
+    reduced_right = right[:, :shared] - np.matvec(coupling, right[:, :own])
+    curves = _solved(points.seam_terms(1), reduced_gram, reduced_right)
+    left = right - np.matvec(gram, curves)
+    curves[:, :own] += np.matvec(inverse, left[:, :own])
+    return curves
+
+
+class UnresolvedSwathsError(Exception):
+    """The swath numbers do not give usable seams."""
+
+
+class Crossings(NamedTuple):
+    """Where a swath map changes by one from ``row`` to the next, and its value in both."""
+
+    row: np.ndarray
+    column: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+
+    @classmethod
+    def of(cls, numbers: np.ndarray, top: int = 0) -> "Crossings":
+        """Find them in rows of the map that start at ``top``."""
+        width = max(numbers.shape[1], 1)
+        flat = numbers.ravel()
+        places = [np.zeros(0, np.intp)]
+        for start in range(0, flat.size - width, _CACHED):
+            below = flat[start + width : start + width + _CACHED]
+            step = np.subtract(below, flat[start : start + len(below)], dtype=np.float32)
+            places.append(start + np.flatnonzero(np.abs(step, out=step) == 1))
+        place = np.concatenate(places)
+        row, column = np.divmod(place, width)
+        return cls(row + top, column, flat[place].astype(int), flat[place + width].astype(int))
+
+
+def _sampled_columns(width: int) -> np.ndarray:
+    """Choose the columns that the smooth fit reads, the same ones from either side."""
+    left = np.unique(np.linspace(0, (width - 1) / 2, _SAMPLED_COLUMNS // 2).astype(int))
+    return np.union1d(left, width - 1 - left)
+
+
+def fit_seams(crossings: Crossings, rows: np.ndarray, width: int) -> Seams:
+    """Fit the seams of a swath map whose rows have the grid numbers ``rows``.
+
+    Examples:
+        >>> row, column = np.ogrid[:200, :400]
+        >>> swaths = (row - 0.05 * column) // 40
+        >>> round(fit_seams(Crossings.of(swaths), np.arange(200), 400).spacing, 2)
+        40.0
+    """
+    has_no_gap = np.diff(rows)[crossings.row] == 1
+    step = (crossings.after - crossings.before) * has_no_gap
+    sign = 1 if step.sum() >= 0 else -1
+    heights = sign * rows
+    row, column, before, after = (values[step == sign] for values in crossings)
+    seam = np.maximum(before, after)
+    height = heights[row] + sign / 2
+
+    sampled = np.isin(column, _sampled_columns(width))
+    numbers, points = np.unique(seam[sampled], return_counts=True)
+    numbers = numbers[points >= _FEWEST_POINTS]
+    if len(numbers) < 2 or np.ptp(numbers) > _MAX_SEAMS:
+        raise UnresolvedSwathsError(
+            f"the swath numbers show {len(numbers)} seams in order, and at least 2 are needed"
+        )
+    used = sampled & np.isin(seam, numbers)
+    first = int(numbers[0]) - _MARGIN
+    count = int(np.ptp(numbers)) + 2 * _MARGIN + 1
+    x = scaled(column[used], width)
+    curves = _fit_curves(seam[used] - first, x, height[used], count)
+
+    in_the_middle = legval(x.mean(), curves[_MARGIN:-_MARGIN].T)
+    spacing = float(np.median(np.diff(in_the_middle)))
+    if not _NARROWEST <= spacing <= _WIDEST:
+        raise UnresolvedSwathsError(
+            f"the seams lie {spacing:.1f} rows apart, outside {_NARROWEST} to {_WIDEST}"
+        )
+    return Seams(
+        heights=heights,
+        curves=curves,
+        edges=_exact_edges(curves, seam - first, column, height, width),
+        first=first,
+        spacing=spacing,
+        shifts=np.zeros((count - 1, LINE_TERMS)),
+        placed=np.ones(count - 1, bool),
+    )
+
+
+def _exact_edges(
+    curves: np.ndarray, seam: np.ndarray, column: np.ndarray, height: np.ndarray, width: int
+) -> np.ndarray:
+    """Put the seams exactly where the map has them.
+
+    Even one pixel in the wrong swath gets a wholly wrong gain.
+    """
+    terms = legvander(scaled(np.arange(width), width), curves.shape[1] - 1)
+    edges = (curves @ terms.T).astype(np.float32)
+    known = (seam >= 0) & (seam < len(curves))
+    seam, column, height = seam[known], column[known], height[known]
+    near = np.abs(height - edges[seam, column]) < _STRAY
+    edges[seam[near], column[near]] = height[near]
+    return edges
+
+
+def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int) -> np.ndarray:
+    """Fit one surface. If the points stray, give each seam as small a correction as will do."""
+    order = np.argsort(seam, kind="stable")
+    points = Points(seam[order], legvander(x[order], COLUMN_DEGREE), height[order], count)
+    best, least = np.zeros(0), np.inf
+    for curves in surfaces(points):
+        misfit = points.misfit(curves)
+        if np.mean(misfit[inliers(misfit)] > _ON_THE_SEAM) <= _MOST_OFF:
+            return curves
+        error = np.quantile(misfit, _NEARLY_ALL) / _ITS_SIGMAS
+        if error < least:
+            best, least = curves, error
+    if least > _MAX_MISFIT:
+        raise UnresolvedSwathsError(
+            f"the steps of the swath numbers lie {least:.1f} rows from any smooth seams"
+        )
+    return best
+
+
+def locate_seams(numbers: Any, rows: np.ndarray, name: str) -> da.Array:
+    """Fit the seams to the places where the map changes. ``rows`` are its rows on the grid."""
+    digests = each_block(_Digest.of, whole_rows(lazy(numbers)))
+    return gather(partial(_seams, rows=rows, width=numbers.shape[1], name=name), digests)
+
+
+class _Digest(NamedTuple):
+    """A block of the map, reduced to what the seams need."""
+
+    crossings: Crossings
+    first_row: np.ndarray
+    last_row: np.ndarray
+    height: int
+
+    @classmethod
+    def of(cls, numbers: np.ndarray) -> "_Digest":
+        return cls(Crossings.of(numbers), numbers[:1].copy(), numbers[-1:].copy(), len(numbers))
+
+
+def _joined(digests: np.ndarray) -> Crossings:
+    """List the crossings within the blocks, and those between them."""
+    parts, top, above = [], 0, None
+    for crossings, first, last, height in digests.ravel():
+        if above is not None and height:
+            parts.append(Crossings.of(np.concatenate([above, first]), top - 1))
+        parts.append(crossings._replace(row=crossings.row + top))
+        top += height
+        above = last if height else above
+    return Crossings(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _seams(digests: np.ndarray, rows: np.ndarray, width: int, name: str) -> Seams | None:
+    try:
+        return fit_seams(_joined(digests), rows, width)
+    except UnresolvedSwathsError as error:
+        LOG.warning("Cannot locate the swaths of %s, which is left as it is: %s.", name, error)
+        return None
