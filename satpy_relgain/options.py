@@ -1,10 +1,8 @@
-"""The table of options.
+"""The table of options, and the parsers of their values as people type them.
 
 The parser, the command's flags, the defaults and the manual's table all come from it.
 
 Nothing heavy is imported, so that ``--help`` is quick.
-
-Read the values of options as people type them, in YAML or as flags.
 """
 
 import array

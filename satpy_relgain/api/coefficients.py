@@ -1,8 +1,9 @@
-"""The result of a fit: coefficients for any number of channels of one platform."""
+"""The result of a fit: the coefficients of one platform, and the scenes that they count."""
 
 import datetime as dt
 import os
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from satpy_relgain.api.entries import merged
 from satpy_relgain.coefficients import view
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.file import files_in, read_entries, write_entries
+from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Given
 from satpy_relgain.errors import RelgainError
 
@@ -112,3 +114,36 @@ def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
         )
     entries.sort(key=lambda entry: entry.origin.start_time or dt.datetime.min)
     return Coefficients(tuple(entries))
+
+
+def origins(fitted: Coefficients) -> list[Origin]:
+    """List what each channel was fitted on."""
+    return [entry.origin for entry in fitted._entries]
+
+
+def sources(fitted: Coefficients) -> set[str]:
+    """Name the scenes that any channel counts."""
+    return {source for origin in origins(fitted) for source in origin.sources}
+
+
+def counted_as(fitted: Coefficients, source: str) -> Coefficients:
+    """Note in each channel that it counts the scene ``source``."""
+    entries = (
+        replace(entry, origin=replace(entry.origin, sources=(source,))) for entry in fitted._entries
+    )
+    return Coefficients(tuple(entries))
+
+
+def without(fitted: Coefficients, channels: Collection[tuple[str, float]]) -> Coefficients:
+    """Leave some channels out, each given by its name and resolution."""
+    return Coefficients(tuple(e for e in fitted._entries if e.origin.key not in channels))
+
+
+def check_usable(fitted: Coefficients) -> None:
+    """Refuse a fit in which no channel gave a verdict."""
+    if not any(entry.usable for entry in fitted._entries):
+        entry = fitted._entries[0]
+        raise RelgainError(
+            f"Nothing was written, because {entry.origin} cannot be fitted: "
+            f"{entry.solution.reason}. Give more data, or other data."
+        )

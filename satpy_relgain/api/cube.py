@@ -1,22 +1,32 @@
-"""A cube of spectra with its layout: checked at once, measured lazily."""
+"""A cube of spectra with its layout: checked at once, and summed lazily in blocks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from itertools import pairwise
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.core.lazy import lazy
+from satpy_relgain.core.lazy import added, each_block, gather, lazy
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
 from satpy_relgain.errors import RelgainError, check_bands
-from satpy_relgain.layout.base import Reference
+from satpy_relgain.layout.base import NO_DETECTOR, Reference, as_ids, known_ids
 from satpy_relgain.layout.layouts import choose_layout
+from satpy_relgain.srf.accumulate import Extent, sum_block
 from satpy_relgain.srf.matrices import Bands, find_runs
+from satpy_relgain.srf.published import Collocator
+from satpy_relgain.srf.reference import sum_reference
+from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_grams, combine
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
+
+_BLOCK = 2**24  # values that one task sums
+_LEAST_ROWS = 16
 
 
 def as_cube(cube: Any) -> xr.DataArray:
@@ -121,3 +131,121 @@ class Cube:
     def id_map(self) -> da.Array | None:
         """The same, if each pixel has its own."""
         return self.ids if min(self.ids.shape) > 1 else None
+
+
+class _Census(NamedTuple):
+    """The sorted ``detectors``, and the ``pixels`` that each has."""
+
+    detectors: np.ndarray
+    pixels: np.ndarray
+
+
+def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
+    """Measure the lazy sums. Those that would not fit the memory are refused at once."""
+    bands = len(cube.bands)
+    count = cube.origin.layout.period
+    if not count and isinstance(cube.seen_by, np.ndarray):
+        count = len(known_ids(as_ids(cube.seen_by)))
+    repeats = np.prod(cube.data.shape[1:]) // max(cube.ids.size, 1)
+    census = gather(partial(_census, int(repeats)), each_block(_count_ids, cube.ids))
+    if method == "published":
+        window = window and min(window, bands)
+        check_grams(count * (window or bands))
+        return _collocated(cube, census, window)
+    Extent.of(count, bands, window)
+    return _of_neighbours(cube, count, gather(partial(_extent, bands, window), census))
+
+
+def measure_reference(cube: Cube, reference: Cube) -> da.Array:
+    """Measure the lazy sums of a cube and of its collocated reference."""
+    check_grams(len(cube.bands) + len(reference.bands))
+    _, rows, columns = cube.data.shape
+    step = max(_BLOCK // max((len(cube.bands) + len(reference.bands)) * columns, 1), 1)
+
+    def block_sums(top: int) -> da.Array:
+        radiometries = cube.radiometry, reference.radiometry
+        measure = partial(_sum_collocated, radiometries, top * columns, rows * columns)
+        return gather(measure, *(part.data[:, top : top + step] for part in (cube, reference)))
+
+    return added([block_sums(top) for top in range(0, max(rows, 1), step)])
+
+
+def _sum_collocated(
+    radiometries: tuple[Radiometry, ...], first: int, total: int, *blocks: np.ndarray
+) -> Grams:
+    x, y = map(Radiometry.linear, radiometries, blocks)
+    return sum_reference(x, y, first, total)
+
+
+def _count_ids(ids: np.ndarray) -> _Census:
+    return _Census(*np.unique(as_ids(ids), return_counts=True))
+
+
+def _census(repeats: int, blocks: np.ndarray) -> _Census:
+    ids, pixels = map(np.concatenate, zip(*blocks.flat, strict=True))
+    known = ids != NO_DETECTOR
+    detectors = known_ids(ids)
+    place = np.searchsorted(detectors, ids[known])
+    return _Census(detectors, repeats * np.bincount(place, pixels[known]).astype(int))
+
+
+def _extent(bands: int, window: int | None, census: _Census) -> Extent:
+    return Extent.of(len(census.detectors), bands, window)
+
+
+def _groups(data: da.Array) -> Iterator[list[tuple[int, int]]]:
+    """Cut the rows into groups, and each group into blocks (top, bottom)."""
+    bands, rows, columns = data.shape
+    most_rows = max(_BLOCK // max(bands * columns, 1), _LEAST_ROWS)
+    for low, high in pairwise(rows * np.arange(HELD_OUT_GROUPS + 1) // HELD_OUT_GROUPS):
+        blocks = max(-(-(high - low) // most_rows), 1)
+        yield list(pairwise(np.linspace(low, high, blocks + 1).astype(int).tolist()))
+
+
+def _rows_of(ids: da.Array, rows: slice) -> da.Array:
+    return ids if len(ids) == 1 else ids[rows]
+
+
+def _collocated(cube: Cube, census: da.Array, window: int | None) -> da.Array:
+    collocator = gather(partial(_start, cube.bands.runs, window), census)
+    for blocks in _groups(cube.data):
+        for rows in (slice(top, bottom) for top, bottom in blocks if bottom > top):
+            add = partial(_collocate, cube.radiometry)
+            collocator = gather(add, collocator, cube.data[:, rows], _rows_of(cube.ids, rows))
+    return gather(attrgetter("sums"), collocator)
+
+
+def _start(runs: np.ndarray, window: int | None, census: _Census) -> Collocator:
+    return Collocator.start(census.detectors, census.pixels, runs, window)
+
+
+def _collocate(
+    radiometry: Radiometry, collocator: Collocator, values: np.ndarray, ids: np.ndarray
+) -> Collocator:
+    return collocator.adding(radiometry.linear(values), as_ids(ids))
+
+
+def _of_neighbours(cube: Cube, count: int, extent: da.Array) -> da.Array:
+    """Group along the track, or along the scan if spectrometers come back too seldom for that."""
+    data, ids = cube.data, cube.ids
+    if ids.shape[1] == 1 and data.shape[1] < 2 * HELD_OUT_GROUPS * max(count, 1):
+        data, ids = data.swapaxes(1, 2), ids.T
+
+    def block_sums(top: int, bottom: int) -> da.Array:
+        rows = slice(top, bottom + 1)  # with the next row's partners
+        measure = partial(_sum_block, cube.radiometry, bottom - top)
+        return gather(measure, data[:, rows], _rows_of(ids, rows), extent)
+
+    groups = [added([block_sums(*block) for block in blocks]) for blocks in _groups(data)]
+    return gather(_side_by_side, *groups)
+
+
+def _sum_block(
+    radiometry: Radiometry, owned: int, values: np.ndarray, ids: np.ndarray, extent: Extent
+) -> SpectralSums:
+    return sum_block(radiometry.linear(values), as_ids(ids), owned, extent)
+
+
+def _side_by_side(*groups: SpectralSums) -> SpectralSums:
+    places = [slice(index, index + 1) for index in range(len(groups))]
+    return combine(list(groups), places, len(groups))

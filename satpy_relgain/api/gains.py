@@ -8,21 +8,21 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import (
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
+from satpy_relgain.api.entries import gain_entry
+from satpy_relgain.api.image import (
     MARK,
     TRANSIENT,
+    Image,
+    as_image,
     check_uncorrected,
     companion,
     marked,
     passed_on,
     unchanged,
 )
-from satpy_relgain.api.centres import sums_to_keep
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
-from satpy_relgain.api.entries import gain_entry
-from satpy_relgain.api.image import Image, as_image
 from satpy_relgain.api.period import required_period
-from satpy_relgain.api.stages import Request, corrected
+from satpy_relgain.api.stages import Request, corrected, sums_to_keep
 from satpy_relgain.api.stored import choose_stored, detectors_for
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.core.lazy import compute

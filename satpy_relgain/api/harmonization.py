@@ -8,8 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.cube import Cube, as_cube
-from satpy_relgain.api.cube_sums import measure_cube
+from satpy_relgain.api.cube import Cube, as_cube, measure_cube
 from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.stored import check_stored, choose_stored, detectors_for
 from satpy_relgain.coefficients.origin import Origin

@@ -8,7 +8,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import companion
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import gather, lazy, map_rows, whole_rows
 from satpy_relgain.core.radiometry import Radiometry, float_type
@@ -19,8 +18,61 @@ from satpy_relgain.layout.idmap import survey_ids
 from satpy_relgain.layout.layouts import choose_layout, is_turned
 from satpy_relgain.swath.seams import locate_seams
 
+MARK = "relgain_corrected"
+DETAIL = "relgain_coefficients"
+TRANSIENT = "relgain_transient"
+MARKS = MARK, DETAIL, TRANSIENT
+
 _ENOUGH_CELLS = 48  # of each line, for a check
 _MEASURED = "where", "cells", "screened", "pixels"
+
+
+def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.DataArray:
+    """Copy ``image`` with new data, and attributes that say what was done."""
+    result = image.copy(deep=False, data=data)
+    result.attrs = {**image.attrs, MARK: correction, DETAIL: detail}
+    return result
+
+
+def unchanged(image: xr.DataArray) -> xr.DataArray:
+    """Copy ``image`` lazily."""
+    return image.copy(deep=False, data=lazy(image) if image.size else image.data)
+
+
+def passed_on(data: xr.DataArray, coefficients: Any) -> xr.DataArray:
+    """Hand on data that are corrected already, and say so if coefficients go unused."""
+    name = data.attrs.get("name", "The array")
+    message = f"{name} has a {MARK!r} attribute, and is not corrected again."
+    if coefficients is None:
+        LOG.info(message)
+    else:
+        LOG.warning("%s Apply stored coefficients to the original data.", message)
+    return unchanged(data)
+
+
+def check_uncorrected(data: Any) -> None:
+    """Refuse to fit data whose stripes are gone, which would pull the fit toward no correction."""
+    if MARK in getattr(data, "attrs", ()):
+        raise RelgainError(
+            f"{data.attrs.get('name', 'The array')} is corrected already: it has a {MARK!r} "
+            "attribute. Fit the original data, as the stock reader or the relgain reader with "
+            "'channels: []' gives them."
+        )
+
+
+def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:
+    """Find the coordinate or ancillary variable of an image whose name ends in ``suffix``."""
+    for name, coordinate in image.coords.items():
+        if str(name).endswith(suffix):
+            return coordinate
+    ancillary = image.attrs.get("ancillary_variables")
+    for variable in ancillary if isinstance(ancillary, list | tuple) else ():
+        if not isinstance(variable, xr.DataArray):
+            continue
+        name = variable.attrs.get("name", variable.name)
+        if str(name).endswith(suffix):
+            return variable
+    return None
 
 
 def as_image(array: Any) -> xr.DataArray:

@@ -12,22 +12,109 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.account import add_account
-from satpy_relgain.api.centres import add_centres
-from satpy_relgain.api.fitted import add_fitted_gains
+from satpy_relgain.api.entries import gain_entry
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.period import add_period
-from satpy_relgain.api.stored_gains import add_stored_gains
+from satpy_relgain.api.stored import add_stored_gains, warn_of_dead
 from satpy_relgain.api.stripes import add_stripes
+from satpy_relgain.api.sums import measure
 from satpy_relgain.api.verify import add_leftover, add_verdict
+from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import each_block, gather, map_image
+from satpy_relgain.errors import LOG
+from satpy_relgain.gain.apply import laid_over
+from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
+from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.gain.survey import survey, survey_rows
 from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
+from satpy_relgain.layout.seams import Seams
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import radiance_range
 from satpy_relgain.stripes.fit import Wanted
+from satpy_relgain.swath.centres import find_centres
+from satpy_relgain.swath.profiles import SwathBends
 
 _HEADROOM = 2  # times the brightest cells, up to which fitted gains hold
+
+
+def add_centres(image: Image, plan: da.Array) -> da.Array:
+    """Move the plan's centre lines to where the stripes have them."""
+    return gather(_with_centres, plan, image.screened) if image.origin.layout.binned else plan
+
+
+def sums_to_keep(image: Image, method: str) -> da.Array:
+    """Measure the lazy sums of a fit.
+
+    Those of a scanner have a survey of the scan, and those of swaths fine detail too.
+    """
+    plan = add_centres(image, gather(Plan, image.where))
+    sums = measure(image, method, plan)
+    if image.origin.layout.periodic:
+        return gather(partial(_with_row_survey, image.cell_centres), sums, plan, image.screened)
+    if not image.origin.layout.binned:
+        return sums
+    if method == "neighbours":
+        sums = gather(_with_fine_sums, sums, plan, image.pixels)
+    return gather(_with_survey, sums, plan, image.screened)
+
+
+def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
+    if not isinstance(plan.where, Seams):
+        return plan
+    bends = SwathBends.of(cells, plan.where)
+    return plan if bends is None else replace(plan, where=find_centres(bends, plan.where))
+
+
+def _with_fine_sums(sums: GainSums, plan: Plan, pixels: np.ndarray) -> GainSums:
+    if not isinstance(plan.where, Seams):
+        return sums
+    return replace(sums, fine=sum_fine(pixels, plan.where, sums.detectors))
+
+
+def _with_survey(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
+    if not isinstance(plan.where, Seams):
+        return sums
+    bends = SwathBends.of(cells, plan.where)
+    return sums if bends is None else replace(sums, survey=np.array(survey(bends, plan.where)))
+
+
+def _with_row_survey(
+    columns: np.ndarray, sums: GainSums, plan: Plan, cells: np.ndarray
+) -> GainSums:
+    assert isinstance(plan.where, np.ndarray)
+    return replace(sums, survey=np.array(survey_rows(cells, plan.where.ravel(), columns)))
+
+
+def add_fitted_gains(image: Image, plan: da.Array, method: str, offset: bool | None) -> da.Array:
+    """Measure and solve the gains, and add them to the plan."""
+    may_have_detail = image.origin.layout.binned and method == "neighbours"
+    pixels = [image.pixels] if may_have_detail else []
+    solve = partial(_solved, image.origin, method, offset)
+    return gather(solve, plan, measure(image, method, plan), *pixels)
+
+
+def _solved(
+    origin: Origin,
+    method: str,
+    offset: bool | None,
+    plan: Plan,
+    sums: GainSums,
+    pixels: np.ndarray | None = None,
+) -> Plan:
+    where = plan.where
+    if where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
+        return plan
+    entry = gain_entry(origin, method, sums, offset)
+    gains = entry.solution
+    if pixels is not None and isinstance(where, Seams) and can_take_fine_detail(gains, sums):
+        gains = with_fine_detail(gains, sums, sum_fine(pixels, where, sums.detectors))
+    if gains.reason:
+        log = LOG.info if gains.reason.is_clean else LOG.warning
+        log("%s is left as it is by the gains: %s.", origin, gains.reason)
+    warn_of_dead(gains, origin)
+    return replace(plan, fitted=entry.words).adding(laid_over(gains, where))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,6 @@ from satpy.writers.core.compute import compute_writer_results
 from satpy.writers.core.config import load_writer
 
 from satpy_relgain.api.spectra import harmonize
-from satpy_relgain.cli.areas import check_touched, find_area
 from satpy_relgain.cli.batch import Batch
 from satpy_relgain.cli.inputs import (
     TABLE,
@@ -25,12 +24,18 @@ from satpy_relgain.cli.inputs import (
     skipping_unreadable,
 )
 from satpy_relgain.cli.job import Job
-from satpy_relgain.cli.outputs import Output, list_outputs
-from satpy_relgain.cli.scenes import channels_for, load_scene
+from satpy_relgain.cli.outputs import (
+    IncompleteFileError,
+    Output,
+    absent_from,
+    check_folder,
+    check_not_input,
+    check_written,
+    list_outputs,
+)
+from satpy_relgain.cli.scenes import channels_for, check_touched, find_area, load_scene
 from satpy_relgain.cli.tables import format_table, read_table
-from satpy_relgain.cli.targets import check_folder, check_not_input
 from satpy_relgain.cli.terminal import progress, say
-from satpy_relgain.cli.written import IncompleteFileError, absent_from, check_written
 from satpy_relgain.core.atomic import write_atomically, write_cure
 from satpy_relgain.errors import LOG, RelgainError
 

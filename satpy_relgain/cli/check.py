@@ -14,20 +14,19 @@ from satpy.enhancements.enhancer import get_enhanced_image
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
-from satpy_relgain.cli.batch import Batch
-from satpy_relgain.cli.cluster import in_order
+from satpy_relgain.cli.batch import Batch, in_order
 from satpy_relgain.cli.inputs import TABLE, FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
+from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.cli.scenes import load_scene
-from satpy_relgain.cli.targets import PAGE, check_file
 from satpy_relgain.cli.terminal import print_table, progress, say
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Subject
-from satpy_relgain.report.compare import Comparison, compare_channel, compare_composite
 from satpy_relgain.report.page import render_check
+from satpy_relgain.report.pictures import Comparison, compare_channel, compare_composite
 from satpy_relgain.report.summary import in_a_line, scan_rows
 from satpy_relgain.report.verdict import Verdict, tabulate
 from satpy_relgain.sensors import sensor_of

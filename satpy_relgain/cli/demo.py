@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from satpy import Scene
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain.cli.targets import check_folder
+from satpy_relgain.cli.outputs import check_folder
 from satpy_relgain.core import planck
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.report.pictures import as_png, composites, triptych

@@ -1,36 +1,147 @@
-"""From the command's arguments to repeat cycles or granules."""
+"""From the command's arguments, lists and zip files to repeat cycles or granules.
+
+EUMETSAT's Data Store delivers repeat cycles as zip files. A member is named ``archive.zip/member``.
+"""
 
 import argparse
+import codecs
 import errno
 import glob
 import hashlib
 import itertools
 import os
+import re
+import shutil
+import tempfile
 import traceback
+import zipfile
+import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import h5py
 
-from satpy_relgain.cli.archives import archive_of, unpacked, with_members
-from satpy_relgain.cli.text import read_lines
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader
 
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
 _PLATFORM_FIELDS = "platform_name", "platform_shortname", "platform_indicator", "mission_id"
 _MOST_NAMED = 5
-_FILE_MODULES = "satpy_relgain.plugin.hdf5", "satpy_relgain.plugin.netcdf"
+_FILE_MODULES = "satpy_relgain.plugin.fci.hdf5", "satpy_relgain.plugin.fci.netcdf"
 _NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
 T = TypeVar("T")
+
+
+def read_lines(path: str | Path) -> list[str]:
+    """Decode a file by its byte-order mark, or else as UTF-8, and split it at any line ending."""
+    return read_text(path)[0]
+
+
+def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str], str]:
+    """Give a file's lines and its encoding.
+
+    One that has no mark and is not UTF-8 may be in the ``fallback``.
+    """
+    try:
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise RelgainError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    if content.startswith(codecs.BOM_UTF8):
+        encoding = "utf-8-sig"
+    elif fallback and encoding == "utf-8" and content.decode(errors="ignore").encode() != content:
+        encoding = fallback
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise RelgainError(
+            f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise RelgainError(
+            f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8."
+        )
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return re.split(r"\r\n|\r|\n", text), encoding
+
+
+def with_members(files: list[str]) -> list[str]:
+    """Replace each zip file by its members."""
+    names = []
+    for name in files:
+        if not _is_archive(Path(name)):
+            names.append(name)
+            continue
+        try:
+            with zipfile.ZipFile(name) as archive:
+                names += [f"{name}/{member}" for member in archive.namelist() if _is_plain(member)]
+        except (OSError, zipfile.BadZipFile) as error:
+            LOG.warning("Skipped. %s", UnreadableFileError(name, error))
+    return names
+
+
+def archive_of(name: str) -> Path | None:
+    """Give the zip file that a name lies in, if any."""
+    return next(filter(_is_archive, Path(name).parents), None)
+
+
+@contextmanager
+def unpacked(names: list[str]) -> Iterator[dict[str, str]]:
+    """Copy members to a temporary folder. Give each local path with the name that it stands for."""
+    with ExitStack() as stack:
+        folder, local = None, {}
+        for name in names:
+            archive = archive_of(name)
+            if archive is None:
+                local[name] = name
+                continue
+            folder = folder or Path(
+                stack.enter_context(tempfile.TemporaryDirectory(prefix="relgain-"))
+            )
+            member = Path(name).relative_to(archive)
+            _extract(archive, member.as_posix(), folder / member)
+            local[str(folder / member)] = name
+        yield local
+
+
+def _extract(archive: Path, member: str, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with (
+            zipfile.ZipFile(archive) as source,
+            source.open(member) as stream,
+            target.open("wb") as copy,
+        ):
+            shutil.copyfileobj(stream, copy)
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError) as error:
+        raise UnreadableFileError(f"{archive}/{member}", error) from error
+
+
+def _is_archive(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" and path.is_file()
+
+
+def _is_plain(member: str) -> bool:
+    """Tell a file from a folder, and from a name that leads out of the archive."""
+    path = PurePosixPath(member)
+    return not (member.endswith("/") or path.is_absolute() or ".." in path.parts or "\\" in member)
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from typing import Any
 import xarray as xr
 from satpy.dataset import DataQuery
 
-from satpy_relgain.api.coefficients import Coefficients
-from satpy_relgain.api.counting import counted_as
+from satpy_relgain.api.coefficients import Coefficients, counted_as
 from satpy_relgain.api.spectra import fit_srf
 from satpy_relgain.cli.inputs import TABLE, FileGroup, given_options, skipping_unreadable
 from satpy_relgain.cli.readers import find_reader

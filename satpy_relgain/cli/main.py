@@ -9,8 +9,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from satpy_relgain.cli.parser import build_parser
-from satpy_relgain.cli.wording import FlagFormatter, in_flags
+from satpy_relgain.cli.parser import FlagFormatter, build_parser, in_flags
 from satpy_relgain.errors import RelgainError, explained
 
 _INTERRUPTED, _CLOSED_PIPE = 130, 141  # as the shell has them

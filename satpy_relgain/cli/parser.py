@@ -1,16 +1,55 @@
-"""The command's arguments. Nothing heavy is imported, so that ``--help`` is quick."""
+"""The command's arguments, and the package's messages in terms of them.
+
+Nothing heavy is imported, so that ``--help`` is quick.
+"""
 
 import argparse
+import logging
+import re
 from importlib.metadata import version
 from typing import Any
 
-from satpy_relgain.cli.wording import flag
 from satpy_relgain.options import TABLE, default_text
+
+_NAMES = "|".join(TABLE)
+_SETTING = re.compile(rf"\b({_NAMES})=('?)([\w.+-]+)\2")
+_QUOTED = re.compile(rf"(?:the )?'({_NAMES})'(?: option)?")
+_FOR_PYTHON = re.compile(
+    r" \(in Python, [^)]*\)"
+    r"|, an array of ids per row or per pixel, or swaths= with a swath-number map"
+)
 
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
 _EPILOG = """\
 Options that are left out come from the 'relgain' section of Satpy's configuration.
 Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage, 130 interrupted."""
+
+
+def flag(name: str) -> str:
+    """Give the flag of an option."""
+    return "--" + (TABLE[name].repeated or name).replace("_", "-")
+
+
+def in_flags(message: str) -> str:
+    """Turn ``method='published'`` into ``--method published``, and so on."""
+
+    def setting(match: re.Match[str]) -> str:
+        name, value = match[1], match[3]
+        if TABLE[name].metavar:
+            return f"{flag(name)} {value}"
+        return {"True": flag(name), "False": f"--no-{name}"}.get(value, f"no {flag(name)}")
+
+    message = _SETTING.sub(setting, _FOR_PYTHON.sub("", message))
+    return _QUOTED.sub(lambda match: flag(match[1]), message)
+
+
+class FlagFormatter(logging.Formatter):
+    """Formats this package's log records with flags."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        """Format a record."""
+        line = super().format(record)
+        return in_flags(line) if record.name == "satpy_relgain" else line
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -9,8 +9,7 @@ import yaml
 from satpy.readers.core.config import configs_for_reader
 from satpy.readers.core.yaml_reader import FileYAMLReader
 
-from satpy_relgain.cli.archives import with_members
-from satpy_relgain.cli.inputs import TABLE
+from satpy_relgain.cli.inputs import TABLE, with_members
 from satpy_relgain.errors import LOG, RelgainError
 
 _FILE_TYPES = re.compile(r"^file_types:.*?(?=^\w|\Z)", re.MULTILINE | re.DOTALL)

@@ -6,12 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from satpy_relgain.api.account import overheard
-from satpy_relgain.api.arrays import MARKS
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
-from satpy_relgain.cli.archives import unpacked
-from satpy_relgain.cli.inputs import TABLE, expand, group_files
+from satpy_relgain.api.image import MARKS
+from satpy_relgain.cli.inputs import TABLE, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
-from satpy_relgain.cli.targets import PAGE, check_file
+from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.base import Reference

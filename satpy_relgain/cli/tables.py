@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.cli.text import read_text
+from satpy_relgain.cli.inputs import read_text
 from satpy_relgain.errors import RelgainError
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}

@@ -2,8 +2,7 @@
 
 A task's name follows from its function and its inputs, so equal calls share their work.
 
-Keep BLAS to one thread while this package's tasks run.
-
+BLAS is kept to one thread while the tasks run.
 Dask has a task on every core already. BLAS threads would spin beside them after each small product,
 which costs a fifth of a corrected read. The earlier setting comes back when the last task ends.
 """

@@ -8,8 +8,6 @@ beforehand, which the data set too. Then
     x = (A + diag(n / S))**-1 b
 
 If the modes together hold no more power than their noise explains, all values are zero.
-
-The noise n and the signal S of each mode, for the solver in ``modes.py``.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Register known gains with the swaths of a scene, or with the sums of another fit.
 
-The ways in which gains may lie on a scene of swaths.
-
 A yaw flip reverses the order of the detectors, and the swaths may be numbered from either scan
 direction.
 """

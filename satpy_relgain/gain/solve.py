@@ -1,7 +1,6 @@
 """From sums to gains: the ``neighbours`` method.
 
-Detail that the quarter-row bins of a rectified image cannot hold.
-
+A rectified image has fine detail that its quarter-row bins cannot hold.
 A tilted line crosses up to half a row within one cell, and bins blur the pattern further. That
 leaves a few percent of the stripes, which matters once enough data have averaged the weather away.
 So single pixels are summed too, in finer bins. What they show beyond the solution of the cells is

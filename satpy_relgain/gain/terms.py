@@ -9,7 +9,7 @@ typical radiance. The tilt is the part of it that is an offset, not a gain. Abou
 are uncorrelated, so each is shrunk alone. The alternation is added in even swaths and taken off in
 odd ones, and s is the share of offsets in the level.
 
-Find the detectors of a pushbroom that are far off. Shrinkage would smear them.
+A pushbroom's far-off detectors are taken out first, because shrinkage would smear them.
 """
 
 from dataclasses import dataclass, replace

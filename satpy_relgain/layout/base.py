@@ -1,7 +1,4 @@
-"""What every layout can say: who saw a pixel, and how two scenes' detectors correspond.
-
-Arrays of detector numbers.
-"""
+"""What every layout can say: who saw a pixel, and how two scenes' detectors correspond."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

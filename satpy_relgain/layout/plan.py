@@ -1,8 +1,7 @@
 """What the stages have decided for an image, and its one pass over the pixels.
 
-Walk over a block of an image in tiles that stay in the processor's cache.
-
-Find the values at which an image piles up: saturation, and fill values that none declares.
+The pass goes in tiles that stay in the processor's cache. It spares the values at which the image
+piles up: saturation, and fill values that none declares.
 """
 
 from collections import Counter

@@ -93,8 +93,8 @@ def _ask_for_swaths(attrs: dict[str, Any], channel: Any, resolution: Any) -> Non
 def _correct(
     image: xr.DataArray, optional: Sequence[xr.DataArray] | None, given: dict[str, Any]
 ) -> xr.DataArray:
-    from satpy_relgain.plugin import stock
     from satpy_relgain.plugin.correct import correct, with_own_flags
+    from satpy_relgain.plugin.fci import stock
 
     by_name = {dataset.attrs.get("name"): dataset for dataset in optional or ()}
     swaths, flags = (by_name.get(f"{image.attrs.get('name')}_{suffix}") for suffix in _BESIDE)

@@ -7,9 +7,9 @@ from typing import Any
 
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, companion
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains
+from satpy_relgain.api.image import MARK, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.errors import RelgainError, warn

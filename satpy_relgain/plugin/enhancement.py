@@ -41,7 +41,7 @@ def _destripe_bands(
     names: Sequence[str] | None,
     wavelengths: Sequence[float | None] | None,
 ) -> xr.DataArray:
-    from satpy_relgain.api.arrays import MARK
+    from satpy_relgain.api.image import MARK
     from satpy_relgain.plugin import pictures
     from satpy_relgain.plugin.correct import correct
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARKS
+from satpy_relgain.api.image import MARKS
 from satpy_relgain.api.period import stripes_run_down
 
 

@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.arrays import MARK, marked
 from satpy_relgain.api.harmonization import Harmonization, plan_harmonization
+from satpy_relgain.api.image import MARK, marked
 from satpy_relgain.api.stored import choose_stored
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.lazy import lazy

@@ -9,8 +9,7 @@ from typing import Any
 import jinja2
 
 from satpy_relgain.coefficients.gains import GainEntry
-from satpy_relgain.report.compare import SCALE, Comparison
-from satpy_relgain.report.pictures import as_png
+from satpy_relgain.report.pictures import SCALE, Comparison, as_png
 from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices, plot_series
 from satpy_relgain.report.summary import OVERVIEW, overview, percent, summarise
 from satpy_relgain.report.trial import Trial

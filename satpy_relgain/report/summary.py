@@ -1,16 +1,17 @@
 """A fit's figures and checks in words, for the terminal and for the page."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from satpy_relgain.api.entries import with_sums
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.core.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.gain.gains import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
-from satpy_relgain.report.held_out import held_out_difference
 
 OVERVIEW = [
     "Channel",
@@ -32,6 +33,30 @@ _TRANSIENT = (
     "Stripes remain that change from scan to scan, which stored gains cannot remove. Apply with "
     "--transient (in YAML, transient: true), or without coefficients."
 )
+
+
+def held_out_difference(entry: Any) -> tuple[float, float] | None:
+    """Fit without each fold in turn, and give the instruments' relative rms difference in it.
+
+    With the sums of products G of (x, y), and A = (-g, I):
+
+        sum((y - g x)**2) = trace(A G A')
+    """
+    grams, bands = entry.sums.grams, len(entry.bands)
+    if len(entry.target) != bands or entry.solution.reason:
+        return None
+    before = after = power = 0.0
+    for group, gram in enumerate(grams[:, :-1, :-1]):
+        others = replace(entry.sums, grams=grams * (np.arange(len(grams)) != group)[:, None, None])
+        fitted = with_sums(entry, others).solution
+        matrix = np.zeros((bands, bands))
+        band = np.arange(bands)[:, None]
+        matrix[band, band + fitted.distance] = fitted.kernels[0]
+        plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
+        before += np.sum(plain @ gram * plain)
+        after += np.sum(matched @ gram * matched)
+        power += np.trace(gram[bands:, bands:])
+    return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))
 
 
 class Row(NamedTuple):

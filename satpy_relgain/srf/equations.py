@@ -1,8 +1,6 @@
 """The paper's equations, for the response between two sets of collocated spectra.
 
-The paper's equations, on variance and covariance matrices.
-
-Leading axes are separate problems.
+Where they take variance and covariance matrices, leading axes are separate problems.
 """
 
 from dataclasses import dataclass

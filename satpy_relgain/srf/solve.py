@@ -1,7 +1,4 @@
-"""From sums to matrices: the default method, which chooses form and window on held-out data.
-
-Choose the form of the correction on held-out data.
-"""
+"""From sums to matrices: the default method, which chooses form and window on held-out data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Such a line scatters far more than the lines beside it. Its bends are fitted wit
 as offsets or as gains. They count only if they reach over more of the line than a shore or a
 contrail may. A line is measured against ordinary lines on both sides, which never move, so a good
 line gets nothing of the garbage beside it.
-
-Fit rows of values with level stretches.
 """
 
 from typing import NamedTuple, Self

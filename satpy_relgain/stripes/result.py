@@ -1,7 +1,4 @@
-"""The stripes that a fit found, and their values at any line, column and radiance.
-
-The model on an image whose rows are scan lines.
-"""
+"""The stripes that a fit found, and their values at any line, column and radiance."""
 
 from collections import Counter
 from dataclasses import dataclass, field

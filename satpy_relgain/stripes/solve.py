@@ -8,7 +8,7 @@ The coefficients c of the terms t minimise
 A bend joins three lines, so the equations of untied lines are banded, and cost time in proportion
 to the lines. They are eliminated exactly. The tied kinds are the border that remains.
 
-The bends that the model must explain, reduced to blocks, and what a solution leaves of them.
+``Observed`` reduces the bends to those blocks, and gives what a solution leaves of them.
 """
 
 from collections.abc import Callable, Sequence

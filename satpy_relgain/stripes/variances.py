@@ -3,7 +3,7 @@
 A stripe runs the length of its line, and weather does not. A detector's stripe also comes back in
 every scan. So one part of the data predicts another, and a kind that predicts nothing drops out.
 
-Keep out of the fit whatever stripes cannot explain: garbage, shores and contrails.
+What stripes of that size cannot explain is kept out of the fit: garbage, shores and contrails.
 """
 
 from typing import NamedTuple

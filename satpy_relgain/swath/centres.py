@@ -4,7 +4,7 @@ Seams say where a swath ends, not where its detectors ran. So each swath gets th
 its stripes add up, then the shift at which they match a template, and then a least-squares polish.
 The template is the sum of the other swaths of its scan direction, or stored gains.
 
-Refine centre lines by least squares, and keep them midway unless the data clearly differ.
+The lines stay midway between the seams unless the data clearly differ.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,4 @@
-"""The stripes of a rectified image, as each swath's bends against the distance from its line.
-
-The cells of a rectified image, each with its place among the swaths.
-"""
+"""The stripes of a rectified image, as each swath's bends against the distance from its line."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

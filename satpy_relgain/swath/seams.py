@@ -1,18 +1,13 @@
 """Locate the seams of a rectified image to a small fraction of a row, from its swath numbers.
 
-Fit points on the seams with a smooth surface, by least squares.
+Each step of the map is one point on a seam, good to half a row. One smooth surface goes through
+them all, by least squares. It carries seams over the limb and across missing chunks.
 
 With Legendre polynomials P, the seam number k and the column x, both scaled to run from -1 to 1:
 
     height(k, x) = sum over a, i of c[a, i] * P[a](k) * P[i](x)
 
 Where swaths are uneven, each seam has a few terms of its own as well, which a ridge keeps small.
-
-Locate the seams between swaths to a small fraction of a row, from a map of swath numbers.
-
-Each step of the map is one point on a seam, good to half a row. One smooth surface, the row as a
-function of seam number and column, goes through them all. It carries seams over the limb and across
-missing chunks.
 """
 
 from collections.abc import Iterator

@@ -13,7 +13,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import satpy_relgain as rg
-from satpy_relgain.cli import cluster as spreading
+from satpy_relgain.cli import batch as spreading
 from satpy_relgain.cli.main import main
 from satpy_relgain.simulate.fci_files import Cycle
 from satpy_relgain.simulate.spectra import landscape, shifted

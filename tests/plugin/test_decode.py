@@ -9,9 +9,8 @@ import pytest
 from satpy import Scene
 
 from satpy_relgain.errors import UnreadableFileError
-from satpy_relgain.plugin.hdf5 import Item
-from satpy_relgain.plugin.located import Local
-from satpy_relgain.plugin.pixels import Pixels
+from satpy_relgain.plugin.fci.hdf5 import Item, Local
+from satpy_relgain.plugin.fci.netcdf import Pixels
 from tests.helpers import loaded, relgain
 
 VALUES = np.random.default_rng(0).integers(0, 250, (50, 70)) * 251

@@ -18,7 +18,7 @@ from satpy import Scene
 from satpy.readers.core.grouping import find_files_and_readers, group_files
 
 import satpy_relgain as rg
-from satpy_relgain.plugin import pixels
+from satpy_relgain.plugin.fci import netcdf as pixels
 from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import (

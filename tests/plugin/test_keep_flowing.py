@@ -108,7 +108,7 @@ def test_a_damaged_chunk_counts_as_missing_on_request(fci, damage, tmp_path):
 
 @pytest.mark.parametrize(
     "failing",
-    ["satpy_relgain.api.fitted.laid_over", "satpy_relgain.core.radiometry.correct_radiance"],
+    ["satpy_relgain.api.stages.laid_over", "satpy_relgain.core.radiometry.correct_radiance"],
 )
 def test_what_fails_while_computing_is_passed_on_too(two, failing, monkeypatch):
     monkeypatch.setattr(failing, lambda *_: 1 / 0)

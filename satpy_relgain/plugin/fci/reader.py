@@ -12,7 +12,7 @@ from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import UnreadableFileError
-from satpy_relgain.plugin.netcdf import Hdf5FileHandler
+from satpy_relgain.plugin.fci.netcdf import Hdf5FileHandler
 
 _NO_INDEX = 65535
 _IMAGES = ["effective_radiance", "pixel_quality", "index_map"]

@@ -8,16 +8,15 @@ from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import RelgainError, UnreadableFileError, warn
-from satpy_relgain.plugin.fci_reader import (
+from satpy_relgain.plugin.fci.hdf5 import located, opened
+from satpy_relgain.plugin.fci.reader import (
     FCIFileHandler,
     FCIReader,
     PassingFCIFileHandler,
     changed_names,
 )
+from satpy_relgain.plugin.fci.stock import block_by_block, under_lock
 from satpy_relgain.plugin.files import FileRules, described
-from satpy_relgain.plugin.hdf5 import opened
-from satpy_relgain.plugin.located import located
-from satpy_relgain.plugin.stock import block_by_block, under_lock
 
 
 class LockedFCIFileHandler(FCIL1cNCFileHandler):
