@@ -15,15 +15,15 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Coefficients": "api.coefficients",
-    "Covariances": "srf.matrix",
+    "Covariances": "srf.equations",
     "RelgainError": "errors",
     "destripe": "api.gains",
-    "first_guess": "srf.matrix",
+    "first_guess": "srf.equations",
     "fit_gains": "api.gains",
     "fit_srf": "api.spectra",
     "harmonize": "api.spectra",
     "load_coefficients": "api.coefficients",
-    "relative_srf": "srf.matrix",
+    "relative_srf": "srf.equations",
 }
 
 __all__ = [
