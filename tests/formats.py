@@ -45,7 +45,7 @@ def write_modis(folder, radiance, start=NOON):
     for name, values in {
         "Longitude": longitude,
         "Latitude": latitude,
-        "SensorZenith": 0 * latitude,
+        "SensorZenith": 0 * latitude + np.abs(np.linspace(-65, 64, 271, dtype="f4")),
     }.items():
         add(name, values, SDC.FLOAT32)
     counts = np.nan_to_num(np.rint(radiance / 0.0005), nan=65535).astype(np.uint16)

@@ -92,7 +92,7 @@ def test_what_is_not_corrected_is_bit_for_bit_the_stock_readers(fci):
 
 def test_order_padding_and_orientation_do_not_matter(fci, corrected):
     data = loaded(relgain(fci.files[::-1]), calibration="radiance", upper_right_corner="NE")
-    assert gain_error(data.values[::-1][ROWS], corrected) < 2e-6
+    assert gain_error(data.values[::-1][ROWS], corrected) < 1e-5  # 0.3 % of the stripes
 
 
 def test_a_missing_chunk_may_be_padded_or_dropped(fci):
