@@ -17,6 +17,7 @@ _PACKAGES = {
     "cf_units": "cf-units",
 }
 
+_MOST_LISTED = 20
 MAX_DETECTORS = 50_000
 MAX_BANDS = 20_000
 MAX_NUMBERS = 2**28  # in one set of sums or coefficients: 2 GiB of float64
@@ -77,14 +78,20 @@ def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | 
     return by_lower_case[matches[0]] if matches else None
 
 
+def listed(names: Iterable[object], mark: str = ", ") -> str:
+    """Join names for a message, and only count those of a long list's end."""
+    names = list(names)
+    more = len(names) - _MOST_LISTED
+    return mark.join(map(str, names[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
+
+
 def suggest(word: object, choices: Iterable[str]) -> str:
     """Word the cure for a ``word`` that is not among ``choices``."""
     choices = sorted(choices)
     if not choices:
         return "There are none to choose from."
     match = closest(word, choices)
-    listed = ", ".join(choices[:30]) + (", ..." if len(choices) > 30 else "")
-    return (f"Did you mean {match!r}? " if match else "") + f"Choose from: {listed}."
+    return (f"Did you mean {match!r}? " if match else "") + f"Choose from: {listed(choices)}."
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> str:

@@ -10,15 +10,14 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image, sampled_cells
+from satpy_relgain.api.image import Image
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import sized
+from satpy_relgain.core.numerics import sampled_cells, sized
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
 from satpy_relgain.layout.cells import without_far_values
 from satpy_relgain.layout.plan import Plan
 
-_ENOUGH_CELLS = 24  # of each line
 _REMOVED = "Removed stripes of %s rms from %s (%s)."
 
 
@@ -39,8 +38,8 @@ class Account:
         cls, plan: Plan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
     ) -> "Account":
         """Measure it in a sample of the cells."""
-        before = without_far_values(sampled_cells(cells, _ENOUGH_CELLS))
-        removed = before - plan.leaves(before, sampled_cells(centres, _ENOUGH_CELLS))
+        before = without_far_values(sampled_cells(cells))
+        removed = before - plan.leaves(before, sampled_cells(centres))
         known = np.isfinite(removed)
         if not (plan.corrections and known.any()):
             return cls()

@@ -13,7 +13,7 @@ from satpy_relgain.api.replica import Drawn, Units, error_left, white
 from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.core.bends import Bends, Blocks
 from satpy_relgain.core.lazy import compute
-from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.numerics import rms, sampled_rows
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import silenced
 from satpy_relgain.layout.idmap import IdMap
@@ -27,7 +27,7 @@ from satpy_relgain.swath.lines import swath_lines
 _TELLING = 0.003  # of the radiance: a scene that could hide such stripes is not called clean
 _TRIED = 2.0 ** np.arange(-10, 10, 0.5)  # sizes of stripes, in typical bends
 _DRAWS = 5
-_NOISE_LINES, _NOISE_PATCH = 200, 64  # lines that are sampled, and pixels of each patch
+_NOISE_PATCH = 64  # pixels
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,7 @@ def _noise(image: Image, sizes: _Sizes) -> float | None:
     height, width = image.array.shape
     if min(height, width) < 3:
         return None
-    middle = np.unique(np.linspace(1, height - 2, _NOISE_LINES).astype(int))
+    middle = np.unique(sampled_rows(height - 2)) + 1
     rows = image.data[(middle[:, None] + [-1, 0, 1]).ravel()].compute()
     radiance = image.radiometry.linear(rows).astype(float).reshape(-1, 3, width)
     with np.errstate(all="ignore"):

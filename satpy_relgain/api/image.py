@@ -10,6 +10,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import gather, lazy, map_rows, whole_rows
+from satpy_relgain.core.numerics import sampled_cells
 from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.layout import grid
@@ -23,7 +24,6 @@ DETAIL = "relgain_coefficients"
 TRANSIENT = "relgain_transient"
 MARKS = MARK, DETAIL, TRANSIENT
 
-_ENOUGH_CELLS = 48  # of each line, for a check
 _MEASURED = "where", "cells", "screened", "pixels"
 
 
@@ -237,12 +237,6 @@ class Image:
             width=len(cell_starts(self.path_length, size)),
             dtype=float_type(self.data.dtype),
         )
-
-
-def sampled_cells(cells: np.ndarray, enough: int = _ENOUGH_CELLS) -> np.ndarray:
-    """Take every so many cells along the last axis, and at least ``enough`` if there are."""
-    every = max(cells.shape[-1] // enough, 1)
-    return np.ascontiguousarray(cells[..., ::every])
 
 
 def _screened_sample(cells: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import xarray as xr
 from satpy_relgain.api.image import Image
 from satpy_relgain.core.bends import Bends
 from satpy_relgain.core.lazy import compute, gather
+from satpy_relgain.core.numerics import MINOR, sampled_cells
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.layout.cells import cell_centres, cell_means, screened
@@ -18,8 +19,6 @@ from satpy_relgain.stripes.period import Period, find_period
 
 # Share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage.
 _MOSTLY = 0.5
-_ENOUGH_CELLS = 36  # of a row, to show a period that is that strong
-_GAPPY = 0.3  # share of the cells
 _SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
 _PLAINLY = 1.5
 _CURE = (
@@ -65,15 +64,15 @@ def _stripe_size(lines: np.ndarray) -> float:
 
 
 def _lazy_period(image: Image, *, needed: bool) -> da.Array:
-    every = 1 if needed else max(len(image.cell_centres) // _ENOUGH_CELLS, 1)
-    return gather(partial(_period, columns=image.cell_centres, every=every), image.cells)
+    return gather(partial(_period, image.cell_centres, needed), image.cells)
 
 
-def _period(cells: np.ndarray, columns: np.ndarray, every: int) -> Period | None:
-    gaps = np.isnan(cells[:, ::every])
-    if gaps.sum() > _GAPPY * gaps.size:  # a sample would leave few cells side by side
-        every = 1
-    return find_period(screened(np.ascontiguousarray(cells[:, ::every])), columns[::every])
+def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | None:
+    """A sample shows a strong period, unless gaps leave few of its cells side by side."""
+    sample = sampled_cells(cells)
+    if needed or np.isnan(sample).mean() > MINOR:
+        return find_period(screened(cells), columns)
+    return find_period(screened(sample), sampled_cells(columns))
 
 
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:

@@ -16,10 +16,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.api.image import Image, sampled_cells
+from satpy_relgain.api.image import Image
 from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.core.lazy import compute
-from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.numerics import rms, sampled_cells
 from satpy_relgain.errors import silenced
 from satpy_relgain.layout.cells import gauss_points, screened
 from satpy_relgain.layout.plan import GAINS, Plan

@@ -15,11 +15,9 @@ from satpy_relgain.api.harmonization import plan_harmonization
 from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.lazy import compute
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.srf.matrices import Bands
-
-_MOST_NAMED = 5  # labels
 
 
 def harmonize(
@@ -158,7 +156,7 @@ def _paired(reference: xr.DataArray, spectra: xr.DataArray) -> xr.DataArray:
     unmatched = [*own.difference(theirs), *theirs.difference(own)]
     repeated = [*own[own.duplicated()], *theirs[theirs.duplicated()]]
     if unmatched or repeated:
-        named = ", ".join(repr(str(label)) for label in (unmatched or repeated)[:_MOST_NAMED])
+        named = listed(repr(str(label)) for label in unmatched or repeated)
         fault = "only one of them has" if unmatched else "several rows have"
         raise RelgainError(
             f"The spectra and the reference cannot be paired by label: {fault} {named}. Give each "

@@ -22,6 +22,7 @@ from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import each_block, gather, map_image
+from satpy_relgain.core.numerics import usual_range
 from satpy_relgain.errors import LOG
 from satpy_relgain.gain.apply import laid_over
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
@@ -31,7 +32,7 @@ from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.sensors import sensor_of
-from satpy_relgain.stripes.basis import radiance_range
+from satpy_relgain.stripes.basis import SEEN
 from satpy_relgain.stripes.fit import Wanted
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathBends
@@ -193,7 +194,7 @@ def _keeping_piles(plan: Plan, blocks: np.ndarray) -> Plan:
 
 
 def _with_ceiling(plan: Plan, cells: np.ndarray) -> Plan:
-    _, high = radiance_range(cells)
+    _, high = usual_range(cells, SEEN)
     return replace(plan, ceiling=_HEADROOM * high) if high > 0 else plan
 
 

@@ -26,8 +26,6 @@ from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathBends
 
-_MOST_UNKNOWN = 0.5  # of a scene's detectors
-
 # The widest swath of a fit, over the spacing in a scene that it can serve.
 _NARROWEST, _WIDEST = 0.75, 1.75
 
@@ -86,7 +84,7 @@ def _check_known(ids: np.ndarray, layout: Layout, move: Move | None, stored: Sel
         )
     numbers = layout.renumber(ids, *move) if move else ids
     unknown = np.count_nonzero(~np.isin(numbers, stored.entry.solution.detectors))
-    if unknown > _MOST_UNKNOWN * len(ids):
+    if unknown > len(ids) / 2:
         raise stored.refuse(f"{unknown} of the scene's {len(ids)} detectors were not in the fit")
     if unknown:
         LOG.warning("%d detectors are not in %s, and are left as they are.", unknown, stored.source)

@@ -9,9 +9,9 @@ from satpy_relgain.api.image import Image
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.core.numerics import blanked, positive_median, rms, sampled_lines
-from satpy_relgain.errors import LOG
+from satpy_relgain.errors import LOG, listed
 from satpy_relgain.layout.base import Layout, find, known_ids
-from satpy_relgain.layout.cells import flat_runs, gauss_points
+from satpy_relgain.layout.cells import BLUR, flat_runs, gauss_points
 from satpy_relgain.layout.idmap import IdMap
 from satpy_relgain.layout.plan import GAINS, Plan
 from satpy_relgain.layout.seams import Seams
@@ -19,9 +19,6 @@ from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.result import RowStripes, Stripes
 from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
-
-_MISFIT = 0.04  # of what the gains remove: their own blur in the cells can leave that much
-_NAMED = 10  # lines
 
 
 def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: bool) -> da.Array:
@@ -61,7 +58,7 @@ class _Stage:
         removed = np.abs(sampled_lines(screened) - sampled_lines(left))
         if plan.corrections and np.isfinite(removed).any():
             plan = replace(plan, found={GAINS: rms(removed[np.isfinite(removed)].astype(float))})
-        resolution, flat = _MISFIT * positive_median(removed), flat_runs(cells)
+        resolution, flat = BLUR * positive_median(removed), flat_runs(cells)
         if isinstance(where, Seams):
             found = fit_swaths(left, flat, where, self.columns, self.wanted, resolution)
             return self._declined(plan, found) if isinstance(found, Reason) else _with(plan, found)
@@ -106,14 +103,11 @@ class _Stage:
     def _warn_of_lone_lines(self, stripes: Stripes, plan: Plan) -> None:
         if stripes.parts or plan.corrections:
             return
-        named = ", ".join(map(str, stripes.mended[:_NAMED]))
-        more = " and more" * (len(stripes.mended) > _NAMED)
         LOG.warning(
-            "The %s %s%s of %s are far off in an otherwise clean image, and are mended. If they "
+            "The %s %s of %s are far off in an otherwise clean image, and are mended. If they "
             "are drawn lines, such as a graticule, set transient to false.",
             self.line_word,
-            named,
-            more,
+            listed(stripes.mended),
             self.name,
         )
 

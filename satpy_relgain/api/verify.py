@@ -1,5 +1,6 @@
 """The stages that hold a correction back wherever it would add stripes, and say what is left."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -9,9 +10,9 @@ import numpy as np
 from satpy_relgain.api.image import Image
 from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import robust_sigma
+from satpy_relgain.core.numerics import SIGNIFICANT, robust_sigma
 from satpy_relgain.core.verify import Regions, harmed_regions
-from satpy_relgain.errors import LOG, HeldBackWarning, warn
+from satpy_relgain.errors import LOG, HeldBackWarning, listed, warn
 from satpy_relgain.layout.plan import Plan, Response, Tile
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes import variances
@@ -19,12 +20,8 @@ from satpy_relgain.stripes.fit import FEWEST_LINES
 
 _MUCH = 1 / 3  # of the stripes that there were
 _NOTICEABLE = 3e-4  # of the radiance
-_FEWEST_CELLS = 4
-_FAR_OFF = 6.0  # standard deviations of the lines' medians
-_NAMED = 10  # columns
 
 _MOST_FACTOR = 1.5
-_LEAST_SHOWN = 0.01  # share of the image that a message names
 
 
 def describe_leftover(
@@ -32,7 +29,7 @@ def describe_leftover(
 ) -> list[str]:
     """Word what stays of the stripes that follow the detectors ``ids``, if anything does."""
     alive = np.flatnonzero(~np.isnan(after).all(axis=1))
-    if len(alive) < FEWEST_LINES or len(columns) < _FEWEST_CELLS:
+    if len(alive) < FEWEST_LINES or len(columns) < 2:
         return []
     level = np.mean(np.abs(after), where=after == after)
     bends = Bends.of(after[alive], alive, columns)
@@ -41,7 +38,7 @@ def describe_leftover(
     found = []
     far_off = lines[_far_off(blocks, _NOTICEABLE * level / bends.unit)] if turned else []
     if len(far_off):
-        found.append(f"the columns {', '.join(map(str, far_off[:_NAMED]))} are far off")
+        found.append(f"the columns {listed(far_off)} are far off")
     if not variances.stripes_show(blocks):
         return found
     left = _fixed_rms(blocks, ids[lines]) * bends.unit / level
@@ -58,7 +55,7 @@ def _far_off(blocks: Blocks, least: float) -> np.ndarray:
     """Mark the sharpest bend of each line that is far off."""
     lower, median, upper = blocks.quartiles
     size = np.maximum(np.maximum(lower, -upper), 0)  # that three quarters of the line reach
-    least = max(least, _FAR_OFF * robust_sigma(median))
+    least = max(least, SIGNIFICANT * robust_sigma(median))
     beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
     return size > np.maximum(beside, least)
 
@@ -167,8 +164,8 @@ def _extent(regions: Regions, turned: bool) -> str:
         return "all of"
     bands = np.flatnonzero(regions.flags.any(axis=1))
     first, last = bands[0] * regions.band, (bands[-1] + 1) * regions.band - 1
-    share = max(regions.flags.mean(), _LEAST_SHOWN)
-    return f"{share:.0%}, within {'columns' if turned else 'rows'} {first} to {last}, of"
+    percent = math.ceil(100 * regions.flags.mean())
+    return f"{percent}%, within {'columns' if turned else 'rows'} {first} to {last}, of"
 
 
 def add_leftover(image: Image, plan: da.Array) -> da.Array:

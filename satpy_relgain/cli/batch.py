@@ -9,13 +9,11 @@ from typing import Any, TypeVar
 
 import dask
 
-from satpy_relgain.errors import LOG, RelgainError, explained
+from satpy_relgain.errors import LOG, RelgainError, explained, listed
 
 _ONE_AT_A_TIME = threading.Lock()
 _CONNECT_SECONDS = 20
 T = TypeVar("T")
-
-_MOST_NAMED = 5  # scenes that failed for one cause
 
 
 def in_order(
@@ -87,10 +85,5 @@ class Batch:
         if not self._failed:
             return
         count = sum(map(len, self._failed.values()))
-        lines = [f"{_listed(names)}: {cause}" for cause, names in self._failed.items()]
+        lines = [f"{listed(names)}: {cause}" for cause, names in self._failed.items()]
         raise RelgainError("\n  ".join([f"{count} of {self._total} scenes failed.", *lines]))
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

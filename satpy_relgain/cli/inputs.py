@@ -25,7 +25,7 @@ from typing import Any, TypeVar
 
 import h5py
 
-from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError
+from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError, listed
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader
@@ -40,7 +40,6 @@ _MARKS = [
 TABLE = "table"
 _SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
 _PLATFORM_FIELDS = "platform_name", "platform_shortname", "platform_indicator", "mission_id"
-_MOST_NAMED = 5
 _FILE_MODULES = "satpy_relgain.plugin.fci.hdf5", "satpy_relgain.plugin.fci.netcdf"
 _NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
@@ -174,8 +173,8 @@ def expand(arguments: Iterable[str]) -> list[str]:
     """Turn files, folders, patterns and ``@LIST`` files into absolute paths, each once."""
     paths: list[Path] = []
     for argument in arguments:
-        listed = argument.startswith("@") and not Path(argument).exists()
-        for name in _listed(argument[1:]) if listed else [argument]:
+        is_list = argument.startswith("@") and not Path(argument).exists()
+        for name in _listed(argument[1:]) if is_list else [argument]:
             paths += _matches(Path(name).expanduser())
     return list(dict.fromkeys(os.path.abspath(path) for path in paths))
 
@@ -239,7 +238,7 @@ def _known_files(reader: Any, rules: FileRules, given: list[str]) -> dict[str, d
             "Skipped %d file(s) that %s does not know by name: %s",
             len(unknown),
             reader.name,
-            ", ".join(unknown[:_MOST_NAMED]),
+            listed(unknown),
         )
     return found
 
@@ -267,7 +266,7 @@ def skipping_unreadable(
         except Exception as error:
             if not _comes_from_a_file(error):
                 raise
-            return None, [*notes, f"Cannot read {group.name} ({', '.join(files[:3])}): {error!r}"]
+            return None, [*notes, f"Cannot read {group.name} ({listed(files)}): {error!r}"]
     return None, notes
 
 

@@ -7,12 +7,11 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
-from satpy_relgain.core.numerics import TINY_SINGLE, rms, sized
+from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, rms, sized
 from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import GainSums, Moments, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
-_MANY = 0.2  # of the stripes' power
 _CHOSEN = -1  # stands for offset=None in a file
 _DETECTOR = Variable(
     "detector",
@@ -97,7 +96,7 @@ class GainEntry(Entry):
     @property
     def leaves_stripes(self) -> bool:
         """Whether the data had many stripes that change from scan to scan, which no gains hold."""
-        return findings_of(self.sums, self.solution).transient_share > _MANY
+        return findings_of(self.sums, self.solution).transient_share > MINOR
 
     def to_dataset(self) -> xr.Dataset:
         """Give the entry as it stands in a file."""

@@ -19,10 +19,9 @@ from satpy_relgain.coefficients.file import (
     read_origins,
 )
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.errors import RelgainError, listed, warn
 
 _GIVEN = "the given coefficients"
-_MOST_LISTED = 20
 
 
 class Given(NamedTuple):
@@ -103,7 +102,7 @@ def _matching(
     ]
     for wanted, has_it in needs:
         if not any(map(has_it, candidates)):
-            held = "; ".join(sorted(set(map(str, candidates)))[:_MOST_LISTED])
+            held = listed(sorted(set(map(str, candidates))), "; ")
             raise RelgainError(
                 f"Found nothing for {wanted} in {where}, only: {held or 'no coefficients'}. "
                 f"Fit {scene} of this platform with 'satpy-relgain fit', or point 'coefficients' "

@@ -11,18 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import ratio, typical, typical_size
+from satpy_relgain.core.numerics import FLOOR, ROUNDING_SINGLE, ratio, typical, typical_size
 
 STRIPE_GAIN = 6  # variance of the bends of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
 _PER_NEIGHBOURS = np.array([0, 1 / 2, 1 / 6], np.float32)
-_FLOOR = 0.05  # of the typical variance, so that no cell gets an unbounded weight
-_FINEST = 1e-3  # of the typical bend: the least scatter that is believed, even without noise
-_LARGEST = 1e6  # typical bends; anything larger is cut down, so that its square fits float32
 _CELLS_PER_BLOCK = 4
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
-_MOST_RAGGED = 4  # times as many blocks in all
 
 
 class Quartiles(NamedTuple):
@@ -126,7 +122,8 @@ class Bends:
         np.copyto(value, 0, where=~known)
         unit = typical_size(value) or 1.0
         value /= unit
-        value = np.clip(value, -_LARGEST, _LARGEST, out=value).astype(np.float32, copy=False)
+        largest = 1 / ROUNDING_SINGLE  # so that its square fits float32
+        value = np.clip(value, -largest, largest, out=value).astype(np.float32, copy=False)
         trust = known.astype(np.float32) if trust is None else known * trust[1:-1]
         return cls(value, trust, stencil, columns, unit)
 
@@ -183,12 +180,7 @@ class Bends:
         return self._weights(nine_lines(squares), nine_lines(self._known.view(np.uint8)))
 
     def _weights(self, squares: np.ndarray, count: np.ndarray) -> np.ndarray:
-        """Invert the mean of ``count`` squares, which are used up."""
-        variance = np.divide(squares, count + (count == 0), out=squares)
-        variance += np.float32(_FLOOR * typical(variance) + _FINEST**2)
-        weight = np.divide(self.trust, variance, out=variance)
-        weight *= count > 1
-        return weight
+        return inverse_variance(squares, count, self.trust, ROUNDING_SINGLE)
 
     @cached_property
     def _membership(self) -> np.ndarray:
@@ -200,7 +192,7 @@ class Bends:
         known = np.count_nonzero(self._known, axis=0)
         in_a_line = typical(np.count_nonzero(self._known, axis=1))
         blocks = np.clip(in_a_line / _CELLS_PER_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS)
-        blocks *= min(np.count_nonzero(known) / max(in_a_line, 1), _MOST_RAGGED)
+        blocks *= np.count_nonzero(known) / max(in_a_line, 1)
         from_centre = (2 * np.cumsum(known) - known - known.sum()) / max(2 * known.sum(), 1)
         label = np.rint(from_centre * (int(blocks) - 1 | 1))
         return (label[:, None] == np.unique(label)).astype(np.float32)
@@ -216,6 +208,22 @@ class Bends:
         mean = ratio(self.block_sums(weight * self.value), total)
         columns = self.block_sums(self.columns) / self._membership.sum(axis=0)
         return Blocks(mean, total, columns)
+
+
+def inverse_variance(
+    squares: np.ndarray, count: np.ndarray, trust: np.ndarray, least: float
+) -> np.ndarray:
+    """Give weights from local sums of ``count`` squares, which are used up.
+
+        weight = trust / (squares / count + FLOOR * the typical variance + least)
+
+    It is zero where the variance rests on one value.
+    """
+    variance = np.divide(squares, count + (count == 0), out=squares)
+    variance += np.float32(FLOOR * typical(variance) + least)
+    weight = np.divide(trust, variance, out=variance)
+    weight *= count > 1
+    return weight
 
 
 def with_both_sides(operation: np.ufunc, values: np.ndarray) -> np.ndarray:

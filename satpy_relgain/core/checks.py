@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cache
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from satpy_relgain.core.numerics import rms
 
 RESIDUAL_LIMIT = 0.1
 SPLIT_LIMIT = 6  # times the dispersion; chance gives twice
-_RESAMPLES = 200
 
 
 class Code(StrEnum):
@@ -66,25 +64,19 @@ class Checks:
     ) -> "Checks":
         """Resample the groups, given how far each (first axis) pulls on each value of the result.
 
-        A resample that draws group g n[g] times moves the result by sum(n[g] * influence[g]). So
+        A resample that draws group g n[g] times moves the result by sum(n[g] * influence[g]).
+        Over all resamples of G groups, cov[n] = I - 1 / G. So
 
-            dispersion**2 = influence' cov[n] influence
+            dispersion**2 = sum((influence - its mean)**2)
             split_half = 2 * (sum of the even groups' influence - sum of the odd groups')
         """
         pulls = influence[np.any(influence != 0, axis=1)]
         if len(pulls) < 2:
             return cls(residual)
-        variance = np.einsum("gv,gv->v", _draw_covariance(len(pulls)) @ pulls, pulls)
+        variance = len(pulls) * pulls.var(axis=0)
         dispersion = float(np.sqrt(np.average(variance, weights=weights)))
         split = 2 * (influence[::2].sum(axis=0) - influence[1::2].sum(axis=0))
         return cls(residual, dispersion, rms(split, weights))
-
-
-@cache
-def _draw_covariance(groups: int) -> np.ndarray:
-    chances = np.full(groups, 1 / groups)
-    draws = np.random.default_rng(0).multinomial(groups, chances, _RESAMPLES)
-    return np.cov(draws.T)
 
 
 def residual_reason(residual: float) -> Reason | None:

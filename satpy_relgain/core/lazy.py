@@ -27,9 +27,9 @@ from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 from threadpoolctl import ThreadpoolController
 
+from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import RelgainError, warn
 
-_BLOCK = 2**22  # values per block, for arrays that are not lazy yet
 _SHIELDED: ContextVar[bool] = ContextVar("shielded", default=False)
 
 
@@ -130,7 +130,7 @@ def lazy(array: Any, axis: int = 0) -> da.Array:
     data = np.asarray(data)
     data = data.copy(order="K") if _may_change(data) else data.view()
     data.flags.writeable = False
-    step = max(1, _BLOCK * data.shape[axis] // max(data.size, 1))
+    step = max(1, BLOCK * data.shape[axis] // max(data.size, 1))
     blocks = np.split(data, range(step, data.shape[axis], step), axis)
 
     name = f"relgain-array-{_content_hash(blocks)}"

@@ -1,16 +1,35 @@
-"""Small numerical tools that all solvers share: robust sizes, samples, and sums by bin."""
+"""What all solvers share: robust sizes, samples, sums by bin, and the few levels that they go by.
+
+A size is a median, and a standard deviation is ``robust_sigma``. Whatever is tested, be it a
+stripe, a match or an outlier, must stand out by ``SIGNIFICANT`` of those.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+SIGNIFICANT = 4.0  # standard deviations
+LIKELY = 2.5  # the same, where a mistake costs little either way
+CHANCE, LIKELY_CHANCE = special.ndtr([-SIGNIFICANT, -LIKELY]).tolist()
+SHARED_BY = 2  # neighbours that count as one value, as they share their cells or their weather
+NEIGHBOURS = 9  # detectors, modes or bands, whose median or mean stands for the one in the middle
+PASSES = 3  # of a fit that is weighed again by what it leaves
+
+NEARLY_ALL = 0.97  # of the values; the rest may be anything
+MINOR = 0.2  # of a whole, or of what is usual; a part with less does not count
+FLOOR = 0.05  # of a typical variance or weight, that a divisor has at least
+
+ROUNDING, ROUNDING_SINGLE = 1e-13, 1e-6  # relative errors that sums in float64 and float32 reach
 TINY = 1e-300  # keeps a float64 denominator off zero, and changes no other value
 TINY_SINGLE = 1e-30  # the same for float32, or where the quotient must stay far from overflow
-MAD_TO_SIGMA = 1.4826  # standard deviation of a normal distribution, over its median absolute value
-_SAMPLED_LINES = 128
+MAD_TO_SIGMA = float(1 / special.ndtri(3 / 4))  # of a normal distribution
 
-_CACHED = 2**16  # cells that stay in the processor's cache
+CACHED = 2**16  # values that stay in the processor's cache
+TILE = 2**18  # values for work of many short steps, on fewer of which threads queue up
+BLOCK = 2**22  # values that are held at a time
+_SAMPLED_LINES, _SAMPLED_CELLS = 128, 44
 
 
 def ratio(top: Any, bottom: Any) -> np.ndarray:
@@ -66,6 +85,12 @@ def sampled_lines(values: np.ndarray) -> np.ndarray:
     return values[sampled_rows(len(values))]
 
 
+def sampled_cells(cells: np.ndarray) -> np.ndarray:
+    """Take every so many cells along the last axis, which leaves a few dozen."""
+    every = max(cells.shape[-1] // _SAMPLED_CELLS, 1)
+    return np.ascontiguousarray(cells[..., ::every])
+
+
 def positive_median(values: np.ndarray) -> float:
     """Take the median of the positive values, or zero if there are none."""
     ordered = np.sort(values[values > 0])
@@ -88,6 +113,23 @@ def robust_sigma(values: np.ndarray) -> float:
     """Estimate the standard deviation about zero from the values that are not zero."""
     lines = values if values.ndim == 1 else sampled_lines(values)
     return MAD_TO_SIGMA * positive_median(np.abs(lines))
+
+
+def winsorised(values: np.ndarray) -> np.ndarray:
+    """Cut the outliers down to ``SIGNIFICANT`` standard deviations."""
+    limit = SIGNIFICANT * robust_sigma(values)
+    return np.clip(values, -limit, limit)
+
+
+def usual_range(values: np.ndarray, share: float = NEARLY_ALL) -> tuple[float, float]:
+    """Give the quantiles 1 - ``share`` and ``share`` of an image; infinite if it has no values."""
+    sample = sampled_lines(values)
+    sample = sample[np.isfinite(sample)]
+    sample = sample if sample.size else values[np.isfinite(values)]
+    if not sample.size:
+        return -np.inf, np.inf
+    low, high = quantiles(sample, [1 - share, share]).tolist()
+    return low, high
 
 
 def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.ndarray:
@@ -116,7 +158,7 @@ def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np
     slot = slot.ravel()
     flat = [[factor.ravel() for factor in factors] for factors in products]
     total = np.zeros((len(products), size))
-    step = max(_CACHED, size)
+    step = max(CACHED, size)
     for start in range(0, len(slot), step):
         part = slice(start, start + step)
         slots = slot[part].astype(np.intp, copy=False)

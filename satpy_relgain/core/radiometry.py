@@ -15,7 +15,6 @@ from satpy_relgain.sensors import sensor_of
 KELVIN = "K"
 _COLDEST, _HOTTEST = 30, 3000  # kelvin
 _USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767, 65535])
-_HIGHEST_LOW_FILL, _LOWEST_HIGH_FILL = -99, 32767
 _HUGE = 1e30
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
 _FREQUENCIES = "frequency_range", "frequency_double_sideband", "frequency_quadruple_sideband"
@@ -120,13 +119,13 @@ class Radiometry:
         low = np.fmin.reduce(values, axis=None)
         high = np.fmax.reduce(values, axis=None)
         if self.wavenumber is not None:
-            if low < _COLDEST or high > _HOTTEST:
-                return (values < _COLDEST) | (values > _HOTTEST)
-        elif low <= _HIGHEST_LOW_FILL or high >= _LOWEST_HIGH_FILL:
-            fills = _USUAL_FILLS.astype(np.result_type(values, np.float32))
-            huge = np.abs(values.astype(np.float64, copy=False)) > _HUGE
-            return np.isin(values, fills) | huge
-        return None
+            has_any = low < _COLDEST or high > _HOTTEST
+            return (values < _COLDEST) | (values > _HOTTEST) if has_any else None
+        fills = _USUAL_FILLS.astype(float_type(values.dtype))
+        has_huge = float(low) < -_HUGE or float(high) > _HUGE
+        if not (has_huge or np.any((low <= fills) & (fills <= high))):
+            return None
+        return np.isin(values, fills) | (np.abs(values.astype(float, copy=False)) > _HUGE)
 
     def linear(self, values: np.ndarray) -> np.ndarray:
         """Convert to floats that are linear in radiance, NaN where ``missing``.

@@ -12,6 +12,8 @@ import numpy as np
 from scipy import sparse, special
 from scipy.linalg import lapack
 
+from satpy_relgain.core.numerics import FLOOR
+
 
 def difference_matrix(
     places: np.ndarray, count: int, summed: np.ndarray | None = None
@@ -31,7 +33,7 @@ def difference_matrix(
     return sparse.csr_array((factors.ravel(), (rows, places.ravel())), (len(places), count))
 
 
-def jackknife_pulls(weighted: np.ndarray, share: np.ndarray, least_rest: float) -> np.ndarray:
+def jackknife_pulls(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Give each group's pull on a weighted sum. The squares add up to the variance of that sum.
 
         pull[g] = (weighted[g] - share[g] * sum(weighted)) / sqrt(1 - share[g])
@@ -39,17 +41,16 @@ def jackknife_pulls(weighted: np.ndarray, share: np.ndarray, least_rest: float) 
     Args:
         weighted: Each group's (first axis) sum of weight * value.
         share: Each group's share of the weight.
-        least_rest: The least share that the other groups are taken to have.
 
     Examples:
         The values 1 and 3 have the variance 2, so their sum has the variance 4.
 
-        >>> pulls = jackknife_pulls(np.array([1.0, 3.0]), np.array([0.5, 0.5]), 0.0)
+        >>> pulls = jackknife_pulls(np.array([1.0, 3.0]), np.array([0.5, 0.5]))
         >>> round(float(pulls @ pulls), 9)
         4.0
     """
     surplus = weighted - share * weighted.sum(axis=0)
-    return surplus / np.sqrt(np.maximum(1 - share, least_rest))
+    return surplus / np.sqrt(np.maximum(1 - share, FLOOR))
 
 
 def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
@@ -100,3 +101,20 @@ def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) ->
     inverse = triangle + triangle.T
     np.fill_diagonal(inverse, triangle.diagonal())
     return inverse
+
+
+def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, float]:
+    """Give the share of a pattern that some groups show together, and its standard error.
+
+    For the pattern t and the data d, each group has the score sum(w * t * d) and the information
+    sum(w * t**2). The share is sum(score) / sum(information), and the error is the jackknife's.
+
+    Examples:
+        >>> np.round(fitted_share(np.array([1.0, 3.0]), np.ones(2)), 9)
+        array([2., 1.])
+    """
+    total = information.sum()
+    if np.count_nonzero(information) < 2:
+        return 1.0, np.inf
+    influence = jackknife_pulls(score, information / total)
+    return float(score.sum() / total), float(np.linalg.norm(influence) / total)

@@ -11,20 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.bends import Bends
-from satpy_relgain.core.numerics import MAD_TO_SIGMA, blanked, ratio, typical, typical_size
+from satpy_relgain.core.numerics import (
+    LIKELY,
+    MINOR,
+    SHARED_BY,
+    SIGNIFICANT,
+    blanked,
+    ratio,
+    robust_sigma,
+    typical,
+)
 
 BREAK_EVEN = 0.5
 _SECTIONS = 6  # along the scan
-_LEAST_BAND = 16  # lines
-_CLEARLY = 6.0  # standard errors
-_PLAINLY = 2.0  # standard errors
-_REMNANT = 0.1  # of the regions: if a correction helps in fewer, all of it is held back
-_SHARED_BY = 2  # neighbouring bends that count as one
-_OUTLIER = 5.0  # standard deviations; a line beyond that and any likely share is an edge
+LEAST_STRIP = 16  # lines
 _MOST_SHARE = 4.0
-_MOST_SCALING = 0.2
 _SPANS = (1, 4, 16)  # bands that are judged together
-_BANDS, _SECTIONS_OF_A_BAND, _EACH = (0,), (1,), ()  # axes to sum over
 
 
 class Regions(NamedTuple):
@@ -63,11 +65,11 @@ class _Evidence(NamedTuple):
 
     def plainly_helps(self) -> np.ndarray:
         surplus = self.pull - BREAK_EVEN * self.strength
-        return surplus > _PLAINLY * np.sqrt(self.variance)
+        return surplus > LIKELY * np.sqrt(self.variance)
 
     def clearly_harms(self, shared_by: int = 1) -> np.ndarray:
         shortfall = self.strength - self.pull
-        is_clear = shortfall > _CLEARLY * np.sqrt(shared_by * self.variance)
+        is_clear = shortfall > SIGNIFICANT * np.sqrt(shared_by * self.variance)
         return is_clear & (self.pull < BREAK_EVEN * self.strength)
 
 
@@ -76,17 +78,17 @@ def harmed_regions(
     before: np.ndarray, after: np.ndarray, columns: np.ndarray, scan_rows: int
 ) -> Regions | None:
     """Find where the cells ``after`` clearly have more stripes, in bands of whole scans."""
-    if len(before) < _LEAST_BAND or before.shape[1] < 2:
+    if len(before) < LEAST_STRIP or before.shape[1] < 2:
         return None
     before = blanked(before, np.isnan(after))
     alive = np.flatnonzero(~np.isnan(before).all(axis=1))
-    if len(alive) < _LEAST_BAND or np.nanmin(before) == np.nanmax(before):
+    if len(alive) < LEAST_STRIP or np.nanmin(before) == np.nanmax(before):
         return None
     pull, strength, benefit = _by_cell(before[alive], after[alive], alive, columns)
 
     section = np.arange(len(columns)) * min(_SECTIONS, len(columns)) // len(columns)
     members = np.eye(section[-1] + 1, dtype=np.float32)[section]
-    band = scan_rows * -(-_LEAST_BAND // scan_rows)
+    band = scan_rows * -(-LEAST_STRIP // scan_rows)
     bands = -(-len(before) // band)
 
     def by_section(values: np.ndarray) -> np.ndarray:
@@ -122,7 +124,7 @@ def _by_cell(
     weight /= np.maximum(sway / (typical(sway) or 1.0), 1)
 
     scaling = ratio(np.abs(change[1:-1]), np.abs(level))
-    np.minimum(scaling, _MOST_SCALING, out=scaling)
+    np.minimum(scaling, MINOR, out=scaling)
     weighted = weight * bends.value
     return weighted * removed, weight * removed**2, weighted * bends.value * scaling
 
@@ -132,12 +134,12 @@ def _evidence(pull: np.ndarray, strength: np.ndarray) -> _Evidence:
     share = ratio(pull.sum(axis=1), strength.sum(axis=1))[:, None]
     root = np.sqrt(strength)
     scatter = ratio(pull - share * strength, root)
-    usual_noise = MAD_TO_SIGMA * typical_size(scatter.reshape(-1, pull.shape[2]))
-    credible = np.abs(pull) < _OUTLIER * usual_noise * root + _MOST_SHARE * strength
+    usual_noise = robust_sigma(scatter.reshape(-1, pull.shape[2]))
+    credible = np.abs(pull) < SIGNIFICANT * usual_noise * root + _MOST_SHARE * strength
 
     pull, strength = pull * credible, strength * credible
     own_noise = ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(strength, axis=1))
-    variance = _SHARED_BY * np.maximum(own_noise, usual_noise**2) * strength.sum(axis=1)
+    variance = SHARED_BY * np.maximum(own_noise, usual_noise**2) * strength.sum(axis=1)
     return _Evidence(pull.sum(axis=1), strength.sum(axis=1), variance)
 
 
@@ -148,15 +150,15 @@ def _harmed(evidence: _Evidence) -> np.ndarray:
     for span in (*_SPANS, bands):
         spans = evidence.in_spans(span)
         # Stripes that the correction does not know of run through all sections alike.
-        whole_rows = spans.total(_SECTIONS_OF_A_BAND).clearly_harms(shared_by=sections)
+        whole_rows = spans.total(axes=(1,)).clearly_harms(shared_by=sections)
         harmed = spans.clearly_harms() | whole_rows
         flags |= harmed[np.arange(bands) // span]
     if not flags.any():
         return flags
     spared = evidence.plainly_helps() | ~flags
-    if np.mean(spared[evidence.strength > 0]) < _REMNANT:
+    if np.mean(spared[evidence.strength > 0]) < MINOR:
         return np.ones_like(flags)
     # A large region may be harmed as a whole, and yet have parts that are not.
-    for axes in (_SECTIONS_OF_A_BAND, _BANDS, _EACH):
+    for axes in ((1,), (0,), ()):  # whole strips, whole sections, and each region
         flags &= ~evidence.total(axes, chosen=flags).plainly_helps()
     return flags

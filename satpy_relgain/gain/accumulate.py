@@ -5,28 +5,28 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
-from satpy_relgain.core.numerics import add_up, positive_median, quantiles
-from satpy_relgain.gain.pairs import pair_up, sum_pairs
+from satpy_relgain.core.numerics import (
+    MINOR,
+    NEIGHBOURS,
+    add_up,
+    positive_median,
+    typical_size,
+    usual_range,
+)
+from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_RADIANCE, GainSums, Moments
 from satpy_relgain.layout.base import find, known_ids
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.layout.seams import BINS_PER_ROW, REACH, Seams
 from satpy_relgain.swath.profiles import SwathCells
 
-_NEIGHBOURS = 9  # detectors against whose median one is judged
 _MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority
 _FEW_WINDOWS = 5  # if the detectors fill no more, all are judged against one median
-_JUDGED_ROWS, _JUDGED_CELLS = 200, 100
-_USUAL_VALUES = 0.02, 0.98  # quantiles; beyond them a fire would make its detector look wild
-_JUDGED = 0.2  # of the cells that the usual detector has
 _LEAST_VARIANCE = 1e-5  # relative; keeps rounding from passing for contrast in a flat field
 _OFF_LEVEL, _OFF_CONTRAST = 2, 5  # times too high or too low
 _NOISY = 3.0  # times the median variance
 
 _LEAST_GROUP = 20  # rows; thinner groups share too much weather to count as independent
 _STRETCHES = 15  # groups along the scan, where detectors do not repeat
-_REACH = 0.75  # swath spacings from the centre line, which leaves room for swaths that widen
-_BEFORE_GAP, _AFTER_GAP = 3, 5  # rows that lose their pairs, so that none bridges a dropped chunk
-_SAMPLED_ROWS = 64
 
 
 def find_dead(
@@ -44,7 +44,7 @@ def find_dead(
         A flag and the number of usable cells for each detector.
     """
     unusable = np.isnan(cells)
-    values = _without_tails(cells)
+    values = np.clip(cells, *usual_range(cells))  # or a fire would make its detector look wild
     np.copyto(values, 0, where=unusable)
     sums = add_up(place, count + 1, (~unusable,), (values,), (values, values))
     number, total, squares = sums[:, :count]
@@ -52,11 +52,11 @@ def find_dead(
     if not number.any():
         return dead, number
 
-    judged = number > _JUDGED * np.median(number[number > 0])
+    judged = number > MINOR * np.median(number[number > 0])
     mean = total[judged] / number[judged]
     variance = squares[judged] / number[judged] - mean**2
     contrast = np.sqrt(np.maximum(variance, _LEAST_VARIANCE * mean**2))
-    window = _NEIGHBOURS * spread or max(_NEIGHBOURS, count // _MOST_DEAD | 1)
+    window = NEIGHBOURS * spread or max(NEIGHBOURS, count // _MOST_DEAD | 1)
     usual_mean = _usual(mean, window)
     usual_contrast = _usual(contrast, window)
     has_level = usual_mean > usual_contrast / 2
@@ -65,17 +65,6 @@ def find_dead(
     if spread:
         dead = binary_dilation(dead, iterations=2 * spread)
     return dead, number
-
-
-def _without_tails(cells: np.ndarray) -> np.ndarray:
-    down = max(len(cells) // _JUDGED_ROWS, 1) | 1
-    along = max(cells.shape[1] // _JUDGED_CELLS, 1)
-    sample = cells[::down, ::along]
-    sample = sample[np.isfinite(sample)]
-    if not sample.size:
-        return cells.copy()
-    low, high = quantiles(sample, _USUAL_VALUES).tolist()
-    return np.clip(cells, low, high)
 
 
 def _usual(values: np.ndarray, window: int) -> np.ndarray:
@@ -124,8 +113,8 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
     cells, heights, _, swath, distance = SwathCells.of(cells, seams, between)
     if not seams.placed.all():
         cells[~seams.is_placed(swath)] = np.nan
-    for gap in np.flatnonzero(np.diff(heights) != 1):
-        cells[max(gap - _BEFORE_GAP, 0) : gap + _AFTER_GAP] = np.nan
+    for gap in np.flatnonzero(np.diff(heights) != 1) + 1:  # so that no pair bridges a dropped chunk
+        cells[max(gap - LONGEST_PAIR // 2, 0) : gap + LONGEST_PAIR // 2] = np.nan
 
     reach = swath_reach(seams)
     sums = _sum(
@@ -145,7 +134,7 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
 
 def swath_reach(seams: Seams) -> int:
     """Count the bins on each side of the centre line."""
-    return int(_REACH * seams.spacing * BINS_PER_ROW)
+    return int(REACH * seams.spacing * BINS_PER_ROW)
 
 
 def swath_places(distance: np.ndarray, reach: int) -> np.ndarray:
@@ -222,6 +211,5 @@ def _sum(
 
 def _unit(cells: np.ndarray) -> float:
     """Choose a power of two near the cells. In that unit, squares and inverses fit float32."""
-    sample = cells[:: max(1, len(cells) // _SAMPLED_ROWS)]
-    usual = positive_median(np.abs(sample)) or 1.0
+    usual = typical_size(cells) or 1.0
     return float(2.0 ** np.rint(np.log2(usual)))

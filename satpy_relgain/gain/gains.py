@@ -7,20 +7,16 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from satpy_relgain.core.checks import Checks, Reason
-from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.numerics import MINOR, rms
 from satpy_relgain.gain.sums import GainSums, Survey
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.layout.seams import BINS_PER_ROW, RIPPLE
 
 MARGIN = 3  # bins of zero on either side
 PARTS = 4  # fine bins in each bin
 _HELD = 2  # bins over which the outermost value is held: pixels lie a little further out than cells
 _BIN_BLUR = 1 / 24  # of the second difference, by which a bin's mean exceeds its central value
-_DECIMALS = 12  # so that the spline ends on an exact zero
 
-_MINOR = 0.2  # of the stripes
 _FINE_BLUR = 1 / 8  # of the second difference: that of the bins, and of straight lines between them
-
-_FAINTEST = 3e-5  # relative rms of stripes that can be told apart
 
 
 def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np.ndarray:
@@ -39,7 +35,7 @@ def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np
     central = np.interp(bins, detectors, values) * inside
     central[1:-1] -= _BIN_BLUR * np.diff(central, 2)
     position = np.clip(distance * BINS_PER_ROW, -reach, reach)
-    return CubicSpline(bins, central)(position).round(_DECIMALS)
+    return CubicSpline(bins, central)(position) * (np.abs(position) < reach)
 
 
 def fine_distances(detectors: np.ndarray) -> np.ndarray:
@@ -110,7 +106,7 @@ class Gains:
             return "none"
         if not self.offset.any():
             return "gains"
-        mostly_offsets = np.std(self.gain) < _MINOR * np.std(self.level)
+        mostly_offsets = np.std(self.gain) < MINOR * np.std(self.level)
         return "offsets" if mostly_offsets else "gains and offsets"
 
     def without_offsets(self) -> "Gains":
@@ -159,6 +155,6 @@ def findings_of(sums: GainSums, gains: Gains) -> Findings:
     offside = transient = np.nan
     if survey.swaths:
         offside = float(np.sqrt(survey.offside / survey.swaths))
-    if survey.swaths and survey.stripes / survey.swaths > _FAINTEST**2:
+    if survey.swaths and survey.stripes / survey.swaths > RIPPLE**2:
         transient = float(np.clip(1 - survey.fixed / survey.stripes, 0, 1))
     return Findings(offside, difference, gains.nature, transient)

@@ -19,27 +19,27 @@ import numpy as np
 from scipy.fft import dct, dctn, idct
 from scipy.ndimage import uniform_filter1d
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import (
+    CHANCE,
+    NEIGHBOURS,
+    PASSES,
+    ROUNDING,
+    SHARED_BY,
+    SIGNIFICANT,
+    TINY,
+)
 from satpy_relgain.core.shrinkage import chance_excess, damped_inverse
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom, normal_equations
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
 
-FALSE_ALARM = 1e-4  # chance that noise alone passes for stripes
-_NYQUIST = 0.5  # cycles a row
+LEAST_FREEDOM = 0.6  # of the noise of a pair: about two scans
 _HALF_FREEDOM = 15  # degrees of freedom that are pooled on either side of a mode
-_LEAST_POOLED = 0.5
 
 # A smooth function has one level of signal between two of these frequencies, in cycles a row.
 _BAND_EDGES = [0.3, 0.45, 0.6, 0.8, 1.3]
 _FALLING_FROM = 2  # the band from which resampling leaves ever less
 _ROLL_OFF = 6  # power of the frequency by which the first guess falls
-_ROUNDS = 4
-_APART = 16  # times the power of its band, at which a mode gets a level of its own
-_HIGHEST_APART = 0.6  # cycles a row
-_LEAST_KEPT = 1e-9
-_LEAST_SIGNAL, _LEAST_SHARE = 1e-24, 1e-8  # the second is of the strongest band
 
-_SCENERY_MODES = 9  # over which the power is averaged
 _SCENERY_PEAK = 4  # times that average, that one mode may have by chance
 _SCENERY_MARGIN = 2  # times the detectors' own power
 
@@ -48,12 +48,6 @@ _SCENERY_MARGIN = 2  # times the detectors' own power
 HIDDEN_FAST, HIDDEN_SLOW = 1.2, 1.7
 _SLOW, _FAST = 0.03, 0.25  # cycles a row at which those two hold
 _LEAST_EXCESS = {Shape.RING: 1.2, Shape.SMOOTH: 1.2, Shape.CHAIN: 2.0}  # worth the risk
-_LEVEL_EXCESS = 40.0  # power over noise at which the mean level stands out by itself
-_WELL_KNOWN = 15  # degrees of freedom; with fewer, it must stand out further
-_LEAST_FREEDOM = 0.1
-_SHARED_BY = 2  # neighbouring modes that count as one
-_UNMEASURED = 1e-9  # of the strongest mode
-_LEAST_NOISE = 1e-18  # of the greatest strength
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
 
@@ -66,7 +60,7 @@ def smoothed_noise(
         order = np.arange(len(measured))
         of_neighbours = np.interp(order, order[1::2], measured[1::2])
         measured = np.where(frequency == 0, measured, np.maximum(measured, of_neighbours))
-    reach = min(int(_HALF_FREEDOM / max(freedom, _LEAST_POOLED)), len(measured) // 2)
+    reach = min(int(_HALF_FREEDOM / freedom), len(measured) // 2)
     width = 2 * reach + 1
     noise = uniform_filter1d(measured, width, mode="mirror")
     slowest = measured[:width]
@@ -98,13 +92,13 @@ class Spectrum:
         """The modes that show stripes best. In a chain, the slow half may be scenery."""
         if self.shape is Shape.CHAIN:
             return self.frequency >= np.median(self.frequency)
-        return self.frequency <= _NYQUIST
+        return self.frequency <= NYQUIST
 
     def white_signal(self) -> np.ndarray:
         """Give all modes the power that the telling ones have: sum(b**2) / sum(strength**2)."""
         telling = self.telling
         power = np.sum(self.right[telling] ** 2) / np.sum(self.strength[telling] ** 2)
-        return np.full(len(self.right), power + _LEAST_SIGNAL)
+        return np.full(len(self.right), power + ROUNDING**2)
 
     def scenery(self, signal: np.ndarray) -> np.ndarray:
         """Give, as noise, the power that modes have beyond that of independent detectors.
@@ -113,7 +107,7 @@ class Spectrum:
         sees them.
         """
         power = (self.right / self.strength) ** 2
-        averaged = uniform_filter1d(power, _SCENERY_MODES, mode="mirror")
+        averaged = uniform_filter1d(power, NEIGHBOURS, mode="mirror")
         power = np.maximum(averaged, power / _SCENERY_PEAK)
         return self.strength * (power - _SCENERY_MARGIN * signal)
 
@@ -126,11 +120,11 @@ class Spectrum:
 
         A mode far above its band, as an odd-even pattern or a ramp is, gets S = (x / kept)**2.
         """
-        signal = guess / (1 + (self.frequency / _NYQUIST) ** _ROLL_OFF)
-        for _ in range(_ROUNDS):
+        signal = guess / (1 + (self.frequency / NYQUIST) ** _ROLL_OFF)
+        for _ in range(PASSES):
             inverse = damped_inverse(self.normal, noise, signal)
             value = inverse @ self.right
-            kept = np.clip(1 - np.diag(inverse) * noise / signal, _LEAST_KEPT, 1)
+            kept = np.clip(1 - np.diag(inverse) * noise / signal, ROUNDING, 1)
             signal = self._next_signal(value, kept, signal)
         return signal
 
@@ -139,14 +133,14 @@ class Spectrum:
         band = np.searchsorted(edges, self.frequency)
         own_power = (value / kept) ** 2
         own_noise = signal * (1 - kept) / kept
-        may_part = (self.frequency <= _HIGHEST_APART) & (self.shape is not Shape.CHAIN)
+        may_part = (self.frequency <= NYQUIST) & (self.shape is not Shape.CHAIN)
         apart = np.zeros(len(value), bool)
         for _ in range(2):  # the second time without the modes that stand apart
             power = np.bincount(band, value**2 * ~apart)
-            level = power / np.maximum(np.bincount(band, kept * ~apart), _LEAST_KEPT)
+            level = power / np.maximum(np.bincount(band, kept * ~apart), ROUNDING)
             level[_FALLING_FROM:] = np.minimum.accumulate(level[_FALLING_FROM:])
-            apart = may_part & (own_power > _APART * (level[band] + own_noise))
-        floor = _LEAST_SHARE * level.max() + _LEAST_SIGNAL
+            apart = may_part & (own_power > SIGNIFICANT**2 * (level[band] + own_noise))
+        floor = ROUNDING * level.max() + ROUNDING**2
         return np.maximum(np.where(apart, own_power, level[band]), floor)
 
 
@@ -207,11 +201,11 @@ def _solve(steps: PairSteps, count: int, shape: Shape) -> Estimate:
     if not len(frequency):
         return Estimate(np.zeros(count), np.full(count, np.nan), np.zeros((len(pulls), count)))
     pulls = pulls * np.interp(frequency, (_SLOW, _FAST), (HIDDEN_SLOW, HIDDEN_FAST))
-    groups = freedom(steps.weight)
+    groups = max(freedom(steps.weight), LEAST_FREEDOM)
     strength = normal if normal.ndim == 1 else np.diag(normal)
-    strength = np.maximum(strength, _UNMEASURED * normal.max())
+    strength = np.maximum(strength, ROUNDING * normal.max())
     noise = smoothed_noise(np.sum(pulls**2, axis=0) / strength, frequency, groups, shape)
-    noise = np.maximum(noise, _LEAST_NOISE * strength.max())
+    noise = np.maximum(noise, ROUNDING**2 * strength.max())
 
     spectrum = Spectrum(normal, right, strength, frequency, shape)
     striped = _stands_out(spectrum, noise, groups)
@@ -241,7 +235,7 @@ def _in_modes(steps: PairSteps, count: int, shape: Shape) -> _InModes:
         frequency = np.arange(slowest, count) / (2 * count) * BINS_PER_ROW
         return _InModes(partial(_from_cosines, slowest), frequency, normal, right, pulls)
     strength, modes = np.linalg.eigh(matrix)
-    measured = strength > _UNMEASURED * max(strength[-1], TINY)
+    measured = strength > ROUNDING * max(strength[-1], TINY)
     modes = modes[:, measured]
     frequency = (slowest + np.arange(modes.shape[1])) / (2 * count)
     to_values = partial(np.matmul, modes)
@@ -256,13 +250,12 @@ def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
     """Test whether the telling modes together, or the mean level alone, exceed their noise."""
     excess = spectrum.right**2 / (noise * spectrum.strength)
     telling = excess[spectrum.telling]
-    independent = max(len(telling) / _SHARED_BY, 1)
-    by_chance = chance_excess(independent, groups, FALSE_ALARM)
+    independent = max(len(telling) / SHARED_BY, 1)
+    by_chance = chance_excess(independent, groups, CHANCE)
     if telling.mean() > max(by_chance, _LEAST_EXCESS[spectrum.shape]):
         return True
-    doubt = max(1, _WELL_KNOWN / max(groups, _LEAST_FREEDOM))
     has_level = spectrum.frequency[0] == 0
-    return bool(has_level and excess[0] > _LEVEL_EXCESS * doubt**2)
+    return bool(has_level and excess[0] > SHARED_BY * chance_excess(1, groups, CHANCE))
 
 
 def _variance(

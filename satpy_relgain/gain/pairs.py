@@ -6,29 +6,28 @@ import numpy as np
 
 from satpy_relgain.core.bends import change_along_scan, three_cells
 from satpy_relgain.core.numerics import (
+    CACHED,
+    FLOOR,
+    MINOR,
+    NEARLY_ALL,
+    PASSES,
+    ROUNDING_SINGLE,
+    SIGNIFICANT,
     TINY_SINGLE,
     add_up,
     blanked,
     positive_median,
     quantiles,
     ratio,
+    robust_sigma,
     sampled_lines,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 
-_LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
-_DENSE = 4  # possible keys for each given one, up to which a table is cheaper than a sort
+LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 
-_PRECISION = 1e-6  # relative scatter that rounding alone gives
-_FLOOR = 0.03  # of a row's typical variance, so that no pair gets an unbounded weight
 _SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all weight
-_NEARLY_ALL = 0.95
 _MOST_SWAY = 3.0  # times that of nearly all pairs
-
-_RARE = 0.2  # of the cells that the usual pair of detectors has
-_USUAL_STEPS = 6.0  # times the median step
-_MOST_PASSES = 4
-_SWAYED = 20.0  # mean of weight * residual**2, which is near one for true weights
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
 def _bridges(usable: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find the nearest usable row below each ``lone`` cell, for those that have one in reach."""
     row, column = np.divmod(np.flatnonzero(lone), lone.shape[1])
-    tried = row[:, None] + np.arange(2, _LONGEST_PAIR + 1)
+    tried = row[:, None] + np.arange(2, LONGEST_PAIR + 1)
     inside = tried < len(usable)
     works = inside & usable[tried * inside, column[:, None]]
     found = works.any(axis=1)
@@ -110,7 +109,7 @@ def _bridges(usable: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Do what ``np.unique(keys, return_inverse=True)`` does, for keys below ``size``."""
-    if size > _DENSE * keys.size:
+    if size > max(keys.size, CACHED):  # a table would cost more than a sort
         distinct, inverse = np.unique(keys, return_inverse=True)
         return distinct, inverse.reshape(keys.shape)
     present = np.zeros(size, bool)
@@ -137,7 +136,7 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
     np.copyto(squares, 0, where=np.isnan(squares))
     variance = _box(squares)
     variance /= count
-    rounding = np.multiply(mean, _PRECISION, out=squares)
+    rounding = np.multiply(mean, ROUNDING_SINGLE, out=squares)
     variance += np.square(rounding, out=rounding)
 
     usable = usable & (count > 1) & (variance > 0) & (variance < np.inf)
@@ -145,7 +144,7 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
     np.copyto(variance, 1, where=unusable)
     log_sum = np.log(variance, out=squares).sum(axis=1)
     usual = np.exp(log_sum / np.count_nonzero(usable, axis=1).astype(variance.dtype))
-    floor = max(_FLOOR, _SHORT_ROW / variance.shape[1])
+    floor = max(FLOOR, _SHORT_ROW / variance.shape[1])
     variance += floor * usual[:, None]
     weight = np.reciprocal(variance, out=variance)
     np.copyto(weight, 0, where=unusable)
@@ -165,7 +164,7 @@ def _cap(weight: np.ndarray, leverage: np.ndarray | None = None) -> None:
     sway = sway[sway > 0]
     if not sway.size:
         return
-    limit = weight.dtype.type(_MOST_SWAY * quantiles(sway, [_NEARLY_ALL])[0])
+    limit = weight.dtype.type(_MOST_SWAY * quantiles(sway, [NEARLY_ALL])[0])
     highest = limit if leverage is None else np.divide(limit, leverage, out=leverage)
     np.minimum(weight, highest, out=weight)
 
@@ -230,7 +229,7 @@ def _weigh(
     usable = ~unusable
     weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
     (count,) = add_up(kind, kinds, (usable,))
-    for _ in range(_MOST_PASSES):
+    for _ in range(PASSES):
         wm = weight * mean
         wmm, wmd = add_up(kind, kinds, (wm, mean), (wm, difference))
         step = _credible(ratio(wmd, wmm).astype(mean.dtype), count)
@@ -238,7 +237,7 @@ def _weigh(
         np.subtract(difference, residual, out=residual)
         misfit = np.vecdot(weight * residual, residual).sum()
         weight = pair_weights(blanked(residual, unusable), mean, usable)
-        if not misfit > _SWAYED * count.sum():
+        if not misfit > SIGNIFICANT**2 * count.sum():
             break
     return weight, residual
 
@@ -247,8 +246,8 @@ def _credible(step: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Hold the steps of rare pairs to the usual size, or one level edge would explain itself."""
     if not count.any():
         return step
-    rare = count < _RARE * np.average(count, weights=count)
-    limit = _USUAL_STEPS * np.median(np.abs(step[~rare]))
+    rare = count < MINOR * np.average(count, weights=count)
+    limit = SIGNIFICANT * robust_sigma(step[~rare])
     return np.where(rare, np.clip(step, -limit, limit), step)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason
-from satpy_relgain.core.numerics import add_up
+from satpy_relgain.core.numerics import ROUNDING, add_up
 from satpy_relgain.gain.accumulate import (
     find_noisy,
     scan_groups,
@@ -19,7 +19,6 @@ from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import Seams
 
-_ROUNDING = 1e-13  # relative
 _NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")
 _CONSTANT = Reason(Code.UNIFORM, "all detectors have the same variance, as in a constant scene")
 
@@ -87,7 +86,7 @@ def solve_published(sums: GainSums) -> Gains:
     if alive.sum() < 2:
         return Gains.unity(sums.detectors, _NO_SIGNAL)
     rms = np.sqrt(squares[alive] / number[alive])
-    if np.ptp(rms) <= _ROUNDING * rms.max():
+    if np.ptp(rms) <= ROUNDING * rms.max():
         return Gains.unity(sums.detectors, _CONSTANT)
 
     # log(rms) = (log(squares) - log(number)) / 2, on which each group pulls by its shares of both.

@@ -5,19 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import LIKELY, TINY, positive_median
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout, Move, find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
-_CLEARLY = 2.5  # standard errors
-_HARMLESS, _CONVINCING = 1.0, 0.1  # shares of the steps' power that are left
-_BETTER = 0.5  # of what the expected move leaves
 # The best of many wrong moves leaves about 2 - _LUCK / sqrt(pairs), within these limits.
 _LUCK, _LUCKIEST, _UNLUCKIEST = 10, 0.2, 0.8
-
-_FULL_BIN = 0.6  # quantile of the cell counts
 
 
 class _Scored(NamedTuple):
@@ -37,7 +32,7 @@ def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
     groups = sums.by_group
     from_midway = groups.wmd - groups.wmm * (same + swapped) / 2
     votes = (from_midway @ (swapped - same))[groups.wmm.any(axis=1)]
-    return bool(votes.sum() > _CLEARLY * np.sqrt(len(votes)) * votes.std())
+    return bool(votes.sum() > LIKELY * np.sqrt(len(votes)) * votes.std())
 
 
 def _predicted(sums: GainSums, gains: Gains, layout: Layout, move: Move) -> np.ndarray:
@@ -73,16 +68,16 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None 
         return min(map(scored, moves), key=lambda trial: trial.left)
 
     usual = best(moves)
-    if usual.left < (_HARMLESS if expected else _CONVINCING):
+    if expected and usual.left < 1:
         return usual.move
     other = best(layout.other_moves(anchored=bool(expected)) or moves)
     by_chance = np.clip(2 - _LUCK / np.sqrt(len(sums.pairs)), _LUCKIEST, _UNLUCKIEST)
-    return other.move if other.left < min(by_chance, _BETTER * usual.left) else usual.move
+    return other.move if other.left < min(by_chance, usual.left / 2) else usual.move
 
 
 def swath_width(sums: GainSums) -> float:
     """Measure the mean rows of a swath, as the bins that its cells would fill."""
-    return float(sums.count.sum() / np.quantile(sums.count, _FULL_BIN) / BINS_PER_ROW)
+    return float(sums.count.sum() / positive_median(sums.count) / BINS_PER_ROW)
 
 
 def move_by_stripes(sums: GainSums, gains: Gains, layout: Layout) -> Move:

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import LIKELY
+from satpy_relgain.core.shrinkage import fitted_share
 from satpy_relgain.core.verify import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
@@ -19,8 +21,6 @@ from satpy_relgain.swath.matching import CONFIDENT, FINE_SMOOTHING, SMOOTHING, M
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends, SwathCells, blurred
 
 PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual way
-
-_DOUBT = 2.0  # standard errors
 
 
 class Way(NamedTuple):
@@ -108,21 +108,16 @@ def line_up_scene(bends: SwathBends, seams: Seams, gains: Gains) -> LinedUp:
 def _midway(bends: SwathBends, seams: Seams, expected: dict[Way, np.ndarray]) -> LinedUp:
     """Judge all swaths together on the midway lines, where few show the gains by themselves."""
     shown = {way: _shown(bends.profiles, values[seams.parity]) for way, values in expected.items()}
-    way = max(shown, key=lambda way: shown[way].share - _DOUBT * shown[way].sigma * way.changes)
+    way = max(shown, key=lambda way: shown[way].share - LIKELY * shown[way].sigma * way.changes)
     share, sigma = shown[way]
-    return LinedUp(seams, way, adds_stripes=share < BREAK_EVEN and share + _DOUBT * sigma < 1)
+    return LinedUp(seams, way, adds_stripes=share < BREAK_EVEN and share + LIKELY * sigma < 1)
 
 
 def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
     """Regress the swaths' profiles p on their templates t: share = sum(w p t) / sum(w t**2)."""
-    pull = np.vecdot(profiles.weighted, templates)
-    strength = np.vecdot(profiles.weight, templates**2)
-    used = np.count_nonzero(strength)
-    if used < 2:
-        return _Shown(1.0, np.inf)
-    share = pull.sum() / strength.sum()
-    scatter = np.linalg.norm(pull - share * strength) * np.sqrt(used / (used - 1))
-    return _Shown(float(share), float(scatter / strength.sum()))
+    score = np.vecdot(profiles.weighted, templates)
+    information = np.vecdot(profiles.weight, templates**2)
+    return _Shown(*fitted_share(score, information))
 
 
 def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:

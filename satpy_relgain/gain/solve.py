@@ -13,12 +13,23 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.ndimage import binary_dilation
 
-from satpy_relgain.core.bends import flanks
+from satpy_relgain.core.bends import flanks, inverse_variance
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
-from satpy_relgain.core.numerics import TINY, TINY_SINGLE, add_up, positive_median, typical
+from satpy_relgain.core.numerics import (
+    FLOOR,
+    MINOR,
+    ROUNDING_SINGLE,
+    SIGNIFICANT,
+    TINY,
+    TINY_SINGLE,
+    add_up,
+    positive_median,
+    typical,
+)
 from satpy_relgain.core.shrinkage import kept_share
 from satpy_relgain.gain.accumulate import find_noisy
 from satpy_relgain.gain.gains import PARTS, Gains, fine_distances
+from satpy_relgain.gain.modes import LEAST_FREEDOM
 from satpy_relgain.gain.steps import Shape, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
@@ -28,22 +39,12 @@ from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number
 _PER_ROW = PARTS * BINS_PER_ROW
-_FLOOR = 0.1  # of the typical variance
-_LEAST_VARIANCE = 1e-12  # of a log step
-_FEWEST_FLANKS = 3  # steps from which a variance is taken
-_COVERED = 0.05  # of the typical weight; the steps of bins that have less are damped
-_MOST_NOISE = 0.15  # of the detail's power; with more, none of it is trusted
 _FEWEST_ROWS = 8
 _BAND = 0.2  # cycles a row, over which powers are averaged
-_SIGNIFICANT = 3.5  # standard errors
 _QUIETEST = 0.5  # of the noise that a frequency's aliases have
 
 _LEAST_CELLS = 8  # per detector
-_LEAST_FREEDOM = 0.6  # about two scans
 _PRECISE = 0.02  # dispersion, relative to the gains' rms
-_MOST_DETAIL = 0.15  # of the gains' rms; no blur hides more
-_DARKEST = -0.9  # of a level less one, so that it has a logarithm
-_CORE = 0.5  # of the cells that a typical bin of a swath has
 
 _NO_STRIPES = "no stripes stand out from the scene's own structure"
 _NO_PAIRS = Reason(
@@ -75,13 +76,12 @@ def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
     step[~known] = 0
 
     count = flanks(known.view(np.uint8))
-    variance = flanks(step * step) / np.maximum(count, 1)
-    variance += np.float32(_FLOOR * typical(variance) + _LEAST_VARIANCE)
+    squares = flanks(step * step)
     size = len(bins) * PARTS
     middle = (distance[1:] - np.float32(0.5)) * _PER_ROW
     place = np.floor(middle).astype(np.intp) + (PARTS // 2 - int(bins[0]) * PARTS)
-    known &= (place >= 0) & (place < size) & (count >= _FEWEST_FLANKS)
-    weight = known / variance
+    known &= (place >= 0) & (place < size)
+    weight = inverse_variance(squares, count, known, ROUNDING_SINGLE**2)
     slot = place * known + swath[1:] % _CLASSES * size
     sums = add_up(slot, _CLASSES * size, (weight,), (weight, step))
     return sums.reshape(2, _CLASSES, len(bins), PARTS).swapaxes(2, 3)
@@ -103,7 +103,7 @@ def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     weight = weight.sum(axis=1)
     if np.count_nonzero(weight.all(axis=0)) < _FEWEST_ROWS * _PER_ROW:
         return nothing
-    steps = left / np.maximum(weight, _COVERED * typical(weight.ravel()))
+    steps = left / np.maximum(weight, FLOOR * typical(weight.ravel()))
     first, second = fft.dct(_added_up(steps, weight.sum(axis=0)), norm="ortho")
     mean, apart = (first + second) / 2, (first - second) / 2
 
@@ -111,10 +111,10 @@ def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     width = int(_BAND / frequency[1])
     noise = _noise(apart, frequency, width)
     excess = ndimage.uniform_filter1d(mean**2 / noise - 1, width)
-    by_chance = _SIGNIFICANT * 2 / np.sqrt(width)
+    by_chance = SIGNIFICANT * 2 / np.sqrt(width)
     signal = excess / ndimage.uniform_filter1d(1 / noise, width) * (excess > by_chance)
     kept = kept_share(signal, noise)
-    if np.sum((apart * kept) ** 2) > _MOST_NOISE * np.sum((mean * kept) ** 2):
+    if np.sum((apart * kept) ** 2) > MINOR * np.sum((mean * kept) ** 2):
         return nothing
     return fft.idct(mean * kept, norm="ortho").reshape(-1, PARTS).T
 
@@ -206,11 +206,11 @@ def can_take_fine_detail(gains: Gains, sums: GainSums) -> bool:
 def with_fine_detail(gains: Gains, sums: GainSums, fine_sums: np.ndarray) -> Gains:
     """Add what the sums of single pixels show beyond the gains."""
     middle = fine_distances(sums.detectors)
-    above = np.log1p(np.maximum(gains.swath_levels(middle + 0.5), _DARKEST))
-    below = np.log1p(np.maximum(gains.swath_levels(middle - 0.5), _DARKEST))
+    above = np.log(np.maximum(1 + gains.swath_levels(middle + 0.5), FLOOR))
+    below = np.log(np.maximum(1 + gains.swath_levels(middle - 0.5), FLOOR))
     near_dead = binary_dilation(gains.dead, iterations=BINS_PER_ROW)
     fine = solve_fine(fine_sums * ~near_dead, above - below)
-    credible = 0 < fine.std() < _MOST_DETAIL * _size(gains, sums)
+    credible = 0 < fine.std() < MINOR * _size(gains, sums)
     return replace(gains, fine=fine) if credible else gains
 
 
@@ -221,13 +221,13 @@ def _size(gains: Gains, sums: GainSums) -> float:
 def _obstacle(sums: GainSums) -> Reason | None:
     if not len(sums.pairs):
         return _NO_PAIRS
-    if positive_median(sums.count) < _LEAST_CELLS or freedom(sums.by_group.wmm) < _LEAST_FREEDOM:
+    if positive_median(sums.count) < _LEAST_CELLS or freedom(sums.by_group.wmm) < LEAST_FREEDOM:
         return _TOO_SMALL
     return None
 
 
 def _in_core(sums: GainSums) -> np.ndarray:
     """Leave out the outer bins of a swath, which only its widest parts reach."""
-    covered = np.flatnonzero(sums.count >= _CORE * positive_median(sums.count))
+    covered = np.flatnonzero(sums.count >= positive_median(sums.count) / 2)
     place = np.arange(len(sums.detectors))
     return (place >= covered[0]) & (place <= covered[-1])

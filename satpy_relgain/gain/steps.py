@@ -14,12 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
 from satpy_relgain.core.shrinkage import difference_matrix, jackknife_pulls
-
-_LEAST_REST = 1e-3  # of a pair's weight, that the other groups are taken to have
-_LONE = 0.5  # of a pair's weight; with more in one group, the others cannot judge it
-_RIDGE = 1e-4  # of the mean diagonal
 
 
 class Shape(Enum):
@@ -108,11 +104,11 @@ def normal_equations(steps: PairSteps, count: int, shape: Shape) -> NormalEquati
     right = reduced(weighted)
 
     share = steps.weight / weight
-    pulls = jackknife_pulls(steps.weighted, share, _LEAST_REST)
-    lone = share.max(axis=0) > _LONE
+    pulls = jackknife_pulls(steps.weighted, share)
+    lone = 2 * steps.weight.max(axis=0) > weight  # one group outweighs all that could judge it
     if shape is Shape.SMOOTH and lone.any():
         # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit.
-        ridge = _RIDGE * np.trace(matrix) / count + TINY
+        ridge = ROUNDING_SINGLE * np.trace(matrix) / count + TINY
         fitted = difference @ np.linalg.solve(matrix + ridge * np.eye(count), right)
         pulls[:, lone] = steps.weighted[:, lone] - steps.weight[:, lone] * fitted[lone]
     return NormalEquations(matrix, right, reduced(pulls))

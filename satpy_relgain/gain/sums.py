@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
 from satpy_relgain.layout.base import find
 
 JACKKNIFE_GROUPS = 32
-_STEEPEST = 0.999  # of the argument of arctanh
 
 
 class Moments(NamedTuple):
@@ -145,7 +144,7 @@ class GainSums:
         """
         sums = self.by_pair
         contrast = sums.wmd / (sums.wmm + sums.wdd / 4)
-        return np.arctanh(np.clip(contrast, -_STEEPEST, _STEEPEST))
+        return np.arctanh(np.clip(contrast, ROUNDING_SINGLE - 1, 1 - ROUNDING_SINGLE))
 
     def residual(self) -> float:
         """Compute var[Y - g'X] / var[Y] (IV.D) over all pairs.

@@ -18,23 +18,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from satpy_relgain.core.numerics import ratio
-from satpy_relgain.gain.modes import FALSE_ALARM, HIDDEN_FAST, Estimate, solve_steps
+from satpy_relgain.core.numerics import (
+    CHANCE,
+    MAD_TO_SIGMA,
+    MINOR,
+    NEIGHBOURS,
+    PASSES,
+    ROUNDING,
+    SIGNIFICANT,
+    ratio,
+    robust_sigma,
+)
+from satpy_relgain.core.shrinkage import fitted_share
+from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, solve_steps
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
+from satpy_relgain.layout.cells import BLUR
 
-_NEIGHBOURS = 9  # detectors, from whose median the distance is taken
-_FEWEST_DETECTORS = 3 * _NEIGHBOURS
-_SPIKE = 10.0  # times the median distance
 _LEAST_SPIKE = 0.03  # log gain
-_MOST_GROUPS = 0.15, 0.5, 0.85  # quantiles
-_STEADY = 0.4  # of a spike, by which most groups may differ
 
 _LEAST_CONTRAST = 0.02  # relative rms of a pair's radiance, below which offsets look like gains
-_LEAST_TILT, _LEAST_ALTERNATION = 0.15, 0.02  # of the level; the blur of the cells can make less
-_ROUNDING = 1e-12  # relative
-_FEWEST_GROUPS = 3
-_ROUNDS = 3
 
 
 def find_spikes(
@@ -50,19 +53,18 @@ def find_spikes(
     """
     first, second = places.T
     adjacent = second - first == 1
-    if count < _FEWEST_DETECTORS or not adjacent.any():
+    if count < NEIGHBOURS or not adjacent.any():
         return np.zeros(count)
     steps = np.zeros((len(weight), count))
     steps[:, second[adjacent]] = ratio(weighted[:, adjacent], weight[:, adjacent])
     used = np.any(weight[:, adjacent] > 0, axis=1)
     levels = np.cumsum(steps[used], axis=1)
-    distance = levels - ndimage.median_filter(levels, (1, _NEIGHBOURS), mode="mirror")
+    distance = levels - ndimage.median_filter(levels, (1, NEIGHBOURS), mode="mirror")
 
-    low, usual, high = np.quantile(distance, _MOST_GROUPS, axis=0)
-    size = np.abs(usual)
-    is_far = size > max(_SPIKE * np.median(size), _LEAST_SPIKE)
-    is_steady = high - low < _STEADY * size
-    return usual * (is_far & is_steady)
+    usual = np.median(distance, axis=0)
+    among_groups = MAD_TO_SIGMA * np.median(np.abs(distance - usual), axis=0)
+    sigma = np.maximum(among_groups, robust_sigma(usual))
+    return usual * (np.abs(usual) > np.maximum(SIGNIFICANT * sigma, _LEAST_SPIKE))
 
 
 class Terms(NamedTuple):
@@ -107,7 +109,7 @@ class _Problem:
             across_seam=sums.across_seam & (shape is Shape.SMOOTH),
             mm=groups.wmm,
             mt=mt,
-            tt=np.maximum(tt, _ROUNDING * groups.wmm),
+            tt=np.maximum(tt, ROUNDING * groups.wmm),
             md=groups.wmd * to_log,
             td=pivot * groups.wd - groups.wmd,
         )
@@ -153,7 +155,7 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
 
     tilt, tilt_sigma, alternation = np.zeros((3, problem.count))
     share = 0.0
-    for turn in range(_ROUNDS):
+    for turn in range(PASSES):
         alternating = problem.alternating_step(alternation)
         level = _solve_level(problem, alternating, problem.step(tilt) + share * alternating)
         if has_offsets:
@@ -187,13 +189,13 @@ def _solve_tilt(
     gain_steps = problem.step(level) + alternating
     mimicked = ratio(problem.mt.sum(axis=0), problem.mm.sum(axis=0))
     mt = problem.mt - mimicked * problem.mm
-    tt = np.maximum(problem.tt - mimicked * (problem.mt + mt), _ROUNDING * problem.mm)
+    tt = np.maximum(problem.tt - mimicked * (problem.mt + mt), ROUNDING * problem.mm)
     left = problem.td - mimicked * problem.md - mt * gain_steps
     measured = _offset_share(left, tt, gain_steps)
     rest = problem.solve(tt, left - measured * tt * gain_steps)
     # The weights favour pairs that agree with a first solution of gains alone, which hides some.
     share = min(measured * HIDDEN_FAST, 1.0)
-    tilt = share * level + _if_material(rest.value, level, _LEAST_TILT)
+    tilt = share * level + _if_material(rest.value, level, MINOR)
     return share, tilt, rest.sigma
 
 
@@ -201,7 +203,7 @@ def _solve_alternation(problem: _Problem, level: np.ndarray, offsets: np.ndarray
     """Regress on m, with the sign of each swath, what the other terms leave."""
     left = problem.md - problem.mm * problem.step(level) - problem.mt * offsets
     found = problem.solve(problem.mm, problem.sign * left, summed=problem.across_seam)
-    return _if_material(found.value, level, _LEAST_ALTERNATION)
+    return _if_material(found.value, level, BLUR)
 
 
 def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndarray:
@@ -225,12 +227,9 @@ def _offset_share(left: np.ndarray, weight: np.ndarray, steps: np.ndarray) -> fl
     """
     pull = np.vecdot(left, steps)
     strength = np.vecdot(weight, steps**2)
-    used = strength > 0
-    if used.sum() < _FEWEST_GROUPS:
+    share, sigma = fitted_share(pull, strength)
+    if np.isinf(sigma):
         return 0.0
-    share = pull.sum() / strength.sum()
-    without_each = (pull.sum() - pull[used]) / (strength.sum() - strength[used])
-    sigma = np.sqrt(used.sum() - 1) * without_each.std()
     groups = max(freedom(strength[:, None]), 1)
-    by_chance = special.stdtrit(groups, 1 - FALSE_ALARM) * sigma
+    by_chance = special.stdtrit(groups, 1 - CHANCE) * sigma
     return float(min(share, 1)) if share > by_chance else 0.0

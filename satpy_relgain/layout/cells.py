@@ -4,15 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import blanked, quantiles, sampled_lines, typical_size
+from satpy_relgain.core.numerics import (
+    NEARLY_ALL,
+    TILE,
+    blanked,
+    quantiles,
+    sampled_lines,
+    typical_size,
+)
 from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.layout.base import CELL
 
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
-_CACHED = 2**18  # pixels that stay in the processor's cache
 
+BLUR = 0.04  # of a pattern of gains: what averaging it into cells can leave of it
 _SPIKE = 12.0  # typical steps from cell to cell
-_TAIL = 0.03  # of the cells, that may be anything
 _WIDE_TAIL = 0.1  # of the cells, that as many scattered pixels spoil
 _BRIGHTEST = 20  # times the rest
 
@@ -75,7 +81,7 @@ def cell_means(
     cells = np.empty((len(values), count), float_type(values.dtype))
     if not count:
         return cells
-    height = max(1, _CACHED // (count * size))
+    height = max(1, TILE // (count * size))
     for top in range(0, len(values), height):
         rows = slice(top, top + height)
         # The order in memory sets that of the sum, and with it the rounding.
@@ -142,7 +148,7 @@ class Limits(NamedTuple):
         sample = sample[np.isfinite(sample)]
         if not sample.size:
             return cls()
-        shares = [_TAIL, _WIDE_TAIL, 1 - _WIDE_TAIL, 1 - _TAIL]
+        shares = [1 - NEARLY_ALL, _WIDE_TAIL, 1 - _WIDE_TAIL, NEARLY_ALL]
         low, bulk_low, bulk_high, high = quantiles(sample, shares).tolist()
         bulk = max(bulk_high, -bulk_low)
         scale = min(max(high, -low), _BRIGHTEST * bulk or np.inf)

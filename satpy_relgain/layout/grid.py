@@ -12,8 +12,7 @@ from satpy_relgain.sensors import sensor_of
 
 AS_READ = "relgain_as_read"  # an attribute of data that come straight from a provider's files
 _SAME_LONGITUDE = 0.01  # degrees
-_SAME_SIZE = 0.02  # relative, of pixels
-_EVEN = 0.05  # relative, of the steps between coordinates
+_SAME_SIZE = 0.02  # relative, of pixels and of the steps between coordinates
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
     "(Scene.load(generate=True); in trollflow2, 'delay_composites: False'). Data "
@@ -128,6 +127,6 @@ def anchor(image: xr.DataArray, dim: str) -> Anchor | None:
     if values is None or len(values) < 2:
         return None
     step = (values[-1] - values[0]) / (len(values) - 1)
-    if step == 0 or not np.allclose(np.diff(values), step, rtol=_EVEN, atol=0):
+    if step == 0 or not np.allclose(np.diff(values), step, rtol=_SAME_SIZE, atol=0):
         return None
     return Anchor(float(values[0]), float(step))

@@ -8,11 +8,10 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.core.lazy import each_block, gather, whole_rows
+from satpy_relgain.core.numerics import MINOR
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.layout.base import CELL, NO_DETECTOR, as_ids, known_ids
 from satpy_relgain.layout.cells import cell_means, cell_pixels
-
-_ENOUGH_PURE = 0.25  # of the cells; with fewer, single pixels serve
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ class Cut(NamedTuple):
             return cls(row_cell, whole_rows=True)
         cells = sum(part.cells for part in parts)
         pure = sum(part.pure for part in parts)
-        return cls(CELL if pure > _ENOUGH_PURE * cells else 1, whole_rows=False)
+        return cls(CELL if pure > MINOR * cells else 1, whole_rows=False)
 
     def cells(self, linear: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give the cells of whole rows, and their ids. A cell that mixes detectors has none."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from satpy_relgain.core.numerics import CACHED, TILE
 from satpy_relgain.core.radiometry import Radiometry, StripesOf, correct_radiance
 from satpy_relgain.layout.base import as_ids, crop
 from satpy_relgain.layout.idmap import IdMap
@@ -18,8 +19,6 @@ from satpy_relgain.layout.seams import Seams
 
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
 Where = np.ndarray | IdMap | Seams
-_CACHED = 2**16  # pixels
-_SWATH_TILE = 2**18  # pixels; these take so many steps that threads queue up on smaller ones
 
 _LEAST_PILE = 3  # pixels
 _PILE = 2  # times the pixels that have the next value
@@ -65,7 +64,7 @@ def tiles(
 
 
 def _row_tiles(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
-    height = max(1, _CACHED // len(columns))
+    height = max(1, CACHED // len(columns))
     for top in range(0, len(rows), height):
         down = slice(top, top + height)
         own_ids = ids if len(ids) == 1 else ids[down]
@@ -74,7 +73,7 @@ def _row_tiles(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterat
 
 def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
     for down, band in seams.bands(rows, columns):
-        width = max(1, _SWATH_TILE // len(band.height))
+        width = max(1, TILE // len(band.height))
         for left in range(0, len(columns), width):
             along = slice(left, left + width)
             yield Tile((down, along), rows[down], columns[along], band=band.cut(along))

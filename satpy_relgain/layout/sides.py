@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import LIKELY, ROUNDING_SINGLE, robust_sigma
+
 _BREAK_COST = 3.5  # in the evidence of a typical scan
 _FEWEST_SCANS = 12
 _USUAL = 10, 90  # percentiles; beyond them lies the jump between two granules
-_MEDIAN_STEP = 0.954  # standard deviations: the median distance between two normal values
-_VISIBLE = 2  # standard deviations
-_ROUNDING = 1e-6  # relative
 
 
 class _Signal(NamedTuple):
@@ -32,8 +31,8 @@ class _Signal(NamedTuple):
             return cls(np.full(len(alternating), np.nan), 0.0, 1.0)
         values = (alternating - np.nanmedian(pairs) / 2) * (-1) ** np.arange(len(alternating))
         level = np.nanmedian(np.abs(values))
-        noise = np.nanmedian(np.abs(values[2:] - values[:-2])) / _MEDIAN_STEP
-        return cls(values, level, max(noise, _ROUNDING * level, _ROUNDING**2))
+        noise = robust_sigma(values[2:] - values[:-2]) / np.sqrt(2)
+        return cls(values, level, max(noise, ROUNDING_SINGLE * level, ROUNDING_SINGLE**2))
 
     def evidence(self, roughness: np.ndarray | float = 1.0) -> np.ndarray:
         """Give the log-likelihood (scan, sign) of either sign, over that of any value at all."""
@@ -71,11 +70,11 @@ def _swapped(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     gradient = (steps[:, -2] + np.roll(steps[:, 0], -1)) / 2 if rows_per_scan > 1 else 0
     between = _Signal.of(steps[:, -1] - gradient)
     within = _Signal.of(_projected(np.diff(steps[:, :-1]) if rows_per_scan > 2 else steps[:, :-1]))
-    if np.hypot(within.level / within.noise, between.level / between.noise) <= _VISIBLE:
+    if np.hypot(within.level / within.noise, between.level / between.noise) <= LIKELY:
         return np.zeros(len(steps), int)
     if np.nansum(np.sign(within.values * between.values)) < 0:
         within = within._replace(values=-within.values)
-    typical = np.nanmedian(spread[:, -1]) + _ROUNDING
+    typical = np.nanmedian(spread[:, -1]) + ROUNDING_SINGLE
     return _likeliest(within.evidence(), between.evidence(np.fmax(spread[:, -1] / typical, 1)))
 
 

@@ -12,7 +12,6 @@ from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.report.pictures import as_png, band_ratios, triptych
 
 _WORSE = 1.05
-_ENOUGH_COLUMNS = 1500
 
 
 @dataclass(frozen=True)
@@ -69,8 +68,7 @@ def detector_step(sums: Any) -> float:
 
 def row_step(image: np.ndarray) -> float:
     """Measure the relative rms change of the rows' mean step from one row to the next."""
-    every = max(1, image.shape[1] // _ENOUGH_COLUMNS)
-    steps = np.diff(image[:, ::every].astype(float), axis=0)
+    steps = np.diff(image.astype(float, copy=False), axis=0)
     steps = steps[np.isfinite(steps).any(axis=1)]
     if len(steps) < 3:
         return np.nan

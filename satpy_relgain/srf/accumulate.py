@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import PASSES, TILE, TINY, sampled_lines
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.layout.base import NO_DETECTOR, known_ids
 from satpy_relgain.srf.apply import is_filled
@@ -17,17 +17,11 @@ _FLOOR = 1e-3  # relative difference below which no pair counts as flatter
 _TEXTURE, _BRIGHTNESS, _SHAPE = 0.1, 0.3, 10  # how much each kind of difference counts
 _MOST_SWAY = 30.0  # times that of the usual pair, so that no small region decides
 _ENOUGH = 300  # pairs of the same two spectrometers in a block that show their own difference
-_PASSES = 3
-_ID_BITS = 32
 
 WIDEST_WINDOW, _NARROW_WINDOW = 11, 5
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have data
 _MOST_FULL_BANDS = 512
-_MOST_MISSING = 0.5  # of a spectrum's bands
 _BRIGHTEST, _DARKEST = 50, -5  # times the usual value
-_SAMPLED_SPECTRA = 300
-_CACHED = 2**17  # values that stay in the processor's cache
-_LEAST_BATCH, _HOLED_BATCH = 64, 4096  # spectra at a time
 
 
 class Pairs(NamedTuple):
@@ -40,9 +34,10 @@ class Pairs(NamedTuple):
 
 def distinct_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """List the distinct pairs (pairs, 2) of ids, and give each of the given pairs its place."""
-    key = first.astype(np.int64) << _ID_BITS | second
+    size = -NO_DETECTOR  # no id is that large
+    key = first.astype(np.int64) * size + second
     keys, place = np.unique(key.ravel(), return_inverse=True)
-    return np.stack(np.divmod(keys, 1 << _ID_BITS), axis=1), place
+    return np.stack(np.divmod(keys, size), axis=1), place
 
 
 def find_pairs(spectra: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -> Pairs:
@@ -102,7 +97,7 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
     _, kind = distinct_pairs(np.minimum(ids[:-1], ids[1:]), np.maximum(ids[:-1], ids[1:]))
     is_known = np.bincount(kind) >= _ENOUGH
-    for _ in range(_PASSES if is_known.any() else 0):
+    for _ in range(PASSES if is_known.any() else 0):
         own = _relative_differences(difference, mean, weight, kind) * is_known[:, None]
         left = difference - own[kind].reshape(mean.shape) * mean
         weight = 1 / (roughness + _unlikeness(left, mean, power))
@@ -156,7 +151,7 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
     spectra = np.ascontiguousarray(values.reshape(bands, -1).T)
     ids = np.broadcast_to(ids, values.shape[1:])
     missing = ~np.isfinite(spectra) | _far_off(spectra)
-    usable = (missing.mean(axis=1) <= _MOST_MISSING) & ~is_filled(spectra.T)
+    usable = (missing.sum(axis=1) <= bands / 2) & ~is_filled(spectra.T)
     if missing.any():
         spectra = _filled(spectra, missing, usable)
     first, second, weight = find_pairs(spectra, ids, usable.reshape(ids.shape), owned)
@@ -169,7 +164,7 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
     whole_bands = bands if extent.whole else 0
     whole = np.zeros((len(pairs), 2, whole_bands, whole_bands))
     order = np.argsort(pair, kind="stable")
-    batch = max(_CACHED // bands, _LEAST_BATCH)
+    batch = TILE // bands
     for start in range(0, len(order), batch):
         chosen = order[start : start + batch]
         a = spectra[first[chosen]].astype(float)
@@ -203,7 +198,7 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
 
 def _far_off(spectra: np.ndarray) -> np.ndarray:
     """Mark the values that are many times larger than both their band and all bands usually are."""
-    sample = spectra[:: max(len(spectra) // _SAMPLED_SPECTRA, 1)]
+    sample = sampled_lines(spectra)
     sample = np.abs(np.nan_to_num(sample, posinf=0, neginf=0))
     sample = sample[sample.any(axis=1)]
     if not len(sample):
@@ -219,8 +214,9 @@ def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.
     holed = np.flatnonzero(usable & missing.any(axis=1))
     bands = spectra.shape[1]
     band = np.arange(bands, dtype=np.int16)
-    for start in range(0, len(holed), _HOLED_BATCH):
-        rows = holed[start : start + _HOLED_BATCH]
+    batch = TILE // bands
+    for start in range(0, len(holed), batch):
+        rows = holed[start : start + batch]
         below = np.maximum.accumulate(np.where(missing[rows], -1, band), axis=1)
         backward = np.where(missing[rows], bands, band)[:, ::-1]
         above = np.minimum.accumulate(backward, axis=1)[:, ::-1]

@@ -4,17 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from satpy_relgain.core.numerics import MINOR, SHARED_BY, SIGNIFICANT
+from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.layout.base import Layout, Move, find
 from satpy_relgain.srf.matrices import Matrices
 
 _LEAST_HIGH_FILL = 255
 _DENSE = 17  # taps from which a matrix product is faster than a loop over bands
 
-_BAND = 16  # lines that are judged together
-_CLEARLY = 4.0  # standard errors
 _MOST_MOVES = 16
-_SHARED_BY = 2  # votes that count as one, because neighbouring lines share pixels
-_AS_GOOD = 0.9  # of the best choice's votes; the earliest that has as many wins
 
 
 def is_filled(values: np.ndarray) -> np.ndarray:
@@ -91,7 +89,7 @@ def lined_up(
     numbers = [layout.renumber(ids, *move) for move in list(moves)[:_MOST_MOVES]]
     places = [find(matrices.detectors, own) for own in numbers]
     places.append(np.full(len(ids), none))
-    if len(ids) < _BAND:
+    if len(ids) < LEAST_STRIP:
         return places[0]
     corrected = (
         mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
@@ -99,8 +97,8 @@ def lined_up(
     roughness = np.stack([_roughness(values) for values in corrected])
     overall = _best(roughness, usual=0)
     chosen = np.empty(len(ids), int)
-    for top in range(0, len(ids), _BAND):
-        lines = slice(top, top + _BAND)
+    for top in range(0, len(ids), LEAST_STRIP):
+        lines = slice(top, top + LEAST_STRIP)
         chosen[lines] = _best(roughness[:, lines], usual=overall)
     return np.stack(places)[chosen, np.arange(len(ids))]
 
@@ -117,11 +115,14 @@ def _roughness(values: np.ndarray) -> np.ndarray:
 
 
 def _best(roughness: np.ndarray, usual: int) -> int:
-    """Keep the ``usual`` choice, unless a sign test shows another to be smoother."""
+    """Keep the ``usual`` choice, unless a sign test shows another to be smoother.
+
+    Of those that are about as good as the best, the earliest wins.
+    """
     votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
     lead = votes.sum(axis=(1, 2))
-    sigma = np.sqrt(_SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
-    clear = lead > _CLEARLY * sigma
+    sigma = np.sqrt(SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
+    clear = lead > SIGNIFICANT * sigma
     if not clear.any():
         return usual
-    return int(np.argmax(clear & (lead >= _AS_GOOD * lead[clear].max())))
+    return int(np.argmax(clear & (lead >= (1 - MINOR) * lead[clear].max())))

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import ROUNDING, TINY
 from satpy_relgain.srf.matrices import run_limits
 from satpy_relgain.srf.shrink import Chain
 from satpy_relgain.srf.sums import SpectralSums, tap_major
@@ -22,7 +22,6 @@ _EDGE_WEIGHT = 0.01  # of those bands in the shared kernel, which they should no
 _LEAST_DRIFTING = 24  # bands, from which a shift may drift with wavelength
 _RIDGE = 0.002**2  # relative noise that every band is taken to have at least
 _BLOCK = 6  # bands over which the scene's own differences count as one change of brightness
-_NOTHING_LEFT, _ROUNDING = 1e-9, 1e-13  # of a pattern's power, and of the spectra's
 
 
 @dataclass(frozen=True)
@@ -194,5 +193,5 @@ def _orthogonal(
     for other in earlier:
         factor = inner(other, pattern) / np.maximum(inner(other, other), TINY)
         pattern = pattern - other * factor[:, None]
-    is_left = inner(pattern, pattern) > _NOTHING_LEFT * before + _ROUNDING * power
+    is_left = inner(pattern, pattern) > ROUNDING * (before + power)
     return pattern * is_left[:, None]

@@ -9,18 +9,11 @@ from typing import Any
 import numpy as np
 
 from satpy_relgain.core.checks import Code, Reason, residual_reason
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import BLOCK, ROUNDING, ROUNDING_SINGLE, TINY
 from satpy_relgain.errors import RelgainError, check_bands, check_numbers, warn
 from satpy_relgain.options import Options
-from satpy_relgain.srf import equations
 from satpy_relgain.srf.matrices import find_runs, run_limits
 
-_RANK = 1e-13  # directions with less than this share of the largest variance are rounding
-_UNRELATED = 1e-12  # correlation
-
-_CHUNK = 2**22  # values converted to float64 at a time
-_LEAST_CHUNK = 256  # samples
-_ROUNDING = 1e-9  # of the power
 _MOST_OF_VARIATION = 1.5  # times the share of the power that is not in the mean spectrum
 _NOT_COLLOCATED = Reason(
     Code.UNRELATED,
@@ -41,7 +34,7 @@ def roots(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
     values, vectors = np.linalg.eigh(variance / scale / scale.mT)
     values = values[..., None, :]
-    kept = values > _RANK * values[..., -1:]
+    kept = values > ROUNDING * values[..., -1:]
     length = np.sqrt(np.where(kept, values, 1))
     root = scale * vectors * (length * kept)
     inverse = vectors / scale * (kept / length)
@@ -70,7 +63,7 @@ def robust(var_x: np.ndarray, var_y: np.ndarray, cov_yx: np.ndarray) -> np.ndarr
     root_y, inverse_y = roots(var_y)
     whitened = inverse_y @ cov_yx @ inverse_x.mT
     u, correlation, vt = np.linalg.svd(whitened, full_matrices=False)
-    related = correlation > _UNRELATED
+    related = correlation > ROUNDING
     matrix = root_y @ (u * related[..., None, :]) @ vt @ inverse_x
     deficient = np.asarray(~inverse_x.any(axis=-1).all(axis=-1))
     if var_x.shape[-1] != var_y.shape[-1] or not deficient.any():
@@ -157,7 +150,7 @@ class Covariances:
             "Check that channels are the first axis, or split the spectrum.",
         )
         gram = np.zeros((size, size))
-        step = max(_CHUNK // size, _LEAST_CHUNK)
+        step = BLOCK // size
         for start in range(0, x.shape[1], step):
             part_x = _as_floats(x[:, start : start + step])
             part_y = _as_floats(y[:, start : start + step])
@@ -198,7 +191,7 @@ class Covariances:
         var_x, var_y, cov_yx = self.matrices
         if window is None:
             self.check(max(cov_yx.shape))
-            matrix = equations.robust(var_x, var_y, cov_yx)
+            matrix = robust(var_x, var_y, cov_yx)
         elif len(var_x) != len(var_y):
             raise RelgainError(
                 f"A window needs equal channels, but x has {len(var_x)} and y {len(var_y)}. Leave "
@@ -209,7 +202,7 @@ class Covariances:
             slices = 1 if sliding else len(var_x) - width + 1
             self.check(-(-width // slices))
             runs = find_runs(wavelengths, len(var_x))
-            matrix = equations.subset(var_x, var_y, cov_yx, window, runs, sliding=sliding)
+            matrix = subset(var_x, var_y, cov_yx, window, runs, sliding=sliding)
         doubt = self.doubt(matrix)
         if doubt:
             warn(f"The relative SRF cannot be trusted: {doubt}. Tighten the collocations.")
@@ -219,16 +212,13 @@ class Covariances:
         """Compute g1 (II.A2). See the function ``first_guess``."""
         self.check(self.channels)
         var_x, _, cov_yx = self.matrices
-        return equations.regression(var_x, cov_yx)
+        return regression(var_x, cov_yx)
 
     def residual(self, matrix: np.ndarray) -> float:
         """Compute var[Y - gX] / var[Y] (IV.D), as a ratio of traces."""
         total = np.trace(self.matrices[1])
-        return (
-            max(equations.squared_residual(matrix, *self.matrices), 0) / total
-            if total > 0
-            else np.nan
-        )
+        left = max(squared_residual(matrix, *self.matrices), 0)
+        return left / total if total > 0 else np.nan
 
     def doubt(self, matrix: np.ndarray) -> str:
         """Say why ``matrix`` is not to be trusted, or return nothing."""
@@ -243,7 +233,7 @@ class Covariances:
                 "samples)."
             )
         for variance in self.matrices[:2]:
-            if equations.has_one_shape(variance):
+            if has_one_shape(variance):
                 raise RelgainError(
                     "The spectra are too uniform: they all have one shape. Add different scenes."
                 )
@@ -259,7 +249,7 @@ def reason_against(sums: Covariances, matrix: np.ndarray) -> Reason | None:
     _, var_y, _ = sums.matrices
     mean_y = sums.gram[-1, sums.channels : -1] / max(sums.samples, 1)
     varying = 1 - mean_y @ mean_y / max(np.trace(var_y), TINY)
-    is_unrelated = varying > _ROUNDING and residual > _MOST_OF_VARIATION * varying
+    is_unrelated = varying > ROUNDING_SINGLE and residual > _MOST_OF_VARIATION * varying
     return residual_reason(residual) or (_NOT_COLLOCATED if is_unrelated else None)
 
 

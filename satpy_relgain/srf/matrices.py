@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from satpy_relgain.core.checks import Checks, Code, Reason
+from satpy_relgain.core.numerics import NEIGHBOURS
 from satpy_relgain.errors import RelgainError
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
-_USUAL_OF = 7  # steps whose median is the usual one
 _SAME, _SAME_ALONE = 0.02, 1e-4  # of the step between bands, and of a single band's wavelength
 
 NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
@@ -73,7 +73,7 @@ def find_runs(wavelengths: np.ndarray | None, count: int) -> np.ndarray:
         return np.zeros(count, int)
     steps = np.diff(np.asarray(wavelengths, float))
     steps *= 1 if np.median(steps) >= 0 else -1
-    usual = median_filter(steps, _USUAL_OF, mode="mirror")
+    usual = median_filter(steps, NEIGHBOURS, mode="mirror")
     ends = (steps <= 0) | (steps > _GAP * usual)
     return np.concatenate([[0], np.cumsum(ends)])
 

@@ -16,7 +16,14 @@ from scipy import sparse
 from scipy.fft import dctn, idctn
 from scipy.sparse.linalg import splu
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import (
+    CHANCE,
+    LIKELY_CHANCE,
+    ROUNDING,
+    ROUNDING_SINGLE,
+    TINY,
+    TINY_SINGLE,
+)
 from satpy_relgain.core.shrinkage import (
     chance_excess,
     difference_matrix,
@@ -24,16 +31,10 @@ from satpy_relgain.core.shrinkage import (
     kept_share,
 )
 
-_FALSE_ALARM = 0.003  # for each bin of modes; held-out data judge the result once more
-_FALSE_SMILE = 1e-5  # for slow modes across many spectrometers, where a mistake is large
 _OPEN = 16  # spectrometers beyond which slow patterns across them may be scenery
 _FASTEST = slice(-2, None)  # the bins that show the power of independent detectors best
 _LEAST_WEIGHT, _RIDGE = 1e-9, 1e-11  # of the greatest weight; they keep the chain solvable
 _THIN = 1e-3  # of the usual weight; steps that have less fade to zero
-_LEAST_REST = 0.05  # of a pair's weight, that the other groups are taken to have
-_QUIETEST = 1e-6  # of the noisiest quantity
-_ROUNDING, _LEAST_SCALE = 1e-12, 1e-100  # relative to the greatest step, and absolute
-_LEAST_LIKENESS = 1e-3
 
 
 def octaves(count: int) -> np.ndarray:
@@ -93,7 +94,7 @@ class Chain:
         total = weight.sum(axis=0)
         total = total + _THIN * np.median(total, axis=0) + TINY
         step = weighted.sum(axis=0) / total
-        pulls = jackknife_pulls(weighted, weight / total, _LEAST_REST) / total
+        pulls = jackknife_pulls(weighted, weight / total) / total
         scale = _noise_scale(step, pulls, smooth)
         chained = [self._solver.solve(self._weighted @ (part / scale)) for part in (step, *pulls)]
 
@@ -110,8 +111,8 @@ class Chain:
 def _noise_scale(step: np.ndarray, pulls: np.ndarray, smooth: bool) -> np.ndarray:
     """Give each quantity's typical noise, so that quantities can share a bin."""
     noise = np.sqrt(np.mean(np.sum(pulls**2, axis=0), axis=0))
-    floor = np.median(noise) if smooth else _QUIETEST * noise.max()
-    return np.maximum(noise, floor) + _ROUNDING * np.abs(step).max() + _LEAST_SCALE
+    floor = np.median(noise) if smooth else ROUNDING_SINGLE * noise.max()
+    return np.maximum(noise, floor) + ROUNDING * np.abs(step).max() + TINY_SINGLE
 
 
 class _Bins:
@@ -145,13 +146,13 @@ def _damping(
         by_chance = noise * chance_excess(independent, freedom, chance)
         return np.where(power > by_chance, power - noise, 0)
 
-    signal = standing_out(_FALSE_ALARM)
+    signal = standing_out(LIKELY_CHANCE)
     if not is_open:
         return bins.spread(kept_share(signal, power - signal))
     # Independent detectors have the same power in every mode. More than that is scenery, unless
     # it is beyond doubt and may be a smile.
     white = np.average(signal[_FASTEST], axis=0, weights=bins.size[_FASTEST])
-    smile = standing_out(_FALSE_SMILE) if slow else 0
+    smile = standing_out(CHANCE) if slow else 0
     signal = np.maximum(np.minimum(white, power - noise / 2), smile)
     rest = np.maximum(power - signal, noise * (signal <= white))
     return bins.spread(kept_share(signal, rest))
@@ -168,4 +169,4 @@ def _independent_modes(bins: _Bins, pulls: np.ndarray, freedom: int) -> np.ndarr
     squares = sum(product**2 for product in own)
     squares += 2 * sum(bins.total(first * second) ** 2 for first, second in combinations(pulls, 2))
     likeness = freedom * squares / (sum(own) ** 2 + TINY) - 1
-    return np.clip((freedom - 1) / np.maximum(likeness, _LEAST_LIKENESS), 1, bins.size)
+    return np.clip((freedom - 1) / np.maximum(likeness, TINY_SINGLE), 1, bins.size)

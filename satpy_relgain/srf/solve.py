@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
-from satpy_relgain.core.numerics import TINY, positive_median
+from satpy_relgain.core.numerics import LIKELY, ROUNDING, TINY, positive_median
 from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense
 from satpy_relgain.srf.sums import HALVES, SpectralSums
@@ -23,8 +23,6 @@ from satpy_relgain.srf.terms import (
 Addition = Callable[[Model], Model]
 
 _LEAST_SPECTRA = 32  # for a typical spectrometer
-_ALIVE = 0.5  # of the spectra, in which a band must have a value
-_ROUNDING = 1e-20  # of the power, below which differences are none
 _OF_POWER, _OF_USUAL = 1e-8, 1e-4  # floors under a band's squared differences
 _TOO_FEW = Reason(
     Code.TOO_FEW,
@@ -47,7 +45,7 @@ class _Margin:
     worth: float
 
 
-_CLEARLY, _PROBABLY, _AT_ALL = _Margin(2.5, 0.01), _Margin(1, 0), _Margin(0, 0)
+_CLEARLY, _PROBABLY, _AT_ALL = _Margin(LIKELY, 0.01), _Margin(1, 0), _Margin(0, 0)
 
 
 @dataclass(frozen=True)
@@ -141,9 +139,9 @@ def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:
     squares = sums.dd.sum(axis=(0, 1, 3))
     if _has_too_few(sums):
         return Matrices.identity(sums.detectors, bands, _TOO_FEW)
-    if not squares.sum() > _ROUNDING * power.sum():
+    if not squares.sum() > ROUNDING**2 * power.sum():
         return Matrices.identity(sums.detectors, bands, _UNIFORM)
-    alive = (sums.valid > _ALIVE * sums.valid.max()) & (power > 0)
+    alive = (sums.valid > sums.valid.max() / 2) & (power > 0)
     starts_a_run = (np.diff(runs, prepend=0) != 0) | ~alive | ~np.roll(alive, 1)
     runs = np.cumsum(starts_a_run)
     floor = _OF_POWER * power + _OF_USUAL * np.median(squares[alive]) + TINY

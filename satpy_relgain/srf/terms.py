@@ -17,13 +17,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from satpy_relgain.core.checks import Checks
-from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.numerics import NEIGHBOURS, rms
 from satpy_relgain.srf.design import EDGE, ODD, Design
 from satpy_relgain.srf.matrices import dense
 from satpy_relgain.srf.shrink import octaves
 from satpy_relgain.srf.sums import tap_major
 
-_SHARING = 8  # neighbouring bands whose own taps share their levels of signal and noise
 _NO_VARIANCE = 1e-10  # of the first principal component
 
 
@@ -85,7 +84,7 @@ def with_edges(model: Model, reach: int) -> Model:
 
 def with_sliding(model: Model, distance: int) -> Model:
     """Add the two taps at some ``distance`` to the kernel that each band has for itself."""
-    bins = np.arange(len(model.design.runs)) // _SHARING
+    bins = np.arange(len(model.design.runs)) // NEIGHBOURS
     for pattern in model.design.sliding_patterns(distance):
         model = _with_band_values(model, pattern, bins)
     return model

@@ -12,9 +12,9 @@ from enum import Enum, auto
 
 import numpy as np
 
-from satpy_relgain.core.numerics import quantiles, rms, sampled_lines, sampled_rows
+from satpy_relgain.core.numerics import quantiles, rms, sampled_rows
 
-_RANGE = 0.001, 0.999  # quantiles of the cells
+SEEN = 0.999  # the quantile of the cells at which the range of a fit ends
 
 
 class Shape(Enum):
@@ -28,15 +28,6 @@ class Shape(Enum):
 
 # The share that a stripe has of each shape.
 Mixture = dict[Shape, float]
-
-
-def radiance_range(cells: np.ndarray) -> tuple[float, float]:
-    """Give the lowest and highest radiance of all but a few cells; infinite if there are none."""
-    sample = sampled_lines(cells)
-    sample = sample[np.isfinite(sample)]
-    sample = sample if sample.size else cells[np.isfinite(cells)]
-    low, high = quantiles(sample, _RANGE).tolist() if sample.size else (-np.inf, np.inf)
-    return low, high
 
 
 @dataclass(frozen=True)
@@ -65,7 +56,7 @@ class Basis:
         rows = rows if weight[rows].any() else np.arange(len(weight))
         used = weight[rows] > 0
         radiance, weight = radiance[rows][used].astype(float), weight[rows][used]
-        low, high = quantiles(radiance, _RANGE).tolist()
+        low, high = quantiles(radiance, [1 - SEEN, SEEN]).tolist()
         radiance = np.clip(radiance, low, high)
         pivot = float(np.average(radiance, weights=weight))
         spread = rms(radiance - pivot, weight)

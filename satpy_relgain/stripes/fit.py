@@ -16,6 +16,7 @@ import numpy as np
 
 from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
 from satpy_relgain.core.checks import Code, Reason
+from satpy_relgain.core.numerics import SHARED_BY
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.jumps import Jumps, find_jumps
@@ -195,7 +196,7 @@ def _noise(observed: Observed, at_seam: np.ndarray, earlier: Sequence[Fitted]) -
     # A cell that two lines share tells each as much about broad stripes as a whole one.
     trust = observed.bends.trust.sum(dtype=float) / np.count_nonzero(observed.bends.trust)
     slow = variances.slow_noise(residual) * trust**2
-    return np.where(at_seam, variances.CAUTION, slow)[:, None]
+    return np.where(at_seam, SHARED_BY, slow)[:, None]
 
 
 def _result(

@@ -15,35 +15,27 @@ from scipy.ndimage import median_filter
 from satpy_relgain.core.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
 from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
+    MINOR,
+    SIGNIFICANT,
     TINY_SINGLE,
     ratio,
     robust_sigma,
+    sampled_cells,
     sampled_lines,
     typical,
 )
 from satpy_relgain.stripes.basis import Shape
-from satpy_relgain.stripes.variances import (
-    OUTLIER,
-    SCENERY_SHARE,
-    SIGNIFICANT,
-    STRONGEST,
-    Usual,
-    stripes_show,
-)
+from satpy_relgain.stripes.variances import SCENERY_SHARE, STRONGEST, Usual, stripes_show
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _JUMP_COST = 3.0  # log-likelihood that each jump must gain
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
-_COMMON = 0.3  # of the support of the commonest level
 _LEVELS = 24
-_DOUBTFUL = 0.25  # of a row's cells, those with the least weight, which propose no level
 
 _REACH = 2  # lines on either side to which resampling may have spread a jump
 _MOVED = np.arange(-_REACH, _REACH + 1)
 _AROUND = np.arange(-_REACH - 2, _REACH + 3)  # the bends of those lines, and of the lines beyond
 _PLACES = np.linspace(-1, 1, 21, dtype=np.float32)  # rows from a tilted line to its detector
-_ENOUGH_CELLS = 64  # of a line, to find that place
-_MOST_SUSPECTS = 0.12  # of the lines, which bounds the cost
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
 _LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
@@ -70,7 +62,7 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray,
         array([[0., 0., 0., 0., 0., 0., 5., 5., 5., 5.]])
     """
     smooth = median_filter(values, (1, 3))
-    rank = -1 - (1 - _DOUBTFUL) * np.maximum(np.count_nonzero(weight, axis=1) - 1, 0)
+    rank = -1 - (1 - MINOR) * np.maximum(np.count_nonzero(weight, axis=1) - 1, 0)
     least_weight = np.take_along_axis(np.sort(weight, axis=1), rank.astype(int)[:, None], axis=1)
     trusted = np.where(weight >= least_weight, smooth, np.nan)
     lowest, highest = np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1)
@@ -95,7 +87,7 @@ def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
     trust = np.minimum(weight, weight.mean(axis=1, keepdims=True))
     support = np.einsum("crl,rc->rl", np.exp(-cost), trust)
     share = ratio(support, support.max(axis=1, keepdims=True))
-    return _RARE * np.maximum(1 - share / _COMMON, 0)
+    return _RARE * np.maximum(1 - share / MINOR, 0)
 
 
 class Jumps(NamedTuple):
@@ -126,10 +118,9 @@ class Tilted(NamedTuple):
         """Fit a size to the bends around each cell, and take the place that explains most."""
         around = peaks[:, None] + _MOVED
         values, known = bends.value[around], bends.trust[around] > 0
-        few = np.s_[..., :: max(values.shape[2] // _ENOUGH_CELLS, 1)]
-        tried = beside[few] - _PLACES[:, None, None]
-        score, size = _matched(values[few], known[few], tried)
-        explained = np.log1p(score * size * weight[few] / OUTLIER**2)
+        tried = sampled_cells(beside) - _PLACES[:, None, None]
+        score, size = _matched(sampled_cells(values), sampled_cells(known), tried)
+        explained = np.log1p(score * size * sampled_cells(weight) / SIGNIFICANT**2)
         place = _PLACES[explained.sum(axis=2).argmax(axis=0)]
         _, size = _matched(values, known, beside - place[:, None])
         return cls(beside, place, -2 * size)
@@ -203,7 +194,7 @@ def _scatter(
 
     scatter = mean of log(1 + deviation**2 / (1 / weight + wander**2))
     """
-    limit = OUTLIER * ordinary.level
+    limit = SIGNIFICANT * ordinary.level
     score = values - np.clip(median, -limit, limit)
     score *= score
     score *= weight
@@ -225,7 +216,7 @@ def _peaks(scatter: np.ndarray, is_wild: np.ndarray) -> np.ndarray:
     is_peak[: _REACH + 2] = is_peak[-_REACH - 2 :] = False
     suspects = np.flatnonzero(is_peak & is_wild)
     worst_first = suspects[np.argsort(-scatter[suspects])]
-    return worst_first[: int(_MOST_SUSPECTS * len(scatter))]
+    return worst_first[: int(MINOR * len(scatter))]
 
 
 def _own_weights(values: np.ndarray, usable: np.ndarray) -> np.ndarray:

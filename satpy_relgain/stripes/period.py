@@ -6,16 +6,17 @@ import numpy as np
 from scipy import fft
 
 from satpy_relgain.core.bends import Bends
-from satpy_relgain.core.numerics import typical_size
+from satpy_relgain.core.numerics import (
+    NEARLY_ALL,
+    ROUNDING_SINGLE,
+    SHARED_BY,
+    SIGNIFICANT,
+    robust_sigma,
+)
 
 _LONGEST = 1100  # rows; ABI's swaths have about 1016 at 0.5 km
 _FEWEST_SCANS = 3
-_FEWEST_ROWS = 12
-_CLIP, _UNCLIPPED = 6.0, 0.95  # typical bends, and share of the rows; one bad line makes no period
 _SMOOTH = 0.5  # correlation of neighbouring bends, from which they are waves and no stripes
-_SIGNIFICANT = 5.0  # standard deviations
-_SHARED_BY = 2  # neighbouring bends that count as one
-_WEAKEST = 1e-6  # share of the variance that is put down to rounding
 
 
 class Period(NamedTuple):
@@ -38,10 +39,10 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
         >>> find_period(cells, np.arange(40.0)).rows
         7
     """
-    if len(cells) < _FEWEST_ROWS or cells.shape[1] < 2:
+    if len(cells) < 2 * _FEWEST_SCANS or cells.shape[1] < 2:
         return None
     rows, means = _row_bends(cells, columns)
-    if len(rows) < _FEWEST_ROWS or not np.ptp(means):
+    if len(rows) < 2 * _FEWEST_SCANS or not np.ptp(means):
         return None
     means = _clipped(means)
     if not means[1:] @ means[:-1] < _SMOOTH * (means @ means):
@@ -49,7 +50,7 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     best, found = 0.0, None
     for period in _candidates(rows, means):
         left = _left_by(rows % period, means)
-        by_chance = _SHARED_BY * _SIGNIFICANT * (np.sqrt(period) + 2) / len(rows)
+        by_chance = SHARED_BY * SIGNIFICANT * (np.sqrt(period) + 2) / len(rows)
         score = -np.log(left) - by_chance
         if score > best:
             best, found = score, Period(int(period), 1 - left)
@@ -68,7 +69,7 @@ def _row_bends(cells: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _clipped(means: np.ndarray) -> np.ndarray:
     means = means - np.median(means)
-    limit = max(_CLIP * typical_size(means), np.quantile(np.abs(means), _UNCLIPPED))
+    limit = max(SIGNIFICANT * robust_sigma(means), np.quantile(np.abs(means), NEARLY_ALL))
     means = np.clip(means, -limit, limit)
     return means - means.mean()
 
@@ -77,7 +78,7 @@ def _left_by(phase: np.ndarray, means: np.ndarray) -> float:
     """Give the share of the variance that one value for each phase leaves, without its bias."""
     sums, counts = np.bincount(phase, means), np.bincount(phase)
     explained = sums @ (sums / np.maximum(counts, 1))
-    left = max(1 - explained / (means @ means), _WEAKEST)
+    left = max(1 - explained / (means @ means), ROUNDING_SINGLE)
     return float(left * (len(means) - 1) / (len(means) - np.count_nonzero(counts)))
 
 

@@ -27,7 +27,6 @@ from satpy_relgain.core.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Term
 
-_MOST_ITERATIONS = 60
 _CONVERGED = 1e-3  # fall of the misfit in one iteration; noise alone gives one for each unknown
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -162,7 +161,7 @@ def _conjugate_gradients(matrix: Operator, right: np.ndarray, rough: Operator) -
     solution, residual = np.zeros_like(right), right.copy()
     direction = rough(residual)
     size = residual @ direction
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(len(right)):
         if not size > 0:
             break
         product = matrix(direction)

@@ -15,35 +15,32 @@ from scipy.optimize import nnls
 
 from satpy_relgain.core.bends import STRIPE_GAIN, Blocks, three_cells
 from satpy_relgain.core.numerics import (
+    CHANCE,
+    LIKELY_CHANCE,
     MAD_TO_SIGMA,
+    MINOR,
+    SHARED_BY,
+    SIGNIFICANT,
     positive_median,
     ratio,
     robust_sigma,
     typical,
-    typical_size,
+    winsorised,
 )
 from satpy_relgain.core.shrinkage import chance_excess
 from satpy_relgain.stripes.ties import NOBODY, Tie
 
 SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
 WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
-SIGNIFICANT = 4.0  # standard errors
-_CHANCE = float(special.ndtr(-SIGNIFICANT))
-_CHANCE_AMONG_STRIPES = 0.01  # of banding; the lines are moved anyway, so an error costs little
-_SHARED_BY = 70 / 36  # neighbouring bends that count as one, as they are made of the same cells
 _VOTES_SHARED_BY = 924 / 400  # the same for their differences
 _ROUGH = -0.1  # correlation of neighbouring bends; stripes give -0.5 to -0.8, and scenery near 1
-_SCORE_CLIP, _VOTE_CLIP = 3.0, 8.0  # times their typical size
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
-_WORTHWHILE = 0.15  # signal over noise, at which a cosine is kept
 _GAIN_SHARES = 0.0, 0.5, 1.0
 _GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
 _SLOW_LINES = 6
 _WHITE_LOSS = 1.5 * _SLOW_LINES  # by which two running means lower the power of white noise
-CAUTION = 2.0  # the weather of neighbouring blocks is related, so they average out less
 _SLOW_NOISE_RANGE = 0.02, 2.0
 
-OUTLIER = 3.5  # standard deviations
 STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
 _LEEWAY = 1.5  # times the usual wander, as some lines have more
 _TRAIL_SHARE = 0.27  # of a line; the window that finds trails of a fifth to a third of it
@@ -71,17 +68,12 @@ def stripes_show(blocks: Blocks) -> bool:
     with z scaled to a norm of one in each line, so that no few lines decide. Without stripes,
     sum(t) / sqrt(n * sum(t**2)) is standard normal, if n neighbouring lines count as one.
     """
-    score = _clipped(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0), _SCORE_CLIP)
+    score = winsorised(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0))
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
     is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < _ROUGH * votes.sum()
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
-
-
-def _clipped(values: np.ndarray, typical_sizes: float) -> np.ndarray:
-    limit = typical_sizes * typical_size(values)
-    return np.clip(values, -limit, limit)
 
 
 def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
@@ -119,7 +111,7 @@ def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
 def worthwhile(variances: np.ndarray, blocks: Blocks) -> np.ndarray:
     """Drop the last cosines, while their variance is far below the noise of a row of blocks."""
     signal_to_noise = variances * typical(blocks.line_weight)
-    return variances[: max(np.count_nonzero(signal_to_noise > _WORTHWHILE), 1)]
+    return variances[: max(np.count_nonzero(signal_to_noise > MINOR), 1)]
 
 
 def shared_rms(blocks: Blocks) -> float:
@@ -153,7 +145,7 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
     best = int(np.argmax(np.where(count[1:] >= _FEWEST_SEAMS, means[1:], -np.inf))) + 1
     others = votes[label != best]
     # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
-    chance, caution = (_CHANCE_AMONG_STRIPES, 1) if stripes_show(blocks) else (_CHANCE, CAUTION)
+    chance, caution = (LIKELY_CHANCE, 1) if stripes_show(blocks) else (CHANCE, SHARED_BY)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
     return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
@@ -176,7 +168,7 @@ def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
     joint = ratio(left * right, left + right)
     noise = ratio(np.vecdot(joint, np.diff(mean, axis=1) ** 2), np.count_nonzero(joint, axis=1))
     votes = ratio(votes, np.maximum(_medians(noise, label)[label], np.median(noise)))
-    limit = _VOTE_CLIP * _medians(np.abs(votes), label)[label]
+    limit = SIGNIFICANT * MAD_TO_SIGMA * _medians(np.abs(votes), label)[label]
     return np.clip(votes, -limit, limit)
 
 
@@ -222,9 +214,9 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     mean = ratio(members @ (weight * estimate), total)
     within = np.sum(weight * (estimate - mean[unit]) ** 2, axis=0) / (len(unit) - units)
     between = np.sum(total * mean**2, axis=0) / units
-    independent, freedom = max(units / _SHARED_BY, 1), len(unit) / units - 1
-    by_chance = chance_excess(independent, freedom, _CHANCE / len(within))
-    shows = between > CAUTION * by_chance * within  # real lines have far longer tails than F has
+    independent, freedom = max(units / SHARED_BY, 1), len(unit) / units - 1
+    by_chance = chance_excess(independent, freedom, CHANCE / len(within))
+    shows = between > SHARED_BY * by_chance * within  # real lines have far longer tails than F has
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * shows
 
@@ -258,7 +250,7 @@ def slow_noise(residual: Blocks) -> float:
     score -= root * unfitted_stripes[:, None]
     slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
     power = _WHITE_LOSS * np.sum(slow**2) / max(residual.count.sum(), 1)
-    return float(np.clip(CAUTION * power, *_SLOW_NOISE_RANGE))
+    return float(np.clip(SHARED_BY * power, *_SLOW_NOISE_RANGE))
 
 
 class Usual(NamedTuple):
@@ -299,7 +291,7 @@ def ordinary(blocks: Blocks, at_seam: np.ndarray) -> np.ndarray:
 
     expected = np.clip(median, -STRONGEST * usual.level, STRONGEST * usual.level)
     weight = blocks.weight / (1 + (_LEEWAY * usual.wander) ** 2 * blocks.weight)
-    stray = three_cells((blocks.mean - expected) ** 2 * weight > OUTLIER**2)
+    stray = three_cells((blocks.mean - expected) ** 2 * weight > SIGNIFICANT**2)
     stray |= _trails(Blocks(blocks.mean, weight, blocks.columns))
     return ~ndimage.maximum_filter1d(stray, 3, axis=0)
 
@@ -326,7 +318,7 @@ def _trails(blocks: Blocks) -> np.ndarray:
     )
     squares = ratio(pull**2 * total, inside * (total - inside))
     least = np.maximum(
-        OUTLIER**2 * MAD_TO_SIGMA**2 * typical(squares), np.vecdot(weighted, centred) / 2
+        SIGNIFICANT**2 * MAD_TO_SIGMA**2 * typical(squares), np.vecdot(weighted, centred) / 2
     )
     is_trail = (squares == squares.max(axis=1, keepdims=True)) & (squares > least[:, None])
     return ndimage.maximum_filter1d(is_trail, window, axis=1)

@@ -14,7 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY, TINY_SINGLE, ratio, rms
+from satpy_relgain.core.numerics import (
+    FLOOR,
+    MINOR,
+    NEARLY_ALL,
+    PASSES,
+    SIGNIFICANT,
+    TINY,
+    TINY_SINGLE,
+    ratio,
+    rms,
+)
 from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
 from satpy_relgain.swath.matching import (
     CONFIDENT,
@@ -31,8 +41,6 @@ from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
 _DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's strength, on its shift, slope and bow
 _LARGEST_STEP = 0.4  # rows; a linear step is no good beyond
 _POOLED = 3  # degrees of freedom that a swath's scatter borrows from all swaths
-_INSIDE = 1.001  # samples from the end of a template, so that the next one exists
-_CLEARLY = 3.0  # times the squared distance from midway that chance gives
 _NEGLIGIBLE = 0.002  # rows rms
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
@@ -40,11 +48,7 @@ _SEARCHED = CONFIDENT + 3  # log-likelihood that a match needs if its slope was 
 _ALIKE = 0.85  # correlation of the two directions, over which they share a template
 _EVEN = 0.15  # rows rms; lines that scatter less place those of the swaths that show none
 _STRIPE_FREQUENCY = 2 * np.pi * 0.4  # radians a row, of the typical bend
-_SAMPLING = 0.04  # of a profile's power, that even exact stripes leave unmatched
-_LEAST_MATCHED = 0.01  # of a profile's power
-_POLISHES = 3
-_SETTLED, _NEARLY_ALL = 0.01, 0.9  # rows, and the share of the terms that must move less
-_CORE = 0.25  # swath spacings on either side of the centre line
+_SETTLED = 0.01  # rows
 
 
 class Refined(NamedTuple):
@@ -83,14 +87,14 @@ def _interpolated(bends: SwathBends, templates: np.ndarray) -> tuple[np.ndarray,
     samples = templates.shape[1]
     position = bends.distance * np.float32(SAMPLES_PER_ROW)
     position += bends.reach
-    np.clip(position, 0, samples - _INSIDE, out=position)
+    np.clip(position, 0, samples - 1, out=position)
     whole = np.floor(position)
     position -= whole
     place = bends.spread(np.arange(bends.swaths)[:, None] * samples)
     np.add(place, whole, out=place, casting="unsafe", dtype=np.intp)
 
     templates = templates.astype(np.float32)
-    rises = np.diff(templates, axis=1, append=np.float32(0))
+    rises = np.diff(templates, axis=1, append=templates[:, -1:])
     rise = rises.take(place, mode="clip")
     position *= rise
     position += templates.take(place, mode="clip", out=whole)
@@ -141,7 +145,7 @@ def shrunk(refined: Refined, placed: np.ndarray, *, free_shift: bool) -> np.ndar
     from_midway = np.einsum("si,sij,sj->", shifts, precision, shifts)
     by_chance = LINE_TERMS * placed.sum()
     negligible = _NEGLIGIBLE**2 * information[:, 0].sum()
-    if from_midway < max(_CLEARLY * by_chance, negligible):
+    if from_midway < max(SIGNIFICANT * by_chance, negligible):
         return np.zeros_like(shifts)
 
     squares = (trust * (shifts - mean) ** 2).sum(axis=0)
@@ -268,12 +272,12 @@ def polish(
     shifts, sure = placed.shifts, placed.sure
     if not sure.any():
         return seams
-    for _ in range(_POLISHES):
+    for _ in range(PASSES):
         moved = bends.moved(shifts)
         refined = refine(moved, shifts, templates(moved))
         change = np.abs(refined.shifts - shifts)[sure]
         shifts = refined.shifts
-        if np.quantile(change, _NEARLY_ALL) < _SETTLED:
+        if np.quantile(change, NEARLY_ALL) < _SETTLED:
             break
     refined = with_shift_error(refined, _shift_error(placed.correlation, seams.spacing))
     shifts = shrunk(refined, sure, free_shift=free_shift)
@@ -286,8 +290,8 @@ def polish(
 def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
     """Give the rows by which the stripes that do not match may have moved a line."""
     matched = correlation**2
-    unmatched = np.maximum(1 - matched - _SAMPLING, 0)
-    noise_to_signal = unmatched / np.maximum(matched, _LEAST_MATCHED)
+    unmatched = np.maximum(1 - matched - FLOOR, 0)
+    noise_to_signal = unmatched / np.maximum(matched, FLOOR)
     return np.sqrt(noise_to_signal / spacing) / _STRIPE_FREQUENCY
 
 
@@ -298,7 +302,7 @@ def _on_whole_bins(bends: SwathBends, seams: Seams, direction: np.ndarray) -> Se
     moved = bends.moved(seams.shifts)
     sharpness = np.abs(_mean_of_direction(seams.placed, direction, moved, SMOOTHING))
     distance = np.arange(-bends.reach, bends.reach + 1) / SAMPLES_PER_ROW
-    core = np.abs(distance) < _CORE * seams.spacing
+    core = np.abs(distance) < MINOR * seams.spacing
     sharpest = peak(sharpness, np.argmax(sharpness * core, axis=1))
     rows = (sharpest - bends.reach) / SAMPLES_PER_ROW
     shifts = seams.shifts.copy()

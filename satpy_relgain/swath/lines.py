@@ -12,7 +12,7 @@ from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.numerics import ratio, typical_size
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.plan import Response, Tile
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.layout.seams import RIPPLE, Seams
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
 from satpy_relgain.stripes.result import Stripes
@@ -22,7 +22,6 @@ _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves 
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
 _NO_CELL = 0.5  # rows beside its line, which no cell is
 _SPARE_LINES = 2  # beyond the outermost cell, which is as far as pixels may lie
-_RIPPLE = 3e-5  # of the radiance; resampling alone leaves patterns nearly that strong
 _SEAM_ROWS = 5  # on either side of a seam
 
 
@@ -185,7 +184,7 @@ def fit_swaths(
     if np.isnan(cells).all():
         return GAPPY
     lines, extent = swath_lines(cells, flat, seams, columns)
-    lines = lines._replace(resolution=max(resolution, _RIPPLE * typical_size(cells)))
+    lines = lines._replace(resolution=max(resolution, RIPPLE * typical_size(cells)))
     stripes = fit_stripes(lines, wanted)
     return stripes if isinstance(stripes, Reason) else _on_swaths(stripes, lines, extent)
 

@@ -6,28 +6,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.core.numerics import ratio
+from satpy_relgain.core.numerics import PASSES, ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
+from satpy_relgain.layout.seams import NYQUIST
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
 
 _COARSE = 2  # samples of the distance that count as one
 _STEEPEST = 0.17  # swath spacings by which a line may be off at the edge of the image
-_HIGHEST = 0.55  # cycles a row; resampling leaves little beyond
 _MOST_CYCLES = 100  # a swath, which bounds the cost on fine grids
 _SLOPES_PER_CYCLE = 7  # for each cycle of the highest frequency that the image's edge moves by
 _BACKGROUND = 41  # slopes, whose median is the power of the weather
 _CLEAR = 2.2  # times that power
 
 SMOOTHING, FINE_SMOOTHING = 0.3, 0.12  # rows
-CONFIDENT = 8.0  # log-likelihood of a match that chance does not give
+CONFIDENT = SIGNIFICANT**2 / 2  # log-likelihood of a match that chance does not give
 _FURTHEST = 0.42  # of a profile's reach: about a third of a swath
-_LEAST_OVERLAP = 0.5  # of the template's power, that any shift is charged with
-_FREEDOM_PER_ROW = 0.55  # independent values in a profile of bends
 # Correlation that the furthest shift must gain, so that a repeating pattern stays near.
 _PULL = 0.02
-_BEST = 0.9999  # correlation
 _TRUSTED = 0.7  # correlation, beyond which a profile gets no more say
-_NEAR = 1  # rows
-_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +48,7 @@ class SlopeSearch:
         """Transform each stretch's profile, and add the stretches up."""
         (weighted,) = bends.by_sample(bends.stretch, _COARSE, (bends.weight, bends.value))
         length = fft.next_fast_len(weighted.shape[-1], real=True)
-        highest = min(_HIGHEST, _MOST_CYCLES / spacing)
+        highest = min(NYQUIST, _MOST_CYCLES / spacing)
         frequency = fft.rfftfreq(length, _COARSE / SAMPLES_PER_ROW)
         frequency = frequency[frequency <= highest]
         stretches = fft.rfft(weighted.astype(np.float32), length)[..., : len(frequency)]
@@ -151,20 +146,20 @@ def match(profiles: Profile, templates: np.ndarray) -> Match:
 
     own_power = np.vecdot(profiles.weighted, profiles.mean())[:, None]
     their_power = sliding(profiles.weight, templates**2)
-    their_power = np.maximum(their_power, _LEAST_OVERLAP * their_power.max(axis=1, keepdims=True))
+    their_power = np.maximum(their_power, their_power.max(axis=1, keepdims=True) / 2)
     correlation = ratio(sliding(profiles.weighted, templates), np.sqrt(own_power * their_power))
 
     penalty = _PULL * np.abs(lags) / max(furthest, 1)
     best = np.argmax(correlation - penalty, axis=1)
     shift = (peak(correlation, best) - furthest) / SAMPLES_PER_ROW
-    top = np.clip(correlation[np.arange(len(best)), best], 0, _BEST)
+    top = np.clip(correlation[np.arange(len(best)), best], 0, 1 - ROUNDING_SINGLE)
     evidence = -_independent_values(profiles) / 2 * np.log(1 - top**2)
     return Match(shift, top, evidence)
 
 
 def _independent_values(profiles: Profile) -> np.ndarray:
     samples = ratio(profiles.weight.sum(axis=-1) ** 2, np.sum(profiles.weight**2, axis=-1))
-    return _FREEDOM_PER_ROW * samples / SAMPLES_PER_ROW
+    return samples / SAMPLES_PER_ROW / SHARED_BY
 
 
 def lowered(profiles: Profile, rows: np.ndarray) -> Profile:
@@ -185,7 +180,7 @@ def match_each_other(profiles: Profile) -> Match | None:
         return Match(shift=np.zeros(1), correlation=np.ones(1), evidence=np.zeros(1))
     strongest = np.argmax(strength * _independent_values(profiles))
     found = match(profiles, profiles[[strongest]].mean())
-    for _ in range(_ROUNDS):
+    for _ in range(PASSES):
         aligned = lowered(profiles, found.shift)
         say = np.minimum(found.correlation, _TRUSTED) ** 2 / np.sqrt(strength)
         weight = aligned.weight * say[:, None]
@@ -195,6 +190,6 @@ def match_each_other(profiles: Profile) -> Match | None:
         found = match(profiles, others.mean())
         # Each moves toward the others, and they toward it, so it goes only its share of the way.
         back = earlier - found.shift
-        back *= np.abs(back) < _NEAR
+        back *= np.abs(back) < 1  # within a row
         found = found._replace(shift=found.shift + back / len(strength))
     return found if np.median(found.evidence) > CONFIDENT else None

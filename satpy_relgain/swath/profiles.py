@@ -9,19 +9,16 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.bends import Bends
-from satpy_relgain.core.numerics import TINY, add_up
+from satpy_relgain.core.numerics import FLOOR, TINY, add_up, typical
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.cells import cell_centres, cell_starts
-from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
+from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
 
 SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
-_LEAST_VARIANCE = 0.05  # typical bends squared, so that no few cells hold all the weight
 _LARGEST = 100.0  # typical bends; larger ones are dead detectors
 _BRIGHTEST = 3  # times the median; brighter cells get no more weight
-_SAMPLING = 37  # cells from one to the next in the sample for that median
-_REACH = 0.85  # swath spacings on either side of the centre line
 _FADING = 0.01  # of a profile's greatest weight
 
 
@@ -130,8 +127,8 @@ class SwathBends:
         level = (cells[1:-1][usable] / bends.unit).astype(np.float32, copy=False)
         value /= level
         weight = weight[usable]
-        weight /= 1 + _LEAST_VARIANCE * weight
-        np.minimum(level, _BRIGHTEST * np.median(level[::_SAMPLING]), out=level)
+        weight /= 1 + FLOOR * weight
+        np.minimum(level, _BRIGHTEST * typical(cells) / bends.unit, out=level)
         weight *= np.square(level, out=level)
         slot = swath[1:-1]
         slot *= len(columns)
@@ -144,7 +141,7 @@ class SwathBends:
             terms=legvander(scaled(columns, seams.width), LINE_TERMS - 1),
             stretch=_stretches(len(columns), seams.spacing),
             swaths=len(seams.shifts),
-            reach=int(_REACH * seams.spacing * SAMPLES_PER_ROW),
+            reach=int(REACH * seams.spacing * SAMPLES_PER_ROW),
         )
 
     def moved(self, shifts: np.ndarray) -> "SwathBends":

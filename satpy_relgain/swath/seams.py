@@ -20,6 +20,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval, legvander
 
 from satpy_relgain.core.lazy import each_block, gather, lazy, whole_rows
+from satpy_relgain.core.numerics import CACHED, PASSES, ROUNDING, SIGNIFICANT, robust_sigma
 from satpy_relgain.errors import LOG
 from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
 
@@ -27,14 +28,10 @@ COLUMN_DEGREE = 6
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x
 _UNEVEN_TERMS = [(3, 2), (5, 3), (7, 5)]  # in x: of the surface, and of each seam's own correction
 _OWN_RIDGE = 0.003  # the variance of rounding to whole rows, over that of a correction of five rows
-_OUTLIER = 6  # times the median misfit
-_PASSES, _UNEVEN_PASSES = 4, 3
 _SEAMS_PER_DEGREE = 3
 # What a term must lower the log of the variance by. Rounding errors are shared along a level
 # seam, so the price falls with the seams, not with the points.
-_PRICE, _PRICE_OF_ONE_SEAM = 0.02, 0.1
-_LEAST_VARIANCE = 1e-9  # rows squared
-_RANK = 1e-12
+_PRICE_OF_ONE_SEAM = 0.1
 
 _SAMPLED_COLUMNS = 360
 _MARGIN = 4  # seams to extrapolate on each side
@@ -43,8 +40,6 @@ _MAX_SEAMS = 5000
 _FEWEST_POINTS = 4  # of a seam that counts
 _NARROWEST, _WIDEST = 4, 1024  # rows between seams
 _ON_THE_SEAM, _MOST_OFF = 0.6, 0.01  # rows, and the share of the points that may lie further
-_NEARLY_ALL, _ITS_SIGMAS = 0.9, 1.6  # a quantile of the misfit, and its standard deviations
-_CACHED = 2**17  # pixels that stay in the processor's cache
 _MAX_MISFIT = 0.75  # rows rms; rounding to whole rows alone gives 0.29
 
 
@@ -88,13 +83,13 @@ class Points:
 
 def inliers(misfit: np.ndarray) -> np.ndarray:
     """Mark the points within a row of the fit, or not far beyond the usual misfit."""
-    return misfit <= max(1.0, _OUTLIER * np.median(misfit))
+    return misfit <= max(1.0, SIGNIFICANT * robust_sigma(misfit))
 
 
 def surfaces(points: Points) -> Iterator[np.ndarray]:
     """Yield each seam's Legendre coefficients in x, for ever more uneven swaths."""
     kept = np.ones(len(points.seam), bool)
-    for _ in range(_PASSES):
+    for _ in range(PASSES):
         curves = _even_surface(points.only(kept))
         earlier, kept = kept, inliers(points.misfit(curves))
         if np.array_equal(earlier, kept):
@@ -102,7 +97,7 @@ def surfaces(points: Points) -> Iterator[np.ndarray]:
     yield curves
     for shared, own in _UNEVEN_TERMS:
         used = points
-        for _ in range(_UNEVEN_PASSES):
+        for _ in range(PASSES):
             curves = _uneven_surface(used, shared, own)
             used = points.only(inliers(points.misfit(curves)))
         yield curves
@@ -113,7 +108,7 @@ def _solved(seam_terms: np.ndarray, gram: np.ndarray, right: np.ndarray) -> np.n
     terms = right.shape[1]
     size = seam_terms.shape[1] * terms
     normal = np.einsum("ka,kb,kij->aibj", seam_terms, seam_terms, gram).reshape(size, size)
-    c, *_ = np.linalg.lstsq(normal, (seam_terms.T @ right).ravel(), rcond=_RANK)
+    c, *_ = np.linalg.lstsq(normal, (seam_terms.T @ right).ravel(), rcond=ROUNDING)
     curves = np.zeros((len(gram), COLUMN_DEGREE + 1))
     curves[:, :terms] = seam_terms @ c.reshape(-1, terms)
     return curves
@@ -123,13 +118,13 @@ def _even_surface(points: Points) -> np.ndarray:
     """Fit polynomials of rising degree, and keep the simplest one that no other beats clearly."""
     gram, right = points.equations
     seen = int(np.count_nonzero(gram[:, 0, 0]))
-    price = min(_PRICE, _PRICE_OF_ONE_SEAM / seen)
+    price = _PRICE_OF_ONE_SEAM / seen
     scored = []
     for seam_degree, column_degree in _DEGREES:
         seam_terms = points.seam_terms(min(seam_degree, max(1, seen // _SEAMS_PER_DEGREE)))
         terms = column_degree + 1
         curves = _solved(seam_terms, gram[:, :terms, :terms], right[:, :terms])
-        variance = np.mean(points.misfit(curves) ** 2) + _LEAST_VARIANCE
+        variance = np.mean(points.misfit(curves) ** 2) + ROUNDING
         scored.append((np.log(variance) + price * seam_terms.shape[1] * terms, curves))
     return min(scored, key=lambda fit: fit[0])[1]
 
@@ -166,8 +161,8 @@ class Crossings(NamedTuple):
         width = max(numbers.shape[1], 1)
         flat = numbers.ravel()
         places = [np.zeros(0, np.intp)]
-        for start in range(0, flat.size - width, _CACHED):
-            below = flat[start + width : start + width + _CACHED]
+        for start in range(0, flat.size - width, CACHED):
+            below = flat[start + width : start + width + CACHED]
             step = np.subtract(below, flat[start : start + len(below)], dtype=np.float32)
             places.append(start + np.flatnonzero(np.abs(step, out=step) == 1))
         place = np.concatenate(places)
@@ -253,7 +248,7 @@ def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int)
         misfit = points.misfit(curves)
         if np.mean(misfit[inliers(misfit)] > _ON_THE_SEAM) <= _MOST_OFF:
             return curves
-        error = np.quantile(misfit, _NEARLY_ALL) / _ITS_SIGMAS
+        error = robust_sigma(misfit)
         if error < least:
             best, least = curves, error
     if least > _MAX_MISFIT:

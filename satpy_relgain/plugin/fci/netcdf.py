@@ -16,10 +16,9 @@ from dask.base import tokenize
 from satpy.readers.core.file_handlers import BaseFileHandler
 from satpy.readers.core.netcdf import NetCDF4FsspecFileHandler
 
+from satpy_relgain.core.numerics import CACHED
 from satpy_relgain.errors import UnreadableFileError, warn
 from satpy_relgain.plugin.fci.hdf5 import Item, Located, local, located, opened
-
-_CACHED = 2**16  # values that stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -78,8 +77,8 @@ class Pixels:
 def _looked_up(values: np.ndarray, table: np.ndarray) -> np.ndarray:
     result = np.empty(values.shape, table.dtype)
     flat_values, flat_result = values.ravel(), result.ravel()
-    for start in range(0, values.size, _CACHED):
-        part = slice(start, start + _CACHED)
+    for start in range(0, values.size, CACHED):
+        part = slice(start, start + CACHED)
         table.take(flat_values[part], mode="clip", out=flat_result[part])
     return result
 
