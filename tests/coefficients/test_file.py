@@ -14,11 +14,13 @@ import pytest
 import xarray as xr
 
 import satpy_relgain as rg
+from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
-from tests.helpers import NOON, cube, image, striped
+from tests.helpers import NOON, cube, cut, image, striped, truth
 
 ATTRS = {"name": "31", "platform_name": "Terra", "resolution": 1000, "start_time": NOON}
 VERSION_1 = Path(__file__).with_name("version1.nc")
+VERSION_2 = Path(__file__).with_name("version2.nc")  # written by commit 133f891
 
 
 @pytest.fixture
@@ -54,6 +56,37 @@ def test_a_file_of_format_version_1_opens_whole_and_applies():
     ramp = np.arange(24.0)[:, None, None] * np.ones((24, 2, 1))
     moved = rg.harmonize(cube(ramp + 10, name="cube"), coefficients=VERSION_1) - ramp - 10
     np.testing.assert_allclose(moved[12, :, 0], [-0.1, 0.1], atol=0.03)
+    for name, _ in stored.channels:
+        assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
+
+
+@pytest.mark.parametrize("name", ["version1.nc", "version1_swaths.nc", "version2.nc"])
+def test_every_variable_of_a_released_file_comes_back(name):
+    path = Path(__file__).with_name(name)
+    stored = rg.load_coefficients(path)
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        assert len(stored.channels) == len(tree.children)
+        for group in tree.children.values():
+            opened = stored.to_dataset(group.attrs.get("channel"))
+            # These two follow from the kernels, and are NaN where those leave them open.
+            for variable in set(group.data_vars) - {"shift", "width_change"}:
+                np.testing.assert_array_equal(opened[variable], group[variable], err_msg=variable)
+
+
+def test_a_file_of_format_version_2_applies_and_takes_new_scenes():
+    stored = rg.load_coefficients(VERSION_2)
+    flat = image(np.full((4, 3), 80.0), name="rows")
+    gains = 80 / rg.destripe(flat, detectors=[0, 1, 2, 3], coefficients=stored)[:, 0]
+    np.testing.assert_allclose(gains, [1.01, 0.99, 1.02, 0.98], atol=5e-4)
+
+    patterns = random_gains(112, 0.005) * np.array([[1.002], [0.998]])
+    seen = observe(truth(1, (400, 800)), patterns, ScanPattern(), top=3300)
+    scene = image(seen.image, name="swaths")
+    assert (
+        cut(seen.image, rg.destripe(scene, swaths=seen.swaths, coefficients=stored), seen.truth) > 2
+    )
+    both = stored.merge(rg.fit_gains(scene, swaths=seen.swaths))
+    assert both.to_dataset("swaths").attrs["scenes"] == 2
     for name, _ in stored.channels:
         assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
 
