@@ -98,6 +98,6 @@ def _correct(
 
     by_name = {dataset.attrs.get("name"): dataset for dataset in optional or ()}
     swaths, flags = (by_name.get(f"{image.attrs.get('name')}_{suffix}") for suffix in _BESIDE)
-    if swaths is not None and stock.looks_up_unchecked(swaths):
+    if swaths is not None and swaths.attrs.get("reader") == "fci_l1c_nc":
         swaths = stock.block_by_block(swaths, stock.swath_numbers)
     return correct(with_own_flags(image, lambda: flags), parse_options(given), swaths)

@@ -19,6 +19,8 @@ from satpy.readers.core.grouping import find_files_and_readers, group_files
 
 import satpy_relgain as rg
 from satpy_relgain.plugin.fci import netcdf as pixels
+from satpy_relgain.plugin.fci.reader import FCIFileHandler, FCIReader, changed_names
+from satpy_relgain.plugin.source import build_reader
 from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import (
@@ -88,6 +90,14 @@ def test_what_is_not_corrected_is_bit_for_bit_the_stock_readers(fci):
         np.testing.assert_array_equal(ours[name], stock[name])
         for key in set(stock[name].attrs) - {"ancillary_variables"}:
             np.testing.assert_equal(ours[name].attrs[key], stock[name].attrs[key])
+
+
+def test_this_satpy_needs_no_fallback_to_its_own_handler(fci):
+    assert changed_names() == []
+    reader = build_reader("fci_l1c_nc", {})
+    handlers = reader.create_filehandlers(fci.files[:1])
+    assert isinstance(reader, FCIReader)
+    assert {type(handler) for own in handlers.values() for handler in own} == {FCIFileHandler}
 
 
 def test_order_padding_and_orientation_do_not_matter(fci, corrected):

@@ -121,13 +121,11 @@ def test_what_fails_while_computing_is_passed_on_too(two, failing, monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 def test_a_changed_satpy_is_met_with_its_own_handler(two, monkeypatch):
-    original = FCIL1cNCFileHandler._get_dataset_aux_data
+    original = FCIL1cNCFileHandler.get_dataset
     monkeypatch.setattr(
-        FCIL1cNCFileHandler,
-        "_get_dataset_aux_data",
-        lambda self, name, info: original(self, name, info),
+        FCIL1cNCFileHandler, "get_dataset", lambda self, name, info: original(self, name, info)
     )
-    with pytest.warns(UserWarning, match="changed _get_dataset_aux_data"):
+    with pytest.warns(UserWarning, match="changed get_dataset"):
         scene = relgain(two[0])
     np.testing.assert_allclose(
         loaded(scene, calibration="radiance", pad_data=False), two[1], rtol=1e-5

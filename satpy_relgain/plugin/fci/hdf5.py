@@ -1,17 +1,11 @@
 """Read one version of a NetCDF-4 file through h5py, on demand and from any thread.
 
-One version of one file: on this machine, on an fsspec file system, or in a zip.
-
-Lazy arrays are named after that version, and read no other.
-
-Read and decompress an HDF5 variable without HDF5, whose lock lets only one core work.
-
-Only deflate, shuffle and JPEG-LS are undone here. Whatever else a file has is left to HDF5.
-
-Open a NetCDF-4 file through h5py, on demand and from any thread.
-
 netCDF4 is not thread-safe, and its wheels do not find the JPEG-LS filter. h5py has a lock of its
-own, and finds the filter once hdf5plugin is imported.
+own, and finds the filter once hdf5plugin is imported. That lock lets only one core work, so
+deflate, shuffle and JPEG-LS are undone here. Whatever else a file has is left to HDF5.
+
+The file may lie on this machine, on an fsspec file system, or in a zip. Lazy arrays are named after
+its version, and read no other.
 """
 
 import math
@@ -28,7 +22,7 @@ from typing import Any, BinaryIO, NamedTuple
 from zipfile import BadZipFile
 
 import h5py
-import hdf5plugin  # noqa: F401  (registers filter 32018 with h5py)
+import hdf5plugin
 import imagecodecs
 import numpy as np
 import xxhash
@@ -41,7 +35,7 @@ _COPYING = threading.Lock()  # members of one zip share its stream
 
 _SHUFFLE = h5py.h5z.FILTER_SHUFFLE
 _DEFLATE = h5py.h5z.FILTER_DEFLATE
-_JPEG_LS = 32018
+_JPEG_LS = hdf5plugin.FCIDECOMP_ID
 _PIPELINES = ([_DEFLATE], [_SHUFFLE, _DEFLATE], [_JPEG_LS])
 
 _HIDDEN = {

@@ -1,8 +1,6 @@
 """A stand-in for Satpy's NetCDF base class: the same look-ups, without a file that stays open.
 
-An image in a NetCDF-4 file, as a lazy array of one task.
-
-The array holds no open file, so it pickles and outlives its Scene.
+Each image is a lazy array of one task, which pickles and outlives its Scene.
 """
 
 from contextlib import suppress

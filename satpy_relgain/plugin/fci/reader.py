@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
-from satpy.readers import fci_l1c_nc
 from satpy.readers.core.yaml_reader import GEOVariableSegmentYAMLReader
 from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import UnreadableFileError
+from satpy_relgain.plugin.fci.hdf5 import Item
 from satpy_relgain.plugin.fci.netcdf import Hdf5FileHandler
 
-_NO_INDEX = 65535
 _IMAGES = ["effective_radiance", "pixel_quality", "index_map"]
 # What Satpy reads of every file.
 _OF_THE_FILE = [
@@ -41,22 +40,19 @@ _CONSTANTS = {
         "radiance_to_bt_conversion_constant_c2",
     ],
 }
+# The methods that are replaced or called here, with their arguments. Only the last two are private.
 _LEANED_ON = [
-    (FCIL1cNCFileHandler, "_get_aux_data_lut_vector", ["aux_data_name"]),
-    (FCIL1cNCFileHandler, "_get_dataset_aux_data", ["key", "info"]),
-    (FCIL1cNCFileHandler, "_get_dataset_measurand", ["key", "info"]),
-    (FCIL1cNCFileHandler, "_set_and_cleanup_attributes", ["resattrs", "attrs", "key", "info"]),
-    (FCIL1cNCFileHandler, "calibrate", ["data", "key"]),
+    (FCIL1cNCFileHandler, "get_dataset", ["key", "info"]),
+    (FCIL1cNCFileHandler, "get_and_cache_npxr", ["var_name"]),
+    (FCIL1cNCFileHandler, "get_channel_measured_group_path", ["channel"]),
     (GEOVariableSegmentYAMLReader, "_load_area_def", ["dsid", "file_handlers", "pad_data"]),
     (GEOVariableSegmentYAMLReader, "_get_empty_segment", ["dim", "idx", "filetype"]),
 ]
 
 
 def changed_names() -> list[str]:
-    """List the private names that this module leans on, and that Satpy no longer has as it did."""
-    changed = [name for owner, name, known in _LEANED_ON if _arguments(owner, name) != known]
-    values = [(fci_l1c_nc, "AUX_DATA"), (FCIL1cNCFileHandler, "_compute_sun_earth_distance")]
-    return changed + [name for owner, name in values if not hasattr(owner, name)]
+    """List the methods that this module leans on, and that Satpy no longer has as it did."""
+    return [name for owner, name, known in _LEANED_ON if _arguments(owner, name) != known]
 
 
 def _arguments(owner: type, name: str) -> list[str] | None:
@@ -87,40 +83,53 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         except KeyError:
             raise UnreadableFileError(filename, "it holds no FCI data") from None
 
-    def _get_dataset_measurand(self, key: Any, info: Any = None) -> xr.DataArray:
-        """Have Satpy calibrate every valid count once, and look the pixels up as they are read."""
+    def get_dataset(self, key: Any, info: Any = None) -> xr.DataArray:
+        """Load a dataset. Channels and swath numbers are looked up as their pixels are read."""
+        if key["name"].endswith("_swath_number"):
+            return self._swath_numbers(key["name"].removesuffix("_swath_number"), info)
+        calibration = getattr(key.get("calibration"), "name", None)
+        if calibration in _CONSTANTS:
+            return self._calibrated(key, info, _CONSTANTS[calibration])
+        return super().get_dataset(key, info)
+
+    def _calibrated(self, key: Any, info: Any, constants: list[str]) -> xr.DataArray:
+        """Have Satpy calibrate every count once, up to one beyond the valid ones."""
         group = self.get_channel_measured_group_path(key["name"])
-        names = _CONSTANTS.get(key["calibration"].name, [])
-        self.fetch([f"{group}/{name}" for name in _IMAGES + names])
+        self.fetch([f"{group}/{name}" for name in _IMAGES + constants])
         path = f"{group}/effective_radiance"
         counts = self.item(path)
-        if not names or counts.dtype != np.uint16 or "valid_range" not in counts.attrs:
-            return super()._get_dataset_measurand(key, info)
+        if counts.dtype != np.uint16 or "valid_range" not in counts.attrs:
+            return super().get_dataset(key, info)
 
-        inputs = self._inputs(key, [path, *(f"{group}/{name}" for name in names)])
+        items = [counts, *(self.item(f"{group}/{name}") for name in constants)]
+        values = [(item.attrs, np.asarray(item.values).tolist()) for item in items]
+        chunk = self.filename if constants is _SOLAR else None  # each has its distance to the Sun
+        inputs = repr((key, self.clip_negative_radiances, chunk, values))
         if inputs not in self.calibrations:
-            self.calibrations[inputs] = self._calibrated_counts(counts.attrs, key)
+            every_count = np.arange(int(counts.attrs["valid_range"][1]) + 2)
+            self.calibrations[inputs] = self._made_of(path, every_count, key, info)
+
         table = self.calibrations[inputs]
-        packing = {name: value for name, value in counts.attrs.items() if name != "_FillValue"}
-        attrs = self._set_and_cleanup_attributes(dict(table.attrs), packing, key, dict(info))
+        times = {name: getattr(self, name) for name in table.attrs["time_parameters"]}
+        attrs = table.attrs | self.orbital_param | {"time_parameters": times}
         data = self.pixels(path, table.values)
         return xr.DataArray(data, dims=("y", "x"), attrs=attrs, name="effective_radiance")
 
-    def _inputs(self, key: Any, paths: list[str]) -> str:
-        """Spell out all that a calibration depends on."""
-        items = [self.item(path) for path in paths]
-        is_solar = _CONSTANTS[key["calibration"].name] is _SOLAR
-        distance = self._compute_sun_earth_distance if is_solar else None
-        constants = [(item.attrs, np.asarray(item.values).tolist()) for item in items]
-        return repr((key, self.clip_negative_radiances, distance, constants))
+    def _swath_numbers(self, channel: str, info: Any) -> xr.DataArray:
+        path = self.get_channel_measured_group_path(channel) + "/index_map"
+        attrs = self._made_of(path, np.zeros(1), {"name": f"{channel}_index_map"}, info).attrs
+        data = self.pixels(path, self._swath_table)
+        return xr.DataArray(data, dims=("y", "x"), attrs=attrs, name="index_map")
 
-    def _calibrated_counts(self, attrs: dict[str, Any], key: Any) -> xr.DataArray:
-        """Calibrate the counts from zero to one beyond the valid ones."""
-        low, high = attrs["valid_range"]
-        counts = np.arange(int(high) + 2, dtype=np.float32)
-        counts[(counts < low) | (counts > high)] = np.nan
-        with np.errstate(all="ignore"):
-            return self.calibrate(xr.DataArray(counts, dims="count", attrs=attrs), key)
+    def _made_of(self, path: str, values: np.ndarray, key: Any, info: Any) -> xr.DataArray:
+        """Give the dataset that Satpy would make if an image held some other ``values``."""
+        image = self.item(path)
+        self._items[path] = Item(image.attrs, values.shape, image.dtype, values.astype(image.dtype))
+        try:
+            with np.errstate(all="ignore"):
+                return super().get_dataset(key, info)
+        finally:
+            self._items[path] = image
 
     def combine_info(self, all_infos: list[dict[str, Any]]) -> dict[str, Any]:
         """Join the chunks' attributes. Satpy is slow to compare those that are plainly equal."""
@@ -136,30 +145,13 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
         others = [{name: info[name] for name in info if name not in equal} for info in all_infos]
         return equal | super().combine_info(others)
 
-    def _get_aux_data_lut_vector(self, aux_data_name: str) -> xr.DataArray:
-        """Get a table. Masking is slow, so it is skipped where it would change nothing."""
-        table = self[fci_l1c_nc.AUX_DATA[aux_data_name]]
-        if table.dtype.kind == "f" and default_fillvals[table.dtype.str[1:]] not in table.values:
-            return table
-        return super()._get_aux_data_lut_vector(aux_data_name)
-
-    def _get_dataset_aux_data(self, key: Any, info: Any = None) -> xr.DataArray:
-        """Look swath numbers up while the index map is read."""
-        if not key["name"].endswith("_swath_number"):
-            return super()._get_dataset_aux_data(key, info)
-        channel = key["name"].removesuffix("_swath_number")
-        path = self.get_channel_measured_group_path(channel) + "/index_map"
-        attrs = self._set_and_cleanup_attributes(dict(self.item(path).attrs), key=key, info=info)
-        data = self.pixels(path, self._swath_table)
-        return xr.DataArray(data, dims=("y", "x"), attrs=attrs, name="index_map")
-
     @cached_property
     def _swath_table(self) -> np.ndarray:
         """The swath number of each index. It is NaN for those that the file does not list."""
         self.fetch(["index", "data/swath_number"])
         index = self.item("index").values
         stored = self.item("data/swath_number")
-        known = index < _NO_INDEX
+        known = index < np.iinfo(np.uint16).max
         known &= stored.values != stored.attrs.get("_FillValue")
         known &= stored.values != default_fillvals[stored.dtype.str[1:]]
         length = int(index[known].max(initial=0)) + 2

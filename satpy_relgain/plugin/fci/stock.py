@@ -38,12 +38,6 @@ def under_lock(block: da.Array) -> np.ndarray:
         return block.compute(scheduler="synchronous")
 
 
-def looks_up_unchecked(swaths: xr.DataArray) -> bool:
-    """Tell whether lazy swath numbers still have to go through the stock handler's table."""
-    layers = swaths.data.dask.layers if isinstance(swaths.data, da.Array) else ()
-    return any(str(name).startswith("_getitem") for name in layers)
-
-
 def swath_numbers(block: da.Array) -> np.ndarray:
     """Compute a block of the stock reader's swath numbers, and name the cure for its faults."""
     try:
