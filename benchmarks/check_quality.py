@@ -19,7 +19,6 @@ from satpy_relgain.simulate.fci_scan import Faults
 
 SIZES = 0.0003, 0.001, 0.003, 0.01
 PERIODS = 10, 16, 40, 16  # one for each scene
-DEFAULT = Request("neighbours", None, None, transient=True)
 CROPS = 40  # of each scene
 
 
@@ -64,7 +63,7 @@ ON_FCI: dict[str, Callable[[float], dict[str, Any]]] = {
 
 def checked(values: np.ndarray, swaths: Any = None, detectors: Any = None) -> Assessment:
     """Do what ``check`` does."""
-    return assess(xr.DataArray(values, dims=("y", "x")), swaths, detectors, 1, DEFAULT)
+    return assess(xr.DataArray(values, dims=("y", "x")), swaths, detectors, 1, Request())
 
 
 def said_and_true(seen: np.ndarray, truth: np.ndarray, **layout: Any) -> list[float]:

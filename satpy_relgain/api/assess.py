@@ -136,8 +136,10 @@ def _dead_lines(image: Image, plan: Plan) -> int:
 
 
 def _fixed(image: Image, request: Request) -> float:
+    options = replace(request.options, transient=False)
     with silenced():
-        return _account(image, compute(planned(image, replace(request, transient=False)))).removed
+        plan = compute(planned(image, replace(request, options=options)))
+    return _account(image, plan).removed
 
 
 def _bends(image: Image, plan: Plan, cells: np.ndarray) -> Bends | None:

@@ -14,6 +14,7 @@ import xarray as xr
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import added, each_block, gather, lazy
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
+from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.errors import RelgainError, check_bands
 from satpy_relgain.layout.base import NO_DETECTOR, Reference, as_ids, known_ids
 from satpy_relgain.layout.layouts import choose_layout
@@ -26,7 +27,6 @@ from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_g
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
 
 _BLOCK = 2**24  # values that one task sums
-_LEAST_ROWS = 16
 
 
 def as_cube(cube: Any) -> xr.DataArray:
@@ -196,7 +196,7 @@ def _extent(bands: int, window: int | None, census: _Census) -> Extent:
 def _groups(data: da.Array) -> Iterator[list[tuple[int, int]]]:
     """Cut the rows into groups, and each group into blocks (top, bottom)."""
     bands, rows, columns = data.shape
-    most_rows = max(_BLOCK // max(bands * columns, 1), _LEAST_ROWS)
+    most_rows = max(_BLOCK // max(bands * columns, 1), LEAST_STRIP)
     for low, high in pairwise(rows * np.arange(HELD_OUT_GROUPS + 1) // HELD_OUT_GROUPS):
         blocks = max(-(-(high - low) // most_rows), 1)
         yield list(pairwise(np.linspace(low, high, blocks + 1).astype(int).tolist()))

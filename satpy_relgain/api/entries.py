@@ -14,6 +14,7 @@ from satpy_relgain.gain.register import move_by_stripes, swath_width
 from satpy_relgain.gain.register_swaths import line_up_sums
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.layout.base import Move
 from satpy_relgain.srf import published as published_matrices
 from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.reference import solve_reference
@@ -69,6 +70,22 @@ def _solve_matrices(entry: SrfEntry) -> Matrices:
     )
 
 
+def registered(entry: Any, first: Any) -> Any:
+    """Number an entry's detectors as ``first`` has them: by coordinates, or else by the stripes."""
+    layout, sums = first.origin.layout, entry.sums
+    has_gains = isinstance(first, GainEntry) and len(first.sums.pairs)
+    if has_gains and layout.binned and len(sums.pairs):
+        _check_widths(first.origin, first.sums, sums)
+        sums = line_up_sums(sums, entry.solution, first.solution)
+
+    move = entry.origin.layout.move_to(layout)
+    if move is None and has_gains and layout.periodic:
+        move = move_by_stripes(sums, first.solution, layout)
+    if move not in (None, Move(1, 0)):
+        sums = sums.renumbered(layout.renumber(sums.detectors, *move))
+    return entry if sums is entry.sums else with_sums(entry, sums)
+
+
 def merged(first: Any, second: Any) -> Entry:
     """Add two fits of one channel, with the detectors numbered as the first has them."""
     _check_same(first, second, "kind", "method")
@@ -97,15 +114,8 @@ def _merged_gains(first: GainEntry, second: GainEntry) -> GainEntry:
             f"Cannot merge fits of {origin} in {first.origin.units!r} and in "
             f"{second.origin.units!r}. Load every scene with the same calibration."
         )
-    layout, sums = origin.layout, second.sums
-    if layout.binned and len(first.sums.pairs) and len(sums.pairs):
-        _check_widths(origin, first.sums, sums)
-        sums = line_up_sums(sums, second.solution, first.solution)
-    move = second.origin.layout.move_to(layout)
-    if move is None and layout.periodic and len(first.sums.pairs):
-        move = move_by_stripes(sums, first.solution, layout)
-    if move is not None:
-        sums = sums.renumbered(layout.renumber(sums.detectors, *move))
+    sums = registered(second, first).sums
+
     # Offsets can be chosen from the sums only while all scenes allow it, and have the same units.
     offset = first.offset if same_units and first.offset == second.offset else False
     return with_sums(first, first.sums + sums, origin=origin, offset=offset)
@@ -129,8 +139,4 @@ def _merged_matrices(first: SrfEntry, second: SrfEntry) -> SrfEntry:
     if mismatch or first.origin.units != second.origin.units:
         cause = mismatch or "their units differ"
         raise RelgainError(f"Cannot merge fits of {origin}: {cause}. Fit like data together.")
-    sums: Any = second.sums
-    move = second.origin.layout.move_to(origin.layout)
-    if move is not None:
-        sums = sums.renumbered(origin.layout.renumber(sums.detectors, *move))
-    return with_sums(first, first.sums + sums, origin=origin)
+    return with_sums(first, first.sums + registered(second, first).sums, origin=origin)

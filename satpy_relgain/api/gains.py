@@ -101,14 +101,11 @@ def destripe(
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", located.origin)
         return unchanged(image)
-    by_default = stored is None and options.method == "neighbours"
-    transient = by_default if options.transient is None else options.transient
-    request = Request(options.method, options.offset, stored, transient)
+    request = Request(options, stored)
     data = corrected(located, request)
-    result = marked(
-        image, data.T if is_turned(image) != located.turned else data, "gains", request.detail
-    )
-    return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if transient else result
+    data = data.T if is_turned(image) != located.turned else data
+    result = marked(image, data, "gains", request.detail)
+    return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if request.transient else result
 
 
 def fit_gains(

@@ -65,7 +65,8 @@ class Harmonization:
 
     def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
         """Correct one band from the arrays of the bands ``inputs``, and from no others."""
-        correct = partial(_correct_band, radiometry=self.cube.radiometry, band=band, inputs=inputs)
+        one = _OneBand(band, inputs)
+        correct = partial(_correct_block, radiometry=self.cube.radiometry, one=one)
         stacked = da.stack(list(map(self._streamed, arrays)))
         correction = announced(str(self.cube.origin), self.correction)
         return self._mapped(correct, stacked, correction, bands=1)[0]
@@ -204,6 +205,13 @@ def _log_change(origin: Origin, matrices: Matrices, source: str) -> None:
     LOG.info("Corrected the spectral response of %s by %.2g %% rms (%s).", origin, size, source)
 
 
+class _OneBand(NamedTuple):
+    """A ``band`` that is corrected by itself, from a block of the bands ``inputs``."""
+
+    band: int
+    inputs: slice
+
+
 def _correct_block(
     values: np.ndarray,
     rows: np.ndarray,
@@ -212,33 +220,21 @@ def _correct_block(
     ids: Any,
     *,
     radiometry: Radiometry,
+    one: _OneBand | None = None,
 ) -> np.ndarray:
-    if isinstance(laid, Failure):  # no cube with other bands can stand in
+    if isinstance(laid, Failure) and one is None:  # no cube with other bands can stand in
         raise RelgainError(laid.error)
-    if laid is None or not values.size:
-        return values
-    linear, place = radiometry.linear(values), laid.at(rows, columns, ids)
-    kernels, start = laid.matrices.kernels, laid.matrices.start
-    if len(start) != len(values):
-        return mix(linear, place, kernels, start, None).astype(values.dtype)
-    return radiometry.restore(mix(linear, place, kernels, start, linear), values)
-
-
-def _correct_band(
-    values: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    laid: _Laid | Failure | None,
-    ids: Any,
-    *,
-    radiometry: Radiometry,
-    band: int,
-    inputs: slice,
-) -> np.ndarray:
-    own = slice(band - inputs.start, band - inputs.start + 1)
+    own = slice(None)
+    if one is not None:
+        own = slice(one.band - one.inputs.start, one.band - one.inputs.start + 1)
     if not isinstance(laid, _Laid) or not values.size:
         return values[own]
-    linear, place = radiometry.linear(values), laid.at(rows, columns, ids)
-    kernels = laid.matrices.rows(band, inputs)[:, None]
-    mixed = mix(linear, place, kernels, np.zeros(1, int), linear[own])
-    return radiometry.restore(mixed, values[own])
+
+    kernels, start = laid.matrices.kernels, laid.matrices.start
+    if one is not None:
+        kernels, start = laid.matrices.rows(*one)[:, None], np.zeros(1, int)
+    linear = radiometry.linear(values)
+    place = laid.at(rows, columns, ids)
+    if len(start) != len(values[own]):
+        return mix(linear, place, kernels, start, None).astype(values.dtype)
+    return radiometry.restore(mix(linear, place, kernels, start, linear[own]), values[own])

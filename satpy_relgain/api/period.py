@@ -17,8 +17,6 @@ from satpy_relgain.layout.cells import cell_centres, cell_means, screened
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.stripes.period import Period, find_period
 
-# Share of the stripes that must repeat, for gains to be worth a fit ahead of the transient stage.
-_MOSTLY = 0.5
 _SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
 _PLAINLY = 1.5
 _CURE = (
@@ -30,7 +28,8 @@ _CURE = (
 def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
     """Number the rows by the period of their stripes.
 
-    Unless it is ``needed``, a weak or long one is passed over.
+    Unless it is ``needed``, a long one is passed over, and so is one that under half
+    of the stripes keep to.
     """
     numbered = partial(_numbered, name=str(image.origin), rows=len(image.array), needed=needed)
     return gather(numbered, plan, _lazy_period(image, needed=needed))
@@ -80,7 +79,7 @@ def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: b
         LOG.warning(
             "%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE
         )
-    if period is None or not (needed or (period.share > _MOSTLY and period.rows <= _SHORT)):
+    if period is None or not (needed or (period.share > 1 / 2 and period.rows <= _SHORT)):
         return plan
     LOG.info("The stripes of %s repeat every %d rows.", name, period.rows)
     return replace(plan, where=np.arange(rows)[:, None] % period.rows)

@@ -31,6 +31,7 @@ from satpy_relgain.gain.survey import survey, survey_rows
 from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
 from satpy_relgain.layout.seams import Seams
+from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import SEEN
 from satpy_relgain.stripes.fit import Wanted
@@ -120,29 +121,33 @@ def _solved(
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. Without ``stored`` gains, the scene itself is fitted."""
+    """The user's ``options``. Without ``stored`` gains, the scene itself is fitted."""
 
-    method: str
-    offset: bool | None
-    stored: Selected | None
-    transient: bool
+    options: Options = DEFAULTS
+    stored: Selected | None = None
 
     @property
     def fits_scene(self) -> bool:
         """Whether the detectors are fitted on the scene, with all that the model knows of them."""
-        return self.stored is None and self.method == "neighbours"
+        return self.stored is None and self.options.method == "neighbours"
+
+    @property
+    def transient(self) -> bool:
+        """Whether the stripes of single lines and scans are fitted."""
+        return self.fits_scene if self.options.transient is None else self.options.transient
 
     @property
     def detail(self) -> str:
         """The method, and where the gains come from."""
-        return f"{self.method}, fitted on the scene" if self.stored is None else self.stored.detail
+        return self.stored.detail if self.stored else f"{self.options.method}, fitted on the scene"
 
 
 def period(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Find the detectors of scan lines whose period is not known."""
     if not isinstance(image.origin.layout, ScanLines):
         return plan
-    needed = not request.transient or bool(request.offset) or request.method == "published"
+    options = request.options
+    needed = not request.transient or bool(options.offset) or options.method == "published"
     return add_period(image, plan, needed=needed)
 
 
@@ -156,15 +161,15 @@ def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
     if request.stored is not None:
         return add_stored_gains(image, request.stored, plan)
     # The model of stripes fits a scanner's offsets. Other detectors need not follow its lines.
-    offset = False if image.origin.layout.periodic else request.offset
-    return add_fitted_gains(image, plan, request.method, offset)
+    offset = False if image.origin.layout.periodic else request.options.offset
+    return add_fitted_gains(image, plan, request.options.method, offset)
 
 
 def verify_given(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Hold stored gains back where they add stripes. The published fit only draws a warning."""
     if request.stored is not None:
-        return add_verdict(image, plan, f"The gains in {request.stored.source}", fitted=False)
-    if request.method == "published":
+        return add_verdict(image, plan, f"The gains in {request.stored.source}")
+    if request.options.method == "published":
         return add_verdict(image, plan, "The fitted gains", binding=False)
     return plan
 
@@ -173,7 +178,7 @@ def stripes(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Add the model of all stripes that the gains leave, and check the whole fit."""
     if not (request.transient or request.fits_scene):
         return plan
-    wanted = Wanted(request.transient, offset=request.offset is not False)
+    wanted = Wanted(request.transient, offset=request.options.offset is not False)
     plan = add_stripes(image, plan, wanted, has_own_gains=request.fits_scene)
     return add_verdict(image, plan, "The fitted corrections")
 

@@ -10,7 +10,7 @@ import numpy as np
 from satpy_relgain.api.image import Image
 from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import SIGNIFICANT, robust_sigma
+from satpy_relgain.core.numerics import beyond_chance, robust_sigma
 from satpy_relgain.core.verify import Regions, harmed_regions
 from satpy_relgain.errors import LOG, HeldBackWarning, listed, warn
 from satpy_relgain.layout.plan import Plan, Response, Tile
@@ -20,8 +20,6 @@ from satpy_relgain.stripes.fit import FEWEST_LINES
 
 _MUCH = 1 / 3  # of the stripes that there were
 _NOTICEABLE = 3e-4  # of the radiance
-
-_MOST_FACTOR = 1.5
 
 
 def describe_leftover(
@@ -55,7 +53,7 @@ def _far_off(blocks: Blocks, least: float) -> np.ndarray:
     """Mark the sharpest bend of each line that is far off."""
     lower, median, upper = blocks.quartiles
     size = np.maximum(np.maximum(lower, -upper), 0)  # that three quarters of the line reach
-    least = max(least, SIGNIFICANT * robust_sigma(median))
+    least = max(least, beyond_chance(len(median)) * robust_sigma(median))
     beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
     return size > np.maximum(beside, least)
 
@@ -73,32 +71,21 @@ def _fixed_rms(blocks: Blocks, ids: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class _HeldBack:
-    """The corrections of a plan, switched off in some regions.
-
-    Elsewhere they are scaled by ``factor``, which makes up for the regions that watered a fit
-    down.
-    """
+    """The corrections of a plan, switched off in some regions."""
 
     plan: Plan
     regions: Regions
-    factor: float
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Give the response of a tile's pixels."""
-        response = self.plan.response(tile, dtype)
+        gain, offset, stripes, dead = self.plan.response(tile, dtype)
         held = self.regions.at(tile.rows, tile.columns)
-        stripes = response.stripes
-        return response._replace(
-            gain=self._masked(response.gain, held, neutral=1),
-            offset=self._masked(response.offset, held, neutral=0),
+        return Response(
+            gain=None if gain is None else np.where(held, 1, gain),
+            offset=None if offset is None else np.where(held, 0, offset),
             stripes=stripes and (lambda radiance: np.where(held, 0, stripes(radiance))),
+            dead=dead,
         )
-
-    def _masked(self, part: np.ndarray | None, held: np.ndarray, neutral: int) -> np.ndarray | None:
-        if part is None:
-            return None
-        scaled = part if self.factor == 1 else neutral + self.factor * (part - neutral)
-        return np.where(held, neutral, scaled)
 
 
 @dataclass(frozen=True)
@@ -120,9 +107,7 @@ class _Sample:
         return plan.leaves(cells, self.columns)
 
 
-def add_verdict(
-    image: Image, plan: da.Array, what: str, *, binding: bool = True, fitted: bool = True
-) -> da.Array:
+def add_verdict(image: Image, plan: da.Array, what: str, *, binding: bool = True) -> da.Array:
     """Check the corrections that were added since the last check.
 
     Args:
@@ -130,15 +115,12 @@ def add_verdict(
         plan: The lazy plan that has them.
         what: Their name in a warning.
         binding: Whether they are held back where they harm, or only warned of.
-        fitted: Whether they come from this image.
     """
-    check = partial(_checked, _Sample.of(image), what=what, binding=binding, fitted=fitted)
+    check = partial(_checked, _Sample.of(image), what=what, binding=binding)
     return gather(check, plan, image.sample)
 
 
-def _checked(
-    sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, binding: bool, fitted: bool
-) -> Plan:
+def _checked(sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, binding: bool) -> Plan:
     earlier = replace(plan, corrections=plan.corrections[: plan.checked])
     new = replace(plan, corrections=plan.corrections[plan.checked :])
     if not new.corrections:
@@ -151,8 +133,7 @@ def _checked(
         harm = f"{what} would add stripes to {_extent(regions, sample.turned)} {sample.name}"
         if binding:
             warn(f"{harm}, and are held back there.", HeldBackWarning)
-            factor = float(np.clip(regions.elsewhere, 1, _MOST_FACTOR)) if fitted else 1.0
-            rest = None if regions.flags.all() else _HeldBack(new, regions, factor)
+            rest = None if regions.flags.all() else _HeldBack(new, regions)
             plan = earlier.adding(rest)
         else:
             warn(f"{harm}. Use method 'neighbours', or fit more scenes.")

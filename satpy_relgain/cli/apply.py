@@ -37,9 +37,9 @@ from satpy_relgain.cli.scenes import channels_for, check_touched, find_area, loa
 from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.cli.terminal import progress, say
 from satpy_relgain.core.atomic import write_atomically, write_cure
+from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import LOG, RelgainError
 
-_LEAST_FREE = 2**20  # bytes
 _UNWRITABLE = (
     errno.ENOSPC,
     errno.EDQUOT,
@@ -182,7 +182,7 @@ def _staging(folder: Path) -> Iterator[Path]:
             try:
                 yield Path(staging)
             finally:
-                full = shutil.disk_usage(staging).free < _LEAST_FREE
+                full = shutil.disk_usage(staging).free < BLOCK
     except (OSError, RuntimeError, IncompleteFileError) as error:
         # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
         refused = getattr(error, "errno", None) in _UNWRITABLE

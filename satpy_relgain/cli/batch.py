@@ -12,7 +12,6 @@ import dask
 from satpy_relgain.errors import LOG, RelgainError, explained, listed
 
 _ONE_AT_A_TIME = threading.Lock()
-_CONNECT_SECONDS = 20
 T = TypeVar("T")
 
 
@@ -55,7 +54,7 @@ def _connect(address: str) -> Any:
             "--scheduler needs dask.distributed. Install the 'distributed' extra."
         ) from None
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise RelgainError(
             f"Cannot reach a scheduler at {address} ({error}). Start one with 'dask scheduler'."

@@ -135,8 +135,7 @@ def _images(job: Job, files: list[str]) -> Iterator[Subject]:
 
 
 def _verdict(scene: str, subject: Subject) -> Verdict:
-    attrs, options = subject.data.attrs, subject.options
-    request = Request(options.method, options.offset, None, options.transient is not False)
+    attrs, request = subject.data.attrs, Request(subject.options)
     assessment = assess(subject.data, request=request, **layout_arguments(*subject))
     name, resolution = str(attrs.get("name")), float(attrs.get("resolution") or 0)
     verdict = Verdict(scene, name, resolution, assessment, attrs.get("start_time"))

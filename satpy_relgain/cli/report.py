@@ -112,7 +112,7 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     ]
     trial = Trial.of(scene, name, before, after, *fits)
     held_back = any(warning.category is HeldBackWarning for warning in raised)
-    trial = replace(trial, held_back=held_back, account=said)
+    trial = replace(trial, worse=trial.worse or held_back, account=said)
     if trial.worse:
         LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)
     return trial

@@ -15,7 +15,6 @@ from satpy_relgain.plugin.source import Source, is_channel
 from satpy_relgain.sensors import sensor_of
 
 _REACH = 4  # pixels at nadir; toward a limb or a swath's edge they lie that far apart
-_NAMED = 5  # areas
 
 
 def find_area(name: str | None, own_file: str | None) -> Any:
@@ -41,7 +40,7 @@ def find_area(name: str | None, own_file: str | None) -> Any:
             f"Cannot read the area {name!r} ({cause}). Mend the areas file, in Pyresample's format."
         ) from error
     by_lower = {key.lower(): key for key in sorted(known)}
-    nearest = [by_lower[key] for key in get_close_matches(name.lower(), by_lower, _NAMED, 0)]
+    nearest = [by_lower[key] for key in get_close_matches(name.lower(), by_lower, cutoff=0)]
     raise RelgainError(f"Satpy knows no area {name!r}. The nearest names: {', '.join(nearest)}.")
 
 
@@ -61,8 +60,8 @@ def check_touched(scene: Scene, keys: list[Any], name: str) -> None:
         scene[key] = held[key]
     if keys and not any(scene[key].notnull().any() for key in keys):
         raise RelgainError(
-            f"The scene does not touch the area {name!r}, so nothing is written. Choose "
-            "another --area."
+            f"The scene does not touch the area {name!r} with any usable pixel, so nothing is "
+            "written. Choose another --area."
         )
 
 

@@ -14,7 +14,6 @@ from satpy_relgain.errors import RelgainError
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)
-_TITLE_ROWS = 20
 _FORM = (
     "After any title, one row must hold the wavelengths, and each later row one spectrum, "
     "after an optional label."
@@ -72,7 +71,7 @@ def _from_header(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]
     """Drop the title: first rows that have few cells beside the later ones, or no number."""
     filled = [sum(map(bool, cells)) for _, cells in rows]
     usual = sorted(filled)[len(filled) // 2] if filled else 0
-    for start, (_, cells) in enumerate(rows[:_TITLE_ROWS]):
+    for start, (_, cells) in enumerate(rows):
         numbers = sum(map(_is_number, cells))
         if filled[start] >= max(usual, 2) or numbers >= max(usual / 2, 2):
             return rows[start:]

@@ -1,10 +1,9 @@
-"""Small pieces of dask handling that gains and spectra share.
+"""The dask handling that gains and spectra share.
 
 A task's name follows from its function and its inputs, so equal calls share their work.
 
-BLAS is kept to one thread while the tasks run.
-Dask has a task on every core already. BLAS threads would spin beside them after each small product,
-which costs a fifth of a corrected read. The earlier setting comes back when the last task ends.
+BLAS is kept to one thread while the tasks run, as dask has a task on every core already. Its
+threads would spin beside them after each small product, which costs a fifth of a corrected read.
 """
 
 import math
@@ -245,6 +244,39 @@ def _boxed(function: Callable[..., Any], block: np.ndarray, *others: Any) -> np.
     box = np.empty((1,) * block.ndim, object)
     box[(0,) * block.ndim] = function(block, *others)
     return box
+
+
+class Digests(NamedTuple):
+    """What is kept of a map, each with its first row.
+
+    Attributes:
+        blocks: Of each block of whole rows.
+        joints: Of the two rows where one block meets the next.
+    """
+
+    blocks: list[tuple[int, Any]]
+    joints: list[tuple[int, Any]]
+
+
+def digested(function: Callable[[np.ndarray], Any], image: da.Array) -> da.Array:
+    """Reduce a map to the lazy ``Digests`` that ``function`` makes of its rows."""
+    blocks = each_block(partial(_with_ends, function), whole_rows(image))
+    return gather(partial(_with_joints, function), blocks)
+
+
+def _with_ends(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> tuple[Any, ...]:
+    return function(rows), rows[:1].copy(), rows[-1:].copy(), len(rows)
+
+
+def _with_joints(function: Callable[[np.ndarray], Any], blocks: np.ndarray) -> Digests:
+    digests, top, above = Digests([], []), 0, None
+    for digest, first, last, height in blocks.flat:
+        digests.blocks.append((top, digest))
+        if above is not None and height:
+            digests.joints.append((top - 1, function(np.concatenate([above, first]))))
+        above = last if height else above
+        top += height
+    return digests
 
 
 def added(parts: list[da.Array]) -> da.Array:

@@ -12,13 +12,16 @@ from scipy import special
 
 SIGNIFICANT = 4.0  # standard deviations
 LIKELY = 2.5  # the same, where a mistake costs little either way
-CHANCE, LIKELY_CHANCE = special.ndtr([-SIGNIFICANT, -LIKELY]).tolist()
+CHANCE = float(2 * special.ndtr(-SIGNIFICANT))  # that noise stands out so far, either way
+LIKELY_CHANCE = float(special.ndtr(-LIKELY))
+JUMP_COST = 3.0  # log-likelihood that a jump in a series must gain, which makes it about LIKELY
 SHARED_BY = 2  # neighbours that count as one value, as they share their cells or their weather
 NEIGHBOURS = 9  # detectors, modes or bands, whose median or mean stands for the one in the middle
 PASSES = 3  # of a fit that is weighed again by what it leaves
 
-NEARLY_ALL = 0.97  # of the values; the rest may be anything
+NEARLY_ALL = 0.95  # of the values; the rest may be anything
 MINOR = 0.2  # of a whole, or of what is usual; a part with less does not count
+SAME_STEP = 0.02  # by which two pixels, or the steps between rows or bands, count as equal
 FLOOR = 0.05  # of a typical variance or weight, that a divisor has at least
 
 ROUNDING, ROUNDING_SINGLE = 1e-13, 1e-6  # relative errors that sums in float64 and float32 reach
@@ -30,6 +33,16 @@ CACHED = 2**16  # values that stay in the processor's cache
 TILE = 2**18  # values for work of many short steps, on fewer of which threads queue up
 BLOCK = 2**22  # values that are held at a time
 _SAMPLED_LINES, _SAMPLED_CELLS = 128, 44
+
+
+def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
+    """Give the standard deviations that are as rare as ``level`` for the best of so many tries.
+
+    Examples:
+        >>> round(beyond_chance(1), 1), round(beyond_chance(10_000), 1)
+        (4.0, 5.8)
+    """
+    return float(-special.ndtri(special.ndtr(-level) / max(tries, 1)))
 
 
 def ratio(top: Any, bottom: Any) -> np.ndarray:
@@ -137,6 +150,39 @@ def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.
     result = values.copy()
     np.copyto(result, blank, where=where)
     return result
+
+
+def cheapest_path(
+    cost: np.ndarray, jump: float, staying: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find the states (place, path) with the least total cost, and that total (Viterbi).
+
+    Args:
+        cost: That of each state, by (place, path, state). It is used up.
+        jump: That of going on to any state.
+        staying: That of keeping each state from one place to the next, if there is any.
+
+    Examples:
+        One odd place is not worth two jumps.
+
+        >>> cost = np.array([[0.0, 3], [3, 0], [0, 3], [3, 0], [3, 0]])[:, None]
+        >>> cheapest_path(cost, jump=2.0)[0].ravel()
+        array([0, 1, 1, 1, 1])
+    """
+    # Each cost becomes that of the best path that ends there.
+    stays = np.empty(cost.shape, bool)
+    for place in range(len(cost) - 1):
+        jumped = cost[place].min(axis=1, keepdims=True) + jump
+        kept = cost[place] if staying is None else cost[place] + staying[place]
+        np.less_equal(kept, jumped, out=stays[place])
+        cost[place + 1] += np.minimum(kept, jumped)
+
+    states = cost.argmin(axis=2)
+    paths = np.arange(cost.shape[1])
+    for place in range(len(cost) - 2, -1, -1):
+        later = states[place + 1]
+        states[place] = np.where(stays[place, paths, later], later, states[place])
+    return states, cost[-1].min(axis=1)
 
 
 def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from satpy_relgain.core import planck
-from satpy_relgain.core.numerics import rms
+from satpy_relgain.core.numerics import TINY_SINGLE, rms
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.sensors import sensor_of
 
 KELVIN = "K"
 _COLDEST, _HOTTEST = 30, 3000  # kelvin
 _USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767, 65535])
-_HUGE = 1e30
 _PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
 _FREQUENCIES = "frequency_range", "frequency_double_sideband", "frequency_quadruple_sideband"
 _SHORTEST, _LONGEST = 1, 1e5  # µm
@@ -122,10 +121,11 @@ class Radiometry:
             has_any = low < _COLDEST or high > _HOTTEST
             return (values < _COLDEST) | (values > _HOTTEST) if has_any else None
         fills = _USUAL_FILLS.astype(float_type(values.dtype))
-        has_huge = float(low) < -_HUGE or float(high) > _HUGE
+        huge = 1 / TINY_SINGLE
+        has_huge = float(low) < -huge or float(high) > huge
         if not (has_huge or np.any((low <= fills) & (fills <= high))):
             return None
-        return np.isin(values, fills) | (np.abs(values.astype(float, copy=False)) > _HUGE)
+        return np.isin(values, fills) | (np.abs(values.astype(float, copy=False)) > huge)
 
     def linear(self, values: np.ndarray) -> np.ndarray:
         """Convert to floats that are linear in radiance, NaN where ``missing``.

@@ -23,8 +23,9 @@ from satpy_relgain.core.numerics import (
 )
 
 BREAK_EVEN = 0.5
-_SECTIONS = 6  # along the scan
+SECTIONS = 6  # along the scan
 LEAST_STRIP = 16  # lines
+_CLEARLY = 6.0  # standard errors; a region that is wrongly held back gets steps at its edges
 _MOST_SHARE = 4.0
 _SPANS = (1, 4, 16)  # bands that are judged together
 
@@ -36,13 +37,11 @@ class Regions(NamedTuple):
         flags: One for each (band of lines, section along the scan).
         band: The lines in a band.
         ends: The position at which each section but the last ends.
-        elsewhere: The correction's share outside the flagged regions.
     """
 
     flags: np.ndarray
     band: int
     ends: np.ndarray
-    elsewhere: float
 
     def at(self, lines: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """Give the flags (lines, positions)."""
@@ -69,7 +68,7 @@ class _Evidence(NamedTuple):
 
     def clearly_harms(self, shared_by: int = 1) -> np.ndarray:
         shortfall = self.strength - self.pull
-        is_clear = shortfall > SIGNIFICANT * np.sqrt(shared_by * self.variance)
+        is_clear = shortfall > _CLEARLY * np.sqrt(shared_by * self.variance)
         return is_clear & (self.pull < BREAK_EVEN * self.strength)
 
 
@@ -84,9 +83,9 @@ def harmed_regions(
     alive = np.flatnonzero(~np.isnan(before).all(axis=1))
     if len(alive) < LEAST_STRIP or np.nanmin(before) == np.nanmax(before):
         return None
-    pull, strength, benefit = _by_cell(before[alive], after[alive], alive, columns)
+    pull, strength = _by_cell(before[alive], after[alive], alive, columns)
 
-    section = np.arange(len(columns)) * min(_SECTIONS, len(columns)) // len(columns)
+    section = np.arange(len(columns)) * min(SECTIONS, len(columns)) // len(columns)
     members = np.eye(section[-1] + 1, dtype=np.float32)[section]
     band = scan_rows * -(-LEAST_STRIP // scan_rows)
     bands = -(-len(before) // band)
@@ -96,21 +95,19 @@ def harmed_regions(
         sums[alive[1:-1]] = values @ members
         return sums.reshape(bands, band, -1)
 
-    pull, strength, benefit = map(by_section, (pull, strength, benefit))
-    flags = _harmed(_evidence(pull + benefit, strength))
+    flags = _harmed(_evidence(by_section(pull), by_section(strength)))
     if not flags.any():
         return None
     ends = (columns[1:] + columns[:-1])[np.diff(section) > 0] / 2
-    elsewhere = pull.sum(axis=1)[~flags].sum() / strength.sum(axis=1)[~flags].sum()
-    return Regions(flags, band, ends, float(np.nan_to_num(elsewhere)))
+    return Regions(flags, band, ends)
 
 
 def _by_cell(
     before: np.ndarray, after: np.ndarray, heights: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give each bend's pull and strength, and the pull that it gets the benefit of.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each bend's pull and strength.
 
-    A gain also scales the scene's own bends, and that is no stripe.
+    A gain also scales the scene's own bends. That is no stripe, so it counts for the correction.
     """
     bends = Bends.of(before, heights, columns)
     unknown = np.isnan(before)
@@ -125,8 +122,8 @@ def _by_cell(
 
     scaling = ratio(np.abs(change[1:-1]), np.abs(level))
     np.minimum(scaling, MINOR, out=scaling)
-    weighted = weight * bends.value
-    return weighted * removed, weight * removed**2, weighted * bends.value * scaling
+    pull = weight * bends.value * (removed + scaling * bends.value)
+    return pull, weight * removed**2
 
 
 def _evidence(pull: np.ndarray, strength: np.ndarray) -> _Evidence:

@@ -8,11 +8,13 @@ from scipy.ndimage import binary_dilation, median_filter
 from satpy_relgain.core.numerics import (
     MINOR,
     NEIGHBOURS,
+    ROUNDING_SINGLE,
     add_up,
     positive_median,
     typical_size,
     usual_range,
 )
+from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_RADIANCE, GainSums, Moments
 from satpy_relgain.layout.base import find, known_ids
@@ -20,13 +22,8 @@ from satpy_relgain.layout.seams import BINS_PER_ROW, REACH, Seams
 from satpy_relgain.swath.profiles import SwathCells
 
 _MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority
-_FEW_WINDOWS = 5  # if the detectors fill no more, all are judged against one median
-_LEAST_VARIANCE = 1e-5  # relative; keeps rounding from passing for contrast in a flat field
-_OFF_LEVEL, _OFF_CONTRAST = 2, 5  # times too high or too low
+_OFF_LEVEL = 2  # times too high or too low
 _NOISY = 3.0  # times the median variance
-
-_LEAST_GROUP = 20  # rows; thinner groups share too much weather to count as independent
-_STRETCHES = 15  # groups along the scan, where detectors do not repeat
 
 
 def find_dead(
@@ -55,20 +52,20 @@ def find_dead(
     judged = number > MINOR * np.median(number[number > 0])
     mean = total[judged] / number[judged]
     variance = squares[judged] / number[judged] - mean**2
-    contrast = np.sqrt(np.maximum(variance, _LEAST_VARIANCE * mean**2))
+    contrast = np.sqrt(np.maximum(variance, ROUNDING_SINGLE * mean**2))
     window = NEIGHBOURS * spread or max(NEIGHBOURS, count // _MOST_DEAD | 1)
     usual_mean = _usual(mean, window)
     usual_contrast = _usual(contrast, window)
     has_level = usual_mean > usual_contrast / 2
     off_level = has_level & _is_off(mean, usual_mean, _OFF_LEVEL)
-    dead[judged] = off_level | _is_off(contrast, usual_contrast, _OFF_CONTRAST)
+    dead[judged] = off_level | _is_off(contrast, usual_contrast, 1 / MINOR)
     if spread:
         dead = binary_dilation(dead, iterations=2 * spread)
     return dead, number
 
 
 def _usual(values: np.ndarray, window: int) -> np.ndarray:
-    if len(values) <= _FEW_WINDOWS * window:
+    if len(values) <= 2 * window:
         return np.full(len(values), np.median(values))
     return median_filter(values, window, mode="mirror")
 
@@ -97,7 +94,7 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
         return GainSums.empty()
     place = find(detectors, ids)
     repeats = periodic or _comes_back(place, len(detectors))
-    scan_rows = max(len(detectors), _LEAST_GROUP) if repeats else 0
+    scan_rows = max(len(detectors), LEAST_STRIP) if repeats else 0
     return _sum(cells, detectors, place, None, scan_rows=scan_rows)
 
 
@@ -153,14 +150,15 @@ def swath_groups(swath: np.ndarray) -> np.ndarray:
 
 def scan_groups(position: np.ndarray, rows: int, count: int) -> np.ndarray:
     """Group rows into whole scans of ``count``, from the image's centre so that no flip matters."""
-    height = count * -(-_LEAST_GROUP // count)
+    height = count * -(-LEAST_STRIP // count)
     scans = (position - (rows - 1) / 2) / height
     return np.rint(scans).astype(np.int32) % JACKKNIFE_GROUPS
 
 
 def stretch_groups(columns: int) -> np.ndarray:
     """Group columns (1, columns) into stretches of the scan, in the same way from either side."""
-    stretches = (np.arange(columns) - (columns - 1) / 2) * _STRETCHES / columns
+    count = JACKKNIFE_GROUPS // 2 - 1  # odd, so that one lies in the middle
+    stretches = (np.arange(columns) - (columns - 1) / 2) * count / columns
     return np.rint(stretches).astype(np.int32)[None, :] % JACKKNIFE_GROUPS
 
 

@@ -10,7 +10,6 @@ from satpy_relgain.layout.plan import Response, Tile, Where
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 
 _PER_ROW = 256  # entries of a swath's table
-_UNPLACED = 2  # the table after those of the even and the odd swaths
 
 
 @dataclass(frozen=True)
@@ -114,5 +113,5 @@ def _swath_gains(gains: Gains, seams: Seams) -> SwathGains:
         dead=end_to_end(np.stack([dead, dead])),
     )
     length = len(distance) + 2 * margin
-    table = np.where(seams.placed, seams.parity * (gains.alternation is not None), _UNPLACED)
+    table = np.where(seams.placed, seams.parity * (gains.alternation is not None), len(excess))
     return SwathGains(tables, table * length + length // 2, seams.first, reach, seams.band_rows)

@@ -11,9 +11,8 @@ from satpy_relgain.core.numerics import MINOR, rms
 from satpy_relgain.gain.sums import GainSums, Survey
 from satpy_relgain.layout.seams import BINS_PER_ROW, RIPPLE
 
-MARGIN = 3  # bins of zero on either side
+MARGIN = 3  # bins that hold the outermost value, as pixels lie further out than cells, and of zero
 PARTS = 4  # fine bins in each bin
-_HELD = 2  # bins over which the outermost value is held: pixels lie a little further out than cells
 _BIN_BLUR = 1 / 24  # of the second difference, by which a bin's mean exceeds its central value
 
 _FINE_BLUR = 1 / 8  # of the second difference: that of the bins, and of straight lines between them
@@ -29,9 +28,9 @@ def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np
     """
     if not values.any():
         return np.zeros(distance.shape)
-    reach = int(np.abs(detectors).max()) + _HELD + MARGIN
+    reach = int(np.abs(detectors).max()) + 2 * MARGIN
     bins = np.arange(-reach, reach + 1)
-    inside = (bins >= detectors[0] - _HELD) & (bins <= detectors[-1] + _HELD)
+    inside = (bins >= detectors[0] - MARGIN) & (bins <= detectors[-1] + MARGIN)
     central = np.interp(bins, detectors, values) * inside
     central[1:-1] -= _BIN_BLUR * np.diff(central, 2)
     position = np.clip(distance * BINS_PER_ROW, -reach, reach)

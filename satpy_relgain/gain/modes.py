@@ -30,37 +30,34 @@ from satpy_relgain.core.numerics import (
 )
 from satpy_relgain.core.shrinkage import chance_excess, damped_inverse
 from satpy_relgain.gain.steps import PairSteps, Shape, freedom, normal_equations
+from satpy_relgain.gain.sums import JACKKNIFE_GROUPS
 from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
 
 LEAST_FREEDOM = 0.6  # of the noise of a pair: about two scans
-_HALF_FREEDOM = 15  # degrees of freedom that are pooled on either side of a mode
 
 # A smooth function has one level of signal between two of these frequencies, in cycles a row.
 _BAND_EDGES = [0.3, 0.45, 0.6, 0.8, 1.3]
-_FALLING_FROM = 2  # the band from which resampling leaves ever less
-_ROLL_OFF = 6  # power of the frequency by which the first guess falls
 
-_SCENERY_PEAK = 4  # times that average, that one mode may have by chance
-_SCENERY_MARGIN = 2  # times the detectors' own power
 
 # The last weights come from a first solution, which hides part of the scatter from the jackknife.
 # On real scenes with injected gains the true error is this much larger.
 HIDDEN_FAST, HIDDEN_SLOW = 1.2, 1.7
-_SLOW, _FAST = 0.03, 0.25  # cycles a row at which those two hold
-_LEAST_EXCESS = {Shape.RING: 1.2, Shape.SMOOTH: 1.2, Shape.CHAIN: 2.0}  # worth the risk
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
 
 def smoothed_noise(
     measured: np.ndarray, frequency: np.ndarray, freedom: float, shape: Shape
 ) -> np.ndarray:
-    """Average the noise over enough modes to trust it, but keep its rise toward the slowest."""
+    """Average the noise over modes until it is as sure as all groups would make it.
+
+    Its rise toward the slowest modes is kept.
+    """
     if shape is Shape.SMOOTH and len(measured) > 1:
         # Every other cosine jumps at the seam, which is well measured and hides its noise.
         order = np.arange(len(measured))
         of_neighbours = np.interp(order, order[1::2], measured[1::2])
         measured = np.where(frequency == 0, measured, np.maximum(measured, of_neighbours))
-    reach = min(int(_HALF_FREEDOM / freedom), len(measured) // 2)
+    reach = min(int(JACKKNIFE_GROUPS / 2 / freedom), len(measured) // 2)
     width = 2 * reach + 1
     noise = uniform_filter1d(measured, width, mode="mirror")
     slowest = measured[:width]
@@ -108,11 +105,10 @@ class Spectrum:
         """
         power = (self.right / self.strength) ** 2
         averaged = uniform_filter1d(power, NEIGHBOURS, mode="mirror")
-        power = np.maximum(averaged, power / _SCENERY_PEAK)
-        return self.strength * (power - _SCENERY_MARGIN * signal)
+        return self.strength * (averaged - SHARED_BY * signal)
 
-    def likeliest_signal(self, noise: np.ndarray, guess: np.ndarray) -> np.ndarray:
-        """Find each mode's S by MacKay's fixed point.
+    def likeliest_signal(self, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
+        """Find each mode's S by MacKay's fixed point, from a first ``signal``.
 
             x = (A + diag(n / S))**-1 b
             kept = 1 - diag((A + diag(n / S))**-1) * n / S
@@ -120,7 +116,6 @@ class Spectrum:
 
         A mode far above its band, as an odd-even pattern or a ramp is, gets S = (x / kept)**2.
         """
-        signal = guess / (1 + (self.frequency / NYQUIST) ** _ROLL_OFF)
         for _ in range(PASSES):
             inverse = damped_inverse(self.normal, noise, signal)
             value = inverse @ self.right
@@ -131,6 +126,7 @@ class Spectrum:
     def _next_signal(self, value: np.ndarray, kept: np.ndarray, signal: np.ndarray) -> np.ndarray:
         edges = _BAND_EDGES if self.shape is Shape.SMOOTH else []
         band = np.searchsorted(edges, self.frequency)
+        falling = slice(np.searchsorted(edges, NYQUIST), None)  # resampling leaves ever less
         own_power = (value / kept) ** 2
         own_noise = signal * (1 - kept) / kept
         may_part = (self.frequency <= NYQUIST) & (self.shape is not Shape.CHAIN)
@@ -138,7 +134,7 @@ class Spectrum:
         for _ in range(2):  # the second time without the modes that stand apart
             power = np.bincount(band, value**2 * ~apart)
             level = power / np.maximum(np.bincount(band, kept * ~apart), ROUNDING)
-            level[_FALLING_FROM:] = np.minimum.accumulate(level[_FALLING_FROM:])
+            level[falling] = np.minimum.accumulate(level[falling])
             apart = may_part & (own_power > SIGNIFICANT**2 * (level[band] + own_noise))
         floor = ROUNDING * level.max() + ROUNDING**2
         return np.maximum(np.where(apart, own_power, level[band]), floor)
@@ -200,7 +196,7 @@ def _solve(steps: PairSteps, count: int, shape: Shape) -> Estimate:
     to_values, frequency, normal, right, pulls = _in_modes(steps, count, shape)
     if not len(frequency):
         return Estimate(np.zeros(count), np.full(count, np.nan), np.zeros((len(pulls), count)))
-    pulls = pulls * np.interp(frequency, (_SLOW, _FAST), (HIDDEN_SLOW, HIDDEN_FAST))
+    pulls = pulls * np.interp(frequency, (0, NYQUIST / 2), (HIDDEN_SLOW, HIDDEN_FAST))
     groups = max(freedom(steps.weight), LEAST_FREEDOM)
     strength = normal if normal.ndim == 1 else np.diag(normal)
     strength = np.maximum(strength, ROUNDING * normal.max())
@@ -252,7 +248,7 @@ def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
     telling = excess[spectrum.telling]
     independent = max(len(telling) / SHARED_BY, 1)
     by_chance = chance_excess(independent, groups, CHANCE)
-    if telling.mean() > max(by_chance, _LEAST_EXCESS[spectrum.shape]):
+    if telling.mean() > by_chance:
         return True
     has_level = spectrum.frequency[0] == 0
     return bool(has_level and excess[0] > SHARED_BY * chance_excess(1, groups, CHANCE))

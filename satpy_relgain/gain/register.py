@@ -5,14 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import LIKELY, TINY, positive_median
+from satpy_relgain.core.numerics import LIKELY, MINOR, SHARED_BY, SIGNIFICANT, TINY, positive_median
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.base import Layout, Move, find
 from satpy_relgain.layout.seams import BINS_PER_ROW
-
-# The best of many wrong moves leaves about 2 - _LUCK / sqrt(pairs), within these limits.
-_LUCK, _LUCKIEST, _UNLUCKIEST = 10, 0.2, 0.8
 
 
 class _Scored(NamedTuple):
@@ -71,7 +68,8 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None 
     if expected and usual.left < 1:
         return usual.move
     other = best(layout.other_moves(anchored=bool(expected)) or moves)
-    by_chance = np.clip(2 - _LUCK / np.sqrt(len(sums.pairs)), _LUCKIEST, _UNLUCKIEST)
+    correlation = SIGNIFICANT * np.sqrt(SHARED_BY / len(sums.pairs))  # that no wrong move reaches
+    by_chance = np.clip(2 * (1 - correlation), MINOR, 1 - MINOR)
     return other.move if other.left < min(by_chance, usual.left / 2) else usual.move
 
 

@@ -17,7 +17,7 @@ from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import Sloped, place_lines, polish
-from satpy_relgain.swath.matching import CONFIDENT, FINE_SMOOTHING, SMOOTHING, Match, match
+from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends, SwathCells, blurred
 
 PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual way
@@ -98,7 +98,7 @@ def line_up_scene(bends: SwathBends, seams: Seams, gains: Gains) -> LinedUp:
         return _midway(bends, seams, expected)
 
     placed = place_lines(bends, sloped, rough[way])
-    fine = blurred(expected[way], FINE_SMOOTHING)[seams.parity]
+    fine = blurred(expected[way], 1 / SAMPLES_PER_ROW)[seams.parity]
     seams = polish(bends, seams, placed, lambda _: fine, free_shift=False)
     templates = expected[way][seams.parity] * seams.placed[:, None]
     shown = _shown(bends.moved(seams.shifts).profiles, templates)

@@ -1,8 +1,7 @@
-"""From sums to gains: the ``neighbours`` method.
+"""From sums to gains: the ``neighbours`` method, and the fine detail of a rectified image.
 
-A rectified image has fine detail that its quarter-row bins cannot hold.
-A tilted line crosses up to half a row within one cell, and bins blur the pattern further. That
-leaves a few percent of the stripes, which matters once enough data have averaged the weather away.
+A tilted line crosses up to half a row within one cell, and quarter-row bins blur the pattern
+further. That leaves a few percent of the stripes, which matters once the weather has averaged out.
 So single pixels are summed too, in finer bins. What they show beyond the solution of the cells is
 added where both halves of the swaths agree on it.
 """
@@ -33,18 +32,15 @@ from satpy_relgain.gain.modes import LEAST_FREEDOM
 from satpy_relgain.gain.steps import Shape, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
-from satpy_relgain.layout.cells import cell_starts
+from satpy_relgain.layout.cells import BLUR, cell_starts
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 
 _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number
 _PER_ROW = PARTS * BINS_PER_ROW
-_FEWEST_ROWS = 8
 _BAND = 0.2  # cycles a row, over which powers are averaged
-_QUIETEST = 0.5  # of the noise that a frequency's aliases have
 
 _LEAST_CELLS = 8  # per detector
-_PRECISE = 0.02  # dispersion, relative to the gains' rms
 
 _NO_STRIPES = "no stripes stand out from the scene's own structure"
 _NO_PAIRS = Reason(
@@ -101,7 +97,7 @@ def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     weight, weighted = sums.swapaxes(2, 3).reshape(2, _HALVES, _DIRECTIONS, -1)
     left = (weighted - weight * known_steps).sum(axis=1)
     weight = weight.sum(axis=1)
-    if np.count_nonzero(weight.all(axis=0)) < _FEWEST_ROWS * _PER_ROW:
+    if np.count_nonzero(weight.all(axis=0)) < _PER_ROW / _BAND:  # too few rows to resolve a band
         return nothing
     steps = left / np.maximum(weight, FLOOR * typical(weight.ravel()))
     first, second = fft.dct(_added_up(steps, weight.sum(axis=0)), norm="ortho")
@@ -131,7 +127,7 @@ def _noise(apart: np.ndarray, frequency: np.ndarray, width: int) -> np.ndarray:
     alias = np.rint(from_whole / (2 * frequency[1])).astype(int)
     of_alias = np.bincount(alias, power) / np.maximum(np.bincount(alias), 1)
     peaks = of_alias[alias] + TINY_SINGLE
-    return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), _QUIETEST)
+    return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), FLOOR)
 
 
 def _added_up(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -200,7 +196,7 @@ def can_take_fine_detail(gains: Gains, sums: GainSums) -> bool:
     """Tell whether the weather has averaged out. Before that, detail adds more than it mends."""
     if gains.reason or np.any(np.diff(sums.detectors) != 1):
         return False
-    return gains.checks.dispersion < _PRECISE * _size(gains, sums)
+    return gains.checks.dispersion < BLUR / 2 * _size(gains, sums)
 
 
 def with_fine_detail(gains: Gains, sums: GainSums, fine_sums: np.ndarray) -> Gains:

@@ -65,7 +65,7 @@ class GainSums:
             their spread gives the noise.
         power: For the published method, pixels and their sum of squares by (2, group, detector).
         repeats: Whether the detectors come back scan after scan, or each sees its own strip.
-        fine: For a rectified image, the sums of single pixels. See ``fine.sum_fine``.
+        fine: For a rectified image, the sums of single pixels. See ``solve.sum_fine``.
         survey: For a scanner, the ``Survey``.
     """
 

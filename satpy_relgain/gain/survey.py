@@ -6,14 +6,13 @@ import numpy as np
 
 from satpy_relgain.core.bends import STRIPE_GAIN, Bends
 from satpy_relgain.core.numerics import ratio
+from satpy_relgain.core.verify import SECTIONS
 from satpy_relgain.gain.sums import Survey
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING
 from satpy_relgain.swath.profiles import Profile, SwathBends
-
-_SECTIONS = 12  # along the scan; the even and the odd ones share stripes, but no weather
 
 
 def survey(bends: SwathBends, seams: Seams, smoothing: float = SMOOTHING) -> Survey:
@@ -30,7 +29,7 @@ def survey(bends: SwathBends, seams: Seams, smoothing: float = SMOOTHING) -> Sur
     offside = swaths * np.average((seams.shifts @ bends.terms.T) ** 2, weights=seen)
 
     cells = len(bends.stretch)
-    sets = np.arange(cells) * _SECTIONS // cells % 2
+    sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # which share stripes, but no weather
     profiles = bends.profiles_of(sets)[seams.placed].smoothed(smoothing)
     first, second = profiles[:, 0], profiles[:, 1]
     parity = seams.parity[seams.placed]

@@ -20,12 +20,11 @@ from scipy import ndimage, special
 
 from satpy_relgain.core.numerics import (
     CHANCE,
-    MAD_TO_SIGMA,
     MINOR,
     NEIGHBOURS,
     PASSES,
     ROUNDING,
-    SIGNIFICANT,
+    beyond_chance,
     ratio,
     robust_sigma,
 )
@@ -35,9 +34,7 @@ from satpy_relgain.gain.steps import PairSteps, Shape, freedom
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.cells import BLUR
 
-_LEAST_SPIKE = 0.03  # log gain
-
-_LEAST_CONTRAST = 0.02  # relative rms of a pair's radiance, below which offsets look like gains
+_LEAST_CONTRAST = 0.02  # relative rms of the radiance
 
 
 def find_spikes(
@@ -61,10 +58,11 @@ def find_spikes(
     levels = np.cumsum(steps[used], axis=1)
     distance = levels - ndimage.median_filter(levels, (1, NEIGHBOURS), mode="mirror")
 
-    usual = np.median(distance, axis=0)
-    among_groups = MAD_TO_SIGMA * np.median(np.abs(distance - usual), axis=0)
-    sigma = np.maximum(among_groups, robust_sigma(usual))
-    return usual * (np.abs(usual) > np.maximum(SIGNIFICANT * sigma, _LEAST_SPIKE))
+    low, usual, high = np.quantile(distance, [MINOR, 1 / 2, 1 - MINOR], axis=0)
+    size = np.abs(usual)
+    is_far = size > beyond_chance(count) * robust_sigma(usual)
+    is_steady = (high - low) / 2 < MINOR * size
+    return usual * (is_far & is_steady)
 
 
 class Terms(NamedTuple):
@@ -212,7 +210,7 @@ def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndar
 
 
 def _contrast(sums: GainSums) -> float:
-    """Measure how much the radiance varies within a pair, relative to its level."""
+    """Measure how much the radiance varies within a pair. Without that, offsets look like gains."""
     pairs = sums.by_pair
     steady = np.sum(pairs.wm**2 / pairs.w) / pairs.wmm.sum()
     return float(np.sqrt(max(1 - steady, 0)))

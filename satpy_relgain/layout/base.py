@@ -16,7 +16,7 @@ NO_DETECTOR = -(2**31)
 
 CELL = 8  # pixels; a tilted seam moves by under half a row over this length
 _SHORT_ROW, _LONG_ROW = 192, 2048  # pixels
-_SAME_STEP, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
+_SAME_SCALE, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
 
 
 def as_ids(values: np.ndarray) -> np.ndarray:
@@ -149,7 +149,7 @@ class Layout:
             return None
         scale = self.anchor.step / other.anchor.step
         shift = (self.anchor.origin - other.anchor.origin) / other.anchor.step
-        if abs(abs(scale) - 1) > _SAME_STEP or abs(shift - round(shift)) > _WHOLE_SHIFT:
+        if abs(abs(scale) - 1) > _SAME_SCALE or abs(shift - round(shift)) > _WHOLE_SHIFT:
             raise RelgainError(
                 f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
                 f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of "

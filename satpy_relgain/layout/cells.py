@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import (
+    MINOR,
     NEARLY_ALL,
     TILE,
     blanked,
@@ -19,7 +20,6 @@ _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 
 BLUR = 0.04  # of a pattern of gains: what averaging it into cells can leave of it
 _SPIKE = 12.0  # typical steps from cell to cell
-_WIDE_TAIL = 0.1  # of the cells, that as many scattered pixels spoil
 _BRIGHTEST = 20  # times the rest
 
 
@@ -148,7 +148,7 @@ class Limits(NamedTuple):
         sample = sample[np.isfinite(sample)]
         if not sample.size:
             return cls()
-        shares = [1 - NEARLY_ALL, _WIDE_TAIL, 1 - _WIDE_TAIL, NEARLY_ALL]
+        shares = [1 - NEARLY_ALL, MINOR, 1 - MINOR, NEARLY_ALL]
         low, bulk_low, bulk_high, high = quantiles(sample, shares).tolist()
         bulk = max(bulk_high, -bulk_low)
         scale = min(max(high, -low), _BRIGHTEST * bulk or np.inf)

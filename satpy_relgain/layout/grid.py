@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from pyresample.geometry import AreaDefinition, StackedAreaDefinition
 
+from satpy_relgain.core.numerics import SAME_STEP
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.sensors import sensor_of
 
 AS_READ = "relgain_as_read"  # an attribute of data that come straight from a provider's files
 _SAME_LONGITUDE = 0.01  # degrees
-_SAME_SIZE = 0.02  # relative, of pixels and of the steps between coordinates
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
     "(Scene.load(generate=True); in trollflow2, 'delay_composites: False'). Data "
@@ -92,7 +92,7 @@ def _sign_in_grid(area: Any, resolution: float, orbit: Any, scanned: bool) -> st
 
 
 def _differ(size: float, other: float) -> bool:
-    return abs(size / other - 1) > _SAME_SIZE
+    return abs(size / other - 1) > SAME_STEP
 
 
 def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
@@ -127,6 +127,6 @@ def anchor(image: xr.DataArray, dim: str) -> Anchor | None:
     if values is None or len(values) < 2:
         return None
     step = (values[-1] - values[0]) / (len(values) - 1)
-    if step == 0 or not np.allclose(np.diff(values), step, rtol=_SAME_SIZE, atol=0):
+    if step == 0 or not np.allclose(np.diff(values), step, rtol=SAME_STEP, atol=0):
         return None
     return Anchor(float(values[0]), float(step))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.core.lazy import each_block, gather, whole_rows
+from satpy_relgain.core.lazy import Digests, digested, gather
 from satpy_relgain.core.numerics import MINOR
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.layout.base import CELL, NO_DETECTOR, as_ids, known_ids
@@ -41,15 +41,13 @@ class _Digest(NamedTuple):
     detectors: np.ndarray
     changes_along: int
     changes_down: int
-    first_row: np.ndarray
-    last_row: np.ndarray
     sample: np.ndarray
 
 
 def survey_ids(ids: da.Array, columns: np.ndarray) -> da.Array:
     """Reduce a lazy map to one id a row (rows, 1) if that is all it holds, or else to an IdMap."""
     columns = np.union1d(columns, [0]).astype(np.intp)
-    digests = each_block(partial(_digest, columns=columns), whole_rows(ids))
+    digests = digested(partial(_digest, columns=columns), ids)
     return gather(partial(_joined, columns=columns), digests)
 
 
@@ -59,22 +57,17 @@ def _digest(ids: np.ndarray, columns: np.ndarray) -> _Digest:
         detectors=known_ids(ids),
         changes_along=int(np.count_nonzero(ids[:, 1:] != ids[:, :-1])),
         changes_down=int(np.count_nonzero(ids[1:] != ids[:-1])),
-        first_row=ids[:1].copy(),
-        last_row=ids[-1:].copy(),
         sample=ids[:, columns],
     )
 
 
-def _joined(digests: np.ndarray, columns: np.ndarray) -> np.ndarray | IdMap:
-    parts = digests.ravel()
+def _joined(digests: Digests, columns: np.ndarray) -> np.ndarray | IdMap:
+    parts = [part for _, part in digests.blocks]
     sample = np.concatenate([part.sample for part in parts])
     along = sum(part.changes_along for part in parts)
     if not along:
         return sample[:, :1]
-    first_rows = np.concatenate([part.first_row for part in parts])
-    last_rows = np.concatenate([part.last_row for part in parts])
-    down = sum(part.changes_down for part in parts)
-    down += np.count_nonzero(first_rows[1:] != last_rows[:-1])
+    down = sum(part.changes_down for _, part in digests.blocks + digests.joints)
     detectors = known_ids(np.concatenate([part.detectors for part in parts]))
     return IdMap(detectors, bool(along > down), columns, sample)
 

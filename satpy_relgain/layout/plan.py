@@ -20,8 +20,6 @@ from satpy_relgain.layout.seams import Seams
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
 Where = np.ndarray | IdMap | Seams
 
-_LEAST_PILE = 3  # pixels
-_PILE = 2  # times the pixels that have the next value
 _SPARSE = 0.01  # of the image: if the next value has more, the image just has few values
 
 if TYPE_CHECKING:
@@ -126,7 +124,7 @@ def piles(blocks: list[Extremes]) -> tuple[float, ...]:
         if len(counts) < 2:
             continue
         (value, count), (_, beside) = counts[:2]
-        if count >= _LEAST_PILE and count > _PILE * beside and beside < _SPARSE * size:
+        if count > 2 * beside and beside < _SPARSE * size:
             found.append(value)
     return tuple(found)
 

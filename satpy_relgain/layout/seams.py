@@ -12,6 +12,7 @@ from numpy.polynomial.legendre import legvander
 # The "detectors" of a rectified image are bins of the distance from a swath's centre line.
 BINS_PER_ROW = 4
 LINE_TERMS = 3  # by which a centre line may differ from midway: a shift, a slope and a bow
+WIDEST_SWATH = 1100  # rows; ABI's have about 1016 at 0.5 km
 NYQUIST = 0.5  # cycles a row
 RIPPLE = 3e-5  # of the radiance; resampling alone leaves patterns nearly that strong
 REACH = 0.8  # swath spacings from the centre line, which leaves room for swaths that widen

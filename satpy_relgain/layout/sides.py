@@ -9,11 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import LIKELY, ROUNDING_SINGLE, robust_sigma
-
-_BREAK_COST = 3.5  # in the evidence of a typical scan
-_FEWEST_SCANS = 12
-_USUAL = 10, 90  # percentiles; beyond them lies the jump between two granules
+from satpy_relgain.core.numerics import (
+    JUMP_COST,
+    LIKELY,
+    NEIGHBOURS,
+    ROUNDING_SINGLE,
+    cheapest_path,
+    positive_median,
+    robust_sigma,
+    winsorised,
+)
 
 
 class _Signal(NamedTuple):
@@ -52,7 +57,7 @@ def track_sides(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     scan, row = np.divmod(np.arange(len(values)), rows_per_scan)
     scans = len(values) // rows_per_scan
     swapped = np.zeros(scans + 1, int)
-    if scans >= _FEWEST_SCANS and values.shape[1]:
+    if scans > NEIGHBOURS and values.shape[1]:
         swapped[:-1] = _swapped(values[: scans * rows_per_scan], rows_per_scan)
         swapped[-1] = swapped[-2]
     side = (scan + swapped[scan]) % 2
@@ -95,13 +100,13 @@ def _projected(steps: np.ndarray) -> np.ndarray:
     if not changes.size:
         return np.full(len(steps), np.nan)
     changes = np.nan_to_num(changes)  # of a dead detector
-    changes = np.clip(changes, *np.percentile(changes, _USUAL, axis=0))
+    changes = winsorised(changes)  # at the jump between two granules
     pattern = np.linalg.svd(changes, full_matrices=False)[2][0]
     return np.where(np.isfinite(steps).any(axis=1), np.nan_to_num(steps) @ pattern, np.nan)
 
 
 def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
-    """Find the likeliest signs (Viterbi), as 0 for the first scan's sign and 1 for the other.
+    """Find the likeliest signs, as 0 for the first scan's sign and 1 for the other.
 
     Examples:
         The step after the sixth scan fits neither sign.
@@ -111,13 +116,7 @@ def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
         array([0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1])
     """
     contrast = np.abs(np.diff(within + between))
-    cost = _BREAK_COST * max(np.median(contrast[contrast > 0]), _BREAK_COST)
-    best, broke = within[0], np.zeros(within.shape, bool)
-    for scan in range(1, len(within)):
-        staying, breaking = best + between[scan - 1], best[::-1] - cost
-        broke[scan] = breaking > staying
-        best = np.maximum(staying, breaking) + within[scan]
-    signs = np.full(len(within), np.argmax(best))
-    for scan in range(len(within) - 1, 0, -1):
-        signs[scan - 1] = signs[scan] ^ broke[scan, signs[scan]]
+    typical_scan = max(positive_median(contrast), JUMP_COST)
+    path, _ = cheapest_path(-within[:, None], JUMP_COST * typical_scan, -between[:, None])
+    signs = path.ravel()
     return signs ^ signs[0]

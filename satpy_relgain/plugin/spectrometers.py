@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
@@ -25,6 +25,7 @@ _TOUCHING = 3e-4  # µm between the edges of two bands
 class Spectrometer(ABC):
     """Stacks the bands of each focal plane into a lazy cube, and corrects single bands from it."""
 
+    reader_name: ClassVar[str]
     platform = ""
 
     def __init__(self, reader: Any, options: Options) -> None:
@@ -142,6 +143,7 @@ class Spectrometer(ABC):
 class OCI(Spectrometer):
     """PACE OCI: the two sides of the half-angle mirror, for each focal plane apart."""
 
+    reader_name = "pace_oci_l1b_nc"
     platform = "PACE"
 
     def plane(self, key: Any) -> str | None:
@@ -170,6 +172,8 @@ class OCI(Spectrometer):
 class OLCI(Spectrometer):
     """Sentinel-3 OLCI: a pushbroom whose pixels each name their detector."""
 
+    reader_name = "olci_l1b"
+
     def plane(self, key: Any) -> str | None:
         """Name the focal plane of a band, or return None for any other dataset."""
         is_band = key["name"].startswith("Oa") and key.get("calibration") is not None
@@ -194,5 +198,5 @@ class OLCI(Spectrometer):
 
 def spectrometer_for(reader: Any, options: Options) -> Spectrometer | None:
     """Give what is known of a reader's spectrometers, if it has any."""
-    known = {"pace_oci_l1b_nc": OCI, "olci_l1b": OLCI}.get(reader.name)
+    known = {kind.reader_name: kind for kind in Spectrometer.__subclasses__()}.get(reader.name)
     return known(reader, options) if known else None  # type: ignore[abstract]

@@ -1,8 +1,8 @@
 """Before, after and removed, in the part of an image where the stripes show best."""
 
 import io
-from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, colors
@@ -11,18 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 
-from satpy_relgain.core.numerics import TINY_SINGLE, sized
+from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, sized
 from satpy_relgain.core.radiometry import KELVIN
 
-_IMAGE_DETAIL, _CUBE_DETAIL = (200, 260), (48, 64)  # rows and columns shown
-_LEAST_DETAIL = 48
-_RGB_DETAIL = 330, 440
-_OVERVIEW = 700  # pixels along the longer side, at most
 _AROUND = 3  # bands on either side
 
-_WINDOW = 300, 420  # rows and columns shown
+_WINDOW, _CUBE_WINDOW = (300, 420), (48, 64)  # rows and columns shown
 _SAMPLE = np.s_[:, ::3, ::12]  # of a window, by which it is rated
-_LEAST_KNOWN = 0.2  # of a window
 _GAP_POWER = 4
 _WHOLE = 600  # pixels along the longer side, at most
 _DIVERGING = colormaps["RdBu_r"]
@@ -41,32 +36,6 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def windows(
-    shape: tuple[int, ...], size: tuple[int, ...], steps: int
-) -> Iterator[tuple[slice, slice]]:
-    """Slide a window over an image, in so many ``steps`` for each of its own lengths."""
-    height, width = np.minimum(size, shape).tolist()
-    for top in range(0, shape[0] - height + 1, max(height // steps, 1)):
-        for left in range(0, shape[1] - width + 1, max(width // steps, 1)):
-            yield slice(top, top + height), slice(left, left + width)
-
-
-def smoothest_part(image: np.ndarray, detail: tuple[int, int]) -> tuple[slice, slice]:
-    """Find the part of an image with the least contrast for its level, where stripes show best."""
-
-    def roughness(window: tuple[slice, slice]) -> tuple[float, float]:
-        values = image[window][::3, ::3]
-        known = values[np.isfinite(values)]
-        if not known.size or np.ptp(known) == 0:
-            return np.inf, np.inf
-        gaps = round(1 - known.size / values.size, 1)
-        return gaps, float(known.std() / (abs(known.mean()) + TINY_SINGLE))
-
-    half = np.maximum(np.array(image.shape) // 2, _LEAST_DETAIL)
-    size = tuple(np.minimum(detail, half))
-    return min(windows(image.shape, size, steps=2), key=roughness)
-
-
 def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
     """Divide the band that changed most by its neighbours, to take out the brightness."""
     changes = [np.nansum(np.abs(old - new)) for old, new in zip(before, after, strict=False)]
@@ -79,36 +48,30 @@ def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray,
 
 
 def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> Figure:
-    """Draw the smoothest part before and after, with one stretch, and what was removed."""
-    detail = _CUBE_DETAIL if before.ndim == 3 else _IMAGE_DETAIL
+    """Draw a part before and after, with one stretch, and what was removed."""
+    size = _CUBE_WINDOW if before.ndim == 3 else np.floor_divide(_WINDOW, 2)
     if before.ndim == 3:
         band, before, after = band_ratios(before, after)
         title = f"{title}: band {band}, the most changed, over the mean of the bands around it"
         units = "ratio"
-    return side_by_side({"Before": before, "After": after}, title, units, detail)
+    rows, columns = _best_window(before[None], after[None], size)
+    old, new = (image[rows, columns].astype(float) for image in (before, after))
+    stretch = _percentiles(old, 2, 98)
+    limit = _percentiles(np.abs(old - new), 99)[0] or 1
+    panels = {
+        "Before": (old, "gray", stretch),
+        "After": (new, "gray", stretch),
+        "Removed": (old - new, _DIVERGING, [-limit, limit]),
+    }
 
-
-def side_by_side(
-    images: dict[str, np.ndarray], title: str, units: str, detail: tuple[int, int] = _IMAGE_DETAIL
-) -> Figure:
-    """Draw the smoothest part at each step of the correction, and all that was removed."""
-    rows, columns = smoothest_part(list(images.values())[-1], detail)
-    parts = [image[rows, columns].astype(float) for image in images.values()]
-    known = np.isfinite(parts[0])
-    low, high = np.percentile(parts[0][known], [3, 97]) if known.any() else (0, 1)
-    removed = parts[0] - parts[-1]
-    limit = float(np.percentile(np.abs(removed[known]), 99.5)) if known.any() else 0
-    figure = Figure(figsize=(1 + 4 * (len(parts) + 1), 4), layout="constrained")
-    axes = figure.subplots(1, len(parts) + 1, sharex=True, sharey=True)
-    extent = (columns.start, columns.stop, rows.stop, rows.start)
-    for axis, name, values in zip(axes, images, parts, strict=False):
-        shown = axis.imshow(values, cmap="gray", vmin=low, vmax=high, extent=extent)
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    axes = figure.subplots(1, len(panels), sharex=True, sharey=True)
+    extent = columns.start, columns.stop, rows.stop, rows.start
+    for axis, (name, (values, colours, (low, high))) in zip(axes, panels.items(), strict=True):
+        shown = axis.imshow(values, cmap=colours, vmin=low, vmax=high, extent=extent)
         axis.set_title(name)
-    figure.colorbar(shown, ax=axes[-2], label=plain(units), shrink=0.8)
-    limit = limit or 1
-    shown = axes[-1].imshow(removed, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
-    figure.colorbar(shown, ax=axes[-1], label=plain(units), shrink=0.8)
-    axes[-1].set_title("Removed")
+        if name != "Before":
+            figure.colorbar(shown, ax=axis, label=plain(units), shrink=0.8)
     axes[0].set(xlabel="column", ylabel="row")
     figure.suptitle(plain(title))
     return figure
@@ -116,9 +79,8 @@ def side_by_side(
 
 def composites(pairs: dict[str, tuple[np.ndarray, np.ndarray]], title: str) -> Figure:
     """Draw RGB pictures (y, x, 3) whole, and one part of each before and after, pixel for pixel."""
-    _, first = next(iter(pairs.values()))
-    grey = first.sum(axis=2, dtype=np.float32)
-    window = smoothest_part(np.where(grey > 0, grey, np.nan), _RGB_DETAIL)
+    greys = (rgb.sum(axis=2, dtype=np.float32)[None] for rgb in next(iter(pairs.values())))
+    window = _best_window(*(np.where(grey > 0, grey, np.nan) for grey in greys))
     figure = Figure(figsize=(12.6, 3.7 * len(pairs) + 0.3), layout="constrained")
     axes = figure.subplots(len(pairs), 3, squeeze=False, width_ratios=[3, 4, 4])
     for (whole, old, new), (name, (before, after)) in zip(axes, pairs.items(), strict=True):
@@ -133,7 +95,7 @@ def composites(pairs: dict[str, tuple[np.ndarray, np.ndarray]], title: str) -> F
 def _draw_overview(axis: Axes, image: np.ndarray, window: tuple[slice, slice]) -> None:
     """Draw a whole image, with a frame around a part."""
     height, width = image.shape[:2]
-    every = -(-max(height, width) // _OVERVIEW)
+    every = -(-max(height, width) // _WHOLE)
     axis.imshow(image[::every, ::every], cmap="gray", extent=(0, width, height, 0))
     rows, columns = window
     size = columns.stop - columns.start, rows.stop - rows.start
@@ -223,19 +185,25 @@ def _percentiles(values: np.ndarray, *shares: float) -> list[float]:
     return list(np.percentile(known if known.size else [0.0], shares))
 
 
-def _best_window(before: np.ndarray, after: np.ndarray) -> tuple[slice, slice]:
+def _best_window(before: np.ndarray, after: np.ndarray, size: Any = _WINDOW) -> tuple[slice, slice]:
     """Find where the change is largest beside the scene's own contrast, with few gaps."""
 
     def score(window: tuple[slice, slice]) -> float:
         old, new = (image[:, *window][_SAMPLE].astype(float) for image in (before, after))
         known = np.isfinite(old).all(axis=0)
-        if known.mean() <= _LEAST_KNOWN:
+        if known.mean() <= MINOR:
             return -1.0
         change = np.std(old[:, known] - new[:, known])
         contrast = new[:, known].std(axis=1).mean()
         return float(known.mean() ** _GAP_POWER * change / (contrast + TINY_SINGLE))
 
-    return max(windows(before.shape[1:], _WINDOW, steps=3), key=score)
+    def spans(whole: int, wanted: int) -> list[slice]:
+        length = min(whole, wanted)
+        starts = range(0, whole - length + 1, max(length // 3, 1))
+        return [slice(start, start + length) for start in starts]
+
+    rows, columns = map(spans, before.shape[1:], size)
+    return max(product(rows, columns), key=score)
 
 
 def _png(values: np.ndarray, low: float, high: float) -> bytes:

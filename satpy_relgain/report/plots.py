@@ -7,13 +7,11 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from satpy_relgain.api.entries import with_sums
+from satpy_relgain.api.entries import registered
 from satpy_relgain.coefficients.gains import GainEntry
 from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.gain.register import line_up
-from satpy_relgain.gain.register_swaths import line_up_sums
 from satpy_relgain.layout.base import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.pictures import plain
@@ -196,16 +194,10 @@ def _uncertainty(entry: Any) -> float:
 
 def _comparable(entry: Any, first: Any) -> np.ndarray:
     """Give an entry's value for each detector of ``first``, or NaN where it has none."""
-    solution, layout = entry.solution, entry.origin.layout
-    gains = isinstance(entry, GainEntry)
-    if gains and layout.binned:
-        solution = with_sums(entry, line_up_sums(entry.sums, solution, first.solution)).solution
-    values = 100 * solution.level if gains else solution.typical_shift
+    wanted = first.solution.detectors
     try:
-        move = first.origin.layout.move_to(layout)
+        solution = (entry if entry is first else registered(entry, first)).solution
     except RelgainError:
-        return np.full(len(first.solution.detectors), np.nan)
-    if move is None and gains and layout.sides > 1:
-        move = line_up(first.sums, solution, layout)
-    wanted = layout.renumber(first.solution.detectors, *move) if move else first.solution.detectors
+        return np.full(len(wanted), np.nan)
+    values = 100 * solution.level if isinstance(entry, GainEntry) else solution.typical_shift
     return np.append(values, np.nan)[find(solution.detectors, wanted)]

@@ -11,21 +11,20 @@ from satpy_relgain.core.numerics import TINY
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.report.pictures import as_png, band_ratios, triptych
 
-_WORSE = 1.05
-
 
 @dataclass(frozen=True)
 class Trial:
-    """A picture, and stripe measures as (name, before, after), and the log's ``account``.
+    """A picture, stripe measures as (name, before, after), and the log's ``account``.
 
-    The first measure decides whether it got worse.
+    Whether the scene would get ``worse`` is for the last check to say. Matrices for detector ids
+    have none, so for a cube the first measure counts too.
     """
 
     scene: str
     source: str
     picture: bytes
     measures: list[tuple[str, float, float]]
-    held_back: bool = False
+    worse: bool = False
     account: Sequence[str] = ()
 
     @classmethod
@@ -45,12 +44,8 @@ class Trial:
             measures.append(("Step between neighbouring rows, weather included", old, new))
         name, units = (str(before.attrs.get(key, "")) for key in ("name", "units"))
         picture = as_png(triptych(arrays[0], arrays[1], name, units))
-        return cls(scene, source, picture, measures)
-
-    @property
-    def worse(self) -> bool:
-        """Whether the coefficients add stripes, or would have."""
-        return self.held_back or self.measures[0][2] > _WORSE * self.measures[0][1]
+        worse = before.ndim == 3 and all(fits) and measures[0][2] > measures[0][1]
+        return cls(scene, source, picture, measures, worse)
 
 
 def detector_step(sums: Any) -> float:

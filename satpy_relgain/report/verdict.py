@@ -5,12 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from satpy_relgain.api.assess import Assessment
-from satpy_relgain.core.numerics import sized
+from satpy_relgain.core.numerics import MINOR, sized
 from satpy_relgain.report.summary import Row
 
-_MOST, _PART = 0.5, 0.8  # shares of the stripes that stay
 _HEADER = ["channel", "found", "removed", "left", "noise", "kinds", "verdict"]
-_LEAST_SHARE = 0.005  # of the power, for a kind to be listed
 
 
 @dataclass(frozen=True)
@@ -45,9 +43,9 @@ class Verdict:
             if found.obstacle:
                 return "too little data to tell"
             return "cannot tell" if found.is_rough else "clean"
-        if found.left < _MOST * found.found:
+        if found.left < found.found / 2:
             return "striped; correction removes most of it"
-        if found.left < _PART * found.found:
+        if found.left < (1 - MINOR) * found.found:
             return "striped; correction removes part of it"
         return "striped; correction does not help"
 
@@ -84,7 +82,7 @@ class Verdict:
         (found, left), account = self.sizes, self.assessment.account
         sizes = map(self._sized, (found, account.removed, left, self.assessment.noise))
         shares = sorted(account.shares.items(), key=lambda item: -item[1])
-        kinds = [f"{kind} {100 * share:.0f} %" for kind, share in shares if share > _LEAST_SHARE]
+        kinds = [f"{kind} {100 * share:.0f} %" for kind, share in shares if round(100 * share)]
         return [self.title, *sizes, ", ".join(kinds) or "-", self.explanation]
 
     def as_json(self) -> dict[str, Any]:

@@ -5,23 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.numerics import PASSES, TILE, TINY, sampled_lines
+from satpy_relgain.core.numerics import NEIGHBOURS, PASSES, TILE, TINY
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.layout.base import NO_DETECTOR, known_ids
+from satpy_relgain.layout.cells import without_far_values
 from satpy_relgain.srf.apply import is_filled
-from satpy_relgain.srf.sums import HELD_OUT_GROUPS, SpectralSums, tap_major
+from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE, SpectralSums, tap_major
 
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
-_LEAST_BROAD = 8  # bands in one of those
-_FLOOR = 1e-3  # relative difference below which no pair counts as flatter
 _TEXTURE, _BRIGHTNESS, _SHAPE = 0.1, 0.3, 10  # how much each kind of difference counts
 _MOST_SWAY = 30.0  # times that of the usual pair, so that no small region decides
 _ENOUGH = 300  # pairs of the same two spectrometers in a block that show their own difference
 
 WIDEST_WINDOW, _NARROW_WINDOW = 11, 5
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have data
-_MOST_FULL_BANDS = 512
-_BRIGHTEST, _DARKEST = 50, -5  # times the usual value
 
 
 class Pairs(NamedTuple):
@@ -61,7 +58,7 @@ def find_pairs(spectra: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: 
 def _broad(spectra: np.ndarray) -> np.ndarray:
     """Average the spectra under a few overlapping triangles."""
     bands = spectra.shape[1]
-    count = int(np.clip(bands // _LEAST_BROAD, 2, _BROAD_BANDS))
+    count = int(np.clip(bands // NEIGHBOURS, 2, _BROAD_BANDS))
     position = np.linspace(-1, count, bands + 2)[1:-1, None]
     triangles = np.maximum(1 - np.abs(position - np.arange(count)), 0)
     return (spectra @ triangles.astype(spectra.dtype)).astype(float)
@@ -92,7 +89,7 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     sign = np.where(ids[:-1] < ids[1:], 1, -1)[..., None]
     difference = sign * (broad[1:] - broad[:-1])
     power = np.sum(mean**2, axis=2)
-    roughness = _TEXTURE * (texture[:-1] + texture[1:]) + _FLOOR**2 * power
+    roughness = _TEXTURE * (texture[:-1] + texture[1:]) + _BRIGHTNESS * NOISE**2 * power
     weight = 1 / (roughness + _unlikeness(difference, mean, power))
 
     _, kind = distinct_pairs(np.minimum(ids[:-1], ids[1:]), np.maximum(ids[:-1], ids[1:]))
@@ -136,7 +133,7 @@ class Extent(NamedTuple):
         usual = WIDEST_WINDOW if detectors <= _MANY else _NARROW_WINDOW
         reach = min((window or usual) // 2, bands - 1)
         _check_size(detectors, bands, reach)
-        return cls(reach, window is None and detectors <= _FEW and bands <= _MOST_FULL_BANDS)
+        return cls(reach, window is None and detectors <= _FEW and bands**2 <= TILE)
 
 
 def _check_size(pairs: int, bands: int, reach: int) -> None:
@@ -150,7 +147,7 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
     bands = len(values)
     spectra = np.ascontiguousarray(values.reshape(bands, -1).T)
     ids = np.broadcast_to(ids, values.shape[1:])
-    missing = ~np.isfinite(spectra) | _far_off(spectra)
+    missing = ~np.isfinite(without_far_values(spectra))
     usable = (missing.sum(axis=1) <= bands / 2) & ~is_filled(spectra.T)
     if missing.any():
         spectra = _filled(spectra, missing, usable)
@@ -194,18 +191,6 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
         dd=dd[None, ..., None],
         whole=whole[None],
     )
-
-
-def _far_off(spectra: np.ndarray) -> np.ndarray:
-    """Mark the values that are many times larger than both their band and all bands usually are."""
-    sample = sampled_lines(spectra)
-    sample = np.abs(np.nan_to_num(sample, posinf=0, neginf=0))
-    sample = sample[sample.any(axis=1)]
-    if not len(sample):
-        return np.zeros(spectra.shape, bool)
-    usual = np.median(sample, axis=0)
-    usual = np.maximum(usual, usual.mean())
-    return (spectra > _BRIGHTEST * usual) | (spectra < _DARKEST * usual)
 
 
 def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.ndarray:

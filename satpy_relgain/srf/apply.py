@@ -4,13 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from satpy_relgain.core.numerics import MINOR, SHARED_BY, SIGNIFICANT
+from satpy_relgain.core.numerics import MINOR, NEIGHBOURS, SHARED_BY, SIGNIFICANT
 from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.layout.base import Layout, Move, find
 from satpy_relgain.srf.matrices import Matrices
-
-_LEAST_HIGH_FILL = 255
-_DENSE = 17  # taps from which a matrix product is faster than a loop over bands
 
 _MOST_MOVES = 16
 
@@ -20,7 +17,7 @@ def is_filled(values: np.ndarray) -> np.ndarray:
     if len(values) < 3:
         return np.zeros(values.shape[1:], bool)
     first, last = values[0], values[-1]
-    filled = (first == last) & ((first <= 0) | (first >= _LEAST_HIGH_FILL))
+    filled = (first == last) & ((first <= 0) | (first >= np.iinfo(np.uint8).max))
     filled[filled] = np.all(values[:, filled] == first[filled], axis=0)
     return filled
 
@@ -63,7 +60,7 @@ def _product(
 ) -> np.ndarray:
     bands, taps = kernels.shape[1:]
     result = np.empty((bands, *values.shape[1:]), values.dtype)
-    if taps >= _DENSE and not start.any():
+    if taps > NEIGHBOURS and not start.any():  # then a product is faster than a loop over bands
         place = np.broadcast_to(place, values.shape[1:])
         for detector in np.unique(place):
             # Such matrices can have large elements that cancel, so they stay in float64.

@@ -11,17 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from satpy_relgain.core.numerics import ROUNDING, TINY
+from satpy_relgain.core.numerics import FLOOR, NEIGHBOURS, ROUNDING, TINY
 from satpy_relgain.srf.matrices import run_limits
 from satpy_relgain.srf.shrink import Chain
-from satpy_relgain.srf.sums import SpectralSums, tap_major
+from satpy_relgain.srf.sums import NOISE, SpectralSums, tap_major
 
 ODD, EVEN = -1, 1  # patterns that shift a spectrum, and that widen it
 EDGE = 3  # bands at each end of a run that may have taps of their own
-_EDGE_WEIGHT = 0.01  # of those bands in the shared kernel, which they should not steer
-_LEAST_DRIFTING = 24  # bands, from which a shift may drift with wavelength
-_RIDGE = 0.002**2  # relative noise that every band is taken to have at least
-_BLOCK = 6  # bands over which the scene's own differences count as one change of brightness
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class Design:
     @cached_property
     def inner_weight(self) -> np.ndarray:
         """The bands' weights for the kernel that they share."""
-        return self.weight * np.where(self.inward < EDGE - 1, _EDGE_WEIGHT, 1)
+        return self.weight * np.where(self.inward < EDGE - 1, FLOOR, 1)
 
     @cached_property
     def own_difference(self) -> np.ndarray:
@@ -59,7 +55,7 @@ class Design:
         """
         power = self.sums.power.sum(axis=0)
         usual = self.sums.dm[..., self.sums.reach].sum(axis=0) / np.sqrt(power + TINY)
-        noise = np.sum(usual**2 / 2 + _RIDGE * power, axis=0)
+        noise = np.sum(usual**2 / 2 + NOISE**2 * power, axis=0)
         return usual.T @ usual + np.diag(noise)
 
     @cached_property
@@ -115,7 +111,7 @@ class Design:
         position = np.linspace(-1, 1, len(self.runs))[:, None]
         found: list[tuple[int, int, np.ndarray]] = []
         for distance, sign in itertools.product(range(1, self.sums.reach + 1), (ODD, EVEN)):
-            drifts = (distance, sign) == (1, ODD) and len(position) >= _LEAST_DRIFTING
+            drifts = (distance, sign) == (1, ODD)
             for power in range(3 if drifts else 1):
                 pattern = self.neighbours(distance, sign) * position**power
                 earlier = tuple(taps for _, _, taps in found)
@@ -147,6 +143,8 @@ class Design:
     ) -> np.ndarray:
         """Sum (p m) * z over the bands, less what a gain on each block of bands would explain.
 
+        The scene's own differences are mostly such a change of brightness.
+
         Args:
             sums: Where ``product`` and ``other`` come from.
             pattern: The pattern p.
@@ -154,7 +152,7 @@ class Design:
             other: The sums of z * m, likewise.
         """
         first, _ = run_limits(self.runs)
-        starts = np.flatnonzero((np.arange(len(first)) - first) % _BLOCK == 0)
+        starts = np.flatnonzero((np.arange(len(first)) - first) % NEIGHBOURS == 0)
 
         def by_block(values: np.ndarray) -> np.ndarray:
             return np.add.reduceat(values * self.inner_weight, starts, axis=2)

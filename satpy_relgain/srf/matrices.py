@@ -6,11 +6,11 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from satpy_relgain.core.checks import Checks, Code, Reason
-from satpy_relgain.core.numerics import NEIGHBOURS
+from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP
 from satpy_relgain.errors import RelgainError
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
-_SAME, _SAME_ALONE = 0.02, 1e-4  # of the step between bands, and of a single band's wavelength
+_SAME_ALONE = 1e-4  # of a single band's wavelength
 
 NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
 
@@ -45,7 +45,7 @@ class Bands:
         if np.isfinite([self.wavelengths, scene.wavelengths]).all():
             mine, theirs = self.wavelengths, scene.wavelengths
             steps = np.abs(np.diff(mine))
-            tolerance = _SAME * np.median(steps) if len(steps) else _SAME_ALONE * abs(mine[0])
+            tolerance = SAME_STEP * np.median(steps) if len(steps) else _SAME_ALONE * abs(mine[0])
             wrong = np.abs(mine - theirs) > tolerance
             only_order = np.allclose(np.sort(mine), np.sort(theirs), rtol=0, atol=tolerance)
         elif all(self.names) and all(scene.names):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.equations import Covariances, reason_against
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, banded
@@ -20,7 +20,6 @@ from satpy_relgain.srf.sums import FOLDS, Grams, fold_checks, folds
 
 _WINDOWS = (3, 7, 15)
 _RIDGES = (1e-3, 1e-5, 1e-8)  # made-up collocations with y = x, as a share of each band's variance
-_BETTER = 1.002  # times the gain of a simpler form
 
 
 class _Form(NamedTuple):
@@ -127,6 +126,6 @@ def _choose(
             curvature[fold] = np.sum(change * (change @ var_x))
         share = float(np.clip(slope.sum() / (curvature.sum() + TINY), 0, 1))
         fall = share * (2 * slope - share * curvature)
-        if fall.mean() > fall.std() and fall.sum() > _BETTER * best:
+        if fall.mean() > fall.std() and fall.sum() > (1 + ROUNDING_SINGLE) * best:
             best, chosen = fall.sum(), form._replace(share=share)
     return chosen

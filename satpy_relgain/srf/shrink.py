@@ -33,8 +33,6 @@ from satpy_relgain.core.shrinkage import (
 
 _OPEN = 16  # spectrometers beyond which slow patterns across them may be scenery
 _FASTEST = slice(-2, None)  # the bins that show the power of independent detectors best
-_LEAST_WEIGHT, _RIDGE = 1e-9, 1e-11  # of the greatest weight; they keep the chain solvable
-_THIN = 1e-3  # of the usual weight; steps that have less fade to zero
 
 
 def octaves(count: int) -> np.ndarray:
@@ -63,9 +61,9 @@ class Chain:
 
     def __init__(self, places: np.ndarray, count: int, weight: np.ndarray) -> None:
         self.difference = difference_matrix(places, count)
-        relative = weight / weight.max() + _LEAST_WEIGHT
+        relative = weight / weight.max() + ROUNDING_SINGLE
         self._weighted = (self.difference * relative[:, None]).T.tocsr()
-        normal = self._weighted @ self.difference + _RIDGE * sparse.eye_array(count)
+        normal = self._weighted @ self.difference + ROUNDING_SINGLE**2 * sparse.eye_array(count)
         self._solver = splu(normal.tocsc())
         self._seen = abs(self.difference).T @ weight > 0
 
@@ -92,7 +90,7 @@ class Chain:
             The values (spectrometer, quantity), and each group's pull on them.
         """
         total = weight.sum(axis=0)
-        total = total + _THIN * np.median(total, axis=0) + TINY
+        total = total + ROUNDING_SINGLE * np.median(total, axis=0) + TINY
         step = weighted.sum(axis=0) / total
         pulls = jackknife_pulls(weighted, weight / total) / total
         scale = _noise_scale(step, pulls, smooth)

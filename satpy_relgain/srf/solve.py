@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
-from satpy_relgain.core.numerics import LIKELY, ROUNDING, TINY, positive_median
+from satpy_relgain.core.numerics import FLOOR, LIKELY, ROUNDING, TINY, positive_median
 from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense
 from satpy_relgain.srf.sums import HALVES, SpectralSums
@@ -23,7 +23,6 @@ from satpy_relgain.srf.terms import (
 Addition = Callable[[Model], Model]
 
 _LEAST_SPECTRA = 32  # for a typical spectrometer
-_OF_POWER, _OF_USUAL = 1e-8, 1e-4  # floors under a band's squared differences
 _TOO_FEW = Reason(
     Code.TOO_FEW,
     f"there are too few spectra: each spectrometer needs {_LEAST_SPECTRA} with a neighbour from "
@@ -144,7 +143,7 @@ def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:
     alive = (sums.valid > sums.valid.max() / 2) & (power > 0)
     starts_a_run = (np.diff(runs, prepend=0) != 0) | ~alive | ~np.roll(alive, 1)
     runs = np.cumsum(starts_a_run)
-    floor = _OF_POWER * power + _OF_USUAL * np.median(squares[alive]) + TINY
+    floor = ROUNDING * power + FLOOR * np.median(squares[alive]) + TINY
     weight = alive / (squares + floor)
 
     form = choose_form(sums, runs, weight)

@@ -15,6 +15,7 @@ HELD_OUT_GROUPS = 8
 HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)
 
 FOLDS = 4
+NOISE = 0.002  # relative, that every band is taken to have at least
 
 
 @dataclass(frozen=True)

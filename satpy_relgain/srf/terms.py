@@ -17,13 +17,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from satpy_relgain.core.checks import Checks
-from satpy_relgain.core.numerics import NEIGHBOURS, rms
+from satpy_relgain.core.numerics import NEIGHBOURS, ROUNDING, rms
 from satpy_relgain.srf.design import EDGE, ODD, Design
 from satpy_relgain.srf.matrices import dense
 from satpy_relgain.srf.shrink import octaves
 from satpy_relgain.srf.sums import tap_major
-
-_NO_VARIANCE = 1e-10  # of the first principal component
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ def with_full_matrix(model: Model) -> Model:
     scale = np.sqrt(design.weight)[:, None]
     damped = mm.sum(axis=(0, 1)) + design.own_difference
     variance, components = np.linalg.eigh(damped * scale * scale.T)
-    kept = np.flatnonzero(variance > _NO_VARIANCE * variance[-1])[::-1]
+    kept = np.flatnonzero(variance > ROUNDING * variance[-1])[::-1]
     variance, components = variance[kept], (scale * components)[:, kept]
 
     first, second = dense(model.taps)[design.sums.places.T]

@@ -14,10 +14,12 @@ from scipy.ndimage import median_filter
 
 from satpy_relgain.core.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
 from satpy_relgain.core.numerics import (
+    JUMP_COST,
     MAD_TO_SIGMA,
     MINOR,
     SIGNIFICANT,
     TINY_SINGLE,
+    cheapest_path,
     ratio,
     robust_sigma,
     sampled_cells,
@@ -28,7 +30,6 @@ from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.variances import SCENERY_SHARE, STRONGEST, Usual, stripes_show
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
-_JUMP_COST = 3.0  # log-likelihood that each jump must gain
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
 _LEVELS = 24
 
@@ -54,7 +55,7 @@ def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find each row's levels that minimise sum(misfit) + cost * jumps (Viterbi), and that sum.
+    """Find each row's levels that minimise sum(misfit) + cost * jumps, and that sum.
 
     Examples:
         >>> values = np.array([[0.0, 0, 0, 9, 0, 0, 5, 5, 5, 5]])
@@ -68,18 +69,10 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray,
     lowest, highest = np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1)
     choices = np.linspace(lowest, highest, _LEVELS, axis=1)
 
-    # cost[cell, row, choice] becomes that of the best path up to the cell that ends on the choice.
     cost = misfit(values.T[:, :, None] - choices, weight.T[:, :, None])
     cost += _rarity(cost, weight)
-    for cell in range(1, len(cost)):
-        after_a_jump = cost[cell - 1].min(axis=1, keepdims=True) + _JUMP_COST
-        cost[cell] += np.minimum(cost[cell - 1], after_a_jump)
-    chosen, rows = cost.argmin(axis=2), np.arange(len(values))
-    stays = cost <= cost.min(axis=2, keepdims=True) + _JUMP_COST
-    for cell in range(len(cost) - 2, -1, -1):
-        later = chosen[cell + 1]
-        chosen[cell] = np.where(stays[cell, rows, later], later, chosen[cell])
-    return np.take_along_axis(choices, chosen.T, axis=1), cost[-1].min(axis=1)
+    chosen, total = cheapest_path(cost, JUMP_COST)
+    return np.take_along_axis(choices, chosen.T, axis=1), total
 
 
 def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -11,10 +11,11 @@ from satpy_relgain.core.numerics import (
     ROUNDING_SINGLE,
     SHARED_BY,
     SIGNIFICANT,
+    beyond_chance,
     robust_sigma,
 )
+from satpy_relgain.layout.seams import WIDEST_SWATH
 
-_LONGEST = 1100  # rows; ABI's swaths have about 1016 at 0.5 km
 _FEWEST_SCANS = 3
 _SMOOTH = 0.5  # correlation of neighbouring bends, from which they are waves and no stripes
 
@@ -48,9 +49,10 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     if not means[1:] @ means[:-1] < _SMOOTH * (means @ means):
         return None
     best, found = 0.0, None
+    limit = beyond_chance(len(rows) // _FEWEST_SCANS)
     for period in _candidates(rows, means):
         left = _left_by(rows % period, means)
-        by_chance = SHARED_BY * SIGNIFICANT * (np.sqrt(period) + 2) / len(rows)
+        by_chance = SHARED_BY * limit * (np.sqrt(period) + 2) / len(rows)
         score = -np.log(left) - by_chance
         if score > best:
             best, found = score, Period(int(period), 1 - left)
@@ -86,6 +88,6 @@ def _candidates(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
     """List the periods at which the bends are nearly as like themselves as at any."""
     series = np.bincount(rows, means)
     power = np.abs(fft.rfft(series, 2 * len(series))) ** 2
-    periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, _LONGEST) + 1)
+    periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, WIDEST_SWATH) + 1)
     likeness = fft.irfft(power)[periods] / (len(series) - periods)
     return periods[likeness >= likeness.max() / 2]

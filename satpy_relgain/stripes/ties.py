@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.numerics import FLOOR
 from satpy_relgain.stripes.basis import Mixture
 
 NOBODY = -1
-_LEAST_TRUST = 0.01  # of a cell midway between two lines
 
 
 class Strays(NamedTuple):
@@ -81,7 +81,7 @@ class Lines(NamedTuple):
     def bends(self, alive: np.ndarray) -> Bends:
         """Difference the lines that are ``alive``. The nearer a cell, the more it is trusted."""
         chosen = slice(None) if alive.all() else alive
-        trust = None if self.beside is None else 1 + _LEAST_TRUST - 2 * np.abs(self.beside[chosen])
+        trust = None if self.beside is None else 1 + FLOOR - 2 * np.abs(self.beside[chosen])
         return Bends.of(self.cells[chosen], self.heights[chosen], self.columns, trust)
 
 

@@ -16,11 +16,14 @@ from scipy.optimize import nnls
 from satpy_relgain.core.bends import STRIPE_GAIN, Blocks, three_cells
 from satpy_relgain.core.numerics import (
     CHANCE,
+    FLOOR,
+    LIKELY,
     LIKELY_CHANCE,
     MAD_TO_SIGMA,
     MINOR,
     SHARED_BY,
     SIGNIFICANT,
+    beyond_chance,
     positive_median,
     ratio,
     robust_sigma,
@@ -32,14 +35,11 @@ from satpy_relgain.stripes.ties import NOBODY, Tie
 
 SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
 WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
-_VOTES_SHARED_BY = 924 / 400  # the same for their differences
-_ROUGH = -0.1  # correlation of neighbouring bends; stripes give -0.5 to -0.8, and scenery near 1
+_VOTES_SHARED_BY = 924 / 400  # neighbouring votes that count as one, as they share their cells
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _GAIN_SHARES = 0.0, 0.5, 1.0
 _GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
 _SLOW_LINES = 6
-_WHITE_LOSS = 1.5 * _SLOW_LINES  # by which two running means lower the power of white noise
-_SLOW_NOISE_RANGE = 0.02, 2.0
 
 STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
 _LEEWAY = 1.5  # times the usual wander, as some lines have more
@@ -72,7 +72,8 @@ def stripes_show(blocks: Blocks) -> bool:
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
-    is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < _ROUGH * votes.sum()
+    # Neighbouring bends of stripes have a correlation under -0.5, and those of scenery near 1.
+    is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < -MINOR * votes.sum()
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
 
 
@@ -249,8 +250,9 @@ def slow_noise(residual: Blocks) -> float:
     unfitted_stripes = ratio(np.vecdot(score, root), residual.line_weight)
     score -= root * unfitted_stripes[:, None]
     slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
-    power = _WHITE_LOSS * np.sum(slow**2) / max(residual.count.sum(), 1)
-    return float(np.clip(SHARED_BY * power, *_SLOW_NOISE_RANGE))
+    white_loss = 3 * _SLOW_LINES / 2  # by which two running means lower the power of white noise
+    power = white_loss * np.sum(slow**2) / max(residual.count.sum(), 1)
+    return float(np.clip(SHARED_BY * power, FLOOR, SHARED_BY))
 
 
 class Usual(NamedTuple):
@@ -317,8 +319,7 @@ def _trails(blocks: Blocks) -> np.ndarray:
         for values in (blocks.weight, weighted)
     )
     squares = ratio(pull**2 * total, inside * (total - inside))
-    least = np.maximum(
-        SIGNIFICANT**2 * MAD_TO_SIGMA**2 * typical(squares), np.vecdot(weighted, centred) / 2
-    )
+    by_chance = beyond_chance(typical(blocks.count), LIKELY) * MAD_TO_SIGMA
+    least = np.maximum(by_chance**2 * typical(squares), np.vecdot(weighted, centred) / 2)
     is_trail = (squares == squares.max(axis=1, keepdims=True)) & (squares > least[:, None])
     return ndimage.maximum_filter1d(is_trail, window, axis=1)

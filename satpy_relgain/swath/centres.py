@@ -25,10 +25,9 @@ from satpy_relgain.core.numerics import (
     ratio,
     rms,
 )
-from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, Seams
+from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, NYQUIST, Seams
 from satpy_relgain.swath.matching import (
     CONFIDENT,
-    FINE_SMOOTHING,
     SMOOTHING,
     SlopeSearch,
     lowered,
@@ -39,15 +38,10 @@ from satpy_relgain.swath.matching import (
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
 
 _DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's strength, on its shift, slope and bow
-_LARGEST_STEP = 0.4  # rows; a linear step is no good beyond
-_POOLED = 3  # degrees of freedom that a swath's scatter borrows from all swaths
 _NEGLIGIBLE = 0.002  # rows rms
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
-_SEARCHED = CONFIDENT + 3  # log-likelihood that a match needs if its slope was chosen for it too
-_ALIKE = 0.85  # correlation of the two directions, over which they share a template
 _EVEN = 0.15  # rows rms; lines that scatter less place those of the swaths that show none
-_STRIPE_FREQUENCY = 2 * np.pi * 0.4  # radians a row, of the typical bend
 _SETTLED = 0.01  # rows
 
 
@@ -78,7 +72,7 @@ def refine(bends: SwathBends, shifts: np.ndarray, templates: np.ndarray) -> Refi
     step = np.linalg.solve(normal + damping, right)[..., 0]
     left = pull - strength * (step @ bends.terms.T)
     scatter = _scatter(left, strength, bends.stretch)
-    step = np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+    step = np.clip(step, -SMOOTHING, SMOOTHING)  # a linear step is no good beyond
     return Refined(shifts + step, normal / scatter[:, None, None])
 
 
@@ -109,7 +103,7 @@ def _scatter(left: np.ndarray, strength: np.ndarray, stretch: np.ndarray) -> np.
     squares = ratio(left**2, strength).sum(axis=1)
     freedom = np.maximum(np.count_nonzero(strength, axis=1) - LINE_TERMS, 0)
     pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
-    return (squares + _POOLED * pooled) / (freedom + _POOLED)
+    return (squares + LINE_TERMS * pooled) / (freedom + LINE_TERMS)
 
 
 def with_shift_error(refined: Refined, sigma: np.ndarray) -> Refined:
@@ -231,13 +225,16 @@ def _direction_templates(
     elif not confirmed:
         return None
     both = Profile(np.stack([even.weight, odd.weight]), np.stack([even.weighted, odd.weighted]))
-    if between.correlation[0] > _ALIKE:
+    if between.correlation[0] > 1 - MINOR:
         return both.total().mean()[None], all_alike
     return both.mean(), parity
 
 
 def _mean_of_direction(
-    chosen: np.ndarray, direction: np.ndarray, bends: SwathBends, smoothing: float = FINE_SMOOTHING
+    chosen: np.ndarray,
+    direction: np.ndarray,
+    bends: SwathBends,
+    smoothing: float = 1 / SAMPLES_PER_ROW,
 ) -> np.ndarray:
     """Give each swath the mean profile of the ``chosen`` swaths of its direction."""
     means = []
@@ -256,7 +253,8 @@ def place_lines(bends: SwathBends, sloped: Sloped, templates: np.ndarray) -> Pla
         profiles = bends.moved(shifts).profiles.smoothed(SMOOTHING)
     found = match(profiles, templates)
     shifts[:, _SHIFT] = found.shift
-    needed = np.where(sloped.clear, CONFIDENT, _SEARCHED)
+    # A match needs more if its slope was chosen for it too.
+    needed = CONFIDENT + np.log(sloped.search.tries) * ~sloped.clear
     return Placed(shifts, found.correlation, found.evidence > needed)
 
 
@@ -292,7 +290,7 @@ def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
     matched = correlation**2
     unmatched = np.maximum(1 - matched - FLOOR, 0)
     noise_to_signal = unmatched / np.maximum(matched, FLOOR)
-    return np.sqrt(noise_to_signal / spacing) / _STRIPE_FREQUENCY
+    return np.sqrt(noise_to_signal / spacing) / (2 * np.pi * NYQUIST)
 
 
 def _on_whole_bins(bends: SwathBends, seams: Seams, direction: np.ndarray) -> Seams:

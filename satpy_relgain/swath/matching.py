@@ -7,22 +7,21 @@ import numpy as np
 from scipy import fft, ndimage
 
 from satpy_relgain.core.numerics import PASSES, ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
-from satpy_relgain.layout.seams import NYQUIST
+from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
 
-_COARSE = 2  # samples of the distance that count as one
+_COARSE = SAMPLES_PER_ROW // BINS_PER_ROW  # samples of the distance that count as one
 _STEEPEST = 0.17  # swath spacings by which a line may be off at the edge of the image
 _MOST_CYCLES = 100  # a swath, which bounds the cost on fine grids
 _SLOPES_PER_CYCLE = 7  # for each cycle of the highest frequency that the image's edge moves by
 _BACKGROUND = 41  # slopes, whose median is the power of the weather
 _CLEAR = 2.2  # times that power
 
-SMOOTHING, FINE_SMOOTHING = 0.3, 0.12  # rows
+SMOOTHING = 0.3  # rows
 CONFIDENT = SIGNIFICANT**2 / 2  # log-likelihood of a match that chance does not give
 _FURTHEST = 0.42  # of a profile's reach: about a third of a swath
 # Correlation that the furthest shift must gain, so that a repeating pattern stays near.
 _PULL = 0.02
-_TRUSTED = 0.7  # correlation, beyond which a profile gets no more say
 
 
 @dataclass(frozen=True)
@@ -63,6 +62,11 @@ class SlopeSearch:
         )
         by_frequency = np.ascontiguousarray(stretches.transpose(2, 0, 1))
         return cls((by_frequency @ turns).transpose(1, 2, 0), slopes, length)
+
+    @property
+    def tries(self) -> float:
+        """The number of independent slopes."""
+        return max(len(self.slopes) / _SLOPES_PER_CYCLE, 1)
 
     def by_power(self) -> tuple[np.ndarray, np.ndarray]:
         """Give each swath the slope at which it adds up best, and whether that stands out."""
@@ -182,7 +186,7 @@ def match_each_other(profiles: Profile) -> Match | None:
     found = match(profiles, profiles[[strongest]].mean())
     for _ in range(PASSES):
         aligned = lowered(profiles, found.shift)
-        say = np.minimum(found.correlation, _TRUSTED) ** 2 / np.sqrt(strength)
+        say = found.correlation**2 / np.sqrt(strength)
         weight = aligned.weight * say[:, None]
         weighted = aligned.weighted * say[:, None]
         others = Profile(weight.sum(axis=0) - weight, weighted.sum(axis=0) - weighted)

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.bends import Bends
-from satpy_relgain.core.numerics import FLOOR, TINY, add_up, typical
+from satpy_relgain.core.numerics import FLOOR, TINY, add_up
 from satpy_relgain.layout.base import CELL
 from satpy_relgain.layout.cells import cell_centres, cell_starts
 from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
@@ -18,8 +18,6 @@ SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LARGEST = 100.0  # typical bends; larger ones are dead detectors
-_BRIGHTEST = 3  # times the median; brighter cells get no more weight
-_FADING = 0.01  # of a profile's greatest weight
 
 
 class SwathCells(NamedTuple):
@@ -75,7 +73,7 @@ class Profile:
 
     def mean(self) -> np.ndarray:
         """Give the mean bend, which fades to zero where there is next to no weight."""
-        floor = _FADING * self.weight.max(axis=-1, keepdims=True) + TINY
+        floor = FLOOR * self.weight.max(axis=-1, keepdims=True) + TINY
         return self.weighted / np.maximum(self.weight, floor)
 
 
@@ -128,7 +126,6 @@ class SwathBends:
         value /= level
         weight = weight[usable]
         weight /= 1 + FLOOR * weight
-        np.minimum(level, _BRIGHTEST * typical(cells) / bends.unit, out=level)
         weight *= np.square(level, out=level)
         slot = swath[1:-1]
         slot *= len(columns)

@@ -19,10 +19,10 @@ import dask.array as da
 import numpy as np
 from numpy.polynomial.legendre import legval, legvander
 
-from satpy_relgain.core.lazy import each_block, gather, lazy, whole_rows
+from satpy_relgain.core.lazy import Digests, digested, gather, lazy
 from satpy_relgain.core.numerics import CACHED, PASSES, ROUNDING, SIGNIFICANT, robust_sigma
 from satpy_relgain.errors import LOG
-from satpy_relgain.layout.seams import LINE_TERMS, Seams, scaled
+from satpy_relgain.layout.seams import LINE_TERMS, WIDEST_SWATH, Seams, scaled
 
 COLUMN_DEGREE = 6
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x
@@ -36,9 +36,7 @@ _PRICE_OF_ONE_SEAM = 0.1
 _SAMPLED_COLUMNS = 360
 _MARGIN = 4  # seams to extrapolate on each side
 _STRAY = 2.5  # rows from its smooth seam, beyond which a step is a fault of the map
-_MAX_SEAMS = 5000
-_FEWEST_POINTS = 4  # of a seam that counts
-_NARROWEST, _WIDEST = 4, 1024  # rows between seams
+_NARROWEST = 4  # rows between seams
 _ON_THE_SEAM, _MOST_OFF = 0.6, 0.01  # rows, and the share of the points that may lie further
 _MAX_MISFIT = 0.75  # rows rms; rounding to whole rows alone gives 0.29
 
@@ -156,8 +154,8 @@ class Crossings(NamedTuple):
     after: np.ndarray
 
     @classmethod
-    def of(cls, numbers: np.ndarray, top: int = 0) -> "Crossings":
-        """Find them in rows of the map that start at ``top``."""
+    def of(cls, numbers: np.ndarray) -> "Crossings":
+        """Find them in some rows of the map."""
         width = max(numbers.shape[1], 1)
         flat = numbers.ravel()
         places = [np.zeros(0, np.intp)]
@@ -167,7 +165,7 @@ class Crossings(NamedTuple):
             places.append(start + np.flatnonzero(np.abs(step, out=step) == 1))
         place = np.concatenate(places)
         row, column = np.divmod(place, width)
-        return cls(row + top, column, flat[place].astype(int), flat[place + width].astype(int))
+        return cls(row, column, flat[place].astype(int), flat[place + width].astype(int))
 
 
 def _sampled_columns(width: int) -> np.ndarray:
@@ -195,8 +193,8 @@ def fit_seams(crossings: Crossings, rows: np.ndarray, width: int) -> Seams:
 
     sampled = np.isin(column, _sampled_columns(width))
     numbers, points = np.unique(seam[sampled], return_counts=True)
-    numbers = numbers[points >= _FEWEST_POINTS]
-    if len(numbers) < 2 or np.ptp(numbers) > _MAX_SEAMS:
+    numbers = numbers[points > LINE_TERMS]
+    if len(numbers) < 2 or np.ptp(numbers) > np.ptp(rows):
         raise UnresolvedSwathsError(
             f"the swath numbers show {len(numbers)} seams in order, and at least 2 are needed"
         )
@@ -208,9 +206,9 @@ def fit_seams(crossings: Crossings, rows: np.ndarray, width: int) -> Seams:
 
     in_the_middle = legval(x.mean(), curves[_MARGIN:-_MARGIN].T)
     spacing = float(np.median(np.diff(in_the_middle)))
-    if not _NARROWEST <= spacing <= _WIDEST:
+    if not _NARROWEST <= spacing <= WIDEST_SWATH:
         raise UnresolvedSwathsError(
-            f"the seams lie {spacing:.1f} rows apart, outside {_NARROWEST} to {_WIDEST}"
+            f"the seams lie {spacing:.1f} rows apart, outside {_NARROWEST} to {WIDEST_SWATH}"
         )
     return Seams(
         heights=heights,
@@ -260,36 +258,16 @@ def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int)
 
 def locate_seams(numbers: Any, rows: np.ndarray, name: str) -> da.Array:
     """Fit the seams to the places where the map changes. ``rows`` are its rows on the grid."""
-    digests = each_block(_Digest.of, whole_rows(lazy(numbers)))
+    digests = digested(Crossings.of, lazy(numbers))
     return gather(partial(_seams, rows=rows, width=numbers.shape[1], name=name), digests)
 
 
-class _Digest(NamedTuple):
-    """A block of the map, reduced to what the seams need."""
-
-    crossings: Crossings
-    first_row: np.ndarray
-    last_row: np.ndarray
-    height: int
-
-    @classmethod
-    def of(cls, numbers: np.ndarray) -> "_Digest":
-        return cls(Crossings.of(numbers), numbers[:1].copy(), numbers[-1:].copy(), len(numbers))
-
-
-def _joined(digests: np.ndarray) -> Crossings:
-    """List the crossings within the blocks, and those between them."""
-    parts, top, above = [], 0, None
-    for crossings, first, last, height in digests.ravel():
-        if above is not None and height:
-            parts.append(Crossings.of(np.concatenate([above, first]), top - 1))
-        parts.append(crossings._replace(row=crossings.row + top))
-        top += height
-        above = last if height else above
+def _joined(digests: Digests) -> Crossings:
+    parts = [own._replace(row=own.row + top) for top, own in digests.blocks + digests.joints]
     return Crossings(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _seams(digests: np.ndarray, rows: np.ndarray, width: int, name: str) -> Seams | None:
+def _seams(digests: Digests, rows: np.ndarray, width: int, name: str) -> Seams | None:
     try:
         return fit_seams(_joined(digests), rows, width)
     except UnresolvedSwathsError as error:

@@ -17,7 +17,7 @@ from satpy_relgain.simulate.scenes import line_offsets, random_gains
 from tests.helpers import NOON, cut, destripe, image, striped, to_kelvin, truth
 
 SHAPE = (900, 1200)
-DEFAULT = Request("neighbours", None, None, transient=True)
+DEFAULT = Request()
 
 
 def scene(kind):

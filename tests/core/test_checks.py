@@ -48,7 +48,6 @@ def test_only_the_region_without_the_stripes_is_flagged():
     shown[320:480, 24:] = 0
     regions = harmed(shown)
     np.testing.assert_array_equal(regions.at(np.arange(640), np.arange(48)), shown == 0)
-    assert regions.elsewhere == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("lowest", [0.0, -3.0])

@@ -35,14 +35,6 @@ def test_a_chains_signal_is_that_of_its_fast_modes():
     np.testing.assert_allclose(spectrum.white_signal(), 4)
 
 
-def test_the_first_guess_of_the_signal_falls_to_a_half_at_two_rows_a_cycle(monkeypatch):
-    monkeypatch.setattr(f"{Spectrum.__module__}._ROUNDS", 0)
-    spectrum = Spectrum(*np.ones((3, 3)), np.array([0, 0.5, 1]), Shape.SMOOTH)
-    np.testing.assert_allclose(
-        spectrum.likeliest_signal(np.ones(3), np.ones(3)), [1, 1 / 2, 1 / 65]
-    )
-
-
 def test_the_unit_of_the_weights_changes_nothing():
     steps = ring(100 * (random_gains(40) - 1), 0.3)
     scaled = steps._replace(weight=steps.weight / 2**30, weighted=steps.weighted / 2**30)
@@ -100,7 +92,7 @@ def test_fine_detail_waits_for_gains_known_to_a_fiftieth(dispersion, is_ready, o
     assert solve.can_take_fine_detail(known, sums) == is_ready
 
 
-@pytest.mark.parametrize(("size", "is_kept"), [(0, False), (1.4e-3, True), (1.6e-3, False)])
+@pytest.mark.parametrize(("size", "is_kept"), [(0, False), (1.9e-3, True), (2.1e-3, False)])
 def test_fine_detail_is_kept_up_to_what_blur_can_hide(size, is_kept, one_percent, monkeypatch):
     monkeypatch.setattr(solve, "solve_fine", lambda *_: size * np.resize([1.0, -1.0], (4, 8)))
     found = solve.with_fine_detail(*one_percent, np.zeros((2, 4, 4, 8)))

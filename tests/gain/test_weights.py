@@ -16,13 +16,13 @@ def weights(scatter, mean=100.0):
     return pair_weights(scatter, np.broadcast_to(mean, SHAPE).copy(), ~np.isnan(scatter))
 
 
-def test_an_even_scatter_gives_its_inverse_variance_with_a_floor_of_three_percent():
-    np.testing.assert_allclose(weights(2.0), 1 / (4 * 1.03), rtol=1e-6)
+def test_an_even_scatter_gives_its_inverse_variance_with_a_floor_of_a_twentieth():
+    np.testing.assert_allclose(weights(2.0), 1 / (4 * 1.05), rtol=1e-6)
 
 
 def test_twice_the_scatter_gives_about_a_quarter_of_the_weight():
     found = weights(np.where(np.arange(200) < 100, 1.0, 2.0))
-    floor = 0.03 * 2  # of the geometric mean of the variances 1 and 4
+    floor = 0.05 * 2  # of the geometric mean of the variances 1 and 4
     np.testing.assert_allclose(found[30, [50, 150]], [1 / (1 + floor), 1 / (4 + floor)], rtol=1e-3)
 
 
