@@ -76,7 +76,7 @@ FCI = Sensor(
     },
     saturation_bits=0b1001_0000,
     south_up=True,
-    files="satpy_relgain.plugin.fci.files",
+    files="satpy_relgain.plugin.fci.reader",
 )
 
 SENSORS = (

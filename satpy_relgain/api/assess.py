@@ -16,7 +16,7 @@ from satpy_relgain.core.lazy import compute
 from satpy_relgain.core.numerics import rms, sampled_rows
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import silenced
-from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.ids import IdMap
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes import variances

@@ -16,12 +16,11 @@ from satpy_relgain.core.lazy import added, each_block, gather, lazy
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
 from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.errors import RelgainError, check_bands
-from satpy_relgain.layout.base import NO_DETECTOR, Reference, as_ids, known_ids
-from satpy_relgain.layout.layouts import choose_layout
+from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids
+from satpy_relgain.layout.layouts import Reference, choose_layout
 from satpy_relgain.srf.accumulate import Extent, sum_block
+from satpy_relgain.srf.collocated import Collocator, sum_reference
 from satpy_relgain.srf.matrices import Bands, find_runs
-from satpy_relgain.srf.published import Collocator
-from satpy_relgain.srf.reference import sum_reference
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_grams, combine
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}

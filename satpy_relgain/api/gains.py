@@ -8,8 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
-from satpy_relgain.api.entries import gain_entry
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, gain_entry
 from satpy_relgain.api.image import (
     MARK,
     TRANSIENT,
@@ -21,10 +20,10 @@ from satpy_relgain.api.image import (
     passed_on,
     unchanged,
 )
-from satpy_relgain.api.period import required_period
 from satpy_relgain.api.stages import Request, corrected, sums_to_keep
 from satpy_relgain.api.stored import choose_stored, detectors_for
-from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.api.stripes import required_period
+from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.sums import GainSums

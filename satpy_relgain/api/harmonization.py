@@ -8,20 +8,20 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from satpy_relgain.api.coefficients import srf_entry
 from satpy_relgain.api.cube import Cube, as_cube, measure_cube
-from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.stored import check_stored, choose_stored, detectors_for
+from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.checks import residual_reason
 from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_after
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
-from satpy_relgain.layout.base import Move, Reference, as_ids, crop, find
+from satpy_relgain.layout.ids import as_ids, crop, find
+from satpy_relgain.layout.layouts import Move, Reference
 from satpy_relgain.options import Options
-from satpy_relgain.srf.apply import lined_up, mix
-from satpy_relgain.srf.matrices import Bands, Matrices
+from satpy_relgain.srf.matrices import Bands, Matrices, lined_up, mix
 
 _SAMPLED_PIXELS = 16  # of each line
 _MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices

@@ -15,7 +15,7 @@ from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts, screened
-from satpy_relgain.layout.idmap import survey_ids
+from satpy_relgain.layout.ids import survey_ids
 from satpy_relgain.layout.layouts import choose_layout, is_turned
 from satpy_relgain.swath.seams import locate_seams
 

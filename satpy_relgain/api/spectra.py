@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, srf_entry
 from satpy_relgain.api.cube import Cube, as_cube, cube_order, measure_cube, measure_reference
-from satpy_relgain.api.entries import srf_entry
 from satpy_relgain.api.harmonization import plan_harmonization
 from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
-from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.options import DEFAULTS, Options

@@ -12,11 +12,10 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.account import add_account
-from satpy_relgain.api.entries import gain_entry
+from satpy_relgain.api.coefficients import gain_entry
 from satpy_relgain.api.image import Image
-from satpy_relgain.api.period import add_period
 from satpy_relgain.api.stored import add_stored_gains, warn_of_dead
-from satpy_relgain.api.stripes import add_stripes
+from satpy_relgain.api.stripes import add_period, add_stripes
 from satpy_relgain.api.sums import measure
 from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.origin import Origin
@@ -24,10 +23,10 @@ from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import each_block, gather, map_image
 from satpy_relgain.core.numerics import usual_range
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.apply import laid_over
+from satpy_relgain.gain.accumulate import survey, survey_rows
+from satpy_relgain.gain.gains import laid_over
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.survey import survey, survey_rows
 from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
 from satpy_relgain.layout.seams import Seams

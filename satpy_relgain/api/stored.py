@@ -15,12 +15,11 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected, select
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
-from satpy_relgain.gain.apply import laid_over
-from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.register import line_up
-from satpy_relgain.gain.register_swaths import Way, level_is_swapped, line_up_scene
+from satpy_relgain.gain.gains import Gains, laid_over
+from satpy_relgain.gain.register import Way, level_is_swapped, line_up, line_up_scene
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.base import Layout, Move, as_ids, known_ids
+from satpy_relgain.layout.ids import as_ids, known_ids
+from satpy_relgain.layout.layouts import Layout, Move
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import find_centres

@@ -1,24 +1,89 @@
-"""The stage that fits the model of stripes, on what the gains leave."""
+"""The stages that find the period of the stripes, and fit their model on what the gains leave."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image
 from satpy_relgain.core.checks import Reason
-from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import blanked, positive_median, rms, sampled_lines
-from satpy_relgain.errors import LOG, listed
-from satpy_relgain.layout.base import Layout, find, known_ids
-from satpy_relgain.layout.cells import BLUR, flat_runs, gauss_points
-from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.core.lazy import compute, gather
+from satpy_relgain.core.numerics import (
+    MINOR,
+    blanked,
+    positive_median,
+    rms,
+    sampled_cells,
+    sampled_lines,
+)
+from satpy_relgain.errors import LOG, RelgainError, listed
+from satpy_relgain.layout.cells import (
+    BLUR,
+    flat_runs,
+    gauss_points,
+    screened,
+)
+from satpy_relgain.layout.ids import IdMap, find, known_ids
+from satpy_relgain.layout.layouts import Layout
 from satpy_relgain.layout.plan import GAINS, Plan
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
+from satpy_relgain.stripes.period import Period, find_period
 from satpy_relgain.stripes.result import RowStripes, Stripes
 from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
+
+_SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
+_CURE = (
+    "Give the rows of one scan with --detectors N (in Python, detectors=N), "
+    "or x if each column is a detector."
+)
+
+
+def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
+    """Number the rows by the period of their stripes.
+
+    Unless it is ``needed``, a long one is passed over, and so is one that under half
+    of the stripes keep to.
+    """
+    numbered = partial(_numbered, name=str(image.origin), rows=len(image.array), needed=needed)
+    return gather(numbered, plan, _lazy_period(image, needed=needed))
+
+
+def required_period(image: Image) -> int:
+    """Find the period now, or say what to pass."""
+    period = compute(_lazy_period(image, needed=True)) if image.array.size else None
+    if period is None:
+        raise RelgainError(
+            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. {_CURE} "
+            "Stripes that do not repeat need no fit: correct each scene without coefficients."
+        )
+    LOG.info("The stripes of %s repeat every %d rows.", image.origin, period.rows)
+    return period.rows
+
+
+def _lazy_period(image: Image, *, needed: bool) -> da.Array:
+    return gather(partial(_period, image.cell_centres, needed), image.cells)
+
+
+def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | None:
+    """A sample shows a strong period, unless gaps leave few of its cells side by side."""
+    sample = sampled_cells(cells)
+    if needed or np.isnan(sample).mean() > MINOR:
+        return find_period(screened(cells), columns)
+    return find_period(screened(sample), sampled_cells(columns))
+
+
+def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:
+    if period is None and needed:
+        LOG.warning(
+            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE
+        )
+    if period is None or not (needed or (period.share > 1 / 2 and period.rows <= _SHORT)):
+        return plan
+    LOG.info("The stripes of %s repeat every %d rows.", name, period.rows)
+    return replace(plan, where=np.arange(rows)[:, None] % period.rows)
 
 
 def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: bool) -> da.Array:

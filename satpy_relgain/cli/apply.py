@@ -15,7 +15,7 @@ from satpy.writers.core.compute import compute_writer_results
 from satpy.writers.core.config import load_writer
 
 from satpy_relgain.api.spectra import harmonize
-from satpy_relgain.cli.batch import Batch
+from satpy_relgain.cli.batch import Batch, progress, say
 from satpy_relgain.cli.inputs import (
     TABLE,
     expand,
@@ -35,7 +35,6 @@ from satpy_relgain.cli.outputs import (
 )
 from satpy_relgain.cli.scenes import channels_for, check_touched, find_area, load_scene
 from satpy_relgain.cli.tables import format_table, read_table
-from satpy_relgain.cli.terminal import progress, say
 from satpy_relgain.core.atomic import write_atomically, write_cure
 from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import LOG, RelgainError

@@ -1,13 +1,16 @@
-"""Work through many scenes, here or on a cluster, and go on after one fails."""
+"""Work through many scenes, here or on a cluster: go on after one fails, and print as it goes."""
 
+import sys
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
 import dask
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
 
 from satpy_relgain.errors import LOG, RelgainError, explained, listed
 
@@ -86,3 +89,43 @@ class Batch:
         count = sum(map(len, self._failed.values()))
         lines = [f"{listed(names)}: {cause}" for cause, names in self._failed.items()]
         raise RelgainError("\n  ".join([f"{count} of {self._total} scenes failed.", *lines]))
+
+
+class Progress:
+    """Counts finished scenes: as a bar on a terminal, and as plain lines elsewhere."""
+
+    def __init__(self, bar: tqdm, total: int) -> None:
+        self._bar, self._total, self._done = bar, total, 0
+
+    def step(self, message: str) -> None:
+        """Count one."""
+        self._done += 1
+        if self._bar.disable:
+            print(f"[{self._done}/{self._total}] {message}", file=sys.stderr, flush=True)
+        else:
+            self._bar.set_postfix_str(message, refresh=False)
+            self._bar.update()
+
+
+@contextmanager
+def progress(total: int, unit: str = "scene") -> Iterator[Progress]:
+    """Show the progress of ``total`` steps."""
+    with tqdm(total=total, unit=unit, disable=not sys.stderr.isatty(), leave=False) as bar:
+        if bar.disable:
+            yield Progress(bar, total)
+        else:
+            with logging_redirect_tqdm():
+                yield Progress(bar, total)
+
+
+def say(line: str) -> None:
+    """Print a result without tearing a progress bar."""
+    tqdm.write(line, file=sys.stdout)
+    sys.stdout.flush()
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Print columns that line up."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in (header, *rows):
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

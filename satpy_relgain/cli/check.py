@@ -14,12 +14,11 @@ from satpy.enhancements.enhancer import get_enhanced_image
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
-from satpy_relgain.cli.batch import Batch, in_order
+from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import TABLE, FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.cli.scenes import load_scene
-from satpy_relgain.cli.terminal import print_table, progress, say
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of

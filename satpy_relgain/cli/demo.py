@@ -13,8 +13,8 @@ from satpy import Scene
 from satpy.enhancements.enhancer import get_enhanced_image
 
 from satpy_relgain.cli.outputs import check_folder
-from satpy_relgain.core import planck
 from satpy_relgain.core.atomic import write_atomically
+from satpy_relgain.core.radiometry import planck_radiance
 from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
 from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind
@@ -80,7 +80,7 @@ def _read_disc(files: list[str], channels: list[str]) -> tuple[np.ndarray, dict[
         name: get_enhanced_image(scene[name]).finalize(fill_value=0)[0].data for name in _COMPOSITES
     }
     kelvin, pictures = dask.compute(scene[_MEASURED].data, lazy)
-    radiance = planck.radiance(kelvin, 1e4 / scene[_MEASURED].attrs["wavelength"].central)
+    radiance = planck_radiance(kelvin, 1e4 / scene[_MEASURED].attrs["wavelength"].central)
     return radiance, {name: np.moveaxis(rgb, 0, -1)[::-1] for name, rgb in pictures.items()}
 
 

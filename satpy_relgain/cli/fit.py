@@ -16,11 +16,10 @@ from satpy_relgain.api.coefficients import (
     sources,
     without,
 )
-from satpy_relgain.cli.batch import in_order
+from satpy_relgain.cli.batch import in_order, progress
 from satpy_relgain.cli.inputs import TABLE, FileGroup, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.merge import check_output, finish, locked
-from satpy_relgain.cli.terminal import progress
 from satpy_relgain.errors import LOG, RelgainError
 
 _SHARE = 0.1  # of the run time that saving may take

@@ -1,18 +1,38 @@
-"""Run a sub-command, and turn what goes wrong into a message and an exit code."""
+"""The command: its arguments, its messages in terms of them, and its exit code.
 
+Nothing heavy is imported, so that ``--help`` is quick.
+"""
+
+import argparse
 import logging
 import os
+import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.metadata import version
+from typing import Any
 
-from satpy_relgain.cli.parser import FlagFormatter, build_parser, in_flags
 from satpy_relgain.errors import RelgainError, explained
+from satpy_relgain.options import TABLE, default_text
 
 _INTERRUPTED, _CLOSED_PIPE = 130, 141  # as the shell has them
+
+_NAMES = "|".join(TABLE)
+_SETTING = re.compile(rf"\b({_NAMES})=('?)([\w.+-]+)\2")
+_QUOTED = re.compile(rf"(?:the )?'({_NAMES})'(?: option)?")
+_FOR_PYTHON = re.compile(
+    r" \(in Python, [^)]*\)"
+    r"|, an array of ids per row or per pixel, or swaths= with a swath-number map"
+)
+
+_FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
+_EPILOG = """\
+Options that are left out come from the 'relgain' section of Satpy's configuration.
+Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage, 130 interrupted."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -59,3 +79,238 @@ def _import_satpy() -> None:
         raise RelgainError(
             f"Satpy cannot read its configuration. Save satpy.yaml as valid YAML in UTF-8.\n{error}"
         ) from error
+
+
+def flag(name: str) -> str:
+    """Give the flag of an option."""
+    return "--" + (TABLE[name].repeated or name).replace("_", "-")
+
+
+def in_flags(message: str) -> str:
+    """Turn ``method='published'`` into ``--method published``, and so on."""
+
+    def setting(match: re.Match[str]) -> str:
+        name, value = match[1], match[3]
+        if TABLE[name].metavar:
+            return f"{flag(name)} {value}"
+        return {"True": flag(name), "False": f"--no-{name}"}.get(value, f"no {flag(name)}")
+
+    message = _SETTING.sub(setting, _FOR_PYTHON.sub("", message))
+    return _QUOTED.sub(lambda match: flag(match[1]), message)
+
+
+class FlagFormatter(logging.Formatter):
+    """Formats this package's log records with flags."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        """Format a record."""
+        line = super().format(record)
+        return in_flags(line) if record.name == "satpy_relgain" else line
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Describe every sub-command."""
+    parser = argparse.ArgumentParser(
+        prog="satpy-relgain",
+        description="Measure the relative gains of an imager's detectors on Earth scenes, "
+        "and remove the stripes.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {version('satpy-relgain')}"
+    )
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_check, _demo, _fit, _merge, _apply, _report):
+        add(commands)
+    return parser
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        name,
+        help=summary,
+        description=summary[0].upper() + summary[1:] + ".",
+        epilog=f"Example:\n  satpy-relgain {name} {example}\n\n{_EPILOG}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument(
+        "-v", "--verbose", action="store_true", help="show Satpy's log, and tracebacks"
+    )
+    return parser
+
+
+def _reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--reader",
+        help="Satpy's reader for the files, or 'table' for spectra in CSV files "
+        "(default: found from the file names)",
+    )
+    add("--resolution", type=float, metavar="METRES", help="only this resolution")
+    add(
+        "--calibration",
+        choices=["radiance", "reflectance", "unnormalized_reflectance", "brightness_temperature"],
+        help="default: as in Satpy",
+    )
+
+
+def _options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Add a flag for each option that the sub-command takes."""
+    for name, option in TABLE.items():
+        if command not in option.commands:
+            continue
+        meaning = option.meaning + ("; repeat, or use commas" if option.repeated else "")
+        described: dict[str, Any] = {
+            "dest": name,
+            "help": f"{meaning} (default: {default_text(name)})".replace("`", ""),
+        }
+        form: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        if option.metavar:
+            form = {"action": "append" if option.repeated else "store", "metavar": option.metavar}
+        parser.add_argument(flag(name), **described, **form)
+
+
+def _scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="spread the scenes over this dask.distributed cluster",
+    )
+
+
+def _check(commands: Any) -> None:
+    example = "--composite airmass --output check.html /data/abi/"
+    parser = _command(
+        commands, "check", "say how striped scenes are, and how much a correction helps", example
+    )
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    _reading(parser)
+    _options(parser, "check")
+    add("--json", action="store_true", help="print a list of objects instead of the table")
+    add("-o", "--output", metavar="FILE", help="also write an HTML page with before and after")
+    add(
+        "--composite",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a composite to show there; repeat for more",
+    )
+    _scheduler(parser)
+
+
+def _demo(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "demo",
+        "simulate striped files, correct them and draw the result",
+        "--spectrometer",
+    )
+    parser.add_argument(
+        "--spectrometer",
+        action="store_true",
+        help="simulate PACE OCI's mirror sides instead of FCI",
+    )
+    parser.add_argument(
+        "-o", "--output", default="relgain-demo", metavar="FOLDER", help="default: %(default)s"
+    )
+
+
+def _fit(commands: Any) -> None:
+    example = "--channel ir_105 --output gains.nc /data/fci/"
+    parser = _command(commands, "fit", "fit coefficients to any number of scenes", example)
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="the coefficient file; an interrupted fit resumes if run again",
+    )
+    _reading(parser)
+    _options(parser, "fit")
+    add(
+        "--continue",
+        dest="add",
+        action="store_true",
+        help="add to the output file, skipping the scenes that it counts",
+    )
+    add(
+        "--reference",
+        action="append",
+        metavar="FILE",
+        help="collocated spectra of the instrument to be matched; "
+        "repeat for each of FILES, in order",
+    )
+    _scheduler(parser)
+
+
+def _merge(commands: Any) -> None:
+    parser = _command(
+        commands,
+        "merge",
+        "add up coefficient files of different scenes",
+        "--output week.nc day*.nc",
+    )
+    parser.add_argument("files", nargs="+", metavar="FILES", help=_FILES)
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help="the coefficient file to write"
+    )
+
+
+def _apply(commands: Any) -> None:
+    example = "--composite airmass --area euro4 --writer simple_image --output out/ /data/fci/"
+    parser = _command(
+        commands, "apply", "write corrected channels through one of Satpy's writers", example
+    )
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILES", help=_FILES)
+    add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
+    _reading(parser)
+    _options(parser, "apply")
+    add(
+        "--composite",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a composite to write; repeat for more",
+    )
+    add("--area", metavar="NAME", help="resample to this area of Satpy's, after the correction")
+    add("--area-file", metavar="FILE", help="a YAML file with areas of your own")
+    add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
+    again = parser.add_mutually_exclusive_group().add_argument
+    again(
+        "--skip-existing",
+        action="store_true",
+        help="do only the scenes whose output is not there yet",
+    )
+    again(
+        "--overwrite",
+        action="store_true",
+        help="replace earlier output; input files are never replaced",
+    )
+
+
+def _report(commands: Any) -> None:
+    example = "gains.nc --output report.html --scene /data/fci/*_0073_*.nc"
+    parser = _command(
+        commands, "report", "describe coefficient files on one self-contained HTML page", example
+    )
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        metavar="COEFFICIENTS",
+        help="coefficient files or folders; several show the drift",
+    )
+    add("-o", "--output", default="report.html", metavar="FILE", help="default: %(default)s")
+    add(
+        "--scene",
+        nargs="+",
+        metavar="FILES",
+        help="one scene on which to try the coefficients",
+    )
+    _reading(parser)
+    _options(parser, "report")

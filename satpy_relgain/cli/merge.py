@@ -12,9 +12,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
+from satpy_relgain.cli.batch import print_table
 from satpy_relgain.cli.inputs import digest, expand
 from satpy_relgain.cli.outputs import COEFFICIENTS, check_file
-from satpy_relgain.cli.terminal import print_table
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.core.atomic import write_atomically, write_cure
 from satpy_relgain.errors import RelgainError

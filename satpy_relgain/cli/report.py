@@ -13,12 +13,11 @@ from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
-from satpy_relgain.layout.base import Reference
+from satpy_relgain.layout.layouts import Reference
 from satpy_relgain.options import Options
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject
-from satpy_relgain.report.page import Section, render
-from satpy_relgain.report.trial import Trial
+from satpy_relgain.report.page import Section, Trial, render
 
 
 def run(args: argparse.Namespace) -> None:

@@ -13,9 +13,8 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, gave_a_verdict, read_verdict
-from satpy_relgain.coefficients.gains import GainEntry
+from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.spectra import SrfEntry
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError, check_numbers
 

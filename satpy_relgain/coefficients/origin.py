@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.base import Layout
 from satpy_relgain.layout.grid import Anchor, as_number
-from satpy_relgain.layout.layouts import LAYOUTS
+from satpy_relgain.layout.layouts import LAYOUTS, Layout
 
 _AND_OTHERS = " and others"
 

@@ -16,7 +16,7 @@ from satpy_relgain.gain.accumulate import (
 )
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.layout.base import find
+from satpy_relgain.layout.ids import find
 from satpy_relgain.layout.seams import Seams
 
 _NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")

@@ -1,15 +1,28 @@
-"""Register known gains with a scene or another fit, which may have been cut or flipped."""
+"""Register known gains with a scene or another fit, which may have been cut or flipped.
 
-from collections.abc import Iterable
-from typing import NamedTuple
+Counted detectors are renumbered by a move. On swaths, a yaw flip reverses the order of the
+detectors, and the swaths may be numbered from either scan direction.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from satpy_relgain.core.numerics import LIKELY, MINOR, SHARED_BY, SIGNIFICANT, TINY, positive_median
+from satpy_relgain.core.shrinkage import fitted_share
+from satpy_relgain.core.verify import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.base import Layout, Move, find
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
+from satpy_relgain.layout.ids import find
+from satpy_relgain.layout.layouts import Layout, Move
+from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.swath.centres import Sloped, place_lines, polish
+from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends, SwathCells, blurred
+
+PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual way
 
 
 class _Scored(NamedTuple):
@@ -85,3 +98,211 @@ def move_by_stripes(sums: GainSums, gains: Gains, layout: Layout) -> Move:
     if only_the_side:
         return Move(1, layout.size * sides_are_swapped(sums, gains, layout))
     return move
+
+
+class Way(NamedTuple):
+    """Whether the detectors are ``reversed``, and whether even and odd swaths are ``swapped``."""
+
+    reversed: bool = False
+    swapped: bool = False
+
+    @property
+    def changes(self) -> int:
+        """How many of the two apply."""
+        return self.reversed + self.swapped
+
+    def of(self, gains: Gains) -> Gains:
+        """Lay gains this way."""
+        if self.swapped and gains.alternation is not None:
+            gains = replace(gains, alternation=-gains.alternation)
+        if not self.reversed:
+            return gains
+        flipped: dict[str, Any] = {
+            name: np.flip(values)
+            for name, values in vars(gains).items()
+            if isinstance(values, np.ndarray)
+        }
+        flipped["detectors"] = -flipped["detectors"]
+        return replace(gains, **flipped)
+
+
+def ways(gains: Gains) -> list[Way]:
+    """List the ways that differ for these gains."""
+    swaps = (False,) if gains.alternation is None else (False, True)
+    return [Way(reverse, swap) for reverse in (False, True) for swap in swaps]
+
+
+def likeliest(evidence: Mapping[Way, np.ndarray]) -> Way:
+    """Choose the way with the most evidence, with a preference for few changes."""
+    return max(evidence, key=lambda way: evidence[way].sum() / PREFERENCE**way.changes)
+
+
+def expected_bends(gains: Gains, reach: int) -> np.ndarray:
+    """Give the bends that gains make in even and odd swaths, for ``reach`` samples on each side."""
+    row = SAMPLES_PER_ROW
+    distance = np.arange(-reach - row, reach + row + 1) / row
+    level = gains.swath_levels(distance)
+    bends = level[:, : -2 * row] - 2 * level[:, row:-row] + level[:, 2 * row :]
+    lowest, highest = gains.detectors[[0, -1]] / BINS_PER_ROW
+    known = (distance[: -2 * row] >= lowest) & (distance[2 * row :] <= highest)
+    return bends * known
+
+
+class LinedUp(NamedTuple):
+    """The seams with the lines that the gains lie on, their way, and if they still harm."""
+
+    seams: Seams
+    way: Way
+    adds_stripes: bool
+
+
+class _Shown(NamedTuple):
+    """The ``share`` of the gains that a scene shows, and its standard error among the swaths."""
+
+    share: float
+    sigma: float
+
+
+def line_up_scene(bends: SwathBends, seams: Seams, gains: Gains) -> LinedUp:
+    """Find the way and the centre lines by which ``gains`` match the scene's stripes best."""
+    expected = {way: expected_bends(way.of(gains), bends.reach) for way in ways(gains)}
+    rough = {way: blurred(values, SMOOTHING)[seams.parity] for way, values in expected.items()}
+    sloped = Sloped.of(bends, seams)
+    evidence = {way: match(sloped.profiles, rough[way]).evidence for way in expected}
+    way = likeliest(evidence)
+    strength = sloped.profiles.weight.sum(axis=1)
+    if not strength[evidence[way] > CONFIDENT].sum() > strength.sum() / 2:
+        return _midway(bends, seams, expected)
+
+    placed = place_lines(bends, sloped, rough[way])
+    fine = blurred(expected[way], 1 / SAMPLES_PER_ROW)[seams.parity]
+    seams = polish(bends, seams, placed, lambda _: fine, free_shift=False)
+    templates = expected[way][seams.parity] * seams.placed[:, None]
+    shown = _shown(bends.moved(seams.shifts).profiles, templates)
+    return LinedUp(seams, way, adds_stripes=shown.share < BREAK_EVEN)
+
+
+def _midway(bends: SwathBends, seams: Seams, expected: dict[Way, np.ndarray]) -> LinedUp:
+    """Judge all swaths together on the midway lines, where few show the gains by themselves."""
+    shown = {way: _shown(bends.profiles, values[seams.parity]) for way, values in expected.items()}
+    way = max(shown, key=lambda way: shown[way].share - LIKELY * shown[way].sigma * way.changes)
+    share, sigma = shown[way]
+    return LinedUp(seams, way, adds_stripes=share < BREAK_EVEN and share + LIKELY * sigma < 1)
+
+
+def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
+    """Regress the swaths' profiles p on their templates t: share = sum(w p t) / sum(w t**2)."""
+    score = np.vecdot(profiles.weighted, templates)
+    information = np.vecdot(profiles.weight, templates**2)
+    return _Shown(*fitted_share(score, information))
+
+
+def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
+    """Tell whether the steps at the seams show the directions' levels the other way round.
+
+    Bends are blind to that. Each pair of cells around a seam casts one vote.
+    """
+    if gains.alternation is None:
+        return False
+    cells, heights, _, swath, distance = SwathCells.of(cells, seams)
+    evenly_spaced = np.diff(heights, 2) == 0
+    row, column = np.nonzero((swath[2:] != swath[:-2]) & evenly_spaced[:, None])
+    with np.errstate(all="ignore"):
+        measured = np.log(cells[row + 2, column] / cells[row, column])
+    below = gains.swath_levels(distance[row, column])
+    above = gains.swath_levels(distance[row + 2, column])
+    own, pairs = swath[row, column] % 2, np.arange(len(row))
+    as_laid = above[1 - own, pairs] - below[own, pairs]
+    swapped = above[own, pairs] - below[1 - own, pairs]
+    votes = np.sign(np.abs(measured - as_laid) - np.abs(measured - swapped))
+    return bool(np.nansum(votes) > 0)
+
+
+def line_up_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
+    """Renumber the bins of ``sums``, whose solution is ``theirs``, to match ``ours``."""
+    if theirs.reason or ours.reason:
+        return sums
+    widest = int(max(np.abs(theirs.detectors).max(), np.abs(ours.detectors).max()))
+    reach = 2 * SAMPLES_PER_ROW * widest // BINS_PER_ROW
+    templates = blurred(expected_bends(ours, reach), SMOOTHING)
+
+    def matched(way: Way) -> Match:
+        bends = expected_bends(way.of(theirs), reach)
+        known = (bends != 0).astype(float)
+        return match(Profile(known, blurred(bends, SMOOTHING) * known), templates)
+
+    matches = {way: matched(way) for way in ways(theirs)}
+    way = likeliest({way: found.evidence for way, found in matches.items()})
+    if matches[way].evidence.min() < CONFIDENT:
+        return sums
+    way = _by_level(way, matches, theirs, ours)
+    bins = np.rint(matches[way].shift * BINS_PER_ROW).astype(int)
+    if not (way.changes or bins.any()):
+        return sums
+    return _moved(sums, way, bins)
+
+
+def _by_level(way: Way, matches: dict[Way, Match], theirs: Gains, ours: Gains) -> Way:
+    """Let the directions' levels decide on a swap that their patterns leave open."""
+    if theirs.alternation is None or ours.alternation is None:
+        return way
+    other = way._replace(swapped=not way.swapped)
+    undecided = matches[other].evidence.sum() * PREFERENCE**2 > matches[way].evidence.sum()
+    opposed = theirs.alternation.mean() * ours.alternation.mean() < 0
+    return way._replace(swapped=bool(opposed)) if undecided else way
+
+
+def _moved(sums: GainSums, way: Way, bins: np.ndarray) -> GainSums:
+    """Lay sums another way, and then lower them by some ``bins`` in even and in odd swaths."""
+    laid = _swapped(sums) if way.swapped else sums
+    laid = _reversed(laid) if way.reversed else laid
+    total = replace(GainSums.empty(), survey=sums.survey)
+    for parity in (0, 1):
+        total += _lowered(laid, parity, bins)
+    return total
+
+
+def _swapped(sums: GainSums) -> GainSums:
+    """Count each swath as the next one."""
+    fine = None if sums.fine is None else np.roll(sums.fine, 1, axis=1)
+    return replace(sums, moments=np.roll(sums.moments, 1, axis=1), fine=fine)
+
+
+def _reversed(sums: GainSums) -> GainSums:
+    """Mirror the bins. Each pair turns about too, so its second cell still lies toward the next."""
+    moments = sums.moments * ((-1) ** POWER_OF_D)[:, None, None]
+    # A pair across a seam now starts in the other swath.
+    moments = np.where(sums.across_seam, np.roll(moments, 1, axis=1), moments)
+    fine = None
+    if sums.fine is not None:
+        weight, weighted_step = sums.fine[:, :, ::-1]
+        fine = np.stack([weight, -weighted_step])
+    pairs = -sums.pairs[:, ::-1]
+    return replace(sums, detectors=-sums.detectors, pairs=pairs, moments=moments, fine=fine)
+
+
+def _lowered(sums: GainSums, parity: int, bins: np.ndarray) -> GainSums:
+    """Take the swaths of one direction, and lower their bins. Their pairs reach the other's too."""
+    own = np.arange(JACKKNIFE_GROUPS) % 2 == parity
+    own_bins, other_bins = bins[parity], bins[1 - parity]
+    first, second = sums.pairs.T
+    second = second - np.where(sums.across_seam, other_bins, own_bins)
+    pairs = np.stack([first - own_bins, second], axis=1)
+    moments = sums.moments * own[:, None]
+    used = Moments(*moments).w.any(axis=0)
+
+    def with_empty_others(values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values, np.zeros_like(values)], axis=-1)
+
+    fine = None
+    if sums.fine is not None:
+        own_classes = own[: sums.fine.shape[1]]
+        fine = with_empty_others(sums.fine * own_classes[:, None, None])
+    return GainSums(
+        detectors=np.concatenate([sums.detectors - own_bins, sums.detectors - other_bins]),
+        count=with_empty_others(sums.count / 2),
+        pairs=pairs[used],
+        moments=moments[..., used],
+        power=with_empty_others(sums.power * own[:, None]),
+        fine=fine,
+    )

@@ -28,8 +28,7 @@ from satpy_relgain.core.numerics import (
 from satpy_relgain.core.shrinkage import kept_share
 from satpy_relgain.gain.accumulate import find_noisy
 from satpy_relgain.gain.gains import PARTS, Gains, fine_distances
-from satpy_relgain.gain.modes import LEAST_FREEDOM
-from satpy_relgain.gain.steps import Shape, freedom
+from satpy_relgain.gain.modes import LEAST_FREEDOM, Shape, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
 from satpy_relgain.layout.cells import BLUR, cell_starts

@@ -29,8 +29,7 @@ from satpy_relgain.core.numerics import (
     robust_sigma,
 )
 from satpy_relgain.core.shrinkage import fitted_share
-from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, solve_steps
-from satpy_relgain.gain.steps import PairSteps, Shape, freedom
+from satpy_relgain.gain.modes import HIDDEN_FAST, Estimate, PairSteps, Shape, freedom, solve_steps
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.cells import BLUR
 

@@ -14,8 +14,8 @@ from satpy_relgain.core.numerics import (
     typical_size,
 )
 from satpy_relgain.core.radiometry import Radiometry, float_type
-from satpy_relgain.layout.base import CELL
 
+CELL = 8  # pixels; a tilted seam moves by under half a row over this length
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 
 BLUR = 0.04  # of a pattern of gains: what averaging it into cells can leave of it

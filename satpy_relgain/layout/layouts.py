@@ -1,24 +1,132 @@
 """The layouts of scanners, pushbrooms, named detectors and swaths, and the choice among them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.core.lazy import gather
+from satpy_relgain.core.lazy import gather, lazy
 from satpy_relgain.errors import RelgainError, check_detectors, warn
 from satpy_relgain.layout import grid
-from satpy_relgain.layout.base import CELL, NO_DETECTOR, Layout, Move, Reference, as_ids, known_ids
+from satpy_relgain.layout.cells import CELL
+from satpy_relgain.layout.grid import Anchor
+from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids
 from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.sensors import sensor_of
 
+_SHORT_ROW, _LONG_ROW = 192, 2048  # pixels
+_SAME_SCALE, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
 _CURE = (
     "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of "
     "ids per row or per pixel, or swaths= with a swath-number map."
 )
+
+
+class Move(NamedTuple):
+    """Turns each detector number i into ``sign * i + shift``."""
+
+    sign: int
+    shift: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How detectors are laid over an image.
+
+    Two layouts of a class are equal whatever their anchors.
+
+    Attributes:
+        size: Rows per scan, or the number of columns.
+        sides: Mirror sides. Each pair of a row in the scan and a side counts as one detector.
+        anchor: Where the layout lies on the image's grid, if the image has coordinates.
+        kind: The class's name in a coefficient file.
+        counted: Whether detectors are numbered from the image's first row or column, so that a crop
+            renumbers them.
+        periodic: Whether they are known to come back scan after scan.
+        binned: Whether they are bins of a smooth function.
+    """
+
+    size: int = 0
+    sides: int = 1
+    anchor: Anchor | None = field(default=None, compare=False)
+
+    kind: ClassVar[str] = ""
+    counted: ClassVar[bool] = False
+    periodic: ClassVar[bool] = False
+    binned: ClassVar[bool] = False
+
+    def __str__(self) -> str:
+        return self.kind
+
+    @property
+    def period(self) -> int:
+        """The number of detectors, if they are ``counted``."""
+        return self.size * self.sides
+
+    def as_argument(self) -> int | str | None:
+        """Give the ``detectors`` argument that stands for this layout, if one does."""
+        return None
+
+    def cell_size(self, length: int) -> int:
+        """Choose the pixels of a cell.
+
+        Long paths afford longer cells, which are cheaper. Short ones need more cells.
+        """
+        if length < _SHORT_ROW:
+            return CELL // 2
+        return CELL if length < _LONG_ROW else 2 * CELL
+
+    def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
+        """Find lazily who saw each pixel, as ids that broadcast to the image."""
+        return gather(as_ids, lazy(seen_by))
+
+    def accepts(self, scene: "Layout") -> bool:
+        """Tell whether coefficients with this layout can serve a ``scene``'s layout."""
+        return scene.takes_from(self)
+
+    def takes_from(self, fitted: "Layout") -> bool:
+        """Tell whether a scene with this layout can use coefficients with the layout ``fitted``."""
+        return self == fitted
+
+    def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
+        """Apply a move to detector numbers."""
+        return sign * detectors + shift
+
+    def other_moves(self, *, anchored: bool) -> list[Move]:
+        """List the ways in which a scene may have been cut or flipped unseen."""
+        return []
+
+    def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
+        """Tell whether the image plainly does not start where the detector numbers do."""
+        return False
+
+    def move_to(self, other: "Layout") -> Move | None:
+        """Find the move from these detector numbers to those of ``other``, if anchors tell."""
+        if self.anchor is None or other.anchor is None:
+            return None
+        scale = self.anchor.step / other.anchor.step
+        shift = (self.anchor.origin - other.anchor.origin) / other.anchor.step
+        if abs(abs(scale) - 1) > _SAME_SCALE or abs(shift - round(shift)) > _WHOLE_SHIFT:
+            raise RelgainError(
+                f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
+                f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of "
+                f"{other.anchor.step:g}. Use coefficients that were fitted on this grid, or pass "
+                "detector ids."
+            )
+        return Move(round(scale), round(shift))
+
+
+class Reference(Layout):
+    """One instrument, to be made like another."""
+
+    kind = "reference"
+
+    def __str__(self) -> str:
+        return "a reference instrument"
 
 
 class Rows(Layout):

@@ -13,8 +13,7 @@ import numpy as np
 
 from satpy_relgain.core.numerics import CACHED, TILE
 from satpy_relgain.core.radiometry import Radiometry, StripesOf, correct_radiance
-from satpy_relgain.layout.base import as_ids, crop
-from satpy_relgain.layout.idmap import IdMap
+from satpy_relgain.layout.ids import IdMap, as_ids, crop
 from satpy_relgain.layout.seams import Seams
 
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.

@@ -4,7 +4,6 @@ Satpy imports this package whenever it reads its composite configuration. The do
 ``correct``, and with it the numerical code, only when they are used.
 """
 
-from satpy_relgain.plugin.composites import DestripeCompositor, DestripeModifier
-from satpy_relgain.plugin.enhancement import destripe
+from satpy_relgain.plugin.routes import DestripeCompositor, DestripeModifier, destripe
 
 __all__ = ["DestripeCompositor", "DestripeModifier", "destripe"]

@@ -1,22 +1,30 @@
-"""The one code path behind the four routes."""
+"""The one code path behind the four routes, for a channel, a cube or a picture.
+
+Pictures (bands, y, x) come from the ``generic_image`` reader, and their lines may run either way.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains
-from satpy_relgain.api.image import MARK, companion
+from satpy_relgain.api.image import MARK, MARKS, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
+from satpy_relgain.core.bends import Bends
 from satpy_relgain.core.lazy import passing_errors
+from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.layout.cells import cell_centres, cell_means, screened
 from satpy_relgain.layout.layouts import check_needs_no_swaths
 from satpy_relgain.options import Options
-from satpy_relgain.plugin import pictures
 from satpy_relgain.sensors import sensor_of
+
+_PLAINLY = 1.5  # times the stripes along the rows
 
 
 def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Options) -> xr.DataArray:
@@ -36,7 +44,7 @@ def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Option
 
 def is_cube(data: xr.DataArray) -> bool:
     """Tell a cube of spectra from an image, coloured or not."""
-    return data.ndim == 3 and "bands" in data.dims and not pictures.is_picture(data)
+    return data.ndim == 3 and "bands" in data.dims and not is_picture(data)
 
 
 def correct(
@@ -45,7 +53,7 @@ def correct(
     """Destripe one channel or picture, or harmonize one cube."""
 
     def run() -> xr.DataArray:
-        if pictures.is_picture(data):
+        if is_picture(data):
             return _correct_picture(data, options)
         function = harmonize if is_cube(data) else destripe
         if MARK in data.attrs:
@@ -80,14 +88,14 @@ def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
 
     Other data are fitted as they are.
     """
-    if not pictures.is_picture(data):
+    if not is_picture(data):
         return data
-    data = pictures.turned(data) if _turns(data, options) else data
-    return pictures.first_colour(data)
+    data = turned(data) if _turns(data, options) else data
+    return first_colour(data)
 
 
 def _turns(picture: xr.DataArray, options: Options) -> bool:
-    return isinstance(options.detectors, int | None) and pictures.needs_turning(picture)
+    return isinstance(options.detectors, int | None) and needs_turning(picture)
 
 
 def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
@@ -97,9 +105,9 @@ def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
         )
     turn = MARK not in picture.attrs and _turns(picture, options)
     strict = replace(options, on_error="raise")
-    picture = pictures.turned(picture) if turn else picture
-    result = pictures.each_colour(picture, lambda _, band: correct(band, strict))
-    return pictures.turned(result) if turn else result
+    picture = turned(picture) if turn else picture
+    result = each_colour(picture, lambda _, band: correct(band, strict))
+    return turned(result) if turn else result
 
 
 def _arguments(
@@ -125,3 +133,62 @@ def layout_arguments(
         "detectors": options.detectors if swaths is None else None,
         "mirror_sides": options.mirror_sides or usual_sides,
     }
+
+
+def is_picture(data: xr.DataArray) -> bool:
+    """Tell whether the bands of an array are colours."""
+    return (
+        data.ndim == 3
+        and "bands" in data.dims
+        and set(map(str, data["bands"].values)) <= set("RGBALP")
+    )
+
+
+def colours(picture: xr.DataArray) -> list[int]:
+    """List the bands that are not transparency."""
+    return [index for index, band in enumerate(picture["bands"].values) if band != "A"]
+
+
+def first_colour(picture: xr.DataArray) -> xr.DataArray:
+    """Take the first band that is not transparency."""
+    return picture.isel(bands=colours(picture)[0], drop=True)
+
+
+def each_colour(
+    picture: xr.DataArray, correct: Callable[[int, xr.DataArray], xr.DataArray]
+) -> xr.DataArray:
+    """Correct each colour of a picture, given its place among the colours and its band."""
+    bands = [picture.isel(bands=index, drop=True) for index in range(picture.sizes["bands"])]
+    for place, index in enumerate(colours(picture)):
+        bands[index] = correct(place, bands[index])
+    joined = xr.Variable.concat([band.variable for band in bands], "bands").transpose(*picture.dims)
+    result = picture.copy(deep=False, data=joined.data)
+    result.attrs = picture.attrs | {
+        key: band.attrs[key] for band in bands for key in MARKS if key in band.attrs
+    }
+    return result
+
+
+def stripes_run_down(image: xr.DataArray) -> bool:
+    """Tell at once whether an image has stronger stripes down its columns than along its rows."""
+    radiometry = Radiometry(fill=image.attrs.get("_FillValue"))
+    values = radiometry.linear(image.transpose("y", "x").values)
+    return _stripe_size(values.T) > _PLAINLY * _stripe_size(values)
+
+
+def _stripe_size(lines: np.ndarray) -> float:
+    cells = screened(cell_means(np.ascontiguousarray(lines), radiometry=Radiometry()))
+    if min(cells.shape) < 3:
+        return 0.0
+    bends = Bends.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]))
+    return bends.unit * float(bends.blocks().quartiles.median.std())
+
+
+def needs_turning(picture: xr.DataArray) -> bool:
+    """Tell whether the stripes run down the columns. No file says so, so this reads pixels."""
+    return "area" not in picture.attrs and stripes_run_down(first_colour(picture))
+
+
+def turned(picture: xr.DataArray) -> xr.DataArray:
+    """Make the columns the rows."""
+    return picture.rename(y="x", x="y").transpose(*picture.dims)

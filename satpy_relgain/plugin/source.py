@@ -17,9 +17,8 @@ from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.errors import LOG, RelgainError, missing_package, suggest
 from satpy_relgain.layout.grid import AS_READ
 from satpy_relgain.options import Options
-from satpy_relgain.plugin.correct import correct, guarded, is_cube, with_own_flags
+from satpy_relgain.plugin.correct import correct, guarded, is_cube, is_picture, with_own_flags
 from satpy_relgain.plugin.files import rules_for
-from satpy_relgain.plugin.pictures import is_picture
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 

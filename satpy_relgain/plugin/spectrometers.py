@@ -11,7 +11,7 @@ import xarray as xr
 from satpy_relgain.api.harmonization import Harmonization, plan_harmonization
 from satpy_relgain.api.image import MARK, marked
 from satpy_relgain.api.stored import choose_stored
-from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.options import Options

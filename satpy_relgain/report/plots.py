@@ -7,12 +7,11 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from satpy_relgain.api.entries import registered
-from satpy_relgain.coefficients.gains import GainEntry
-from satpy_relgain.coefficients.spectra import SrfEntry
+from satpy_relgain.api.coefficients import registered
+from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.base import find
+from satpy_relgain.layout.ids import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.report.pictures import plain
 from satpy_relgain.report.verdict import Verdict

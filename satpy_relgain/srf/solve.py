@@ -8,10 +8,10 @@ import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
 from satpy_relgain.core.numerics import FLOOR, LIKELY, ROUNDING, TINY, positive_median
-from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense
 from satpy_relgain.srf.sums import HALVES, SpectralSums
 from satpy_relgain.srf.terms import (
+    Design,
     Model,
     with_edges,
     with_full_matrix,

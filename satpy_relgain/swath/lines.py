@@ -10,7 +10,7 @@ from scipy import ndimage
 from satpy_relgain.core.bends import LONGEST_BRIDGE
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.numerics import ratio, typical_size
-from satpy_relgain.layout.base import CELL
+from satpy_relgain.layout.cells import CELL
 from satpy_relgain.layout.plan import Response, Tile
 from satpy_relgain.layout.seams import RIPPLE, Seams
 from satpy_relgain.stripes.basis import Shape

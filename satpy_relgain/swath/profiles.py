@@ -10,8 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.bends import Bends
 from satpy_relgain.core.numerics import FLOOR, TINY, add_up
-from satpy_relgain.layout.base import CELL
-from satpy_relgain.layout.cells import cell_centres, cell_starts
+from satpy_relgain.layout.cells import CELL, cell_centres, cell_starts
 from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
 
 SAMPLES_PER_ROW = 8

@@ -83,7 +83,7 @@ def test_a_file_of_format_version_2_applies_and_takes_new_scenes():
     seen = observe(truth(1, (400, 800)), patterns, ScanPattern(), top=3300)
     scene = image(seen.image, name="swaths")
     assert (
-        cut(seen.image, rg.destripe(scene, swaths=seen.swaths, coefficients=stored), seen.truth) > 2
+        cut(seen.image, rg.destripe(scene, swaths=seen.swaths, coefficients=stored), seen.truth) > 8
     )
     both = stored.merge(rg.fit_gains(scene, swaths=seen.swaths))
     assert both.to_dataset("swaths").attrs["scenes"] == 2

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from scipy.constants import c, h, k
 
-from satpy_relgain.core import planck
-from satpy_relgain.core.radiometry import Radiometry, central_wavelength
+from satpy_relgain.core.radiometry import (
+    Radiometry,
+    central_wavelength,
+    kelvin_per_radiance,
+    planck_radiance,
+)
 
 KELVIN = np.linspace(170, 340, 35)
 
@@ -22,9 +26,9 @@ def kelvin_of(radiance, wavenumber):
 
 def test_radiance_and_its_slope_follow_from_the_si_constants():
     radiance = radiance_of(KELVIN, 950.0)
-    np.testing.assert_allclose(planck.radiance(KELVIN, 950.0), radiance, rtol=1e-8)
+    np.testing.assert_allclose(planck_radiance(KELVIN, 950.0), radiance, rtol=1e-8)
     slope = 2e-3 / (radiance_of(KELVIN + 1e-3, 950.0) - radiance_of(KELVIN - 1e-3, 950.0))
-    np.testing.assert_allclose(planck.kelvin_per_radiance(radiance, 950.0), slope, rtol=1e-7)
+    np.testing.assert_allclose(kelvin_per_radiance(radiance, 950.0), slope, rtol=1e-7)
 
 
 @pytest.mark.parametrize("wavenumber", [2630.0, 950.0, 410.0, 390.0, 1.0])

@@ -6,8 +6,7 @@ import pytest
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.register import line_up, sides_are_swapped
 from satpy_relgain.gain.solve import solve_neighbours
-from satpy_relgain.layout.base import Move
-from satpy_relgain.layout.layouts import Rows
+from satpy_relgain.layout.layouts import Move, Rows
 from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.swath.centres import find_centres

@@ -9,9 +9,15 @@ from satpy_relgain.core.checks import Checks
 from satpy_relgain.gain import solve
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.gain.modes import Spectrum, smoothed_noise, solve_steps
+from satpy_relgain.gain.modes import (
+    PairSteps,
+    Shape,
+    Spectrum,
+    normal_equations,
+    smoothed_noise,
+    solve_steps,
+)
 from satpy_relgain.gain.published import solve_published
-from satpy_relgain.gain.steps import PairSteps, Shape, normal_equations
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.simulate.scenes import random_gains
 from tests.gain.test_solvers import IDS, cells, ring, solved

@@ -7,10 +7,9 @@ import pytest
 
 from satpy_relgain.core.checks import Code
 from satpy_relgain.gain.accumulate import find_dead, find_noisy, sum_rows
-from satpy_relgain.gain.modes import solve_steps
+from satpy_relgain.gain.modes import PairSteps, Shape, normal_equations, solve_steps
 from satpy_relgain.gain.published import row_power, solve_published, with_power
 from satpy_relgain.gain.solve import solve_neighbours
-from satpy_relgain.gain.steps import PairSteps, Shape, normal_equations
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import find_spikes
 from satpy_relgain.simulate.scenes import random_gains

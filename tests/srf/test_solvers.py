@@ -5,12 +5,11 @@ import pytest
 from scipy.linalg import expm
 
 from satpy_relgain.srf.accumulate import Extent, _weights, sum_block
-from satpy_relgain.srf.design import Design
 from satpy_relgain.srf.matrices import dense
 from satpy_relgain.srf.shrink import Chain
 from satpy_relgain.srf.solve import solve_spectrometers
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, combine
-from satpy_relgain.srf.terms import Model, with_edges, with_full_matrix
+from satpy_relgain.srf.terms import Design, Model, with_edges, with_full_matrix
 
 BANDS = 12
 SHIFT = np.eye(BANDS, k=1) - np.eye(BANDS, k=-1)

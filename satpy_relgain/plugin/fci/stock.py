@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
+from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 from satpy_relgain.errors import RelgainError, warn
 
@@ -53,3 +54,11 @@ def swath_numbers(block: da.Array) -> np.ndarray:
             f"Satpy's FCI reader failed ({error}). It needs DASK_SCHEDULER=synchronous, "
             f"HDF5_PLUGIN_PATH for JPEG-LS files, and its Scene kept alive. {_READER}"
         ) from error
+
+
+class LockedFCIFileHandler(FCIL1cNCFileHandler):
+    """Satpy's own handler, which reads one block at a time. It leans on no private method."""
+
+    def get_dataset(self, *args: Any, **kwargs: Any) -> xr.DataArray:
+        """Load a dataset."""
+        return block_by_block(super().get_dataset(*args, **kwargs), under_lock)

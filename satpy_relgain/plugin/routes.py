@@ -1,4 +1,4 @@
-"""The ``destriped`` modifier and the compositor, for stock readers."""
+"""The routes for stock readers: the ``destriped`` modifier, the compositor and the enhancement."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,10 +9,15 @@ from satpy.dataset import DataQuery
 from satpy.modifiers.base import ModifierBase
 
 from satpy_relgain.errors import RelgainError, check_choice
+from satpy_relgain.options import Options
 from satpy_relgain.plugin.options import parse_options, split_options
 from satpy_relgain.sensors import swath_channel
 
 _BESIDE = "swath_number", "pixel_quality"
+
+_OTHER_ROUTES = (
+    "Use reader='relgain', the 'destriped' modifier or the compositor, which correct each channel."
+)
 
 
 class DestripeModifier(ModifierBase):
@@ -101,3 +106,60 @@ def _correct(
     if swaths is not None and swaths.attrs.get("reader") == "fci_l1c_nc":
         swaths = stock.block_by_block(swaths, stock.swath_numbers)
     return correct(with_own_flags(image, lambda: flags), parse_options(given), swaths)
+
+
+def destripe(img: Any, wavelengths: Sequence[float | None] | None = None, **given: Any) -> None:
+    """Destripe each band of a trollimage ``XRImage``.
+
+    Like every enhancement, it replaces ``img.data``.
+
+    Args:
+        img: The image, not yet stretched.
+        wavelengths: For an RGB, the wavelength in µm of each band that is in kelvin, and None for
+            the others.
+        **given: Any of the options. For an RGB with stored gains, ``channels`` names the channel of
+            each band.
+    """
+    from satpy_relgain.plugin.correct import guarded
+
+    options = parse_options(given)
+    names = options.channels if given.get("channels") else None
+    img.data = guarded(
+        lambda: _destripe_bands(img.data, options, names, wavelengths), img.data, options
+    )
+
+
+def _destripe_bands(
+    data: xr.DataArray,
+    options: Options,
+    names: Sequence[str] | None,
+    wavelengths: Sequence[float | None] | None,
+) -> xr.DataArray:
+    from satpy_relgain.api.image import MARK
+    from satpy_relgain.plugin.correct import colours, correct, each_colour
+
+    if MARK in data.attrs:
+        return data
+    if data.attrs.get("enhancement_history") or "P" in data["bands"].values:
+        raise RelgainError(
+            "The image is already stretched or paletted. Put the destripe operation first."
+        )
+    count = len(colours(data))
+    for key, values in (("channels", names), ("wavelengths", wavelengths)):
+        one_each = isinstance(values, list | tuple) and len(values) == count
+        if values is not None and not one_each:
+            raise RelgainError(
+                f"{key}={values!r} does not fit an image of {count} bands. List one for each."
+            )
+    if count > 1 and options.coefficients is not None and names is None:
+        raise RelgainError(
+            f"Stored gains need 'channels' to name the channel of each band. {_OTHER_ROUTES}"
+        )
+
+    def corrected(place: int, band: xr.DataArray) -> xr.DataArray:
+        described: dict[str, Any] = {"name": names[place]} if names else {}
+        if wavelengths and wavelengths[place]:
+            described |= {"units": "K", "wavelength": wavelengths[place]}
+        return correct(band.assign_attrs(described), options)
+
+    return each_colour(data, corrected)
