@@ -5,6 +5,7 @@ import logging
 import os
 import platform
 import tempfile
+import time
 from importlib import import_module
 from pathlib import Path
 
@@ -39,10 +40,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         for name in args.names or NAMES:
             print(f"\n## {name}\n", flush=True)
+            start = time.monotonic()
             try:
                 import_module(f"benchmarks.{name}").run(args.work or Path(temporary))
             except FileNotFoundError as error:
                 print(f"Skipped the rest: {error}")
+            print(f"({(time.monotonic() - start) / 60:.1f} minutes)", flush=True)
 
 
-main()
+if __name__ == "__main__":
+    main()

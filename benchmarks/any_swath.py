@@ -11,7 +11,7 @@ import xarray as xr
 import satpy_relgain as rg
 from benchmarks import real
 from benchmarks.gain_quality import destripe
-from benchmarks.tools import table
+from benchmarks.tools import in_two_processes, table
 from benchmarks.transient_quality import stripes_left_in
 from satpy_relgain.simulate import scenes
 
@@ -68,17 +68,19 @@ def kind_cut(inject: Inject, name: str, period: int, seed: int) -> float:
 
 def fine_stripes(values: np.ndarray) -> float:
     """Measure the rms, over the rows, of a row's median difference from its two neighbours."""
-    bends = np.diff(values, 2, axis=0) / np.sqrt(6)
-    medians = np.nanmedian(bends[np.isfinite(bends).sum(axis=1) >= 30], axis=1)
+    differences = np.diff(values, 2, axis=0) / np.sqrt(6)
+    medians = np.nanmedian(differences[np.isfinite(differences).sum(axis=1) >= 30], axis=1)
     return float(np.sqrt(np.mean(medians**2)))
 
 
 def noise_floor(values: np.ndarray) -> float:
     """Measure what ``fine_stripes`` gives for noise and weather alone, from alternate blocks."""
-    bends = np.diff(values, 2, axis=0) / np.sqrt(6)
-    bends = bends[np.isfinite(bends).sum(axis=1) >= 30]
+    differences = np.diff(values, 2, axis=0) / np.sqrt(6)
+    differences = differences[np.isfinite(differences).sum(axis=1) >= 30]
     odd = np.arange(values.shape[1]) // 16 % 2 == 1
-    half_difference = (np.nanmedian(bends[:, odd], 1) - np.nanmedian(bends[:, ~odd], 1)) / 2
+    half_difference = (
+        np.nanmedian(differences[:, odd], 1) - np.nanmedian(differences[:, ~odd], 1)
+    ) / 2
     return float(np.sqrt(np.nanmean(half_difference**2)))
 
 
@@ -184,7 +186,7 @@ def trail_kept(name: str) -> float:
 def _kinds() -> Iterator[list[str]]:
     for kind, inject in KINDS.items():
         cuts = (
-            [kind_cut(inject, name, period, seed) for name, seed in product(SCENES, SEEDS)]
+            in_two_processes(kind_cut, product([inject], SCENES, [period], SEEDS))
             for period in PERIODS
         )
         yield [kind, *(f"{min(row):.1f} / {np.median(row):.1f}" for row in cuts)]
@@ -192,7 +194,7 @@ def _kinds() -> Iterator[list[str]]:
 
 def _real() -> Iterator[list[str]]:
     striped = ("conus/C08", "conus/C09", "meso/C08", "meso/C12", "meso/C16")
-    gappy = max(gappy_left(name, seed) for name, seed in product(striped, SEEDS))
+    gappy = max(in_two_processes(gappy_left, product(striped, SEEDS)))
     yield ["GOES-17, a tenth of the pixels missing", f"{gappy:.0%}"]
     yield ["GOES-17, turned down the columns", f"{max(map(turned_left, striped)):.0%}"]
     sea = real.scene("terra")

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from satpy import Scene
-from scipy.ndimage import binary_dilation
 
 from benchmarks import real
 from benchmarks.gain_quality import destripe
@@ -114,11 +113,12 @@ def cuts(name: str, seed: int) -> tuple[float, ...]:
     image, truth, swaths = simulate(CASES[name], seed)
     result = destripe(image, swaths=swaths)
     crossed = np.diff(swaths, axis=0, prepend=np.nan) == 1
-    seams = binary_dilation(crossed, np.ones((4, 1), bool))
-    before, after = (np.diff(x - truth, axis=0)[crossed[1:]] for x in (image, result))
+    seams = np.logical_or.reduce([np.roll(crossed, rows, axis=0) for rows in range(-2, 2)])
+    errors = image - truth, result - truth
+    before, after = (error[1:][crossed[1:]] - error[:-1][crossed[1:]] for error in errors)
     return (
         gain_error(image, truth) / gain_error(result, truth),
-        float(np.nanstd(image - truth) / np.nanstd(result - truth)),
+        float(np.nanstd(errors[0]) / np.nanstd(errors[1])),
         gain_error(image[seams], truth[seams]) / gain_error(result[seams], truth[seams]),
         float(np.nanstd(before) / np.nanstd(after)),
     )

@@ -1,6 +1,7 @@
 """How much of an injected gain error goes from real scenes, and what becomes of real stripes."""
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 import satpy_relgain as rg
 from benchmarks import real
-from benchmarks.tools import table
+from benchmarks.tools import in_two_processes, table
 from satpy_relgain.simulate.fci_files import chunk_rows
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, random_gains
@@ -125,7 +126,7 @@ def _more_scenes() -> str:
 
 
 def _others() -> Iterator[list[str]]:
-    changes = [change for name in real.INFRARED for change in clean_changes(name, 200)]
+    changes = np.concatenate(in_two_processes(clean_changes, product(real.INFRARED, [200])))
     yield [
         f"clean scenes and crops that changed at all, of {len(changes)}",
         f"{np.count_nonzero(changes)}; at most {100 * max(changes):.4f} % rms",
@@ -172,12 +173,8 @@ def run(_: Path) -> None:
         ],
         rows,
     )
-    cuts = np.array(
-        [
-            [[row_cut(name, n, seed) for seed in range(3)] for n in (10, 16, 40)]
-            for name in real.INFRARED
-        ]
-    )
+    cases = product(real.INFRARED, (10, 16, 40), range(3))
+    cuts = np.reshape(in_two_processes(row_cut, cases), (-1, 3, 3))
     table(
         ["scene", "10 detectors", "16", "40"],
         (

@@ -27,9 +27,9 @@ def stripes_left(
     for start in starts:
         block = image[:, start : start + BLOCK]
         carried = removed[:, [start - 1]] * (1 - ramp) + removed[:, [start + BLOCK]] * ramp
-        weight = _weights(_bends(block))
-        before.append(_row_means(_bends(block), weight))
-        after.append(_row_means(_bends(block - carried), weight))
+        weight = _weights(_differences(block))
+        before.append(_row_means(_differences(block), weight))
+        after.append(_row_means(_differences(block - carried), weight))
     trust = 1 / np.array([variance for _, variance in before])
     shared = [_shared(np.array([mean for mean, _ in blocks]), trust) for blocks in (before, after)]
     # The second difference of white stripes has six times their variance.
@@ -38,20 +38,20 @@ def stripes_left(
     )
 
 
-def _bends(block: np.ndarray) -> np.ndarray:
+def _differences(block: np.ndarray) -> np.ndarray:
     cells = block.astype(float).reshape(len(block), -1, CELL).mean(axis=2)
     return np.diff(cells, 2, axis=0)
 
 
-def _weights(bends: np.ndarray) -> np.ndarray:
+def _weights(differences: np.ndarray) -> np.ndarray:
     """Weigh by the change along the scan, which stripes do not enter."""
-    scatter = np.nan_to_num((bends - bends.mean(axis=1, keepdims=True)) ** 2, nan=1e30)
-    local = uniform_filter(np.minimum(scatter, 1e6 * np.nanvar(bends)), 3)
+    scatter = np.nan_to_num((differences - differences.mean(axis=1, keepdims=True)) ** 2, nan=1e30)
+    local = uniform_filter(np.minimum(scatter, 1e6 * np.nanvar(differences)), 3)
     return 1 / (local + 0.1 * np.median(local))
 
 
-def _row_means(bends: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.average(bends, axis=1, weights=weight), 1 / weight.sum(axis=1)
+def _row_means(differences: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.average(differences, axis=1, weights=weight), 1 / weight.sum(axis=1)
 
 
 def _shared(means: np.ndarray, trust: np.ndarray) -> float:

@@ -1,11 +1,16 @@
 """Timing, and tables."""
 
+import io
 import json
+import logging
+import multiprocessing
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +45,23 @@ def median_runs(function: Callable[..., float], *calls: Sequence[Any]) -> np.nda
 
 def in_two_processes(function: Callable[..., Any], calls: Iterable[Sequence[Any]]) -> list[Any]:
     """Make calls whose time is not measured, two at a time."""
-    with ThreadPoolExecutor(2) as pool:
-        return [
-            result
-            for result, _ in pool.map(lambda arguments: in_new_process(function, *arguments), calls)
-        ]
+    futures = [_workers().submit(function, *arguments) for arguments in calls]
+    return [future.result() for future in futures]
+
+
+@cache
+def _workers() -> ProcessPoolExecutor:
+    """Keep two processes, so that each loads its scenes once."""
+    return ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), _start_worker)
+
+
+def _start_worker() -> None:
+    import dask
+
+    dask.config.set(scheduler="synchronous")
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    sys.stdout = io.StringIO()
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks import real
 from benchmarks.gain_quality import destripe
 from benchmarks.hidden import stripes_left
-from benchmarks.tools import median_times, table
+from benchmarks.tools import in_two_processes, median_times, table
 from satpy_relgain.simulate.scenes import gain_error, line_jumps, line_offsets, random_gains
 
 STRENGTHS = (0.0001, 0.0003, 0.001, 0.003, 0.01)
@@ -99,15 +99,14 @@ def edge_change(scene: np.ndarray) -> float:
 
 def _harm() -> Iterator[list[str]]:
     scenes = [*map(real.turned, CLEAN), real.scene("wv_073"), real.scene("ir_016")]
-    changes = [change for scene in scenes for change in clean_changes(scene, 100)]
+    changes = np.concatenate(in_two_processes(clean_changes, product(scenes, [100])))
     yield [
         f"clean scenes and crops that changed, of {len(changes)}",
         f"{np.count_nonzero(changes)}",
     ]
     yield ["the largest such change", f"{100 * max(changes):.4f} % rms"]
-    largest = max(
-        edge_change(part) for scene in scenes for part in (scene, scene[900:1300, 700:1200])
-    )
+    parts = [(part,) for scene in scenes for part in (scene, scene[900:1300, 700:1200])]
+    largest = max(in_two_processes(edge_change, parts))
     yield [
         "largest change of a pixel, with shores and contrails along rows",
         f"{100 * largest:.3f} %",

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.account import Account
 from satpy_relgain.api.image import Image
+from satpy_relgain.api.log_summary import LogSummary
 from satpy_relgain.api.replica import Drawn, Units, error_left, white
 from satpy_relgain.api.stages import Request, planned
-from satpy_relgain.core.bends import Bends, Blocks
+from satpy_relgain.core.differences import Blocks, Differences
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.core.numerics import rms, sampled_rows
 from satpy_relgain.core.radiometry import Radiometry
@@ -25,7 +25,7 @@ from satpy_relgain.stripes.ties import Kind, Lines
 from satpy_relgain.swath.lines import swath_lines
 
 _TELLING = 0.003  # of the radiance: a scene that could hide such stripes is not called clean
-_TRIED = 2.0 ** np.arange(-10, 10, 0.5)  # sizes of stripes, in typical bends
+_TRIED = 2.0 ** np.arange(-10, 10, 0.5)  # sizes of stripes, in typical differences
 _DRAWS = 5
 _NOISE_PATCH = 64  # pixels
 
@@ -36,7 +36,7 @@ class Assessment:
 
     Attributes:
         units: "K" or "%".
-        account: What the correction removes.
+        summary: What the correction removes.
         fixed: The part of it that comes back with the detectors.
         left: All stripes that stay, broad ones too.
         noise: That of a pixel.
@@ -49,7 +49,7 @@ class Assessment:
     """
 
     units: str
-    account: Account = field(default_factory=Account)
+    summary: LogSummary = field(default_factory=LogSummary)
     fixed: float = 0.0
     left: float = 0.0
     noise: float | None = None
@@ -63,12 +63,12 @@ class Assessment:
     @property
     def found(self) -> float:
         """All stripes along the lines."""
-        return math.hypot(self.account.removed, self.left)
+        return math.hypot(self.summary.removed, self.left)
 
     @property
     def transient(self) -> float:
         """What is removed beyond the fixed stripes."""
-        return math.sqrt(max(self.account.removed**2 - self.fixed**2, 0))
+        return math.sqrt(max(self.summary.removed**2 - self.fixed**2, 0))
 
 
 def assess(
@@ -90,19 +90,19 @@ def assess(
         return replace(found, obstacle="the scan lines cannot be located")
 
     found = replace(found, dead_lines=_dead_lines(image, plan))
-    bends = _bends(image, plan, plan.leaves(cells, image.cell_centres))
-    shown = sizes.of(_shown(bends))
-    account = _account(image, plan)
-    if account.removed:
+    differences = _along_lines(image, plan, plan.leaves(cells, image.cell_centres))
+    shown = sizes.of(_shown(differences))
+    summary = _summary(image, plan)
+    if summary.removed:
         left = max(shown, error_left(image, request, plan))
-        return replace(found, account=account, fixed=_fixed(image, request), left=left)
+        return replace(found, summary=summary, fixed=_fixed(image, request), left=left)
     if shown:
         return replace(found, left=shown)
     if image.path_length < LEAST_WIDTH:
         return replace(found, obstacle=str(NARROW))
-    if bends is None or variances.testable_lines(bends.blocks()) < FEWEST_LINES:
+    if differences is None or variances.testable_lines(differences.blocks()) < FEWEST_LINES:
         return replace(found, obstacle=str(GAPPY))
-    limit = _limit(image, plan, cells, bends)
+    limit = _limit(image, plan, cells, differences)
     return replace(found, limit=sizes.of(limit), is_rough=limit > _TELLING * sizes.level)
 
 
@@ -125,8 +125,8 @@ class _Sizes:
         return offset and offset * self.radiometry.stated(np.ones(1), self.radiance)
 
 
-def _account(image: Image, plan: Plan) -> Account:
-    return Account.of(plan, image.cells.compute(), image.cell_centres, image.radiometry)
+def _summary(image: Image, plan: Plan) -> LogSummary:
+    return LogSummary.of(plan, image.cells.compute(), image.cell_centres, image.radiometry)
 
 
 def _dead_lines(image: Image, plan: Plan) -> int:
@@ -139,23 +139,25 @@ def _fixed(image: Image, request: Request) -> float:
     options = replace(request.options, transient=False)
     with silenced():
         plan = compute(planned(image, replace(request, options=options)))
-    return _account(image, plan).removed
+    return _summary(image, plan).removed
 
 
-def _bends(image: Image, plan: Plan, cells: np.ndarray) -> Bends | None:
-    """Give the bends along the scan lines, if there are enough lines."""
+def _along_lines(image: Image, plan: Plan, cells: np.ndarray) -> Differences | None:
+    """Give the differences along the scan lines, if there are enough lines."""
     lines = Lines(cells, image.heights, image.cell_centres)
     if isinstance(plan.where, Seams) and lines.alive.any():
         lines, _ = swath_lines(cells, np.zeros(cells.shape, bool), plan.where, image.cell_centres)
-    return lines.bends(lines.alive) if lines.alive.sum() >= FEWEST_LINES else None
+    return lines.differences(lines.alive) if lines.alive.sum() >= FEWEST_LINES else None
 
 
-def _shown(bends: Bends | None) -> float:
+def _shown(differences: Differences | None) -> float:
     """Give the rms radiance of the stripes, or zero if none show."""
-    if bends is None or not bends.trust.any():
+    if differences is None or not differences.trust.any():
         return 0.0
-    blocks = bends.blocks()
-    return variances.shared_rms(blocks) * bends.unit if variances.stripes_show(blocks) else 0.0
+    blocks = differences.blocks()
+    return (
+        variances.shared_rms(blocks) * differences.unit if variances.stripes_show(blocks) else 0.0
+    )
 
 
 def _across(image: Image) -> float:
@@ -164,23 +166,23 @@ def _across(image: Image) -> float:
     if turned.path_length < LEAST_WIDTH:
         return 0.0
     lines = Lines(compute(turned.screened), np.arange(image.path_length), turned.cell_centres)
-    return _shown(lines.bends(lines.alive)) if lines.alive.sum() >= FEWEST_LINES else 0.0
+    return _shown(lines.differences(lines.alive)) if lines.alive.sum() >= FEWEST_LINES else 0.0
 
 
-def _limit(image: Image, plan: Plan, cells: np.ndarray, bends: Bends) -> float:
+def _limit(image: Image, plan: Plan, cells: np.ndarray, differences: Differences) -> float:
     """Find the rms radiance from which line offsets show, in each of a few draws."""
     units = Units.at(plan, len(cells), image.cell_centres)
-    rng, weight, limit = np.random.default_rng(0), bends.first_weights(), 0
-    blocks = bends.blocks(weight)
+    rng, weight, limit = np.random.default_rng(0), differences.first_weights(), 0
+    blocks = differences.blocks(weight)
     for _ in range(_DRAWS):
         drawn = Drawn("", Kind.LINE, white(units.count(Kind.LINE), 1, rng), np.asarray)
         offsets = drawn.at(units, np.zeros(1, int)) + 0 * cells
-        added = _bends(image, plan, offsets / rms(offsets[np.isfinite(offsets)]))
+        added = _along_lines(image, plan, offsets / rms(offsets[np.isfinite(offsets)]))
         assert added is not None
-        means = added.unit * replace(bends, value=added.value).blocks(weight).mean
+        means = added.unit * replace(differences, value=added.value).blocks(weight).mean
         while limit < len(_TRIED) - 1 and not _shows(blocks, _TRIED[limit] * means):
             limit += 1
-    return float(_TRIED[limit] * bends.unit)
+    return float(_TRIED[limit] * differences.unit)
 
 
 def _shows(blocks: Blocks, means: np.ndarray) -> bool:

@@ -19,7 +19,7 @@ from satpy_relgain.coefficients.select import Given
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.published import solve_published
-from satpy_relgain.gain.register import line_up_sums, move_by_stripes, swath_width
+from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_width
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import Move
@@ -214,7 +214,7 @@ def registered(entry: Any, first: Any) -> Any:
     has_gains = isinstance(first, GainEntry) and len(first.sums.pairs)
     if has_gains and layout.binned and len(sums.pairs):
         _check_widths(first.origin, first.sums, sums)
-        sums = line_up_sums(sums, entry.solution, first.solution)
+        sums = register_sums(sums, entry.solution, first.solution)
 
     move = entry.origin.layout.move_to(layout)
     if move is None and has_gains and layout.periodic:

@@ -21,7 +21,7 @@ from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.ids import as_ids, crop, find
 from satpy_relgain.layout.layouts import Move, Reference
 from satpy_relgain.options import Options
-from satpy_relgain.srf.matrices import Bands, Matrices, lined_up, mix
+from satpy_relgain.srf.matrices import Bands, Matrices, mix, registered_places
 
 _SAMPLED_PIXELS = 16  # of each line
 _MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices
@@ -169,11 +169,11 @@ def _confirmed(cube: Cube, stored: Selected, move: Move | None) -> da.Array:
     lines = cube.data if layout.periodic else cube.data.swapaxes(1, 2)
     sample = lines[:, :, :: max(lines.shape[2] // _SAMPLED_PIXELS, 1)]
     moves = dict.fromkeys([move or Move(1, 0), *layout.other_moves(anchored=move is not None)])
-    confirm = partial(_lined_up, cube.origin, cube.radiometry, stored, list(moves))
+    confirm = partial(_registered, cube.origin, cube.radiometry, stored, list(moves))
     return gather(confirm, cube.ids, sample)
 
 
-def _lined_up(
+def _registered(
     origin: Origin,
     radiometry: Radiometry,
     stored: Selected,
@@ -182,7 +182,7 @@ def _lined_up(
     sample: np.ndarray,
 ) -> _Laid:
     matrices, lines = stored.entry.solution, as_ids(ids).ravel()
-    places = lined_up(radiometry.linear(sample), lines, matrices, origin.layout, moves)
+    places = registered_places(radiometry.linear(sample), lines, matrices, origin.layout, moves)
     moved = places != find(matrices.detectors, origin.layout.renumber(lines, *moves[0]))
     held = moved & (places == len(matrices.detectors))
     if held.any():

@@ -15,7 +15,7 @@ from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts, screened
-from satpy_relgain.layout.ids import survey_ids
+from satpy_relgain.layout.ids import digest_ids
 from satpy_relgain.layout.layouts import choose_layout, is_turned
 from satpy_relgain.swath.seams import locate_seams
 
@@ -146,7 +146,7 @@ class Image:
         if self.id_map is None:
             return self.origin.layout.locate(self.array, self.seen_by, lambda: self.cells)
         sampled = np.concatenate([self.cell_centres, self.pixel_columns])
-        return survey_ids(self.id_map, sampled.astype(np.intp))
+        return digest_ids(self.id_map, sampled.astype(np.intp))
 
     @cached_property
     def quality(self) -> da.Array | None:

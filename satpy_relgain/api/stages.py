@@ -11,9 +11,9 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.account import add_account
 from satpy_relgain.api.coefficients import gain_entry
 from satpy_relgain.api.image import Image
+from satpy_relgain.api.log_summary import add_log_summary
 from satpy_relgain.api.stored import add_stored_gains, warn_of_dead
 from satpy_relgain.api.stripes import add_period, add_stripes
 from satpy_relgain.api.sums import measure
@@ -23,7 +23,7 @@ from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import each_block, gather, map_image
 from satpy_relgain.core.numerics import usual_range
 from satpy_relgain.errors import LOG
-from satpy_relgain.gain.accumulate import survey, survey_rows
+from satpy_relgain.gain.accumulate import diagnose_rows, diagnose_swaths
 from satpy_relgain.gain.gains import laid_over
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
@@ -35,7 +35,7 @@ from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import SEEN
 from satpy_relgain.stripes.fit import Wanted
 from satpy_relgain.swath.centres import find_centres
-from satpy_relgain.swath.profiles import SwathBends
+from satpy_relgain.swath.profiles import SwathDifferences
 
 _HEADROOM = 2  # times the brightest cells, up to which fitted gains hold
 
@@ -48,24 +48,28 @@ def add_centres(image: Image, plan: da.Array) -> da.Array:
 def sums_to_keep(image: Image, method: str) -> da.Array:
     """Measure the lazy sums of a fit.
 
-    Those of a scanner have a survey of the scan, and those of swaths fine detail too.
+    Those of a scanner have diagnostics of the scan, and those of swaths fine detail too.
     """
     plan = add_centres(image, gather(Plan, image.where))
     sums = measure(image, method, plan)
     if image.origin.layout.periodic:
-        return gather(partial(_with_row_survey, image.cell_centres), sums, plan, image.screened)
+        return gather(
+            partial(_with_row_diagnostics, image.cell_centres), sums, plan, image.screened
+        )
     if not image.origin.layout.binned:
         return sums
     if method == "neighbours":
         sums = gather(_with_fine_sums, sums, plan, image.pixels)
-    return gather(_with_survey, sums, plan, image.screened)
+    return gather(_with_diagnostics, sums, plan, image.screened)
 
 
 def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
     if not isinstance(plan.where, Seams):
         return plan
-    bends = SwathBends.of(cells, plan.where)
-    return plan if bends is None else replace(plan, where=find_centres(bends, plan.where))
+    differences = SwathDifferences.of(cells, plan.where)
+    return (
+        plan if differences is None else replace(plan, where=find_centres(differences, plan.where))
+    )
 
 
 def _with_fine_sums(sums: GainSums, plan: Plan, pixels: np.ndarray) -> GainSums:
@@ -74,18 +78,22 @@ def _with_fine_sums(sums: GainSums, plan: Plan, pixels: np.ndarray) -> GainSums:
     return replace(sums, fine=sum_fine(pixels, plan.where, sums.detectors))
 
 
-def _with_survey(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
+def _with_diagnostics(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
     if not isinstance(plan.where, Seams):
         return sums
-    bends = SwathBends.of(cells, plan.where)
-    return sums if bends is None else replace(sums, survey=np.array(survey(bends, plan.where)))
+    differences = SwathDifferences.of(cells, plan.where)
+    return (
+        sums
+        if differences is None
+        else replace(sums, diagnostics=np.array(diagnose_swaths(differences, plan.where)))
+    )
 
 
-def _with_row_survey(
+def _with_row_diagnostics(
     columns: np.ndarray, sums: GainSums, plan: Plan, cells: np.ndarray
 ) -> GainSums:
     assert isinstance(plan.where, np.ndarray)
-    return replace(sums, survey=np.array(survey_rows(cells, plan.where.ravel(), columns)))
+    return replace(sums, diagnostics=np.array(diagnose_rows(cells, plan.where.ravel(), columns)))
 
 
 def add_fitted_gains(image: Image, plan: da.Array, method: str, offset: bool | None) -> da.Array:
@@ -202,9 +210,9 @@ def _with_ceiling(plan: Plan, cells: np.ndarray) -> Plan:
     return replace(plan, ceiling=_HEADROOM * high) if high > 0 else plan
 
 
-def account(image: Image, request: Request, plan: da.Array) -> da.Array:
+def log_summary(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Say in the log what is removed."""
-    return add_account(image, plan, request.detail)
+    return add_log_summary(image, plan, request.detail)
 
 
 STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
@@ -215,7 +223,7 @@ STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
     stripes,
     leftover,
     extremes,
-    account,
+    log_summary,
 ]
 
 

@@ -16,14 +16,14 @@ from satpy_relgain.coefficients.select import Selected, select
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.gain.gains import Gains, laid_over
-from satpy_relgain.gain.register import Way, level_is_swapped, line_up, line_up_scene
+from satpy_relgain.gain.register import Orientation, level_is_swapped, register, register_scene
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.ids import as_ids, known_ids
 from satpy_relgain.layout.layouts import Layout, Move
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import find_centres
-from satpy_relgain.swath.profiles import SwathBends
+from satpy_relgain.swath.profiles import SwathDifferences
 
 # The widest swath of a fit, over the spacing in a scene that it can serve.
 _NARROWEST, _WIDEST = 0.75, 1.75
@@ -66,7 +66,7 @@ def check_stored(stored: Selected, scene: Origin, array: xr.DataArray, seen_by: 
     if move is None and scene.layout.cut_inside_a_scan(array):
         raise stored.refuse(
             f"{array.sizes['y']} rows are not whole scans of {array.attrs['rows_per_scan']}, "
-            "so the coefficients cannot be lined up",
+            "so the coefficients cannot be registered",
             "Correct before slicing, or pass the detector id of each row.",
         )
     return move
@@ -108,7 +108,7 @@ def warn_of_dead(gains: Gains, origin: Origin) -> None:
 
 
 def add_stored_gains(image: Image, stored: Selected, plan: da.Array) -> da.Array:
-    """Add stored gains to a plan. Unless ids name the detectors, the stripes line them up."""
+    """Add stored gains to a plan. Unless ids name the detectors, the stripes register them."""
     move = check_stored(stored, image.origin, image.array, image.seen_by)
     laying = _Laying(_in_units_of(image.origin, stored), image.origin, stored)
     warn_of_dead(laying.gains, image.origin)
@@ -141,7 +141,7 @@ def _on_ids(gains: Gains, plan: Plan) -> Plan:
 
 def _on_lines(laying: _Laying, expected: Move | None, plan: Plan, sums: GainSums) -> Plan:
     gains, scene, stored = laying
-    move = line_up(sums, gains, scene.layout, expected)
+    move = register(sums, gains, scene.layout, expected)
     is_usual = move == expected or (move.sign > 0 and move.shift % scene.layout.size == 0)
     if not is_usual:
         LOG.info(
@@ -160,28 +160,30 @@ def _on_swaths(laying: _Laying, plan: Plan, cells: np.ndarray, screened: np.ndar
     midway = plan.where
     if not isinstance(midway, Seams):
         return plan
-    bends = SwathBends.of(screened, midway)
+    differences = SwathDifferences.of(screened, midway)
     if gains.reason:
-        return plan if bends is None else replace(plan, where=find_centres(bends, midway))
+        return (
+            plan if differences is None else replace(plan, where=find_centres(differences, midway))
+        )
     width = np.ptp(gains.detectors) / BINS_PER_ROW
     if not _NARROWEST < width / midway.spacing < _WIDEST:
         raise stored.refuse(
             f"its swaths are up to {width:.0f} rows wide, and this scene's {midway.spacing:.0f}"
         )
-    if bends is None:
+    if differences is None:
         return plan.adding(laid_over(gains, midway))
 
-    seams, way, adds_stripes = line_up_scene(bends, midway, gains)
+    seams, orientation, adds_stripes = register_scene(differences, midway, gains)
     if adds_stripes:
         harm = f"The gains in {stored.source} would add stripes to {scene}"
         warn(f"{harm}, and are held back. Fit again.", HeldBackWarning)
-        return replace(plan, where=find_centres(bends, midway))
-    if way.reversed:
+        return replace(plan, where=find_centres(differences, midway))
+    if orientation.reversed:
         LOG.info(
             "The stripes of %s show the gains of %s reversed, as after a yaw flip.",
             scene,
             stored.source,
         )
-    gains = way.of(gains)
-    gains = Way(swapped=level_is_swapped(cells, seams, gains)).of(gains)
+    gains = orientation.of(gains)
+    gains = Orientation(swapped=level_is_swapped(cells, seams, gains)).of(gains)
     return replace(plan, where=seams).adding(laid_over(gains, seams))

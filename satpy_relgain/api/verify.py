@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image
-from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
+from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.core.numerics import beyond_chance, robust_sigma
 from satpy_relgain.core.verify import Regions, harmed_regions
@@ -30,19 +30,19 @@ def describe_leftover(
     if len(alive) < FEWEST_LINES or len(columns) < 2:
         return []
     level = np.mean(np.abs(after), where=after == after)
-    bends = Bends.of(after[alive], alive, columns)
-    blocks = bends.blocks()
+    differences = Differences.of(after[alive], alive, columns)
+    blocks = differences.blocks()
     lines = alive[1:-1]
     found = []
-    far_off = lines[_far_off(blocks, _NOTICEABLE * level / bends.unit)] if turned else []
+    far_off = lines[_far_off(blocks, _NOTICEABLE * level / differences.unit)] if turned else []
     if len(far_off):
         found.append(f"the columns {listed(far_off)} are far off")
     if not variances.stripes_show(blocks):
         return found
-    left = _fixed_rms(blocks, ids[lines]) * bends.unit / level
+    left = _fixed_rms(blocks, ids[lines]) * differences.unit / level
     if not left > _NOTICEABLE:
         return found
-    earlier = Bends.of(before[alive], alive, columns)
+    earlier = Differences.of(before[alive], alive, columns)
     was = _fixed_rms(earlier.blocks(), ids[lines]) * earlier.unit / level
     if left > _MUCH * was:
         found.append(f"{left:.2%} rms of the radiance, of {was:.2%} before")
@@ -50,7 +50,7 @@ def describe_leftover(
 
 
 def _far_off(blocks: Blocks, least: float) -> np.ndarray:
-    """Mark the sharpest bend of each line that is far off."""
+    """Mark the sharpest difference of each line that is far off."""
     lower, median, upper = blocks.quartiles
     size = np.maximum(np.maximum(lower, -upper), 0)  # that three quarters of the line reach
     least = max(least, beyond_chance(len(median)) * robust_sigma(median))
@@ -143,8 +143,8 @@ def _checked(sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, bindi
 def _extent(regions: Regions, turned: bool) -> str:
     if regions.flags.all():
         return "all of"
-    bands = np.flatnonzero(regions.flags.any(axis=1))
-    first, last = bands[0] * regions.band, (bands[-1] + 1) * regions.band - 1
+    strips = np.flatnonzero(regions.flags.any(axis=1))
+    first, last = strips[0] * regions.strip, (strips[-1] + 1) * regions.strip - 1
     percent = math.ceil(100 * regions.flags.mean())
     return f"{percent}%, within {'columns' if turned else 'rows'} {first} to {last}, of"
 

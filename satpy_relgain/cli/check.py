@@ -95,7 +95,7 @@ def _report(found: _Checked, args: argparse.Namespace) -> None:
     print_table(*tabulate(found.verdicts))
     if len({verdict.scene for verdict in found.verdicts}) == 1:
         for verdict in found.verdicts:
-            for sentence in verdict.assessment.account.sentences(verdict.title):
+            for sentence in verdict.assessment.summary.sentences(verdict.title):
                 say(sentence)
             if verdict.scan:
                 say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
@@ -112,7 +112,7 @@ def _check_group(
             with nullcontext() if verbose else silenced():  # the verdict speaks for the fit
                 verdict = _verdict(group.name, subject)
             found.verdicts.append(verdict)
-            if with_pictures and verdict.assessment.account.removed:
+            if with_pictures and verdict.assessment.summary.removed:
                 found.comparisons.append(_comparison(verdict, subject))
         if with_pictures:
             found.comparisons[:0] = _composites(job, composites, files)

@@ -5,9 +5,9 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from satpy_relgain.api.account import overheard
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.api.image import MARKS
+from satpy_relgain.api.log_summary import overheard
 from satpy_relgain.cli.inputs import TABLE, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
@@ -111,7 +111,7 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
     ]
     trial = Trial.of(scene, name, before, after, *fits)
     held_back = any(warning.category is HeldBackWarning for warning in raised)
-    trial = replace(trial, worse=trial.worse or held_back, account=said)
+    trial = replace(trial, worse=trial.worse or held_back, summary=said)
     if trial.worse:
         LOG.warning("The coefficients in %s make %s of this scene worse.", name, entry.origin)
     return trial

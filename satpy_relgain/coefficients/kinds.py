@@ -9,7 +9,7 @@ import xarray as xr
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
 from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, rms, sized
 from satpy_relgain.gain.gains import Gains, findings_of
-from satpy_relgain.gain.sums import GainSums, Moments, Survey
+from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.sums import Grams, SpectralSums
@@ -66,10 +66,10 @@ _GAIN_SUMS = {
         "modulo 4",
         optional=True,
     ),
-    "survey": Variable(
+    "diagnostics": Variable(
         "scan_sums",
         ("finding",),
-        f"sums over the swaths of: {', '.join(Survey._fields)}",
+        f"sums over the swaths of: {', '.join(Diagnostics._fields)}",
         optional=True,
     ),
 }

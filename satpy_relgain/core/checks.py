@@ -62,7 +62,7 @@ class Checks:
     def from_influence(
         cls, residual: float, influence: np.ndarray, weights: np.ndarray | None = None
     ) -> "Checks":
-        """Resample the groups, given how far each (first axis) pulls on each value of the result.
+        """Resample the groups, given how far each (first axis) acts on each value of the result.
 
         A resample that draws group g n[g] times moves the result by sum(n[g] * influence[g]).
         Over all resamples of G groups, cov[n] = I - 1 / G. So
@@ -70,10 +70,10 @@ class Checks:
             dispersion**2 = sum((influence - its mean)**2)
             split_half = 2 * (sum of the even groups' influence - sum of the odd groups')
         """
-        pulls = influence[np.any(influence != 0, axis=1)]
-        if len(pulls) < 2:
+        scores = influence[np.any(influence != 0, axis=1)]
+        if len(scores) < 2:
             return cls(residual)
-        variance = len(pulls) * pulls.var(axis=0)
+        variance = len(scores) * scores.var(axis=0)
         dispersion = float(np.sqrt(np.average(variance, weights=weights)))
         split = 2 * (influence[::2].sum(axis=0) - influence[1::2].sum(axis=0))
         return cls(residual, dispersion, rms(split, weights))

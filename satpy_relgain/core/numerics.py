@@ -185,12 +185,12 @@ def cheapest_path(
     return states, cost[-1].min(axis=1)
 
 
-def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Sum each product of one or two arrays into ``size`` slots, in float64.
+def add_up(bin_index: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Sum each product of one or two arrays into ``size`` bins, in float64.
 
     Args:
-        slot: The slot of each cell, or one column with the slot of each row.
-        size: The number of slots.
+        bin_index: The bin of each cell, or one column with the bin of each row.
+        size: The number of bins.
         products: The factors of each product.
 
     Examples:
@@ -199,18 +199,21 @@ def add_up(slot: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) -> np
         array([[ 1.,  9.],
                [ 1., 29.]])
     """
-    if slot.ndim == 2 and slot.shape[1] == 1:
-        return np.array([np.bincount(slot[:, 0], _by_row(*factors), size) for factors in products])
-    slot = slot.ravel()
+    if bin_index.ndim == 2 and bin_index.shape[1] == 1:
+        return np.array(
+            [np.bincount(bin_index[:, 0], _by_row(*factors), size) for factors in products]
+        )
+    bin_index = bin_index.ravel()
     flat = [[factor.ravel() for factor in factors] for factors in products]
     total = np.zeros((len(products), size))
     step = max(CACHED, size)
-    for start in range(0, len(slot), step):
+    for start in range(0, len(bin_index), step):
         part = slice(start, start + step)
-        slots = slot[part].astype(np.intp, copy=False)
+        bin_indices = bin_index[part].astype(np.intp, copy=False)
         for sums, (first, *second) in zip(total, flat, strict=True):
             values = first[part] * second[0][part] if second else first[part]
-            sums += np.bincount(slots, values, size)  # unlike np.add.at, it lets other threads run
+            # Unlike np.add.at, np.bincount lets other threads run.
+            sums += np.bincount(bin_indices, values, size)
     return total
 
 

@@ -1,9 +1,10 @@
 """Keep of a fit only what the data support. Gains and spectra both do it in these steps.
 
-1. The steps between pairs of detectors are chained into one value each (``difference_matrix``).
-2. The data are in groups, and the scatter of those gives the noise N (``jackknife_pulls``).
-3. Nothing is kept unless the power stands out from that noise (``chance_excess``).
-4. What does is damped by S / (S + N), for its signal S (``kept_share``, ``damped_inverse``).
+1. The differences between pairs of detectors are chained into one value each
+(``difference_matrix``). 2. The data are in groups, and the scatter of those gives the noise N
+(``jackknife_scores``). 3. Nothing is kept unless the power stands out from that noise
+(``chance_excess``). 4. What does is damped by S / (S + N), for its signal S (``kept_share``,
+``damped_inverse``).
 """
 
 from typing import Any
@@ -33,10 +34,10 @@ def difference_matrix(
     return sparse.csr_array((factors.ravel(), (rows, places.ravel())), (len(places), count))
 
 
-def jackknife_pulls(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Give each group's pull on a weighted sum. The squares add up to the variance of that sum.
+def jackknife_scores(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Give each group's score in a weighted sum. The squares add up to the variance of that sum.
 
-        pull[g] = (weighted[g] - share[g] * sum(weighted)) / sqrt(1 - share[g])
+        score[g] = (weighted[g] - share[g] * sum(weighted)) / sqrt(1 - share[g])
 
     Args:
         weighted: Each group's (first axis) sum of weight * value.
@@ -45,8 +46,8 @@ def jackknife_pulls(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
     Examples:
         The values 1 and 3 have the variance 2, so their sum has the variance 4.
 
-        >>> pulls = jackknife_pulls(np.array([1.0, 3.0]), np.array([0.5, 0.5]))
-        >>> round(float(pulls @ pulls), 9)
+        >>> scores = jackknife_scores(np.array([1.0, 3.0]), np.array([0.5, 0.5]))
+        >>> round(float(scores @ scores), 9)
         4.0
     """
     surplus = weighted - share * weighted.sum(axis=0)
@@ -78,12 +79,12 @@ def kept_share(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
 def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Invert ``normal + diag(noise / signal)``, which solves for values and damps them at once.
 
-    A value that is measured by itself, with the strength a, has the variance N = noise / a. Its
+    A value that is measured by itself, with the information a, has the variance N = noise / a. Its
     solution is then damped by ``kept_share(signal, N)``.
 
     Args:
         normal: The normal matrix, or only its diagonal if it has nothing else.
-        noise: The variance of the right-hand side, for each unit of strength.
+        noise: The variance of the right-hand side, for each unit of information.
         signal: The variance that each value is expected to have.
 
     Examples:
@@ -116,5 +117,5 @@ def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, flo
     total = information.sum()
     if np.count_nonzero(information) < 2:
         return 1.0, np.inf
-    influence = jackknife_pulls(score, information / total)
+    influence = jackknife_scores(score, information / total)
     return float(score.sum() / total), float(np.linalg.norm(influence) / total)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation, median_filter
 
-from satpy_relgain.core.bends import STRIPE_GAIN, Bends
+from satpy_relgain.core.differences import STRIPE_GAIN, Differences
 from satpy_relgain.core.numerics import (
     MINOR,
     NEIGHBOURS,
@@ -18,13 +18,19 @@ from satpy_relgain.core.numerics import (
 )
 from satpy_relgain.core.verify import LEAST_STRIP, SECTIONS
 from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
-from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_RADIANCE, GainSums, Moments, Survey
+from satpy_relgain.gain.sums import (
+    JACKKNIFE_GROUPS,
+    POWER_OF_RADIANCE,
+    Diagnostics,
+    GainSums,
+    Moments,
+)
 from satpy_relgain.layout.ids import find, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, REACH, Seams
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING
-from satpy_relgain.swath.profiles import Profile, SwathBends, SwathCells
+from satpy_relgain.swath.profiles import Profile, SwathCells, SwathDifferences
 
 _MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority
 _OFF_LEVEL = 2  # times too high or too low
@@ -218,53 +224,59 @@ def _unit(cells: np.ndarray) -> float:
     return float(2.0 ** np.rint(np.log2(usual)))
 
 
-def survey(bends: SwathBends, seams: Seams, smoothing: float = SMOOTHING) -> Survey:
-    """Survey a scene, from bends that are measured from its centre lines.
+def diagnose_swaths(
+    differences: SwathDifferences, seams: Seams, smoothing: float = SMOOTHING
+) -> Diagnostics:
+    """Diagnose a scene, from second differences that are measured from its centre lines.
 
     The power of all stripes is what two sets of sections of a swath share. That of the fixed ones
     is what one set shares with the other set of the other swaths of that scan direction.
     """
-    (weight,) = bends.by_cell((bends.weight,))
+    (weight,) = differences.by_cell((differences.weight,))
     seen = (weight > 0) & seams.placed[:, None]
     swaths = float(np.count_nonzero(seen.any(axis=1)))
     if not swaths:
-        return Survey()
-    offside = swaths * np.average((seams.shifts @ bends.terms.T) ** 2, weights=seen)
+        return Diagnostics()
+    offside = swaths * np.average((seams.shifts @ differences.terms.T) ** 2, weights=seen)
 
-    cells = len(bends.stretch)
+    cells = len(differences.stretch)
     sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # which share stripes, but no weather
-    profiles = bends.profiles_of(sets)[seams.placed].smoothed(smoothing)
+    profiles = differences.profiles_of(sets)[seams.placed].smoothed(smoothing)
     first, second = profiles[:, 0], profiles[:, 1]
     parity = seams.parity[seams.placed]
     others = (parity[:, None] == parity) & ~np.eye(len(parity), dtype=bool)
     elsewhere = Profile(others @ second.weight, others @ second.weighted)
     shared_weight = np.minimum(first.weight, second.weight) * (elsewhere.weight > 0)
     if not shared_weight.any():
-        return Survey(swaths, offside)
+        return Diagnostics(swaths, offside)
 
     def shared_with(other: Profile) -> float:
         power = np.average(first.mean() * other.mean(), weights=shared_weight)
         return swaths * power / STRIPE_GAIN
 
-    return Survey(swaths, offside, stripes=shared_with(second), fixed=shared_with(elsewhere))
+    return Diagnostics(swaths, offside, stripes=shared_with(second), fixed=shared_with(elsewhere))
 
 
-def survey_rows(cells: np.ndarray, ids: np.ndarray, columns: np.ndarray) -> Survey:
-    """Survey a scene whose rows have the detectors ``ids``. It counts as one swath.
+def diagnose_rows(cells: np.ndarray, ids: np.ndarray, columns: np.ndarray) -> Diagnostics:
+    """Diagnose a scene whose rows have the detectors ``ids``. It counts as one swath.
 
     Fixed stripes are what the lines of a detector share, and the others what is left of each line.
     """
     (alive,) = np.nonzero((cells > 0).any(axis=1))
     if len(alive) < FEWEST_LINES:
-        return Survey()
-    bends = Bends.of(np.log(np.where(cells > 0, cells, np.nan))[alive], alive, columns)
-    blocks = bends.blocks()
+        return Diagnostics()
+    differences = Differences.of(np.log(np.where(cells > 0, cells, np.nan))[alive], alive, columns)
+    blocks = differences.blocks()
     if not variances.stripes_show(blocks):
-        return Survey(swaths=1)
+        return Diagnostics(swaths=1)
     _, detector = np.unique(ids[alive[1:-1]], return_inverse=True)
     weighted = np.vecdot(blocks.weight, blocks.mean)
     own = ratio(np.bincount(detector, weighted), np.bincount(detector, blocks.line_weight))
     left = replace(blocks, mean=(blocks.mean - own[detector, None]) * (blocks.weight > 0))
     changing = variances.shared_rms(left) ** 2 if variances.stripes_show(left) else 0.0
     power = max(variances.shared_rms(blocks) ** 2, changing)
-    return Survey(swaths=1, stripes=power * bends.unit**2, fixed=(power - changing) * bends.unit**2)
+    return Diagnostics(
+        swaths=1,
+        stripes=power * differences.unit**2,
+        fixed=(power - changing) * differences.unit**2,
+    )

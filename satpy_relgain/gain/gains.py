@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from satpy_relgain.core.checks import Checks, Reason
 from satpy_relgain.core.numerics import MINOR, rms
-from satpy_relgain.gain.sums import GainSums, Survey
+from satpy_relgain.gain.sums import Diagnostics, GainSums
 from satpy_relgain.layout.ids import find
 from satpy_relgain.layout.plan import Response, Tile, Where
 from satpy_relgain.layout.seams import BINS_PER_ROW, RIPPLE, Seams
@@ -151,15 +151,15 @@ class Findings(NamedTuple):
 
 def findings_of(sums: GainSums, gains: Gains) -> Findings:
     """Sum up a fit of a rectified image."""
-    survey = Survey(*sums.survey)
+    diagnostics = Diagnostics(*sums.diagnostics)
     difference = 0.0 if sums.has_both_directions else np.nan
     if gains.alternation is not None:
         difference = 2 * rms(gains.alternation, sums.count)
     offside = transient = np.nan
-    if survey.swaths:
-        offside = float(np.sqrt(survey.offside / survey.swaths))
-    if survey.swaths and survey.stripes / survey.swaths > RIPPLE**2:
-        transient = float(np.clip(1 - survey.fixed / survey.stripes, 0, 1))
+    if diagnostics.swaths:
+        offside = float(np.sqrt(diagnostics.offside / diagnostics.swaths))
+    if diagnostics.swaths and diagnostics.stripes / diagnostics.swaths > RIPPLE**2:
+        transient = float(np.clip(1 - diagnostics.fixed / diagnostics.stripes, 0, 1))
     return Findings(offside, difference, gains.nature, transient)
 
 
@@ -210,7 +210,7 @@ class SwathGains:
         middles: For each swath, the place of its centre line in them.
         first: The number of the first swath.
         reach: The rows from the centre line beyond which nothing changes.
-        margin: The rows of a band, by which each table goes on beyond the reach.
+        margin: The rows of a strip, by which each table goes on beyond the reach.
     """
 
     tables: _Tables
@@ -221,12 +221,12 @@ class SwathGains:
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Look up the nearest entry: ``middle + (height - centre) * _PER_ROW``."""
-        band = tile.band
-        centre = np.minimum(np.maximum(band.centre, -self.reach), self.reach + self.margin)
+        strip = tile.strip
+        centre = np.minimum(np.maximum(strip.centre, -self.reach), self.reach + self.margin)
         lowest_row = np.floor(0.5 - centre * _PER_ROW).astype(np.intp)
-        lowest_row += self.middles.take(band.swath - self.first, mode="clip")
-        (place,) = band.pick(lowest_row)
-        place += band.height.astype(np.intp) * _PER_ROW
+        lowest_row += self.middles.take(strip.swath - self.first, mode="clip")
+        (place,) = strip.pick(lowest_row)
+        place += strip.height.astype(np.intp) * _PER_ROW
         return self.tables.take(place, dtype)
 
 
@@ -253,7 +253,7 @@ def _swath_gains(gains: Gains, seams: Seams) -> SwathGains:
     offset = curve(gains.detectors, gains.offset, distance)
     offset = offset + gains.offset_share * gains.pivot * detail
 
-    margin = seams.band_rows * _PER_ROW
+    margin = seams.strip_rows * _PER_ROW
 
     def end_to_end(values: np.ndarray) -> np.ndarray:
         return np.pad(values, ((0, 1), (margin, margin))).ravel()
@@ -265,4 +265,4 @@ def _swath_gains(gains: Gains, seams: Seams) -> SwathGains:
     )
     length = len(distance) + 2 * margin
     table = np.where(seams.placed, seams.parity * (gains.alternation is not None), len(excess))
-    return SwathGains(tables, table * length + length // 2, seams.first, reach, seams.band_rows)
+    return SwathGains(tables, table * length + length // 2, seams.first, reach, seams.strip_rows)

@@ -1,12 +1,12 @@
-"""Solve one value v for each detector from the steps between pairs, as far as data support it.
+"""Solve one value v for each detector from the first differences d of pairs, as data support it.
 
 With the difference matrix D, and a gradient c of the scene itself over the pair's length l:
 
-    minimise sum(w * (step - D v - c * l)**2)
+    minimise sum(w * (d - D v - c * l)**2)
 
 The gradient is solved for and dropped. That leaves the normal equations A v = b, with
 
-    A = D' W D - u u' / s,  b = D' W step - u * sum(w * l * step) / s,  u = D' W l,  s = l' W l
+    A = D' W D - u u' / s,  b = D' W d - u * sum(w * l * d) / s,  u = D' W l,  s = l' W l
 
 The values are a sum of modes, v = M x, from slow to fast. Slow modes look like weather, and are far
 noisier than fast ones. In modes, the jackknife gives the noise n, so that var[b] = n * diag(A).
@@ -41,7 +41,7 @@ from satpy_relgain.core.shrinkage import (
     chance_excess,
     damped_inverse,
     difference_matrix,
-    jackknife_pulls,
+    jackknife_scores,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS
 from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
@@ -66,14 +66,14 @@ class Shape(Enum):
     CHAIN = auto()  # each sees its own strip
 
 
-class PairSteps(NamedTuple):
-    """What was measured of each pair. A step is the second detector's value less the first's.
+class PairDifferences(NamedTuple):
+    """What was measured of each pair. A difference is the second detector's value less the first's.
 
     Attributes:
         places: The two detectors of each pair.
         length: The rows between them.
         weight: The sum of the weights w, by (group, pair).
-        weighted: The sum of w * step, by (group, pair).
+        weighted: The sum of w * difference, by (group, pair).
         summed: If given, the pairs that measured the sum of their values instead. The mean level
             is then solved for, and the scene's gradient is not.
     """
@@ -84,10 +84,10 @@ class PairSteps(NamedTuple):
     weighted: np.ndarray
     summed: np.ndarray | None = None
 
-    def among(self, low: int, high: int) -> "PairSteps":
+    def among(self, low: int, high: int) -> "PairDifferences":
         """Keep the pairs of the detectors from ``low`` up to ``high``, and count from there."""
         inside = np.all((self.places >= low) & (self.places < high), axis=1)
-        return PairSteps(
+        return PairDifferences(
             places=self.places[inside] - low,
             length=self.length[inside],
             weight=self.weight[:, inside],
@@ -96,11 +96,11 @@ class PairSteps(NamedTuple):
 
 
 class NormalEquations(NamedTuple):
-    """The ``matrix`` A, the ``right`` side b, and each group's jackknife ``pulls`` on b."""
+    """The ``matrix`` A, the ``right`` side b, and each group's jackknife ``scores`` on b."""
 
     matrix: np.ndarray
     right: np.ndarray
-    pulls: np.ndarray
+    scores: np.ndarray
 
 
 def freedom(weight: np.ndarray) -> float:
@@ -115,7 +115,7 @@ def freedom(weight: np.ndarray) -> float:
     return float(np.average(groups, weights=total)) - 1
 
 
-def normal_equations(steps: PairSteps, count: int, shape: Shape) -> NormalEquations:
+def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> NormalEquations:
     """Build the equations for ``count`` detectors.
 
     Examples:
@@ -123,35 +123,36 @@ def normal_equations(steps: PairSteps, count: int, shape: Shape) -> NormalEquati
 
         >>> places = np.array([[0, 1], [1, 2], [2, 0]])
         >>> measured = np.array([[1.0, -2.0, 1.0]]) + 5
-        >>> steps = PairSteps(places, np.ones(3), np.ones((1, 3)), measured)
-        >>> matrix, right, _ = normal_equations(steps, 3, Shape.RING)
+        >>> differences = PairDifferences(places, np.ones(3), np.ones((1, 3)), measured)
+        >>> matrix, right, _ = normal_equations(differences, 3, Shape.RING)
         >>> (np.linalg.pinv(matrix) @ right).round(9) + 0
         array([ 0.,  1., -1.])
     """
-    weight = steps.weight.sum(axis=0)
-    weighted = steps.weighted.sum(axis=0)
-    length = steps.length if steps.summed is None else np.zeros_like(steps.length)
-    difference = difference_matrix(steps.places, count, steps.summed)
-    transposed = difference.T
+    weight = differences.weight.sum(axis=0)
+    weighted = differences.weighted.sum(axis=0)
+    length = differences.length if differences.summed is None else np.zeros_like(differences.length)
+    differencing = difference_matrix(differences.places, count, differences.summed)
+    transposed = differencing.T
     span = max(weight @ length**2, TINY)
     slope = transposed @ (weight * length) / span  # u / s
 
     def reduced(sums: np.ndarray) -> np.ndarray:
         return (transposed @ sums.T).T - np.multiply.outer(sums @ length, slope)
 
-    matrix = (transposed @ (difference * weight[:, None])).toarray()
+    matrix = (transposed @ (differencing * weight[:, None])).toarray()
     matrix -= span * np.outer(slope, slope)
     right = reduced(weighted)
 
-    share = steps.weight / weight
-    pulls = jackknife_pulls(steps.weighted, share)
-    lone = 2 * steps.weight.max(axis=0) > weight  # one group outweighs all that could judge it
+    share = differences.weight / weight
+    scores = jackknife_scores(differences.weighted, share)
+    # One group outweighs all that could judge it.
+    lone = 2 * differences.weight.max(axis=0) > weight
     if shape is Shape.SMOOTH and lone.any():
         # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit.
         ridge = ROUNDING_SINGLE * np.trace(matrix) / count + TINY
-        fitted = difference @ np.linalg.solve(matrix + ridge * np.eye(count), right)
-        pulls[:, lone] = steps.weighted[:, lone] - steps.weight[:, lone] * fitted[lone]
-    return NormalEquations(matrix, right, reduced(pulls))
+        fitted = differencing @ np.linalg.solve(matrix + ridge * np.eye(count), right)
+        scores[:, lone] = differences.weighted[:, lone] - differences.weight[:, lone] * fitted[lone]
+    return NormalEquations(matrix, right, reduced(scores))
 
 
 def smoothed_noise(
@@ -182,14 +183,14 @@ class Spectrum:
     Attributes:
         normal: A, or its diagonal if it has nothing else.
         right: b.
-        strength: The diagonal of A. A mode by itself measures b / strength.
+        information: The diagonal of A. A mode by itself measures b / information.
         frequency: Of each mode, in cycles a row.
         shape: How the detectors lie.
     """
 
     normal: np.ndarray
     right: np.ndarray
-    strength: np.ndarray
+    information: np.ndarray
     frequency: np.ndarray
     shape: Shape
 
@@ -201,9 +202,9 @@ class Spectrum:
         return self.frequency <= NYQUIST
 
     def white_signal(self) -> np.ndarray:
-        """Give all modes the power that the telling ones have: sum(b**2) / sum(strength**2)."""
+        """Give all modes the power that the telling ones have: sum(b**2) / sum(information**2)."""
         telling = self.telling
-        power = np.sum(self.right[telling] ** 2) / np.sum(self.strength[telling] ** 2)
+        power = np.sum(self.right[telling] ** 2) / np.sum(self.information[telling] ** 2)
         return np.full(len(self.right), power + ROUNDING**2)
 
     def scenery(self, signal: np.ndarray) -> np.ndarray:
@@ -212,9 +213,9 @@ class Spectrum:
         Limb brightening and glint stay under the same columns of a pushbroom, so no jackknife
         sees them.
         """
-        power = (self.right / self.strength) ** 2
+        power = (self.right / self.information) ** 2
         averaged = uniform_filter1d(power, NEIGHBOURS, mode="mirror")
-        return self.strength * (averaged - SHARED_BY * signal)
+        return self.information * (averaged - SHARED_BY * signal)
 
     def likeliest_signal(self, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
         """Find each mode's S by MacKay's fixed point, from a first ``signal``.
@@ -251,7 +252,7 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value for each detector, its standard error, and each group's (first axis) pull on it."""
+    """A value for each detector, its standard error, and each group's (first axis) influence."""
 
     value: np.ndarray
     sigma: np.ndarray
@@ -259,41 +260,41 @@ class Estimate:
 
 
 class _InModes(NamedTuple):
-    """The map M from modes ``to_values``, their ``frequency``, A, b and the ``pulls`` on b."""
+    """The map M from modes ``to_values``, their ``frequency``, A, b and the ``scores`` on b."""
 
     to_values: Callable[[np.ndarray], np.ndarray]
     frequency: np.ndarray
     normal: np.ndarray
     right: np.ndarray
-    pulls: np.ndarray
+    scores: np.ndarray
 
 
-def solve_steps(steps: PairSteps, count: int, shape: Shape) -> Estimate:
+def solve_differences(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
     """Solve for ``count`` detectors.
 
     Examples:
-        Twenty groups measure the steps around a ring of four detectors, each with some noise.
+        Twenty groups measure the differences around a ring of four detectors, each with some noise.
 
         >>> values = np.array([3.0, -1.0, 0.0, -2.0])
         >>> places = np.array([[0, 1], [1, 2], [2, 3], [3, 0]])
         >>> noise = np.random.default_rng(0).normal(0, 0.01, (20, 4))
         >>> measured = np.diff(values[places]).ravel() + noise
-        >>> steps = PairSteps(places, np.ones(4), np.ones((20, 4)), measured)
-        >>> solve_steps(steps, 4, Shape.RING).value.round(1) + 0
+        >>> differences = PairDifferences(places, np.ones(4), np.ones((20, 4)), measured)
+        >>> solve_differences(differences, 4, Shape.RING).value.round(1) + 0
         array([ 3., -1.,  0., -2.])
 
         The noise alone gives nothing.
 
-        >>> solve_steps(steps._replace(weighted=noise), 4, Shape.RING).value
+        >>> solve_differences(differences._replace(weighted=noise), 4, Shape.RING).value
         array([0., 0., 0., 0.])
     """
     if shape is Shape.SMOOTH or count <= 2 * _WINDOW:
-        return _solve(steps, count, shape)
+        return _solve(differences, count, shape)
     values, sigmas, influences = [], [], []
     for start in range(0, count, _WINDOW):
         low = max(start - _OVERLAP, 0)
         high = min(start + _WINDOW + _OVERLAP, count)
-        part = _solve(steps.among(low, high), high - low, Shape.CHAIN)
+        part = _solve(differences.among(low, high), high - low, Shape.CHAIN)
         core = slice(start - low, start - low + _WINDOW)
         values.append(part.value[core])
         sigmas.append(part.sigma[core])
@@ -301,18 +302,18 @@ def solve_steps(steps: PairSteps, count: int, shape: Shape) -> Estimate:
     return Estimate(np.concatenate(values), np.concatenate(sigmas), np.hstack(influences))
 
 
-def _solve(steps: PairSteps, count: int, shape: Shape) -> Estimate:
-    to_values, frequency, normal, right, pulls = _in_modes(steps, count, shape)
+def _solve(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
+    to_values, frequency, normal, right, scores = _in_modes(differences, count, shape)
     if not len(frequency):
-        return Estimate(np.zeros(count), np.full(count, np.nan), np.zeros((len(pulls), count)))
-    pulls = pulls * np.interp(frequency, (0, NYQUIST / 2), (HIDDEN_SLOW, HIDDEN_FAST))
-    groups = max(freedom(steps.weight), LEAST_FREEDOM)
-    strength = normal if normal.ndim == 1 else np.diag(normal)
-    strength = np.maximum(strength, ROUNDING * normal.max())
-    noise = smoothed_noise(np.sum(pulls**2, axis=0) / strength, frequency, groups, shape)
-    noise = np.maximum(noise, ROUNDING**2 * strength.max())
+        return Estimate(np.zeros(count), np.full(count, np.nan), np.zeros((len(scores), count)))
+    scores = scores * np.interp(frequency, (0, NYQUIST / 2), (HIDDEN_SLOW, HIDDEN_FAST))
+    groups = max(freedom(differences.weight), LEAST_FREEDOM)
+    information = normal if normal.ndim == 1 else np.diag(normal)
+    information = np.maximum(information, ROUNDING * normal.max())
+    noise = smoothed_noise(np.sum(scores**2, axis=0) / information, frequency, groups, shape)
+    noise = np.maximum(noise, ROUNDING**2 * information.max())
 
-    spectrum = Spectrum(normal, right, strength, frequency, shape)
+    spectrum = Spectrum(normal, right, information, frequency, shape)
     striped = _stands_out(spectrum, noise, groups)
     signal = spectrum.white_signal()
     if shape is Shape.CHAIN:
@@ -322,29 +323,29 @@ def _solve(steps: PairSteps, count: int, shape: Shape) -> Estimate:
 
     response = to_values(damped_inverse(normal, noise, signal))
     value = response @ right
-    influence = pulls @ response.T
+    influence = scores @ response.T
     variance = _variance(response, normal, noise, signal)
     if not striped:
         return Estimate(np.zeros(count), np.sqrt(variance + value**2), influence)
     return Estimate(value, np.sqrt(variance), influence)
 
 
-def _in_modes(steps: PairSteps, count: int, shape: Shape) -> _InModes:
+def _in_modes(differences: PairDifferences, count: int, shape: Shape) -> _InModes:
     """Choose cosines for a smooth function, and else the eigenvectors, in which A is diagonal."""
-    matrix, right, pulls = normal_equations(steps, count, shape)
-    slowest = 1 if steps.summed is None else 0  # mode 0 is the mean level
+    matrix, right, scores = normal_equations(differences, count, shape)
+    slowest = 1 if differences.summed is None else 0  # mode 0 is the mean level
     if shape is Shape.SMOOTH:
         normal = dctn(matrix, norm="ortho")[slowest:, slowest:]
         right = dct(right, norm="ortho")[slowest:]
-        pulls = dct(pulls, norm="ortho")[:, slowest:]
+        scores = dct(scores, norm="ortho")[:, slowest:]
         frequency = np.arange(slowest, count) / (2 * count) * BINS_PER_ROW
-        return _InModes(partial(_from_cosines, slowest), frequency, normal, right, pulls)
-    strength, modes = np.linalg.eigh(matrix)
-    measured = strength > ROUNDING * max(strength[-1], TINY)
+        return _InModes(partial(_from_cosines, slowest), frequency, normal, right, scores)
+    information, modes = np.linalg.eigh(matrix)
+    measured = information > ROUNDING * max(information[-1], TINY)
     modes = modes[:, measured]
     frequency = (slowest + np.arange(modes.shape[1])) / (2 * count)
     to_values = partial(np.matmul, modes)
-    return _InModes(to_values, frequency, strength[measured], right @ modes, pulls @ modes)
+    return _InModes(to_values, frequency, information[measured], right @ modes, scores @ modes)
 
 
 def _from_cosines(slowest: int, amplitudes: np.ndarray) -> np.ndarray:
@@ -353,7 +354,7 @@ def _from_cosines(slowest: int, amplitudes: np.ndarray) -> np.ndarray:
 
 def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
     """Test whether the telling modes together, or the mean level alone, exceed their noise."""
-    excess = spectrum.right**2 / (noise * spectrum.strength)
+    excess = spectrum.right**2 / (noise * spectrum.information)
     telling = excess[spectrum.telling]
     independent = max(len(telling) / SHARED_BY, 1)
     by_chance = chance_excess(independent, groups, CHANCE)

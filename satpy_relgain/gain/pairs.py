@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.core.bends import change_along_scan, three_cells
+from satpy_relgain.core.differences import change_along_scan, three_cells
 from satpy_relgain.core.numerics import (
     CACHED,
     FLOOR,
@@ -150,22 +150,22 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
     np.copyto(weight, 0, where=unusable)
 
     level = positive_median(sampled_lines(mean[:-1]))
-    _cap(weight, np.square(mean, out=squares))  # a pair's sway on the gains
+    _cap(weight, np.square(mean, out=squares))  # a pair's leverage on the gains
     _cap(weight)
     _cap(weight, np.square(np.subtract(mean, level, out=squares), out=squares))  # on the offsets
     return weight
 
 
-def _cap(weight: np.ndarray, leverage: np.ndarray | None = None) -> None:
-    """Lower the weights whose sway, weight * leverage, is far above that of nearly all pairs."""
-    sway = sampled_lines(weight[:-1])  # the last row has no pairs
-    if leverage is not None:
-        sway *= sampled_lines(leverage[:-1])
-    sway = sway[sway > 0]
-    if not sway.size:
+def _cap(weight: np.ndarray, square: np.ndarray | None = None) -> None:
+    """Lower the weights whose leverage, weight * square, is far above that of nearly all pairs."""
+    leverage = sampled_lines(weight[:-1])  # the last row has no pairs
+    if square is not None:
+        leverage *= sampled_lines(square[:-1])
+    leverage = leverage[leverage > 0]
+    if not leverage.size:
         return
-    limit = weight.dtype.type(_MOST_SWAY * quantiles(sway, [NEARLY_ALL])[0])
-    highest = limit if leverage is None else np.divide(limit, leverage, out=leverage)
+    limit = weight.dtype.type(_MOST_SWAY * quantiles(leverage, [NEARLY_ALL])[0])
+    highest = limit if square is None else np.divide(limit, square, out=square)
     np.minimum(weight, highest, out=weight)
 
 
@@ -208,10 +208,10 @@ def sum_pairs(
         gradient /= _running_sum(weight, reach) + TINY_SINGLE
         difference -= gradient
 
-    slot = group * size + pairing.pair
+    bin_index = group * size + pairing.pair
     wm, wd = weight * mean, weight * difference
     products = (weight,), (wm,), (wm, mean), (wd,), (wm, difference), (wd, difference)
-    sums = add_up(slot, JACKKNIFE_GROUPS * size, *products)
+    sums = add_up(bin_index, JACKKNIFE_GROUPS * size, *products)
     sums = sums.reshape(len(products), JACKKNIFE_GROUPS, size)[..., :-1]
     moments = Moments(*sums, wmml=None)  # type: ignore[misc]
     return np.stack(moments._replace(wmml=moments.wmm * pairing.length))
@@ -223,8 +223,8 @@ def _weigh(
     """Give each pair's weight, and what a first solution leaves of its difference.
 
     The first weights come from the change along the scan, in which the gains play no part. They
-    give each ``kind`` of pair the step sum(w * m * d) / sum(w * m * m), and the next weights come
-    from what that leaves. This is repeated while pairs with far too much weight swayed the steps.
+    give each ``kind`` of pair the contrast sum(w * m * d) / sum(w * m * m), and the next weights
+    come from what that leaves. This is repeated while pairs with far too much weight decided it.
     """
     usable = ~unusable
     weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
@@ -232,8 +232,8 @@ def _weigh(
     for _ in range(PASSES):
         wm = weight * mean
         wmm, wmd = add_up(kind, kinds, (wm, mean), (wm, difference))
-        step = _credible(ratio(wmd, wmm).astype(mean.dtype), count)
-        residual = np.multiply(step.take(kind, mode="clip"), mean, out=wm)
+        contrast = _credible(ratio(wmd, wmm).astype(mean.dtype), count)
+        residual = np.multiply(contrast.take(kind, mode="clip"), mean, out=wm)
         np.subtract(difference, residual, out=residual)
         misfit = np.vecdot(weight * residual, residual).sum()
         weight = pair_weights(blanked(residual, unusable), mean, usable)
@@ -242,13 +242,13 @@ def _weigh(
     return weight, residual
 
 
-def _credible(step: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Hold the steps of rare pairs to the usual size, or one level edge would explain itself."""
+def _credible(contrast: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Hold rare pairs to the usual contrast, or one level edge would explain itself."""
     if not count.any():
-        return step
+        return contrast
     rare = count < MINOR * np.average(count, weights=count)
-    limit = SIGNIFICANT * robust_sigma(step[~rare])
-    return np.where(rare, np.clip(step, -limit, limit), step)
+    limit = SIGNIFICANT * robust_sigma(contrast[~rare])
+    return np.where(rare, np.clip(contrast, -limit, limit), contrast)
 
 
 def _running_sum(values: np.ndarray, reach: int) -> np.ndarray:

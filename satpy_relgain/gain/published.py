@@ -53,8 +53,8 @@ def swath_power(linear: np.ndarray, rows: np.ndarray, seams: Seams, bins: np.nda
 def _power(linear: np.ndarray, place: np.ndarray, group: np.ndarray, count: int) -> np.ndarray:
     usable = np.isfinite(linear)
     values = np.where(usable, linear, 0).astype(float)
-    slot = group * (count + 1) + place
-    sums = add_up(slot, JACKKNIFE_GROUPS * (count + 1), (usable,), (values, values))
+    bin_index = group * (count + 1) + place
+    sums = add_up(bin_index, JACKKNIFE_GROUPS * (count + 1), (usable,), (values, values))
     return sums.reshape(2, JACKKNIFE_GROUPS, count + 1)[..., :-1]
 
 
@@ -89,7 +89,7 @@ def solve_published(sums: GainSums) -> Gains:
     if np.ptp(rms) <= ROUNDING * rms.max():
         return Gains.unity(sums.detectors, _CONSTANT)
 
-    # log(rms) = (log(squares) - log(number)) / 2, on which each group pulls by its shares of both.
+    # log(rms) = (log(squares) - log(number)) / 2, on which each group acts by its shares of both.
     group_number, group_squares = sums.power[..., alive]
     influence = (group_squares / squares[alive] - group_number / number[alive]) / 2
     influence -= influence.mean(axis=1, keepdims=True)

@@ -20,9 +20,15 @@ from satpy_relgain.layout.layouts import Layout, Move
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import Sloped, place_lines, polish
 from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
-from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends, SwathCells, blurred
+from satpy_relgain.swath.profiles import (
+    SAMPLES_PER_ROW,
+    Profile,
+    SwathCells,
+    SwathDifferences,
+    blurred,
+)
 
-PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual way
+PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual orientation
 
 
 class _Scored(NamedTuple):
@@ -46,16 +52,16 @@ def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
 
 
 def _predicted(sums: GainSums, gains: Gains, layout: Layout, move: Move) -> np.ndarray:
-    """Give the step that the gains predict for each of the scene's pairs."""
+    """Give the difference that the gains predict for each of the scene's pairs."""
     log_gain = np.log(np.append(gains.gain, 1))
     first, second = log_gain[find(gains.detectors, layout.renumber(sums.pairs.T, *move))]
     return second - first
 
 
-def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None = None) -> Move:
+def register(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None = None) -> Move:
     """Find the move that turns the scene's detector numbers into those of the gains.
 
-        left(move) = var[measured steps - predicted steps] / var[measured steps]
+        left(move) = var[measured differences - predicted differences] / var[measured differences]
 
     The ``expected`` move stands, unless it adds stripes and another removes more than chance
     could. Without one, row 0 is expected to be detector 0 of either mirror side.
@@ -66,8 +72,8 @@ def line_up(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None 
         return moves[0]
     weight, measured = sums.by_pair.wmm, sums.log_ratios()
 
-    def power(steps: np.ndarray) -> float:
-        centred = steps - np.average(steps, weights=weight)
+    def power(differences: np.ndarray) -> float:
+        centred = differences - np.average(differences, weights=weight)
         return float(weight @ centred**2) + TINY
 
     def scored(move: Move) -> _Scored:
@@ -93,14 +99,14 @@ def swath_width(sums: GainSums) -> float:
 
 def move_by_stripes(sums: GainSums, gains: Gains, layout: Layout) -> Move:
     """Find from the stripes how the detectors of ``sums`` turn into those of ``gains``."""
-    move = line_up(sums, gains, layout)
+    move = register(sums, gains, layout)
     only_the_side = layout.sides > 1 and move.sign > 0 and move.shift % layout.size == 0
     if only_the_side:
         return Move(1, layout.size * sides_are_swapped(sums, gains, layout))
     return move
 
 
-class Way(NamedTuple):
+class Orientation(NamedTuple):
     """Whether the detectors are ``reversed``, and whether even and odd swaths are ``swapped``."""
 
     reversed: bool = False
@@ -112,7 +118,7 @@ class Way(NamedTuple):
         return self.reversed + self.swapped
 
     def of(self, gains: Gains) -> Gains:
-        """Lay gains this way."""
+        """Lay gains in this orientation."""
         if self.swapped and gains.alternation is not None:
             gains = replace(gains, alternation=-gains.alternation)
         if not self.reversed:
@@ -126,33 +132,36 @@ class Way(NamedTuple):
         return replace(gains, **flipped)
 
 
-def ways(gains: Gains) -> list[Way]:
-    """List the ways that differ for these gains."""
+def orientations(gains: Gains) -> list[Orientation]:
+    """List the orientations that differ for these gains."""
     swaps = (False,) if gains.alternation is None else (False, True)
-    return [Way(reverse, swap) for reverse in (False, True) for swap in swaps]
+    return [Orientation(reverse, swap) for reverse in (False, True) for swap in swaps]
 
 
-def likeliest(evidence: Mapping[Way, np.ndarray]) -> Way:
-    """Choose the way with the most evidence, with a preference for few changes."""
-    return max(evidence, key=lambda way: evidence[way].sum() / PREFERENCE**way.changes)
+def likeliest(evidence: Mapping[Orientation, np.ndarray]) -> Orientation:
+    """Choose the orientation with the most evidence, with a preference for few changes."""
+    return max(
+        evidence,
+        key=lambda orientation: evidence[orientation].sum() / PREFERENCE**orientation.changes,
+    )
 
 
-def expected_bends(gains: Gains, reach: int) -> np.ndarray:
-    """Give the bends that gains make in even and odd swaths, for ``reach`` samples on each side."""
+def expected_differences(gains: Gains, reach: int) -> np.ndarray:
+    """Give the second differences of gains in even and odd swaths, ``reach`` samples each way."""
     row = SAMPLES_PER_ROW
     distance = np.arange(-reach - row, reach + row + 1) / row
     level = gains.swath_levels(distance)
-    bends = level[:, : -2 * row] - 2 * level[:, row:-row] + level[:, 2 * row :]
+    differences = level[:, : -2 * row] - 2 * level[:, row:-row] + level[:, 2 * row :]
     lowest, highest = gains.detectors[[0, -1]] / BINS_PER_ROW
     known = (distance[: -2 * row] >= lowest) & (distance[2 * row :] <= highest)
-    return bends * known
+    return differences * known
 
 
-class LinedUp(NamedTuple):
-    """The seams with the lines that the gains lie on, their way, and if they still harm."""
+class Registered(NamedTuple):
+    """The seams with the lines that the gains lie on, their orientation, and if they still harm."""
 
     seams: Seams
-    way: Way
+    orientation: Orientation
     adds_stripes: bool
 
 
@@ -163,31 +172,51 @@ class _Shown(NamedTuple):
     sigma: float
 
 
-def line_up_scene(bends: SwathBends, seams: Seams, gains: Gains) -> LinedUp:
-    """Find the way and the centre lines by which ``gains`` match the scene's stripes best."""
-    expected = {way: expected_bends(way.of(gains), bends.reach) for way in ways(gains)}
-    rough = {way: blurred(values, SMOOTHING)[seams.parity] for way, values in expected.items()}
-    sloped = Sloped.of(bends, seams)
-    evidence = {way: match(sloped.profiles, rough[way]).evidence for way in expected}
-    way = likeliest(evidence)
-    strength = sloped.profiles.weight.sum(axis=1)
-    if not strength[evidence[way] > CONFIDENT].sum() > strength.sum() / 2:
-        return _midway(bends, seams, expected)
+def register_scene(differences: SwathDifferences, seams: Seams, gains: Gains) -> Registered:
+    """Find the orientation and centre lines by which ``gains`` match the scene best."""
+    expected = {
+        orientation: expected_differences(orientation.of(gains), differences.reach)
+        for orientation in orientations(gains)
+    }
+    rough = {
+        orientation: blurred(values, SMOOTHING)[seams.parity]
+        for orientation, values in expected.items()
+    }
+    sloped = Sloped.of(differences, seams)
+    evidence = {
+        orientation: match(sloped.profiles, rough[orientation]).evidence for orientation in expected
+    }
+    orientation = likeliest(evidence)
+    information = sloped.profiles.weight.sum(axis=1)
+    if not information[evidence[orientation] > CONFIDENT].sum() > information.sum() / 2:
+        return _midway(differences, seams, expected)
 
-    placed = place_lines(bends, sloped, rough[way])
-    fine = blurred(expected[way], 1 / SAMPLES_PER_ROW)[seams.parity]
-    seams = polish(bends, seams, placed, lambda _: fine, free_shift=False)
-    templates = expected[way][seams.parity] * seams.placed[:, None]
-    shown = _shown(bends.moved(seams.shifts).profiles, templates)
-    return LinedUp(seams, way, adds_stripes=shown.share < BREAK_EVEN)
+    placed = place_lines(differences, sloped, rough[orientation])
+    fine = blurred(expected[orientation], 1 / SAMPLES_PER_ROW)[seams.parity]
+    seams = polish(differences, seams, placed, lambda _: fine, free_shift=False)
+    templates = expected[orientation][seams.parity] * seams.placed[:, None]
+    shown = _shown(differences.moved(seams.shifts).profiles, templates)
+    return Registered(seams, orientation, adds_stripes=shown.share < BREAK_EVEN)
 
 
-def _midway(bends: SwathBends, seams: Seams, expected: dict[Way, np.ndarray]) -> LinedUp:
+def _midway(
+    differences: SwathDifferences, seams: Seams, expected: dict[Orientation, np.ndarray]
+) -> Registered:
     """Judge all swaths together on the midway lines, where few show the gains by themselves."""
-    shown = {way: _shown(bends.profiles, values[seams.parity]) for way, values in expected.items()}
-    way = max(shown, key=lambda way: shown[way].share - LIKELY * shown[way].sigma * way.changes)
-    share, sigma = shown[way]
-    return LinedUp(seams, way, adds_stripes=share < BREAK_EVEN and share + LIKELY * sigma < 1)
+    shown = {
+        orientation: _shown(differences.profiles, values[seams.parity])
+        for orientation, values in expected.items()
+    }
+    orientation = max(
+        shown,
+        key=lambda orientation: (
+            shown[orientation].share - LIKELY * shown[orientation].sigma * orientation.changes
+        ),
+    )
+    share, sigma = shown[orientation]
+    return Registered(
+        seams, orientation, adds_stripes=share < BREAK_EVEN and share + LIKELY * sigma < 1
+    )
 
 
 def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
@@ -200,7 +229,7 @@ def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
 def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
     """Tell whether the steps at the seams show the directions' levels the other way round.
 
-    Bends are blind to that. Each pair of cells around a seam casts one vote.
+    Second differences are blind to that. Each pair of cells around a seam casts one vote.
     """
     if gains.alternation is None:
         return False
@@ -218,45 +247,47 @@ def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
     return bool(np.nansum(votes) > 0)
 
 
-def line_up_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
+def register_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
     """Renumber the bins of ``sums``, whose solution is ``theirs``, to match ``ours``."""
     if theirs.reason or ours.reason:
         return sums
     widest = int(max(np.abs(theirs.detectors).max(), np.abs(ours.detectors).max()))
     reach = 2 * SAMPLES_PER_ROW * widest // BINS_PER_ROW
-    templates = blurred(expected_bends(ours, reach), SMOOTHING)
+    templates = blurred(expected_differences(ours, reach), SMOOTHING)
 
-    def matched(way: Way) -> Match:
-        bends = expected_bends(way.of(theirs), reach)
-        known = (bends != 0).astype(float)
-        return match(Profile(known, blurred(bends, SMOOTHING) * known), templates)
+    def matched(orientation: Orientation) -> Match:
+        differences = expected_differences(orientation.of(theirs), reach)
+        known = (differences != 0).astype(float)
+        return match(Profile(known, blurred(differences, SMOOTHING) * known), templates)
 
-    matches = {way: matched(way) for way in ways(theirs)}
-    way = likeliest({way: found.evidence for way, found in matches.items()})
-    if matches[way].evidence.min() < CONFIDENT:
+    matches = {orientation: matched(orientation) for orientation in orientations(theirs)}
+    orientation = likeliest({orientation: found.evidence for orientation, found in matches.items()})
+    if matches[orientation].evidence.min() < CONFIDENT:
         return sums
-    way = _by_level(way, matches, theirs, ours)
-    bins = np.rint(matches[way].shift * BINS_PER_ROW).astype(int)
-    if not (way.changes or bins.any()):
+    orientation = _by_level(orientation, matches, theirs, ours)
+    bins = np.rint(matches[orientation].shift * BINS_PER_ROW).astype(int)
+    if not (orientation.changes or bins.any()):
         return sums
-    return _moved(sums, way, bins)
+    return _moved(sums, orientation, bins)
 
 
-def _by_level(way: Way, matches: dict[Way, Match], theirs: Gains, ours: Gains) -> Way:
+def _by_level(
+    orientation: Orientation, matches: dict[Orientation, Match], theirs: Gains, ours: Gains
+) -> Orientation:
     """Let the directions' levels decide on a swap that their patterns leave open."""
     if theirs.alternation is None or ours.alternation is None:
-        return way
-    other = way._replace(swapped=not way.swapped)
-    undecided = matches[other].evidence.sum() * PREFERENCE**2 > matches[way].evidence.sum()
+        return orientation
+    other = orientation._replace(swapped=not orientation.swapped)
+    undecided = matches[other].evidence.sum() * PREFERENCE**2 > matches[orientation].evidence.sum()
     opposed = theirs.alternation.mean() * ours.alternation.mean() < 0
-    return way._replace(swapped=bool(opposed)) if undecided else way
+    return orientation._replace(swapped=bool(opposed)) if undecided else orientation
 
 
-def _moved(sums: GainSums, way: Way, bins: np.ndarray) -> GainSums:
-    """Lay sums another way, and then lower them by some ``bins`` in even and in odd swaths."""
-    laid = _swapped(sums) if way.swapped else sums
-    laid = _reversed(laid) if way.reversed else laid
-    total = replace(GainSums.empty(), survey=sums.survey)
+def _moved(sums: GainSums, orientation: Orientation, bins: np.ndarray) -> GainSums:
+    """Orient sums, and then lower them by some ``bins`` in even and in odd swaths."""
+    laid = _swapped(sums) if orientation.swapped else sums
+    laid = _reversed(laid) if orientation.reversed else laid
+    total = replace(GainSums.empty(), diagnostics=sums.diagnostics)
     for parity in (0, 1):
         total += _lowered(laid, parity, bins)
     return total
@@ -275,8 +306,8 @@ def _reversed(sums: GainSums) -> GainSums:
     moments = np.where(sums.across_seam, np.roll(moments, 1, axis=1), moments)
     fine = None
     if sums.fine is not None:
-        weight, weighted_step = sums.fine[:, :, ::-1]
-        fine = np.stack([weight, -weighted_step])
+        weight, weighted_difference = sums.fine[:, :, ::-1]
+        fine = np.stack([weight, -weighted_difference])
     pairs = -sums.pairs[:, ::-1]
     return replace(sums, detectors=-sums.detectors, pairs=pairs, moments=moments, fine=fine)
 

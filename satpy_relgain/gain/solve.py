@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.ndimage import binary_dilation
 
-from satpy_relgain.core.bends import flanks, inverse_variance
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
+from satpy_relgain.core.differences import flanks, inverse_variance
 from satpy_relgain.core.numerics import (
     FLOOR,
     MINOR,
@@ -52,10 +52,10 @@ _TOO_SMALL = Reason(
 
 
 def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
-    """Sum the weight and the weighted log step between rows, by (sum, class, part, bin).
+    """Sum the weight and the weighted log difference between rows, by (sum, class, part, bin).
 
-    A step counts at the distance of its middle. Its weight comes from other rows, so that it has
-    no bias. The ``bins`` follow each other without a gap.
+    A difference counts at the distance of its middle. Its weight comes from other rows, so that it
+    has no bias. The ``bins`` follow each other without a gap.
     """
     order = np.argsort(seams.heights)
     order = order[np.any(pixels > 0, axis=1)[order]]
@@ -63,30 +63,30 @@ def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
         return np.zeros((2, _CLASSES, PARTS, len(bins)))
     swath, distance = seams.locate(order, cell_starts(seams.width, 1))
     with np.errstate(all="ignore"):
-        step = np.log(pixels[order[1:]] / pixels[order[:-1]]).astype(np.float32, copy=False)
-    known = np.isfinite(step)
+        difference = np.log(pixels[order[1:]] / pixels[order[:-1]]).astype(np.float32, copy=False)
+    known = np.isfinite(difference)
     known &= swath[1:] == swath[:-1]
     known &= (np.diff(seams.heights[order]) == 1)[:, None]
     known &= seams.is_placed(swath[1:])
-    step[~known] = 0
+    difference[~known] = 0
 
     count = flanks(known.view(np.uint8))
-    squares = flanks(step * step)
+    squares = flanks(difference * difference)
     size = len(bins) * PARTS
     middle = (distance[1:] - np.float32(0.5)) * _PER_ROW
     place = np.floor(middle).astype(np.intp) + (PARTS // 2 - int(bins[0]) * PARTS)
     known &= (place >= 0) & (place < size)
     weight = inverse_variance(squares, count, known, ROUNDING_SINGLE**2)
-    slot = place * known + swath[1:] % _CLASSES * size
-    sums = add_up(slot, _CLASSES * size, (weight,), (weight, step))
+    bin_index = place * known + swath[1:] % _CLASSES * size
+    sums = add_up(bin_index, _CLASSES * size, (weight,), (weight, difference))
     return sums.reshape(2, _CLASSES, len(bins), PARTS).swapaxes(2, 3)
 
 
-def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
-    """Find the log gain (part, bin) that the steps show beyond ``known_steps`` (direction, bin).
+def solve_fine(sums: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Find the log gain (part, bin) that the differences show beyond ``known`` (direction, bin).
 
-    The steps that are left are added up row by row, for each half of the swaths. With the cosine
-    transforms h1 and h2 of the two, each frequency gets
+    The differences that are left are added up row by row, for each half of the swaths. With the
+    cosine transforms h1 and h2 of the two, each frequency gets
 
         (h1 + h2) / 2 * S / (S + N)
 
@@ -94,12 +94,12 @@ def solve_fine(sums: np.ndarray, known_steps: np.ndarray) -> np.ndarray:
     """
     nothing = np.zeros(sums.shape[2:])
     weight, weighted = sums.swapaxes(2, 3).reshape(2, _HALVES, _DIRECTIONS, -1)
-    left = (weighted - weight * known_steps).sum(axis=1)
+    left = (weighted - weight * known).sum(axis=1)
     weight = weight.sum(axis=1)
     if np.count_nonzero(weight.all(axis=0)) < _PER_ROW / _BAND:  # too few rows to resolve a band
         return nothing
-    steps = left / np.maximum(weight, FLOOR * typical(weight.ravel()))
-    first, second = fft.dct(_added_up(steps, weight.sum(axis=0)), norm="ortho")
+    differences = left / np.maximum(weight, FLOOR * typical(weight.ravel()))
+    first, second = fft.dct(_added_up(differences, weight.sum(axis=0)), norm="ortho")
     mean, apart = (first + second) / 2, (first - second) / 2
 
     frequency = np.arange(len(mean)) * _PER_ROW / (2 * len(mean))
@@ -129,15 +129,15 @@ def _noise(apart: np.ndarray, frequency: np.ndarray, width: int) -> np.ndarray:
     return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), FLOOR)
 
 
-def _added_up(steps: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Turn steps (halves, fine bins) into values. Bins a row apart form a chain of mean zero."""
-    size = steps.shape[1]
+def _added_up(differences: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Sum differences (halves, fine bins) up. Bins a row apart form a chain of mean zero."""
+    size = differences.shape[1]
     margins = _PER_ROW, 2 * _PER_ROW - size % _PER_ROW
-    steps = np.pad(steps, ((0, 0), margins)).reshape(_HALVES, -1, _PER_ROW)
+    differences = np.pad(differences, ((0, 0), margins)).reshape(_HALVES, -1, _PER_ROW)
     weight = np.pad(weight, margins).reshape(-1, _PER_ROW)
-    values = np.cumsum(steps, axis=1)
+    values = np.cumsum(differences, axis=1)
     values -= (values * weight).sum(axis=1, keepdims=True) / np.maximum(weight.sum(axis=0), TINY)
-    first = _PER_ROW // 2  # the sum up to a step is the value half a row beyond its middle
+    first = _PER_ROW // 2  # the sum up to a difference is the value half a row beyond its middle
     return values.reshape(_HALVES, -1)[:, first : first + size]
 
 
@@ -146,7 +146,7 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
     The terms of ``solve_terms`` are made relative to the mean of all detectors. Then
 
-        gain = exp(level) - tilt,  offset = pivot * tilt
+        gain = exp(level) - offset_term,  offset = pivot * offset_term
 
     Args:
         sums: The sums of one or more scenes.
@@ -162,11 +162,11 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
     alive = np.isin(sums.detectors, sums.pairs)
     share = sums.count * alive / np.sum(sums.count * alive)
-    tilt = (terms.tilt - share @ terms.tilt) * alive
-    striped = bool(terms.level.value.any() or tilt.any() or terms.alternation.any())
+    offset_term = (terms.offset_term - share @ terms.offset_term) * alive
+    striped = bool(terms.level.value.any() or offset_term.any() or terms.alternation.any())
     response = np.exp(terms.level.value)
     response = np.where(alive & striped, response / (share @ response), 1.0)
-    sigma = np.hypot(terms.level.sigma, terms.tilt_sigma * tilt.any())
+    sigma = np.hypot(terms.level.sigma, terms.offset_sigma * offset_term.any())
     influence = terms.level.influence - (terms.level.influence @ share)[:, None]
     checks = Checks.from_influence(residual, influence, share)
     verdict = Code.CLEAN if np.isfinite(checks.dispersion) else Code.TOO_FEW
@@ -174,10 +174,10 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
     gains = Gains(
         detectors=sums.detectors,
-        gain=response - tilt,
+        gain=response - offset_term,
         sigma=np.where(alive, sigma, np.nan),
-        offset=terms.pivot * tilt,
-        offset_sigma=np.where(alive, terms.pivot * terms.tilt_sigma, np.nan),
+        offset=terms.pivot * offset_term,
+        offset_sigma=np.where(alive, terms.pivot * terms.offset_sigma, np.nan),
         dead=~alive & judged,
         noisy=find_noisy(sums) & judged,
         checks=checks,

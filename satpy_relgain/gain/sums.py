@@ -33,7 +33,7 @@ POWER_OF_D = np.array([name.count("d") for name in Moments._fields])
 POWER_OF_RADIANCE = np.array([name.count("m") - 2.0 for name in Moments._fields]) + POWER_OF_D
 
 
-class Survey(NamedTuple):
+class Diagnostics(NamedTuple):
     """What an image shows of the scan, each summed over its swaths.
 
     Attributes:
@@ -66,7 +66,7 @@ class GainSums:
         power: For the published method, pixels and their sum of squares by (2, group, detector).
         repeats: Whether the detectors come back scan after scan, or each sees its own strip.
         fine: For a rectified image, the sums of single pixels. See ``solve.sum_fine``.
-        survey: For a scanner, the ``Survey``.
+        diagnostics: For a scanner, the ``Diagnostics``.
     """
 
     detectors: np.ndarray
@@ -76,7 +76,7 @@ class GainSums:
     power: np.ndarray
     repeats: bool = True
     fine: np.ndarray | None = None
-    survey: np.ndarray = field(default_factory=lambda: np.array(Survey()))
+    diagnostics: np.ndarray = field(default_factory=lambda: np.array(Diagnostics()))
 
     @classmethod
     def empty(cls) -> "GainSums":
@@ -93,16 +93,16 @@ class GainSums:
         both_detectors = np.concatenate([self.detectors, other.detectors])
         both_pairs = np.concatenate([self.pairs, other.pairs])
         detectors, place = np.unique(both_detectors, return_inverse=True)
-        pairs, slot = np.unique(both_pairs, axis=0, return_inverse=True)
+        pairs, bin_index = np.unique(both_pairs, axis=0, return_inverse=True)
         return GainSums(
             detectors=detectors,
             count=_add_at(place, len(detectors), self.count, other.count),
             pairs=pairs,
-            moments=_add_at(slot.ravel(), len(pairs), self.moments, other.moments),
+            moments=_add_at(bin_index.ravel(), len(pairs), self.moments, other.moments),
             power=_add_at(place, len(detectors), self.power, other.power),
             repeats=self.repeats and other.repeats,
             fine=_added_fine(self, other, place, len(detectors)),
-            survey=self.survey + other.survey,
+            diagnostics=self.diagnostics + other.diagnostics,
         )
 
     def renumbered(self, numbers: np.ndarray) -> "GainSums":

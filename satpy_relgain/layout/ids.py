@@ -92,7 +92,7 @@ class _Digest(NamedTuple):
     sample: np.ndarray
 
 
-def survey_ids(ids: da.Array, columns: np.ndarray) -> da.Array:
+def digest_ids(ids: da.Array, columns: np.ndarray) -> da.Array:
     """Reduce a lazy map to one id a row (rows, 1) if that is all it holds, or else to an IdMap."""
     columns = np.union1d(columns, [0]).astype(np.intp)
     digests = digested(partial(_digest, columns=columns), ids)

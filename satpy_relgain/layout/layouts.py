@@ -112,7 +112,7 @@ class Layout:
         shift = (self.anchor.origin - other.anchor.origin) / other.anchor.step
         if abs(abs(scale) - 1) > _SAME_SCALE or abs(shift - round(shift)) > _WHOLE_SHIFT:
             raise RelgainError(
-                f"The grids cannot be lined up: one starts at {self.anchor.origin:g} in steps of "
+                f"The grids cannot be registered: one starts at {self.anchor.origin:g} in steps of "
                 f"{self.anchor.step:g}, the other at {other.anchor.origin:g} in steps of "
                 f"{other.anchor.step:g}. Use coefficients that were fitted on this grid, or pass "
                 "detector ids."

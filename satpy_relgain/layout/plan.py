@@ -35,14 +35,14 @@ class Tile(NamedTuple):
         rows: Its row indices in the image.
         columns: Its column indices in the image.
         ids: Unless the image is rectified, detector ids that broadcast to the tile.
-        band: If it is, the swaths that the tile lies in.
+        strip: If it is, the swaths that the tile lies in.
     """
 
     part: tuple[slice, slice]
     rows: np.ndarray
     columns: np.ndarray
     ids: Any = None
-    band: Any = None
+    strip: Any = None
 
 
 def tiles(
@@ -69,11 +69,11 @@ def _row_tiles(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterat
 
 
 def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterator[Tile]:
-    for down, band in seams.bands(rows, columns):
-        width = max(1, TILE // len(band.height))
+    for down, strip in seams.strips(rows, columns):
+        width = max(1, TILE // len(strip.height))
         for left in range(0, len(columns), width):
             along = slice(left, left + width)
-            yield Tile((down, along), rows[down], columns[along], band=band.cut(along))
+            yield Tile((down, along), rows[down], columns[along], strip=strip.cut(along))
 
 
 class Extremes(NamedTuple):

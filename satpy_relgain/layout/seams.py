@@ -16,10 +16,10 @@ WIDEST_SWATH = 1100  # rows; ABI's have about 1016 at 0.5 km
 NYQUIST = 0.5  # cycles a row
 RIPPLE = 3e-5  # of the radiance; resampling alone leaves patterns nearly that strong
 REACH = 0.8  # swath spacings from the centre line, which leaves room for swaths that widen
-_GRAIN = 2.0**-12  # rows; float32 holds its multiples exactly, so no distance depends on the band
+_GRAIN = 2.0**-12  # rows; float32 holds its multiples exactly, so no distance depends on the strip
 
 
-class Band(NamedTuple):
+class Strip(NamedTuple):
     """Rows so few that each column has two swaths at most: a lower one (0), and the next (1).
 
     So whatever follows from a pixel's distance to its centre line is worked out for two rows of
@@ -37,9 +37,9 @@ class Band(NamedTuple):
     swath: np.ndarray
     centre: np.ndarray
 
-    def cut(self, columns: slice) -> "Band":
+    def cut(self, columns: slice) -> "Strip":
         """Keep some of the columns."""
-        return Band(
+        return Strip(
             self.height, self.seam[columns], self.swath[:, columns], self.centre[:, columns]
         )
 
@@ -83,8 +83,8 @@ class Seams:
         return self.edges.shape[1]
 
     @property
-    def band_rows(self) -> int:
-        """The most rows in a band."""
+    def strip_rows(self) -> int:
+        """The most rows in a strip."""
         return max(1, int(self.spacing / 2))
 
     @property
@@ -111,8 +111,8 @@ class Seams:
         """Tell for swath numbers whether their centre line is known."""
         return self.placed.take(swath - self.first, mode="clip")
 
-    def bands(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, Band]]:
-        """Cut ``rows`` into bands, and yield each with its place among them."""
+    def strips(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, Strip]]:
+        """Cut ``rows`` into strips, and yield each with its place among them."""
         heights = self.heights[rows]
         low, high = self._seams_near(heights)
         edges = self.edges[low:high, columns.astype(np.intp)]
@@ -120,7 +120,7 @@ class Seams:
         centres = np.rint(centres / _GRAIN) * _GRAIN
         first_two = np.arange(2 * len(columns)).reshape(2, -1)
         numbers = np.array([[0], [1]], np.int32) + np.int32(self.first + low)
-        for part in _runs(heights, self.band_rows):
+        for part in _runs(heights, self.strip_rows):
             own = heights[part]
             base = int(min(own[0], own[-1]))
             # The outermost swaths go on for ever, so their outer seams do not count.
@@ -132,7 +132,7 @@ class Seams:
             seam = edges.take(place[1], mode="clip")
             seam -= base
             height = (own - base).astype(np.int32)[:, None]
-            yield part, Band(height, seam, numbers + lower, centre.astype(np.float32))
+            yield part, Strip(height, seam, numbers + lower, centre.astype(np.float32))
 
     def _seams_near(self, heights: np.ndarray) -> tuple[int, int]:
         """Give the range of the seams, three at least, that enclose some heights."""
@@ -147,9 +147,9 @@ class Seams:
         shape = len(rows), len(columns)
         swath = np.empty(shape, np.int32)
         distance = np.empty(shape, np.float32)
-        for part, band in self.bands(rows, columns):
-            swath[part], centre = band.pick(band.swath, band.centre)
-            np.subtract(band.height.astype(np.float32), centre, out=distance[part])
+        for part, strip in self.strips(rows, columns):
+            swath[part], centre = strip.pick(strip.swath, strip.centre)
+            np.subtract(strip.height.astype(np.float32), centre, out=distance[part])
         return swath, distance
 
     def straddling(self, starts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

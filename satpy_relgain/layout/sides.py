@@ -67,23 +67,25 @@ def track_sides(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
 def _swapped(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     """Tell for each scan whether an odd number of breaks lies before it.
 
-    The steps within a scan show its own side. The step to the next scan shows the sides of both,
-    unless a break lies between them, and then it may have any size.
+    The differences within a scan show its own side. The difference to the next scan shows the sides
+    of both, unless a break lies between them, and then it may have any size.
     """
-    steps, spread = _row_steps(values)
-    steps, spread = steps.reshape(-1, rows_per_scan), spread.reshape(-1, rows_per_scan)
-    gradient = (steps[:, -2] + np.roll(steps[:, 0], -1)) / 2 if rows_per_scan > 1 else 0
-    between = _Signal.of(steps[:, -1] - gradient)
-    within = _Signal.of(_projected(np.diff(steps[:, :-1]) if rows_per_scan > 2 else steps[:, :-1]))
+    differences, spread = _row_differences(values)
+    differences, spread = differences.reshape(-1, rows_per_scan), spread.reshape(-1, rows_per_scan)
+    gradient = (differences[:, -2] + np.roll(differences[:, 0], -1)) / 2 if rows_per_scan > 1 else 0
+    between = _Signal.of(differences[:, -1] - gradient)
+    within = _Signal.of(
+        _projected(np.diff(differences[:, :-1]) if rows_per_scan > 2 else differences[:, :-1])
+    )
     if np.hypot(within.level / within.noise, between.level / between.noise) <= LIKELY:
-        return np.zeros(len(steps), int)
+        return np.zeros(len(differences), int)
     if np.nansum(np.sign(within.values * between.values)) < 0:
         within = within._replace(values=-within.values)
     typical = np.nanmedian(spread[:, -1]) + ROUNDING_SINGLE
     return _likeliest(within.evidence(), between.evidence(np.fmax(spread[:, -1] / typical, 1)))
 
 
-def _row_steps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _row_differences(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the median of the log ratio from each row to the next, and its interquartile range."""
     with np.errstate(all="ignore"):
         ratios = np.log(values[1:] / values[:-1])
@@ -93,23 +95,25 @@ def _row_steps(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.append(median, np.nan), np.append(high - low, np.nan)
 
 
-def _projected(steps: np.ndarray) -> np.ndarray:
-    """Project the steps (scan, row) on the pattern that differs most from one scan to the next."""
-    changes = np.diff(steps, axis=0)
+def _projected(differences: np.ndarray) -> np.ndarray:
+    """Project the differences (scan, row) on the pattern that changes most between scans."""
+    changes = np.diff(differences, axis=0)
     changes = changes[np.isfinite(changes).any(axis=1)]
     if not changes.size:
-        return np.full(len(steps), np.nan)
+        return np.full(len(differences), np.nan)
     changes = np.nan_to_num(changes)  # of a dead detector
     changes = winsorised(changes)  # at the jump between two granules
     pattern = np.linalg.svd(changes, full_matrices=False)[2][0]
-    return np.where(np.isfinite(steps).any(axis=1), np.nan_to_num(steps) @ pattern, np.nan)
+    return np.where(
+        np.isfinite(differences).any(axis=1), np.nan_to_num(differences) @ pattern, np.nan
+    )
 
 
 def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
     """Find the likeliest signs, as 0 for the first scan's sign and 1 for the other.
 
     Examples:
-        The step after the sixth scan fits neither sign.
+        The difference after the sixth scan fits neither sign.
 
         >>> between = np.array([[3.0, -3]] * 5 + [[-1, -1]] + [[-3, 3]] * 6)
         >>> _likeliest(0 * between, between)

@@ -15,7 +15,7 @@ from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains
 from satpy_relgain.api.image import MARK, MARKS, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
-from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, warn
@@ -180,8 +180,8 @@ def _stripe_size(lines: np.ndarray) -> float:
     cells = screened(cell_means(np.ascontiguousarray(lines), radiometry=Radiometry()))
     if min(cells.shape) < 3:
         return 0.0
-    bends = Bends.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]))
-    return bends.unit * float(bends.blocks().quartiles.median.std())
+    differences = Differences.of(cells, np.arange(len(cells)), cell_centres(lines.shape[1]))
+    return differences.unit * float(differences.blocks().quartiles.median.std())
 
 
 def needs_turning(picture: xr.DataArray) -> bool:

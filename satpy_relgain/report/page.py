@@ -22,7 +22,7 @@ from satpy_relgain.report.verdict import Verdict, tabulate
 
 @dataclass(frozen=True)
 class Trial:
-    """A picture, stripe measures as (name, before, after), and the log's ``account``.
+    """A picture, stripe measures as (name, before, after), and the log's ``summary``.
 
     Whether the scene would get ``worse`` is for the last check to say. Matrices for detector ids
     have none, so for a cube the first measure counts too.
@@ -33,7 +33,7 @@ class Trial:
     picture: bytes
     measures: list[tuple[str, float, float]]
     worse: bool = False
-    account: Sequence[str] = ()
+    summary: Sequence[str] = ()
 
     @classmethod
     def of(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from satpy_relgain.api.assess import Assessment
+from satpy_relgain.api.log_summary import worded
 from satpy_relgain.core.numerics import MINOR, sized
 from satpy_relgain.report.summary import Row
 
@@ -79,10 +80,12 @@ class Verdict:
 
     def cells(self) -> list[str]:
         """Give the row of the table."""
-        (found, left), account = self.sizes, self.assessment.account
-        sizes = map(self._sized, (found, account.removed, left, self.assessment.noise))
-        shares = sorted(account.shares.items(), key=lambda item: -item[1])
-        kinds = [f"{kind} {100 * share:.0f} %" for kind, share in shares if round(100 * share)]
+        (found, left), summary = self.sizes, self.assessment.summary
+        sizes = map(self._sized, (found, summary.removed, left, self.assessment.noise))
+        shares = sorted(summary.shares.items(), key=lambda item: -item[1])
+        kinds = [
+            f"{worded(kind)} {100 * share:.0f} %" for kind, share in shares if round(100 * share)
+        ]
         return [self.title, *sizes, ", ".join(kinds) or "-", self.explanation]
 
     def as_json(self) -> dict[str, Any]:
@@ -95,7 +98,7 @@ class Verdict:
             "time": self.time and self.time.isoformat(),
             "striped": before > 0,
             "before": before,
-            "removed": found.account.removed,
+            "removed": found.summary.removed,
             "after": after,
             "noise": found.noise,
             "limit": found.limit,
@@ -103,7 +106,7 @@ class Verdict:
             "units": found.units,
             "fixed": found.fixed,
             "transient": found.transient,
-            "kinds": found.account.kinds,
+            "kinds": found.summary.kinds,
             "verdict": self.words,
             "explanation": self.explanation,
         }

@@ -134,7 +134,7 @@ def observe(
         top: The grid row of the scene's first row.
         grid: Rows in the full disc: 5568, 11136 or 22272.
         offsets: The detectors' offsets in radiance, laid out like the gains.
-        transient: The rms, in radiance, of an offset that differs in every swath and wanders along
+        transient: The rms, in radiance, of an offset that differs in every swath and drifts along
             it.
         faults: Further kinds of stripe.
         seed: Of the transient offsets and the faults, if not the pattern's.

@@ -99,9 +99,9 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
         left = difference - own[kind].reshape(mean.shape) * mean
         weight = 1 / (roughness + _unlikeness(left, mean, power))
 
-    sway = weight * power
-    sway = sway[np.isfinite(sway) & (ids[:-1] != ids[1:])]
-    return np.minimum(weight, _MOST_SWAY * np.median(sway) / power) if sway.size else weight
+    leverage = weight * power
+    leverage = leverage[np.isfinite(leverage) & (ids[:-1] != ids[1:])]
+    return np.minimum(weight, _MOST_SWAY * np.median(leverage) / power) if leverage.size else weight
 
 
 def _relative_differences(
@@ -169,15 +169,15 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
         known = ~(missing[first[chosen]] | missing[second[chosen]])
         mean, difference = (a + b) / 2, (b - a) * known
         valid += known.sum(axis=0)
-        slots = slice(pair[chosen[0]], pair[chosen[-1]] + 1)
-        places = pair[chosen] - slots.start, np.arange(len(chosen))
+        bin_indices = slice(pair[chosen[0]], pair[chosen[-1]] + 1)
+        places = pair[chosen] - bin_indices.start, np.arange(len(chosen))
         adder = sparse.csr_array((weight[chosen], places))
-        dd[slots] += adder @ difference**2
+        dd[bin_indices] += adder @ difference**2
         if extent.whole:
-            _add_matrices(whole[slots], adder, mean, difference)
+            _add_matrices(whole[bin_indices], adder, mean, difference)
         else:
-            _add_diagonals(mm[slots], adder, mean, mean, first_lag=0)
-            _add_diagonals(dm[slots], adder, difference, mean, first_lag=-extent.reach)
+            _add_diagonals(mm[bin_indices], adder, mean, mean, first_lag=0)
+            _add_diagonals(dm[bin_indices], adder, difference, mean, first_lag=-extent.reach)
     if extent.whole:
         _copy_diagonals(mm, whole[:, 0], first_lag=0)
         _copy_diagonals(dm, whole[:, 1], first_lag=-extent.reach)

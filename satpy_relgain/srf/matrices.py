@@ -256,7 +256,7 @@ def _product(
     return result
 
 
-def lined_up(
+def registered_places(
     sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
 ) -> np.ndarray:
     """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
@@ -283,12 +283,12 @@ def lined_up(
 
 
 def _roughness(values: np.ndarray) -> np.ndarray:
-    """Sum by (line, pixel) the squared bends across the lines, of sharp spectral features."""
-    bends = np.diff(values.astype(float), 2, axis=1)
+    """Sum by (line, pixel) the squared differences across the lines, of sharp spectral features."""
+    differences = np.diff(values.astype(float), 2, axis=1)
     if len(values) > 2:
-        bends = np.diff(bends, axis=0)
-    known = np.isfinite(bends)
-    squares = np.sum(np.where(known, bends, 0) ** 2, axis=0)
+        differences = np.diff(differences, axis=0)
+    known = np.isfinite(differences)
+    squares = np.sum(np.where(known, differences, 0) ** 2, axis=0)
     squares[~known.any(axis=0)] = np.nan
     return np.pad(squares, ((1, 1), (0, 0)), constant_values=np.nan)
 

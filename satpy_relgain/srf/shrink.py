@@ -1,12 +1,13 @@
-"""Chain the steps between pairs of spectrometers into one value each, as far as data support it.
+"""Chain the differences of pairs of spectrometers into one value each, as data support it.
 
 With the difference matrix D and the pairs' weights W, the values v solve
 
-    D' W D v = D' W step
+    D' W D v = D' W measured
 
-Each group's jackknife pull is chained in the same way. Values and pulls are then split into cosine
-modes across the spectrometers, and binned. A bin has the power P of its values and the noise N of
-its pulls. If P stands out from N, the bin is damped by S / (S + N) with S = P - N. Else it is zero.
+Each group's jackknife score is chained in the same way. Values and scores are then split into
+cosine modes across the spectrometers, and binned. A bin has the power P of its values and the noise
+N of its scores. If P stands out from N, the bin is damped by S / (S + N) with S = P - N.
+Else it is zero.
 """
 
 from itertools import combinations
@@ -27,7 +28,7 @@ from satpy_relgain.core.numerics import (
 from satpy_relgain.core.shrinkage import (
     chance_excess,
     difference_matrix,
-    jackknife_pulls,
+    jackknife_scores,
     kept_share,
 )
 
@@ -52,9 +53,9 @@ class Chain:
     Examples:
         Eight groups measure that the second of two spectrometers is higher by about 2.
 
-        >>> steps = np.random.default_rng(0).normal(2, 0.01, (8, 1, 1))
+        >>> differences = np.random.default_rng(0).normal(2, 0.01, (8, 1, 1))
         >>> chain = Chain(np.array([[0, 1]]), 2, np.ones(1))
-        >>> values, _ = chain.solve(steps, np.ones_like(steps), np.zeros(1, int))
+        >>> values, _ = chain.solve(differences, np.ones_like(differences), np.zeros(1, int))
         >>> values.ravel().round(1)
         array([-1.,  1.])
     """
@@ -79,7 +80,7 @@ class Chain:
         """Solve for several quantities at once.
 
         Args:
-            weighted: The weighted steps by (group, pair, quantity).
+            weighted: The weighted differences by (group, pair, quantity).
             weight: Their weights.
             bins: Quantities with the same number share their levels of signal and noise.
             smooth: Whether the quantities are a spectrum, to be split into modes too.
@@ -87,14 +88,16 @@ class Chain:
                 from scenery.
 
         Returns:
-            The values (spectrometer, quantity), and each group's pull on them.
+            The values (spectrometer, quantity), and each group's score in them.
         """
         total = weight.sum(axis=0)
         total = total + ROUNDING_SINGLE * np.median(total, axis=0) + TINY
-        step = weighted.sum(axis=0) / total
-        pulls = jackknife_pulls(weighted, weight / total) / total
-        scale = _noise_scale(step, pulls, smooth)
-        chained = [self._solver.solve(self._weighted @ (part / scale)) for part in (step, *pulls)]
+        measured = weighted.sum(axis=0) / total
+        scores = jackknife_scores(weighted, weight / total) / total
+        scale = _noise_scale(measured, scores, smooth)
+        chained = [
+            self._solver.solve(self._weighted @ (part / scale)) for part in (measured, *scores)
+        ]
 
         axes = (1, 2) if smooth else (1,)
         modes = dctn(np.stack(chained), axes=axes, norm="ortho", overwrite_x=True)
@@ -106,11 +109,11 @@ class Chain:
         return result[0], result[1:]
 
 
-def _noise_scale(step: np.ndarray, pulls: np.ndarray, smooth: bool) -> np.ndarray:
+def _noise_scale(measured: np.ndarray, scores: np.ndarray, smooth: bool) -> np.ndarray:
     """Give each quantity's typical noise, so that quantities can share a bin."""
-    noise = np.sqrt(np.mean(np.sum(pulls**2, axis=0), axis=0))
+    noise = np.sqrt(np.mean(np.sum(scores**2, axis=0), axis=0))
     floor = np.median(noise) if smooth else ROUNDING_SINGLE * noise.max()
-    return np.maximum(noise, floor) + ROUNDING * np.abs(step).max() + TINY_SINGLE
+    return np.maximum(noise, floor) + ROUNDING * np.abs(measured).max() + TINY_SINGLE
 
 
 class _Bins:
@@ -130,15 +133,15 @@ class _Bins:
 
 
 def _damping(
-    values: np.ndarray, pulls: np.ndarray, quantities: np.ndarray, *, is_open: bool, slow: bool
+    values: np.ndarray, scores: np.ndarray, quantities: np.ndarray, *, is_open: bool, slow: bool
 ) -> np.ndarray:
     """Give the factor on each mode (mode, quantity)."""
     bins = _Bins(len(values), quantities)
-    pulls = pulls[pulls.any(axis=(1, 2))]
-    freedom = max(len(pulls) - 1, 1)
+    scores = scores[scores.any(axis=(1, 2))]
+    freedom = max(len(scores) - 1, 1)
     power = bins.total(values**2) / bins.size + TINY
-    noise = bins.total(np.sum(pulls**2, axis=0)) / bins.size
-    independent = _independent_modes(bins, pulls, freedom)
+    noise = bins.total(np.sum(scores**2, axis=0)) / bins.size
+    independent = _independent_modes(bins, scores, freedom)
 
     def standing_out(chance: float) -> np.ndarray:
         by_chance = noise * chance_excess(independent, freedom, chance)
@@ -156,15 +159,15 @@ def _damping(
     return bins.spread(kept_share(signal, rest))
 
 
-def _independent_modes(bins: _Bins, pulls: np.ndarray, freedom: int) -> np.ndarray:
+def _independent_modes(bins: _Bins, scores: np.ndarray, freedom: int) -> np.ndarray:
     """Count the modes of each bin, with those that err together as one.
 
-    It shows in how alike the groups' pulls are. With their products G[a, b] over a bin of n modes,
+    It shows in how alike the groups' scores are. With their products G[a, b] over a bin of n modes,
 
         freedom * sum(G**2) / trace(G)**2 = 1 + (freedom - 1) / n
     """
-    own = [bins.total(pull**2) for pull in pulls]
+    own = [bins.total(score**2) for score in scores]
     squares = sum(product**2 for product in own)
-    squares += 2 * sum(bins.total(first * second) ** 2 for first, second in combinations(pulls, 2))
+    squares += 2 * sum(bins.total(first * second) ** 2 for first, second in combinations(scores, 2))
     likeness = freedom * squares / (sum(own) ** 2 + TINY) - 1
     return np.clip((freedom - 1) / np.maximum(likeness, TINY_SINGLE), 1, bins.size)

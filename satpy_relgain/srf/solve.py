@@ -120,12 +120,12 @@ def explained(sums: SpectralSums, model: Model) -> np.ndarray:
     """
     if model.beyond is None:
         first, second = model.taps[sums.places.T]
-        step = second - first
-        return np.einsum("ebt,gebt->gb", step, 2 * sums.dm - sums.times(step))
+        between = second - first
+        return np.einsum("ebt,gebt->gb", between, 2 * sums.dm - sums.times(between))
     first, second = (dense(model.taps) + model.beyond)[sums.places.T]
-    step = second - first
+    between = second - first
     mm, dm = sums.whole_matrices
-    return np.einsum("ebt,gebt->gb", step, 2 * dm - step @ mm)
+    return np.einsum("ebt,gebt->gb", between, 2 * dm - between @ mm)
 
 
 def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:

@@ -118,9 +118,9 @@ def combine(parts: list[SpectralSums], groups: list[slice], count: int) -> Spect
             "options."
         )
     all_pairs = np.concatenate([part.pairs for part in parts])
-    pairs, slots = np.unique(all_pairs, axis=0, return_inverse=True)
+    pairs, bin_indices = np.unique(all_pairs, axis=0, return_inverse=True)
     ends = np.cumsum([len(part.pairs) for part in parts])
-    places = np.split(slots.ravel(), ends[:-1])
+    places = np.split(bin_indices.ravel(), ends[:-1])
     totals = {}
     for name in SpectralSums.BY_PAIR:
         arrays = [getattr(part, name) for part in parts]
@@ -172,5 +172,5 @@ def folds(samples: int) -> list[slice]:
 
 def fold_checks(residual: float, changes: list[np.ndarray], mean: np.ndarray) -> Checks:
     """Check a fit, given by how much the corrected ``mean`` spectrum changes without each fold."""
-    pulls = np.reshape(changes, (FOLDS, -1)) * (FOLDS - 1) / FOLDS
-    return Checks.from_influence(residual, pulls / (rms(mean) + TINY))
+    scores = np.reshape(changes, (FOLDS, -1)) * (FOLDS - 1) / FOLDS
+    return Checks.from_influence(residual, scores / (rms(mean) + TINY))

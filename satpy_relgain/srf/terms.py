@@ -41,7 +41,7 @@ class Design:
 
     @cached_property
     def chain(self) -> Chain:
-        """The solver that turns steps between spectrometers into their values."""
+        """The solver that turns differences between spectrometers into their values."""
         pair_weight = self.sums.power.sum(axis=0) @ self.weight
         return Chain(self.sums.places, len(self.sums.detectors), pair_weight)
 
@@ -287,14 +287,14 @@ def with_full_matrix(model: Model) -> Model:
     weight = np.broadcast_to(power[:, :, None], weighted.shape)
     flat = (*weighted.shape[:2], -1)
     bins = np.tile(octaves(len(kept)), bands)
-    value, pull = design.chain.solve(weighted.reshape(flat), weight.reshape(flat), bins)
+    value, score = design.chain.solve(weighted.reshape(flat), weight.reshape(flat), bins)
 
     total = weight.sum(axis=(0, 1))
     safe_share = (total / variance).ravel()
     effect = np.sqrt(total / design.power[:, None] * len(kept)).ravel()
     value = (value * safe_share).reshape(len(value), bands, -1)
     beyond = value @ components.T * (scale > 0)
-    return replace(model, beyond=beyond, checks=_checked(model, pull * safe_share * effect))
+    return replace(model, beyond=beyond, checks=_checked(model, score * safe_share * effect))
 
 
 def _with_shared_value(model: Model, pattern: np.ndarray, *, slow: bool) -> Model:
@@ -304,8 +304,8 @@ def _with_shared_value(model: Model, pattern: np.ndarray, *, slow: bool) -> Mode
     weighted = design.pooled(design.sums, pattern, product, model.left)[..., None]
     weight = design.pooled(design.sums, pattern, product, product)[..., None]
     one_bin = np.zeros(1, int)
-    value, pull = design.chain.solve(weighted, np.maximum(weight, 0), one_bin, slow=slow)
-    return _with_term(model, pattern, product, value, pull * rms(design.effect(pattern)))
+    value, score = design.chain.solve(weighted, np.maximum(weight, 0), one_bin, slow=slow)
+    return _with_term(model, pattern, product, value, score * rms(design.effect(pattern)))
 
 
 def _with_band_values(
@@ -316,24 +316,24 @@ def _with_band_values(
     product = design.sums.times(pattern)
     weighted = np.einsum("gebt,bt->geb", model.left, pattern)
     weight = np.einsum("gebt,bt->geb", product, pattern)
-    value, pull = design.chain.solve(weighted, np.maximum(weight, 0), bins, smooth=smooth)
+    value, score = design.chain.solve(weighted, np.maximum(weight, 0), bins, smooth=smooth)
     share = 1 if smooth else design.safe_share(pattern)
-    pull = pull * share * design.effect(pattern)
-    return _with_term(model, pattern, product, value * share, pull)
+    score = score * share * design.effect(pattern)
+    return _with_term(model, pattern, product, value * share, score)
 
 
 def _with_term(
-    model: Model, pattern: np.ndarray, product: np.ndarray, value: np.ndarray, pull: np.ndarray
+    model: Model, pattern: np.ndarray, product: np.ndarray, value: np.ndarray, score: np.ndarray
 ) -> Model:
     """Add ``value * pattern``. The ``product``, the sums of (p m) * m, is used up."""
     if not value.any():
         return model
-    step = model.design.chain.difference @ value
-    product *= step[..., None]
+    between = model.design.chain.difference @ value
+    product *= between[..., None]
     left = np.subtract(model.left, product, out=product)
     taps = model.taps + value[..., None] * pattern
-    return replace(model, taps=taps, left=left, checks=_checked(model, pull))
+    return replace(model, taps=taps, left=left, checks=_checked(model, score))
 
 
-def _checked(model: Model, pull: np.ndarray) -> tuple[Checks, ...]:
-    return *model.checks, Checks.from_influence(np.nan, pull.reshape(len(pull), -1))
+def _checked(model: Model, score: np.ndarray) -> tuple[Checks, ...]:
+    return *model.checks, Checks.from_influence(np.nan, score.reshape(len(score), -1))

@@ -2,9 +2,9 @@
 
     stripe[line, x] = sum over the kinds, and over k, of c[unit of the line, k] * f[k](x, radiance)
 
-The fit sees bends, in which weather is far weaker than in the image. It goes round twice. Each
-round measures every kind's variance and solves for all kinds at once, and the second weighs the
-cells by what the first leaves.
+The fit sees second differences, in which weather is far weaker than in the image. It goes round
+twice. Each round measures every kind's variance and solves for all kinds at once, and the second
+weighs the cells by what the first leaves.
 """
 
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
 from satpy_relgain.core.checks import Code, Reason
+from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import SHARED_BY
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
-from satpy_relgain.stripes.jumps import Jumps, find_jumps
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.solve import Fitted, Observed
+from satpy_relgain.stripes.telegraph import Telegraph, find_telegraph
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
 from satpy_relgain.stripes.variances import STRONGEST, Usual, ordinary
 
@@ -51,36 +51,36 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
     alive = lines.alive
     if alive.sum() < FEWEST_LINES:
         return GAPPY
-    bends = lines.bends(alive)
-    weight = bends.first_weights()
+    differences = lines.differences(alive)
+    weight = differences.first_weights()
     if not weight.any():
         return GAPPY
-    observed = Observed.of(lines.cells[alive], bends, weight, lines.resolution)
+    observed = Observed.of(lines.cells[alive], differences, weight, lines.resolution)
     if variances.testable_lines(observed.blocks) < FEWEST_LINES:
         return GAPPY
-    model = _Model(lines, alive, bends.stencil, wanted)
+    model = _Model(lines, alive, differences.stencil, wanted)
 
     # The detectors go first, or one that is far off in every scan would count as an outlier.
     detectors = model.first_detectors(observed)
-    made = observed.bends_of(detectors) if detectors else np.zeros((1, 1), np.float32)
+    made = observed.differences_of(detectors) if detectors else np.zeros((1, 1), np.float32)
     if detectors:
-        observed = observed.linearised(bends, weight, detectors, made)
+        observed = observed.linearised(differences, weight, detectors, made)
     blocks = observed.residual(detectors)
     model = model.with_scans(blocks)
     jumps = None
     if wanted.transient and not _is_blur(observed, blocks):
-        left = bends.without(made) if detectors else bends
+        left = differences.without(made) if detectors else differences
         brightness = observed.basis.response(Shape.GAIN, observed.cells)
         beside = None if lines.beside is None else lines.beside[alive]
-        jumps = find_jumps(left, blocks, brightness, Usual.of(blocks, model.at_seam), beside)
+        jumps = find_telegraph(left, blocks, brightness, Usual.of(blocks, model.at_seam), beside)
     if jumps is not None:
-        bends = bends.without(jumps.bends)
-        observed = replace(observed, bends=observed.bends.without(jumps.bends))
+        differences = differences.without(jumps.differences)
+        observed = replace(observed, differences=observed.differences.without(jumps.differences))
     observed, fits = model.solved(observed, detectors, [])
 
     if fits:
-        made = observed.bends_of(fits)
-        observed = observed.linearised(bends, bends.residual_weights(made), fits, made)
+        made = observed.differences_of(fits)
+        observed = observed.linearised(differences, differences.residual_weights(made), fits, made)
         detectors = detectors and observed.solved(model.detector_terms(observed, fits))
         observed, fits = model.solved(observed, detectors, fits)
     return _result(observed, alive, fits, jumps) if fits or jumps else CLEAN
@@ -110,8 +110,8 @@ class _Model:
 
     @property
     def at_seam(self) -> np.ndarray:
-        """The bends that join two scans."""
-        return self.scan_tie.bent if self.scan_tie else np.zeros(self.stencil.shape[1], bool)
+        """The differences that join two scans."""
+        return self.scan_tie.entered if self.scan_tie else np.zeros(self.stencil.shape[1], bool)
 
     def with_scans(self, blocks: Blocks) -> "_Model":
         """Tie the lines of each scan, if the ``blocks`` show where scans start."""
@@ -176,7 +176,7 @@ class _Model:
         if not (transient or is_pushbroom):
             return []
         offset = offset or not is_pushbroom
-        terms = kinds.line_terms(observed, blocks, self._line_tie, wander=transient, offset=offset)
+        terms = kinds.line_terms(observed, blocks, self._line_tie, drift=transient, offset=offset)
         if not earlier:
             return [replace(term, variance=term.variance[:_FIRST_COSINES]) for term in terms]
         return terms
@@ -186,24 +186,26 @@ def _is_blur(observed: Observed, blocks: Blocks) -> bool:
     """Tell whether stripes show, but fainter than the cells resolve. Those can look like jumps."""
     cosines = observed.cosines(2 * _FIRST_COSINES)
     variance = variances.shared_variances(blocks, cosines).sum() / STRIPE_GAIN
-    is_faint = np.sqrt(variance) * observed.bends.unit < observed.resolution
+    is_faint = np.sqrt(variance) * observed.differences.unit < observed.resolution
     return bool(is_faint) and variances.stripes_show(blocks)
 
 
 def _noise(observed: Observed, at_seam: np.ndarray, earlier: Sequence[Fitted]) -> np.ndarray:
-    """Measure by how much the weights understate the noise that matters to each bend."""
+    """Measure by how much the weights understate the noise that matters to each difference."""
     residual = observed.residual(earlier)
     # A cell that two lines share tells each as much about broad stripes as a whole one.
-    trust = observed.bends.trust.sum(dtype=float) / np.count_nonzero(observed.bends.trust)
+    trust = observed.differences.trust.sum(dtype=float) / np.count_nonzero(
+        observed.differences.trust
+    )
     slow = variances.slow_noise(residual) * trust**2
     return np.where(at_seam, SHARED_BY, slow)[:, None]
 
 
 def _result(
-    observed: Observed, alive: np.ndarray, fits: Sequence[Fitted], jumps: Jumps | None
+    observed: Observed, alive: np.ndarray, fits: Sequence[Fitted], jumps: Telegraph | None
 ) -> Stripes:
     """Bound the coefficients, and give them for all lines, in radiance."""
-    unit, parts = observed.bends.unit, []
+    unit, parts = observed.differences.unit, []
     for fit in fits:
         values = fit.by_line()
         if fit.term.tie.kind is not Kind.DETECTOR:
@@ -213,7 +215,9 @@ def _result(
         tie, response, variance = fit.term.tie, fit.term.response, unit**2 * fit.term.variance
         of_line = tie.unit[np.maximum(np.cumsum(alive) - 1, 0)]
         parts.append(Part(tie.kind, response, table, of_line, variance, observed.level(response)))
-    stripes = Stripes(observed.basis, tuple(parts), observed.bends.columns, len(observed.cells))
+    stripes = Stripes(
+        observed.basis, tuple(parts), observed.differences.columns, len(observed.cells)
+    )
     if jumps is None:
         return stripes
     sizes = {shape: unit * size for shape, size in jumps.sizes.items()}

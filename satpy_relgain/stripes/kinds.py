@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from satpy_relgain.core.bends import STRIPE_GAIN, Blocks
+from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import ratio
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Mixture, Shape
@@ -23,14 +23,14 @@ _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
 
 
 def line_terms(
-    observed: Observed, blocks: Blocks, tie: Tie, *, wander: bool, offset: bool
+    observed: Observed, blocks: Blocks, tie: Tie, *, drift: bool, offset: bool
 ) -> list[Term]:
-    """Measure the stripes that each line has to itself: a level, and if it may ``wander``, more."""
+    """Measure the stripes that each line has to itself: a level, and if it may ``drift``, more."""
     if not variances.stripes_show(blocks):
         return []
     response = _response(blocks, observed.response(_GAIN)) if offset else _GAIN
     blocks = _per_response(blocks, observed.response(response))
-    cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if wander else 1)
+    cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if drift else 1)
     variance = variances.shared_variances(blocks, cosines)
     return _if_resolved(
         observed, Term(tie, response, variances.worthwhile(variance, blocks) / STRIPE_GAIN)
@@ -76,7 +76,7 @@ def _persistence(observed: Observed, tie: Tie, seams: np.ndarray, blocks: Blocks
     used = weight.any(axis=1) & (steps.count > 0)
     if used.sum() < 2:  # the scans are too short to tell
         return 1.0
-    wide = np.average(wide[used], axis=1, weights=weight[used]) / observed.bends.unit
+    wide = np.average(wide[used], axis=1, weights=weight[used]) / observed.differences.unit
     narrow = np.average(steps.mean[used], axis=1, weights=steps.weight[used])
     narrow -= narrow.mean()
     weighted = narrow * np.sqrt(weight[used].sum(axis=1))

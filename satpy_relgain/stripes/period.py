@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import (
     NEARLY_ALL,
     ROUNDING_SINGLE,
@@ -17,7 +17,7 @@ from satpy_relgain.core.numerics import (
 from satpy_relgain.layout.seams import WIDEST_SWATH
 
 _FEWEST_SCANS = 3
-_SMOOTH = 0.5  # correlation of neighbouring bends, from which they are waves and no stripes
+_SMOOTH = 0.5  # correlation of neighbouring differences, from which they are waves and no stripes
 
 
 class Period(NamedTuple):
@@ -28,11 +28,11 @@ class Period(NamedTuple):
 
 
 def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
-    """Find the period whose pattern explains the rows' bends best beyond chance, if any does.
+    """Find the period whose pattern explains the rows' differences best beyond chance, if any does.
 
-    A pattern of P rows, fitted to n bends that do not repeat, lowers the log of their variance by
-    log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. A multiple of the period wins only by
-    explaining more.
+    A pattern of P rows, fitted to n differences that do not repeat, lowers the log of their
+    variance by log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. A multiple of the period wins
+    only by explaining more.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -42,7 +42,7 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     """
     if len(cells) < 2 * _FEWEST_SCANS or cells.shape[1] < 2:
         return None
-    rows, means = _row_bends(cells, columns)
+    rows, means = _row_differences(cells, columns)
     if len(rows) < 2 * _FEWEST_SCANS or not np.ptp(means):
         return None
     means = _clipped(means)
@@ -59,13 +59,13 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     return found
 
 
-def _row_bends(cells: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """List the rows that have a bend, and the weighted mean bend of each."""
-    bends = Bends.of(cells, np.arange(len(cells)), columns)
-    weight = bends.first_weights()
+def _row_differences(cells: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """List the rows that have a difference, and the weighted mean difference of each."""
+    differences = Differences.of(cells, np.arange(len(cells)), columns)
+    weight = differences.first_weights()
     total = weight.sum(axis=1)
     rows = np.flatnonzero(total)
-    means = np.vecdot(weight, bends.value)[rows] / total[rows]
+    means = np.vecdot(weight, differences.value)[rows] / total[rows]
     return rows, means.astype(float)
 
 
@@ -85,7 +85,7 @@ def _left_by(phase: np.ndarray, means: np.ndarray) -> float:
 
 
 def _candidates(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """List the periods at which the bends are nearly as like themselves as at any."""
+    """List the periods at which the differences are nearly as like themselves as at any."""
     series = np.bincount(rows, means)
     power = np.abs(fft.rfft(series, 2 * len(series))) ** 2
     periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, WIDEST_SWATH) + 1)

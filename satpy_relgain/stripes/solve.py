@@ -2,13 +2,13 @@
 
 The coefficients c of the terms t minimise
 
-    sum of weight[r, b] * (mean[r, b] - bend[r, b])**2 + sum of c[t, u, k]**2 / variance[t, k]
-    bend[r, b] = sum over t, u, k of tie[t, r, u] * c[t, u, k] * function[t, r, b, k]
+    sum of weight[r, b] * (mean[r, b] - difference[r, b])**2 + sum of c[t, u, k]**2 / variance[t, k]
+    difference[r, b] = sum over t, u, k of tie[t, r, u] * c[t, u, k] * function[t, r, b, k]
 
-A bend joins three lines, so the equations of untied lines are banded, and cost time in proportion
-to the lines. They are eliminated exactly. The tied kinds are the border that remains.
+Each row r is a second difference of three lines, so the equations of untied lines are banded, and
+take linear time. They are eliminated exactly. The tied kinds are the border that remains.
 
-``Observed`` reduces the bends to those blocks, and gives what a solution leaves of them.
+``Observed`` reduces the differences to those blocks, and gives what a solution leaves of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import splu
 
-from satpy_relgain.core.bends import Bends, Blocks
+from satpy_relgain.core.differences import Blocks, Differences
 from satpy_relgain.core.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Term
@@ -35,7 +35,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 def solve(
     blocks: Blocks, terms: Sequence[Term], functions: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Give each term's coefficients (units, orders), from its functions (bends, blocks, orders)."""
+    """Give each term's coefficients (units, orders), from its functions (rows, blocks, orders)."""
     order = sorted(range(len(terms)), key=lambda index: not terms[index].tie.is_untied)
     untied = [terms[index] for index in order if terms[index].tie.is_untied]
     tied = [terms[index] for index in order[len(untied) :]]
@@ -51,7 +51,7 @@ def solve(
             shared = border.solve(border.gathered(right))
         else:
             shared = _eliminated(lines, border, gram[:, own, other], right[:, own], right[:, other])
-        right = right - np.matvec(gram[:, :, other], border.bends(shared))
+        right = right - np.matvec(gram[:, :, other], border.differences(shared))
         found = border.parted(shared)
     if lines is not None:
         found = lines.parted(lines.solve(right[:, own])) + found
@@ -59,7 +59,7 @@ def solve(
 
 
 def _normal_equations(blocks: Blocks, functions: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Reduce each bend's blocks to its products of functions, and of functions and data."""
+    """Reduce each difference's blocks to its products of functions, and of functions and data."""
     if len(functions) == 1 and len(functions[0]) == 1:  # the same in every line, which is faster
         (shared,) = functions[0]
         products = np.einsum("bk,bl->bkl", shared, shared)
@@ -83,13 +83,13 @@ class _Lines:
         self.root = cholesky_banded(banded, overwrite_ab=True, lower=True, check_finite=False)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """Turn the right-hand sides of the bends into coefficients (lines, functions)."""
+        """Turn the right-hand sides of the differences into coefficients (lines, functions)."""
         gathered = self.terms[0].tie.matrix.T @ right
         flat = cho_solve_banded((self.root, True), gathered.ravel(), check_finite=False)
         return flat.reshape(gathered.shape)
 
     def fitted(self, right: np.ndarray) -> np.ndarray:
-        """Give the bends of that solution."""
+        """Give the differences of that solution."""
         return self.terms[0].tie.matrix @ self.solve(right)
 
     def parted(self, solution: np.ndarray) -> list[np.ndarray]:
@@ -98,14 +98,14 @@ class _Lines:
 
 
 def _banded(gram: np.ndarray, stencil: np.ndarray) -> np.ndarray:
-    """Lay the normal matrix out by its diagonals, given each bend's products of the functions."""
-    bends, count, _ = gram.shape
+    """Lay the normal matrix out by its diagonals, given each row's products of the functions."""
+    differences, count, _ = gram.shape
     reach = len(stencil)
     # Each line's rows of the matrix, by the line that the columns belong to; the last has zeros.
-    rows = np.zeros((bends + reach - 1, count, reach + 1, count))
+    rows = np.zeros((differences + reach - 1, count, reach + 1, count))
     for first, second in combinations_with_replacement(range(reach), 2):
         factor = stencil[first] * stencil[second]
-        rows[first : first + bends, :, second - first] += factor[:, None, None] * gram
+        rows[first : first + differences, :, second - first] += factor[:, None, None] * gram
     rows = rows.reshape(len(rows), count, -1)
     from_diagonal = [rows[:, k, k : k + reach * count] for k in range(count)]
     return np.stack(from_diagonal, axis=1).reshape(-1, reach * count).T
@@ -116,7 +116,7 @@ class _Border:
 
     def __init__(self, terms: list[Term], gram: np.ndarray) -> None:
         self.terms = terms
-        bends, count, _ = gram.shape
+        differences, count, _ = gram.shape
         starts = np.cumsum([0, *(len(term.orders) for term in terms)])
         parts = [
             sparse.kron(term.tie.matrix, sparse.eye_array(count, len(term.orders), k=-start))
@@ -124,7 +124,7 @@ class _Border:
         ]
         self.design = sparse.hstack(parts, format="csr")
         prior = [np.tile(1 / term.variance[term.orders], term.tie.units) for term in terms]
-        grams = sparse.bsr_array((gram, np.arange(bends), np.arange(bends + 1))).tocsr()
+        grams = sparse.bsr_array((gram, np.arange(differences), np.arange(differences + 1))).tocsr()
         data = self.design.T @ (grams @ self.design)
         self.matrix = (data + sparse.diags_array(np.concatenate(prior))).tocsc()
         self.solve = splu(self.matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0).solve
@@ -133,7 +133,7 @@ class _Border:
     def gathered(self, right: np.ndarray) -> np.ndarray:
         return self.design.T @ right.ravel()
 
-    def bends(self, solution: np.ndarray) -> np.ndarray:
+    def differences(self, solution: np.ndarray) -> np.ndarray:
         return (self.design @ solution).reshape(-1, self.count)
 
     def parted(self, solution: np.ndarray) -> list[np.ndarray]:
@@ -151,7 +151,7 @@ def _eliminated(
         return border.gathered(np.vecmat(lines.fitted(right), cross))
 
     def complement(solution: np.ndarray) -> np.ndarray:
-        return border.matrix @ solution - taken(np.matvec(cross, border.bends(solution)))
+        return border.matrix @ solution - taken(np.matvec(cross, border.differences(solution)))
 
     return _conjugate_gradients(complement, border.gathered(other) - taken(own), border.solve)
 
@@ -177,7 +177,7 @@ def _conjugate_gradients(matrix: Operator, right: np.ndarray, rough: Operator) -
 
 
 class Fitted(NamedTuple):
-    """A term, with its coefficients (units, orders) in the unit of the bends."""
+    """A term, with its coefficients (units, orders) in the unit of the differences."""
 
     term: Term
     coefficients: np.ndarray
@@ -191,13 +191,13 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Observed:
-    """Bends with their weights.
+    """Differences with their weights.
 
     Attributes:
         cells: The radiance (lines, cells), or zero.
-        radiance: Its mean over each bend's three lines. Neither noise nor stripes in the bend are
-            related to that mean, so it can be a regressor.
-        bends: The bends.
+        radiance: Its mean over each difference's three lines. Neither noise nor stripes in the
+            difference are related to that mean, so it can be a regressor.
+        differences: The differences.
         weight: The inverse variance of each.
         basis: The functions.
         resolution: The rms radiance of the faintest stripes that the cells can show truly.
@@ -206,7 +206,7 @@ class Observed:
 
     cells: np.ndarray
     radiance: np.ndarray
-    bends: Bends
+    differences: Differences
     weight: np.ndarray
     basis: Basis
     resolution: float
@@ -215,20 +215,20 @@ class Observed:
 
     @classmethod
     def of(
-        cls, cells: np.ndarray, bends: Bends, weight: np.ndarray, resolution: float
+        cls, cells: np.ndarray, differences: Differences, weight: np.ndarray, resolution: float
     ) -> "Observed":
-        """Take over the cells of the lines that have the ``bends``, of which some have weight."""
+        """Take over the cells behind the ``differences``, of which some have weight."""
         np.copyto(cells, 0, where=np.isnan(cells))
         radiance = cells[:-2] + cells[1:-1]
         radiance += cells[2:]
         radiance /= 3
-        basis = Basis.of(radiance, weight, bends.columns)
-        return cls(cells, radiance, bends, weight, basis, resolution)
+        basis = Basis.of(radiance, weight, differences.columns)
+        return cls(cells, radiance, differences, weight, basis, resolution)
 
     @cached_property
     def blocks(self) -> Blocks:
-        """The bends in blocks."""
-        return self.bends.blocks(self.weight).weighted(self.kept)
+        """The differences in blocks."""
+        return self.differences.blocks(self.weight).weighted(self.kept)
 
     def keeping(self, kept: np.ndarray) -> "Observed":
         """Drop further blocks."""
@@ -241,13 +241,15 @@ class Observed:
         for shape in mixture.keys() - self._responses.keys():
             values = self.basis.response(shape, self.radiance)
             if shape is not Shape.OFFSET:
-                values = ratio(self.bends.block_sums(self.weight * values), self.blocks.weight)
+                values = ratio(
+                    self.differences.block_sums(self.weight * values), self.blocks.weight
+                )
             self._responses[shape] = values
         return np.asarray(sum(share * self._responses[shape] for shape, share in mixture.items()))
 
     def rms(self, term: Term) -> float:
         """Give the size of a term's stripes over the whole image, in radiance."""
-        return term.rms * self.level(term.response) * self.bends.unit
+        return term.rms * self.level(term.response) * self.differences.unit
 
     def level(self, mixture: Mixture) -> float:
         """Give the rms of a response over the whole image."""
@@ -259,7 +261,7 @@ class Observed:
         return self.basis.cosines(self.blocks.columns, count)
 
     def functions(self, term: Term) -> np.ndarray:
-        """Give a term's functions (bends, blocks, orders)."""
+        """Give a term's functions (differences, blocks, orders)."""
         cosines = self.cosines(len(term.variance))[:, term.orders]
         return self.response(term.response)[..., None] * cosines
 
@@ -281,37 +283,38 @@ class Observed:
             return self.blocks
         mean = self.blocks.mean.copy()
         for fit in fits:
-            bends = fit.term.tie.matrix @ fit.coefficients
-            mean -= self._along(bends, fit.term, self.blocks.columns) * self.response(
+            differences = fit.term.tie.matrix @ fit.coefficients
+            mean -= self._along(differences, fit.term, self.blocks.columns) * self.response(
                 fit.term.response
             )
         return replace(self.blocks, mean=mean * (self.blocks.weight > 0))
 
-    def bends_of(self, fits: Sequence[Fitted]) -> np.ndarray:
-        """Give the bends that some terms make in the cells."""
+    def differences_of(self, fits: Sequence[Fitted]) -> np.ndarray:
+        """Give the differences that some terms make in the cells."""
         stripes = np.zeros(self.cells.shape, np.float32)
         for term, coefficients in fits:
-            by_unit = self._along(coefficients, term, self.bends.columns)
+            by_unit = self._along(coefficients, term, self.differences.columns)
             along = by_unit[term.tie.unit]
             if (strays := term.tie.strays) is not None:
                 along[strays.lines] = np.take_along_axis(by_unit, strays.detector, axis=0)
             stripes += along * self.basis.mixed(term.response, self.cells)
-        return self.bends.made_by(stripes)
+        return self.differences.made_by(stripes)
 
     def linearised(
-        self, bends: Bends, weight: np.ndarray, fits: Sequence[Fitted], made: np.ndarray
+        self, differences: Differences, weight: np.ndarray, fits: Sequence[Fitted], made: np.ndarray
     ) -> "Observed":
-        """Take new bends and weights, less what the solver misses of what ``fits`` have ``made``.
+        """Take new data, less what the solver misses of what ``fits`` have ``made``.
 
-        The solver takes the three lines of a bend to have one radiance, and each to have one unit.
+        The solver takes the three lines of a difference to have one radiance, and each to have one
+        unit.
         """
         if all(term.response.keys() == {Shape.OFFSET} and not term.tie.strays for term, _ in fits):
-            return replace(self, bends=bends, weight=weight)
+            return replace(self, differences=differences, weight=weight)
         missed = made.copy()
         for term, coefficients in fits:
-            along = self._along(term.tie.matrix @ coefficients, term, self.bends.columns)
+            along = self._along(term.tie.matrix @ coefficients, term, self.differences.columns)
             missed -= along * self.basis.mixed(term.response, self.radiance)
-        return replace(self, bends=bends.without(missed), weight=weight)
+        return replace(self, differences=differences.without(missed), weight=weight)
 
     def _along(self, coefficients: np.ndarray, term: Term, columns: np.ndarray) -> np.ndarray:
         cosines = self.basis.cosines(columns, len(term.variance))[:, term.orders]

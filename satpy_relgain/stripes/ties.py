@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import FLOOR
 from satpy_relgain.stripes.basis import Mixture
 
@@ -78,11 +78,11 @@ class Lines(NamedTuple):
         starts[known] = np.diff(order, prepend=0) <= 0
         return np.cumsum(starts)
 
-    def bends(self, alive: np.ndarray) -> Bends:
+    def differences(self, alive: np.ndarray) -> Differences:
         """Difference the lines that are ``alive``. The nearer a cell, the more it is trusted."""
         chosen = slice(None) if alive.all() else alive
         trust = None if self.beside is None else 1 + FLOOR - 2 * np.abs(self.beside[chosen])
-        return Bends.of(self.cells[chosen], self.heights[chosen], self.columns, trust)
+        return Differences.of(self.cells[chosen], self.heights[chosen], self.columns, trust)
 
 
 class Kind(StrEnum):
@@ -100,7 +100,7 @@ class Tie:
     Attributes:
         kind: What a unit is.
         unit: The unit of each line that is fitted, or ``NOBODY``.
-        stencil: The factors (3, bends) by which three lines make a bend.
+        stencil: The factors (3, differences) by which three lines make a difference.
         strays: The lines whose cells belong to units near their own. The solver takes each line
             to have one unit, and what it misses is taken out of the data.
 
@@ -124,13 +124,13 @@ class Tie:
         return int(self.strays.detector.max(initial=last) if self.strays else last) + 1
 
     @property
-    def bent(self) -> np.ndarray:
-        """The bends that the coefficients enter."""
+    def entered(self) -> np.ndarray:
+        """The differences that the coefficients enter."""
         return np.diff(self.matrix.indptr) > 0
 
     @property
     def exact(self) -> np.ndarray:
-        """The bends whose middle line is no stray."""
+        """The differences whose middle line is no stray."""
         is_exact = np.ones(len(self.unit), bool)
         if self.strays is not None:
             is_exact[self.strays.lines] = False
@@ -143,17 +143,20 @@ class Tie:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The bends (bends, units) that a coefficient of one makes."""
+        """The second differences (rows, units) that a coefficient of one makes."""
         units = np.stack([self.unit[:-2], self.unit[1:-1], self.unit[2:]])
-        bends = np.broadcast_to(np.arange(units.shape[1]), units.shape)
+        differences = np.broadcast_to(np.arange(units.shape[1]), units.shape)
         is_one_unit = (units == units[0]).all(axis=0)
         used = (units != NOBODY).all(axis=0) & ~is_one_unit
-        entries = self.stencil[:, used].ravel(), (bends[:, used].ravel(), units[:, used].ravel())
+        entries = (
+            self.stencil[:, used].ravel(),
+            (differences[:, used].ravel(), units[:, used].ravel()),
+        )
         return sparse.csr_array(entries, (units.shape[1], self.units), dtype=float)
 
 
 class _Scenery(Tie):
-    """One unit that enters every bend alike, as the scene's own mean curvature does."""
+    """One unit that enters every difference alike, as the scene's own mean curvature does."""
 
     @property
     def units(self) -> int:
@@ -162,7 +165,7 @@ class _Scenery(Tie):
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The bends (bends, 1) that a coefficient of one makes."""
+        """The second differences (rows, 1) that a coefficient of one makes."""
         return sparse.csr_array(np.ones((self.stencil.shape[1], 1)))
 
 

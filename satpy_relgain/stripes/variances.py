@@ -13,7 +13,7 @@ from scipy import ndimage, sparse, special
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
-from satpy_relgain.core.bends import STRIPE_GAIN, Blocks, three_cells
+from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, three_cells
 from satpy_relgain.core.numerics import (
     CHANCE,
     FLOOR,
@@ -34,7 +34,7 @@ from satpy_relgain.core.shrinkage import chance_excess
 from satpy_relgain.stripes.ties import NOBODY, Tie
 
 SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
-WEATHER_REACH = 96  # pixels along the scan, beyond which the bends of weather are unrelated
+WEATHER_REACH = 96  # pixels along the scan, beyond which the differences of weather are unrelated
 _VOTES_SHARED_BY = 924 / 400  # neighbouring votes that count as one, as they share their cells
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _GAIN_SHARES = 0.0, 0.5, 1.0
@@ -42,7 +42,7 @@ _GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
 _SLOW_LINES = 6
 
 STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
-_LEEWAY = 1.5  # times the usual wander, as some lines have more
+_LEEWAY = 1.5  # times the usual drift, as some lines have more
 _TRAIL_SHARE = 0.27  # of a line; the window that finds trails of a fifth to a third of it
 
 
@@ -72,7 +72,7 @@ def stripes_show(blocks: Blocks) -> bool:
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
-    # Neighbouring bends of stripes have a correlation under -0.5, and those of scenery near 1.
+    # From line to line, the scores of stripes have a correlation under -0.5, and scenery's near 1.
     is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < -MINOR * votes.sum()
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
 
@@ -191,7 +191,7 @@ def _medians(values: np.ndarray, label: np.ndarray) -> np.ndarray:
 def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     """Find the variance of each cosine's coefficient that comes back in every line of a unit.
 
-    Each bend gives an estimate of its own. An analysis of variance compares how these scatter
+    Each difference gives an estimate of its own. An analysis of variance compares how these scatter
     between the units with how they scatter within each, and an F test keeps what stands out.
     """
     score = (blocks.weight * blocks.mean) @ cosines
@@ -228,8 +228,8 @@ def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
     Each row of blocks is fitted with a multiple of 1 - s + s * brightness, and the share s that
     explains most is chosen.
     """
-    wander = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
-    weight = blocks.weight / (1 + wander * blocks.weight)
+    drift = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
+    weight = blocks.weight / (1 + drift * blocks.weight)
     explained = []
     for share in _GAIN_SHARES:
         shape = 1 - share + share * brightness
@@ -243,7 +243,7 @@ def slow_noise(residual: Blocks) -> float:
     """Measure the slow power of what a fit leaves, relative to what the weights say.
 
     That decides how broad a stripe can be told from weather. Sensor noise, and tilted lines that
-    pass between the cells, scatter the bends a great deal, but hardly at the slow end.
+    pass between the cells, scatter the differences a great deal, but hardly at the slow end.
     """
     root = np.sqrt(residual.weight)
     score = residual.mean * root
@@ -256,35 +256,35 @@ def slow_noise(residual: Blocks) -> float:
 
 
 class Usual(NamedTuple):
-    """The standard deviations (bends, 1) that stripes have: of a line's median, and about it."""
+    """The standard deviations (rows, 1) that stripes have: of a line's median, and about it."""
 
     level: np.ndarray
-    wander: np.ndarray
+    drift: np.ndarray
 
     @classmethod
     def of(cls, blocks: Blocks, at_seam: np.ndarray) -> "Usual":
         """Measure them robustly. Seams are judged among seams."""
         median = blocks.quartiles.median
         deviation = (blocks.mean - median[:, None]) * (blocks.weight > 0)
-        level, wander = np.zeros((2, len(median), 1), np.float32)
+        level, drift = np.zeros((2, len(median), 1), np.float32)
         for rows in (at_seam, ~at_seam):
             level[rows] = robust_sigma(median[rows])
-            wander[rows] = robust_sigma(deviation[rows])
-        return cls(level, wander)
+            drift[rows] = robust_sigma(deviation[rows])
+        return cls(level, drift)
 
     def of_rows(self, rows: np.ndarray) -> "Usual":
         """Take some rows."""
-        return Usual(self.level[rows], self.wander[rows])
+        return Usual(self.level[rows], self.drift[rows])
 
 
 def ordinary(blocks: Blocks, at_seam: np.ndarray) -> np.ndarray:
     """Mark the blocks that stripes and noise can explain.
 
     A line is expected at its median, unless that is beyond the strongest stripes. A block may stray
-    from there by its noise, and by as much as lines usually wander.
+    from there by its noise, and by as much as lines usually drift.
 
-    The bends are smoothed across the scan first, because scenery is wider than a line. With an
-    outlier go the blocks and the bends beside it.
+    The differences are smoothed across the scan first, because scenery is wider than a line. With
+    an outlier go the blocks and the differences beside it.
     """
     smooth = ndimage.correlate1d(blocks.mean, [0.5, 1, 0.5], axis=0, mode="constant")
     blocks = Blocks(smooth, blocks.weight, blocks.columns)
@@ -292,7 +292,7 @@ def ordinary(blocks: Blocks, at_seam: np.ndarray) -> np.ndarray:
     median = blocks.quartiles.median[:, None]
 
     expected = np.clip(median, -STRONGEST * usual.level, STRONGEST * usual.level)
-    weight = blocks.weight / (1 + (_LEEWAY * usual.wander) ** 2 * blocks.weight)
+    weight = blocks.weight / (1 + (_LEEWAY * usual.drift) ** 2 * blocks.weight)
     stray = three_cells((blocks.mean - expected) ** 2 * weight > SIGNIFICANT**2)
     stray |= _trails(Blocks(blocks.mean, weight, blocks.columns))
     return ~ndimage.maximum_filter1d(stray, 3, axis=0)
@@ -314,11 +314,11 @@ def _trails(blocks: Blocks) -> np.ndarray:
     total = blocks.line_weight[:, None]
     centred = blocks.mean - ratio(np.vecdot(blocks.weight, blocks.mean)[:, None], total)
     weighted = blocks.weight * centred
-    inside, pull = (
+    inside, score = (
         ndimage.correlate1d(values, np.ones(window), axis=1, mode="constant")
         for values in (blocks.weight, weighted)
     )
-    squares = ratio(pull**2 * total, inside * (total - inside))
+    squares = ratio(score**2 * total, inside * (total - inside))
     by_chance = beyond_chance(typical(blocks.count), LIKELY) * MAD_TO_SIGMA
     least = np.maximum(by_chance**2 * typical(squares), np.vecdot(weighted, centred) / 2)
     is_trail = (squares == squares.max(axis=1, keepdims=True)) & (squares > least[:, None])

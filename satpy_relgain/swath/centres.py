@@ -35,9 +35,9 @@ from satpy_relgain.swath.matching import (
     match_each_other,
     peak,
 )
-from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
-_DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's strength, on its shift, slope and bow
+_DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's information, on its shift, slope and bow
 _NEGLIGIBLE = 0.002  # rows rms
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
@@ -52,39 +52,41 @@ class Refined(NamedTuple):
     precision: np.ndarray
 
 
-def refine(bends: SwathBends, shifts: np.ndarray, templates: np.ndarray) -> Refined:
-    """Take one Gauss-Newton step, for ``bends`` that are measured from the lines ``shifts``.
+def refine(differences: SwathDifferences, shifts: np.ndarray, templates: np.ndarray) -> Refined:
+    """Take one Gauss-Newton step, for ``differences`` that are measured from the lines ``shifts``.
 
     If a line truly lies higher by e(x), then with the swath's template T at the distance u:
 
-        bend = T(u) - e(x) * T'(u)
+        difference = T(u) - e(x) * T'(u)
 
     The precision is scaled by how far the stretches of the scan scatter about the fitted e(x).
     """
-    expected, slope = _interpolated(bends, templates)
-    surplus = np.subtract(expected, bends.value, out=expected)
-    weighted = bends.weight * slope
-    pull, strength = bends.by_cell((weighted, surplus), (weighted, slope))
+    expected, slope = _interpolated(differences, templates)
+    surplus = np.subtract(expected, differences.value, out=expected)
+    weighted = differences.weight * slope
+    score, information = differences.by_cell((weighted, surplus), (weighted, slope))
 
-    normal = np.einsum("sc,ci,cj->sij", strength, bends.terms, bends.terms)
-    damping = strength.sum(axis=1)[:, None, None] * _DAMPING + TINY * np.eye(LINE_TERMS)
-    right = (pull @ bends.terms)[..., None]
+    normal = np.einsum("sc,ci,cj->sij", information, differences.terms, differences.terms)
+    damping = information.sum(axis=1)[:, None, None] * _DAMPING + TINY * np.eye(LINE_TERMS)
+    right = (score @ differences.terms)[..., None]
     step = np.linalg.solve(normal + damping, right)[..., 0]
-    left = pull - strength * (step @ bends.terms.T)
-    scatter = _scatter(left, strength, bends.stretch)
+    left = score - information * (step @ differences.terms.T)
+    scatter = _scatter(left, information, differences.stretch)
     step = np.clip(step, -SMOOTHING, SMOOTHING)  # a linear step is no good beyond
     return Refined(shifts + step, normal / scatter[:, None, None])
 
 
-def _interpolated(bends: SwathBends, templates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give T(u) and T'(u) at each bend."""
+def _interpolated(
+    differences: SwathDifferences, templates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give T(u) and T'(u) at each difference."""
     samples = templates.shape[1]
-    position = bends.distance * np.float32(SAMPLES_PER_ROW)
-    position += bends.reach
+    position = differences.distance * np.float32(SAMPLES_PER_ROW)
+    position += differences.reach
     np.clip(position, 0, samples - 1, out=position)
     whole = np.floor(position)
     position -= whole
-    place = bends.spread(np.arange(bends.swaths)[:, None] * samples)
+    place = differences.spread(np.arange(differences.swaths)[:, None] * samples)
     np.add(place, whole, out=place, casting="unsafe", dtype=np.intp)
 
     templates = templates.astype(np.float32)
@@ -96,12 +98,12 @@ def _interpolated(bends: SwathBends, templates: np.ndarray) -> tuple[np.ndarray,
     return position, rise
 
 
-def _scatter(left: np.ndarray, strength: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """Measure each swath's variance for a unit of strength, from the pull that is ``left``."""
+def _scatter(left: np.ndarray, information: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """Measure each swath's variance for a unit of information, from the score that is ``left``."""
     members = np.eye(stretch.max() + 1)[stretch]
-    left, strength = left @ members, strength @ members
-    squares = ratio(left**2, strength).sum(axis=1)
-    freedom = np.maximum(np.count_nonzero(strength, axis=1) - LINE_TERMS, 0)
+    left, information = left @ members, information @ members
+    squares = ratio(left**2, information).sum(axis=1)
+    freedom = np.maximum(np.count_nonzero(information, axis=1) - LINE_TERMS, 0)
     pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
     return (squares + LINE_TERMS * pooled) / (freedom + LINE_TERMS)
 
@@ -120,7 +122,7 @@ def with_shift_error(refined: Refined, sigma: np.ndarray) -> Refined:
 
 
 def shrunk(refined: Refined, placed: np.ndarray, *, free_shift: bool) -> np.ndarray:
-    """Pull each line toward the mean of all, by as much as its error exceeds their true spread.
+    """Shrink each line toward the mean of all, by as much as its error exceeds their true spread.
 
         line = mean + (P + diag(1 / spread))**-1 P (measured - mean)
 
@@ -166,14 +168,14 @@ class Sloped(NamedTuple):
     profiles: Profile
 
     @classmethod
-    def of(cls, bends: SwathBends, seams: Seams) -> "Sloped":
+    def of(cls, differences: SwathDifferences, seams: Seams) -> "Sloped":
         """Search the slopes."""
-        search = SlopeSearch.of(bends, seams.spacing)
+        search = SlopeSearch.of(differences, seams.spacing)
         slopes, clear = search.by_power()
         shifts = np.zeros((len(slopes), LINE_TERMS))
         if clear.any():
             shifts[:, _SLOPE] = np.where(clear, slopes, np.median(slopes[clear]))
-        return cls(search, shifts, clear, bends.moved(shifts).profiles.smoothed(SMOOTHING))
+        return cls(search, shifts, clear, differences.moved(shifts).profiles.smoothed(SMOOTHING))
 
 
 class Placed(NamedTuple):
@@ -184,21 +186,21 @@ class Placed(NamedTuple):
     sure: np.ndarray
 
 
-def find_centres(bends: SwathBends, seams: Seams) -> Seams:
+def find_centres(differences: SwathDifferences, seams: Seams) -> Seams:
     """Place the lines of a scene by its own stripes."""
-    sloped = Sloped.of(bends, seams)
+    sloped = Sloped.of(differences, seams)
     if sloped.clear.sum() < 2:
         return seams
-    lined_up = _direction_templates(sloped.profiles, sloped.clear, seams.parity)
-    if lined_up is None:
+    registration = _direction_templates(sloped.profiles, sloped.clear, seams.parity)
+    if registration is None:
         # The stripes do not repeat. Their slopes still serve the transient stage.
         sloping = rms(sloped.shifts[sloped.clear, _SLOPE]) > _EVEN
         return replace(seams, shifts=sloped.shifts) if sloping else seams
-    templates, direction = lined_up
-    placed = place_lines(bends, sloped, templates[direction])
+    templates, direction = registration
+    placed = place_lines(differences, sloped, templates[direction])
     own_templates = partial(_mean_of_direction, placed.sure, direction)
-    seams = polish(bends, seams, placed, own_templates, free_shift=True)
-    return _on_whole_bins(bends, seams, direction)
+    seams = polish(differences, seams, placed, own_templates, free_shift=True)
+    return _on_whole_bins(differences, seams, direction)
 
 
 def _direction_templates(
@@ -233,24 +235,24 @@ def _direction_templates(
 def _mean_of_direction(
     chosen: np.ndarray,
     direction: np.ndarray,
-    bends: SwathBends,
+    differences: SwathDifferences,
     smoothing: float = 1 / SAMPLES_PER_ROW,
 ) -> np.ndarray:
     """Give each swath the mean profile of the ``chosen`` swaths of its direction."""
     means = []
     for index in range(direction.max() + 1):
-        total = bends.profiles[chosen & (direction == index)].total()
+        total = differences.profiles[chosen & (direction == index)].total()
         means.append(total.smoothed(smoothing).mean())
     return np.stack(means)[direction]
 
 
-def place_lines(bends: SwathBends, sloped: Sloped, templates: np.ndarray) -> Placed:
+def place_lines(differences: SwathDifferences, sloped: Sloped, templates: np.ndarray) -> Placed:
     """Shift each line to match its template, which also chooses the slopes that were not clear."""
     shifts, profiles = sloped.shifts.copy(), sloped.profiles
     unclear = ~sloped.clear & profiles.weight.any(axis=1)
     if unclear.any():
         shifts[unclear, _SLOPE] = sloped.search.by_template(templates, unclear)
-        profiles = bends.moved(shifts).profiles.smoothed(SMOOTHING)
+        profiles = differences.moved(shifts).profiles.smoothed(SMOOTHING)
     found = match(profiles, templates)
     shifts[:, _SHIFT] = found.shift
     # A match needs more if its slope was chosen for it too.
@@ -259,19 +261,19 @@ def place_lines(bends: SwathBends, sloped: Sloped, templates: np.ndarray) -> Pla
 
 
 def polish(
-    bends: SwathBends,
+    differences: SwathDifferences,
     seams: Seams,
     placed: Placed,
-    templates: Callable[[SwathBends], np.ndarray],
+    templates: Callable[[SwathDifferences], np.ndarray],
     *,
     free_shift: bool,
 ) -> Seams:
-    """Refine the sure lines against the ``templates`` that go with the bends as they lie."""
+    """Refine the sure lines against the ``templates`` that go with the differences as they lie."""
     shifts, sure = placed.shifts, placed.sure
     if not sure.any():
         return seams
     for _ in range(PASSES):
-        moved = bends.moved(shifts)
+        moved = differences.moved(shifts)
         refined = refine(moved, shifts, templates(moved))
         change = np.abs(refined.shifts - shifts)[sure]
         shifts = refined.shifts
@@ -293,16 +295,16 @@ def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
     return np.sqrt(noise_to_signal / spacing) / (2 * np.pi * NYQUIST)
 
 
-def _on_whole_bins(bends: SwathBends, seams: Seams, direction: np.ndarray) -> Seams:
+def _on_whole_bins(differences: SwathDifferences, seams: Seams, direction: np.ndarray) -> Seams:
     """Put the sharpest stripe in the middle of a bin, so that fits differ by whole bins."""
     if np.abs(seams.shifts[seams.placed, _SHIFT]).max() < _EVEN:
         return seams
-    moved = bends.moved(seams.shifts)
+    moved = differences.moved(seams.shifts)
     sharpness = np.abs(_mean_of_direction(seams.placed, direction, moved, SMOOTHING))
-    distance = np.arange(-bends.reach, bends.reach + 1) / SAMPLES_PER_ROW
+    distance = np.arange(-differences.reach, differences.reach + 1) / SAMPLES_PER_ROW
     core = np.abs(distance) < MINOR * seams.spacing
     sharpest = peak(sharpness, np.argmax(sharpness * core, axis=1))
-    rows = (sharpest - bends.reach) / SAMPLES_PER_ROW
+    rows = (sharpest - differences.reach) / SAMPLES_PER_ROW
     shifts = seams.shifts.copy()
     shifts[:, _SHIFT] += rows - np.rint(rows * BINS_PER_ROW) / BINS_PER_ROW
     return replace(seams, shifts=shifts)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from satpy_relgain.core.bends import LONGEST_BRIDGE
 from satpy_relgain.core.checks import Reason
+from satpy_relgain.core.differences import LONGEST_BRIDGE
 from satpy_relgain.core.numerics import ratio, typical_size
 from satpy_relgain.layout.cells import CELL
 from satpy_relgain.layout.plan import Response, Tile
@@ -62,14 +62,14 @@ class SwathStripes:
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Interpolate across the scan, in the nearest cell."""
-        band = tile.band
+        strip = tile.strip
         lines, cells = _PHASES * self.extent.per_phase, len(self.stripes.columns)
         cell = self.stripes.cell_of(tile.columns)
-        position = (self.extent.reach - band.centre) * _PHASES  # of the band's lowest row
+        position = (self.extent.reach - strip.centre) * _PHASES  # of the strip's lowest row
         line = np.floor(position)
-        first_line = (band.swath - self.extent.first) * (lines * cells) + cell.astype(np.int32)
-        place, start, share = band.pick(line.astype(np.int32), first_line, position - line)
-        place += band.height * _PHASES
+        first_line = (strip.swath - self.extent.first) * (lines * cells) + cell.astype(np.int32)
+        place, start, share = strip.pick(line.astype(np.int32), first_line, position - line)
+        place += strip.height * _PHASES
         np.clip(place, 0, lines - 2, out=place)
         place *= cells
         place += start
@@ -162,7 +162,7 @@ def _usual_detectors(strays: Strays, known: np.ndarray) -> np.ndarray:
 
 
 def _labels(extent: _Extent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give each line its height, detector and place. No bend joins two sets of lines."""
+    """Give each line its height, detector and place. No difference joins two sets of lines."""
     index = np.arange(extent.swaths * extent.per_swath)
     swath, line = np.divmod(index, extent.per_swath)
     at_seam = line - _PHASES * extent.per_phase

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 from satpy_relgain.core.numerics import PASSES, ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
 from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
-from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathBends
+from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
 _COARSE = SAMPLES_PER_ROW // BINS_PER_ROW  # samples of the distance that count as one
 _STEEPEST = 0.17  # swath spacings by which a line may be off at the edge of the image
@@ -43,9 +43,11 @@ class SlopeSearch:
     length: int
 
     @classmethod
-    def of(cls, bends: SwathBends, spacing: float) -> "SlopeSearch":
+    def of(cls, differences: SwathDifferences, spacing: float) -> "SlopeSearch":
         """Transform each stretch's profile, and add the stretches up."""
-        (weighted,) = bends.by_sample(bends.stretch, _COARSE, (bends.weight, bends.value))
+        (weighted,) = differences.by_sample(
+            differences.stretch, _COARSE, (differences.weight, differences.value)
+        )
         length = fft.next_fast_len(weighted.shape[-1], real=True)
         highest = min(NYQUIST, _MOST_CYCLES / spacing)
         frequency = fft.rfftfreq(length, _COARSE / SAMPLES_PER_ROW)
@@ -55,8 +57,10 @@ class SlopeSearch:
         step = 1 / (_SLOPES_PER_CYCLE * highest)
         count = int(_STEEPEST * spacing / step) + 2
         slopes = step * np.arange(-count, count + 1)
-        cell_position = bends.terms[:, 1]
-        position = np.bincount(bends.stretch, cell_position) / np.bincount(bends.stretch)
+        cell_position = differences.terms[:, 1]
+        position = np.bincount(differences.stretch, cell_position) / np.bincount(
+            differences.stretch
+        )
         turns = _turns(
             frequency[1] if len(frequency) > 1 else 0.0, len(frequency), position, slopes
         )
@@ -178,15 +182,15 @@ def lowered(profiles: Profile, rows: np.ndarray) -> Profile:
 
 
 def match_each_other(profiles: Profile) -> Match | None:
-    """Line profiles up with the strongest, then with the sum of the others. None if most fail."""
-    strength = profiles.weight.sum(axis=1)
-    if len(strength) == 1:
+    """Register profiles with the strongest, then with the sum of the others. None if most fail."""
+    information = profiles.weight.sum(axis=1)
+    if len(information) == 1:
         return Match(shift=np.zeros(1), correlation=np.ones(1), evidence=np.zeros(1))
-    strongest = np.argmax(strength * _independent_values(profiles))
+    strongest = np.argmax(information * _independent_values(profiles))
     found = match(profiles, profiles[[strongest]].mean())
     for _ in range(PASSES):
         aligned = lowered(profiles, found.shift)
-        say = found.correlation**2 / np.sqrt(strength)
+        say = found.correlation**2 / np.sqrt(information)
         weight = aligned.weight * say[:, None]
         weighted = aligned.weighted * say[:, None]
         others = Profile(weight.sum(axis=0) - weight, weighted.sum(axis=0) - weighted)
@@ -195,5 +199,5 @@ def match_each_other(profiles: Profile) -> Match | None:
         # Each moves toward the others, and they toward it, so it goes only its share of the way.
         back = earlier - found.shift
         back *= np.abs(back) < 1  # within a row
-        found = found._replace(shift=found.shift + back / len(strength))
+        found = found._replace(shift=found.shift + back / len(information))
     return found if np.median(found.evidence) > CONFIDENT else None

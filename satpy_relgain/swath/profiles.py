@@ -1,4 +1,4 @@
-"""The stripes of a rectified image, as each swath's bends against the distance from its line."""
+"""Each swath's stripes, as second differences against the distance from its centre line."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
-from satpy_relgain.core.bends import Bends
+from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import FLOOR, TINY, add_up
 from satpy_relgain.layout.cells import CELL, cell_centres, cell_starts
 from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
@@ -16,7 +16,7 @@ from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
 SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
-_LARGEST = 100.0  # typical bends; larger ones are dead detectors
+_LARGEST = 100.0  # typical differences; larger ones are dead detectors
 
 
 class SwathCells(NamedTuple):
@@ -54,7 +54,7 @@ class SwathCells(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    """Sums of the weight and the weighted bends, with samples of the distance as the last axis."""
+    """Sums of the weight and the weighted differences. The last axis samples the distance."""
 
     weight: np.ndarray
     weighted: np.ndarray
@@ -71,7 +71,7 @@ class Profile:
         return Profile(blurred(self.weight, rows), blurred(self.weighted, rows))
 
     def mean(self) -> np.ndarray:
-        """Give the mean bend, which fades to zero where there is next to no weight."""
+        """Give the mean difference, which fades to zero where there is next to no weight."""
         floor = FLOOR * self.weight.max(axis=-1, keepdims=True) + TINY
         return self.weighted / np.maximum(self.weight, floor)
 
@@ -82,14 +82,14 @@ def blurred(samples: np.ndarray, rows: float) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class SwathBends:
-    """The usable bends of a rectified image, relative to the radiance, as flat arrays.
+class SwathDifferences:
+    """The usable differences of a rectified image, relative to the radiance, as flat arrays.
 
     Attributes:
-        value: The bend.
+        value: The difference.
         weight: Its inverse variance.
         distance: Its rows from the centre line.
-        slot: ``swath * cells + cell``, with swaths counted as in the seams.
+        bin_index: ``swath * cells + cell``, with swaths counted as in the seams.
         terms: The Legendre polynomials (cells, ``LINE_TERMS``) at each cell.
         stretch: The stretch of the scan that each cell belongs to.
         swaths: The number of swaths.
@@ -99,48 +99,49 @@ class SwathBends:
     value: np.ndarray
     weight: np.ndarray
     distance: np.ndarray
-    slot: np.ndarray
+    bin_index: np.ndarray
     terms: np.ndarray
     stretch: np.ndarray
     swaths: int
     reach: int
 
     @classmethod
-    def of(cls, cells: np.ndarray, seams: Seams) -> "SwathBends | None":
+    def of(cls, cells: np.ndarray, seams: Seams) -> "SwathDifferences | None":
         """Difference an image's screened cells, or return None if they show nothing."""
         alive = np.asarray((cells > 0).any(axis=1))
         if alive.sum() < 3 or cells.shape[1] < 2:
             return None
         cells, heights, columns, swath, distance = SwathCells.of(cells, seams, alive)
-        bends = Bends.of(cells, heights, columns)
-        weight = bends.outside_weights()  # a strong stripe on a tilted line would weigh itself down
+        differences = Differences.of(cells, heights, columns)
+        # A strong stripe on a tilted line would weigh itself down.
+        weight = differences.outside_weights()
         usable = (weight > 0) & (cells[1:-1] > 0)
         usable &= swath[2:] == swath[:-2]
-        usable &= np.abs(bends.value) < _LARGEST
-        value = bends.value[usable]
+        usable &= np.abs(differences.value) < _LARGEST
+        value = differences.value[usable]
         if not value.any():
             return None
 
-        level = (cells[1:-1][usable] / bends.unit).astype(np.float32, copy=False)
+        level = (cells[1:-1][usable] / differences.unit).astype(np.float32, copy=False)
         value /= level
         weight = weight[usable]
         weight /= 1 + FLOOR * weight
         weight *= np.square(level, out=level)
-        slot = swath[1:-1]
-        slot *= len(columns)
-        slot += np.arange(len(columns), dtype=np.int32) - seams.first * len(columns)
+        bin_index = swath[1:-1]
+        bin_index *= len(columns)
+        bin_index += np.arange(len(columns), dtype=np.int32) - seams.first * len(columns)
         return cls(
             value=value,
             weight=weight,
             distance=distance[1:-1][usable],
-            slot=slot[usable].astype(np.intp),
+            bin_index=bin_index[usable].astype(np.intp),
             terms=legvander(scaled(columns, seams.width), LINE_TERMS - 1),
             stretch=_stretches(len(columns), seams.spacing),
             swaths=len(seams.shifts),
             reach=int(REACH * seams.spacing * SAMPLES_PER_ROW),
         )
 
-    def moved(self, shifts: np.ndarray) -> "SwathBends":
+    def moved(self, shifts: np.ndarray) -> "SwathDifferences":
         """Measure the distances from lines that lie higher by the Legendre series ``shifts``."""
         if not shifts.any():
             return self
@@ -148,13 +149,13 @@ class SwathBends:
         return replace(self, distance=np.subtract(self.distance, rise, out=rise))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each bend its value from an array that broadcasts to (swaths, cells)."""
+        """Give each difference its value from an array that broadcasts to (swaths, cells)."""
         table = np.broadcast_to(values, (self.swaths, len(self.stretch))).ravel()
-        return table.take(self.slot, mode="clip")
+        return table.take(self.bin_index, mode="clip")
 
     def by_cell(self, *products: tuple[np.ndarray, ...]) -> np.ndarray:
         """Sum products of one or two arrays, each by (swath, cell)."""
-        sums = add_up(self.slot, self.swaths * len(self.stretch), *products)
+        sums = add_up(self.bin_index, self.swaths * len(self.stretch), *products)
         return sums.reshape(len(products), self.swaths, -1)
 
     @cached_property

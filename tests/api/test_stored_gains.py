@@ -87,7 +87,7 @@ def test_gains_that_cannot_be_lined_up_are_refused():
     data = striped().assign_coords(y=np.arange(600.0))
     fit = rg.fit_gains(data, detectors=10)
     for other in (data[::2], data.assign_coords(y=data.y + 0.5), striped(rows_per_scan=10)[3:]):
-        with pytest.raises(rg.RelgainError, match="cannot be lined up"):
+        with pytest.raises(rg.RelgainError, match="cannot be registered"):
             rg.destripe(other, detectors=10, coefficients=fit)
 
 

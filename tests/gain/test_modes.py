@@ -10,12 +10,12 @@ from satpy_relgain.gain import solve
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.modes import (
-    PairSteps,
+    PairDifferences,
     Shape,
     Spectrum,
     normal_equations,
     smoothed_noise,
-    solve_steps,
+    solve_differences,
 )
 from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.sums import GainSums
@@ -42,9 +42,11 @@ def test_a_chains_signal_is_that_of_its_fast_modes():
 
 
 def test_the_unit_of_the_weights_changes_nothing():
-    steps = ring(100 * (random_gains(40) - 1), 0.3)
-    scaled = steps._replace(weight=steps.weight / 2**30, weighted=steps.weighted / 2**30)
-    first, second = (solve_steps(own, 40, Shape.RING) for own in (steps, scaled))
+    differences = ring(100 * (random_gains(40) - 1), 0.3)
+    scaled = differences._replace(
+        weight=differences.weight / 2**30, weighted=differences.weighted / 2**30
+    )
+    first, second = (solve_differences(own, 40, Shape.RING) for own in (differences, scaled))
     np.testing.assert_allclose(second.value, first.value, rtol=1e-6)
     np.testing.assert_allclose(second.sigma, first.sigma, rtol=1e-6)
 
@@ -53,8 +55,8 @@ def test_a_long_chain_is_solved_in_windows_that_join():
     values = 100 * (random_gains(1100) - 1)
     places = np.stack([np.arange(1099), np.arange(1, 1100)], axis=1)
     measured = np.diff(values) + np.random.default_rng(0).normal(0, 0.01, (8, 1099))
-    found = solve_steps(
-        PairSteps(places, np.ones(1099), np.ones((8, 1099)), measured), 1100, Shape.CHAIN
+    found = solve_differences(
+        PairDifferences(places, np.ones(1099), np.ones((8, 1099)), measured), 1100, Shape.CHAIN
     )
     assert np.std(np.diff(found.value - values)) < 0.1 * np.std(np.diff(values))
     assert np.isfinite(found.sigma).all()
@@ -63,11 +65,11 @@ def test_a_long_chain_is_solved_in_windows_that_join():
 
 
 def test_a_pair_of_one_group_that_agrees_with_the_fit_has_no_pull():
-    steps = ring(np.array([3.0, -1, 0, -2]), 0.0)
-    weight = steps.weight.copy()
+    differences = ring(np.array([3.0, -1, 0, -2]), 0.0)
+    weight = differences.weight.copy()
     weight[1:, 0] = 0
-    lone = steps._replace(weight=weight, weighted=weight * steps.weighted)
-    assert np.abs(normal_equations(lone, 4, Shape.SMOOTH).pulls).max() < 0.01
+    lone = differences._replace(weight=weight, weighted=weight * differences.weighted)
+    assert np.abs(normal_equations(lone, 4, Shape.SMOOTH).scores).max() < 0.01
 
 
 def test_the_error_of_an_offset_is_in_the_units_of_the_radiance():

@@ -7,7 +7,7 @@ import pytest
 
 from satpy_relgain.core.checks import Code
 from satpy_relgain.gain.accumulate import find_dead, find_noisy, sum_rows
-from satpy_relgain.gain.modes import PairSteps, Shape, normal_equations, solve_steps
+from satpy_relgain.gain.modes import PairDifferences, Shape, normal_equations, solve_differences
 from satpy_relgain.gain.published import row_power, solve_published, with_power
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
@@ -32,40 +32,45 @@ def ring(values, noise, seed=0, groups=30):
     places = np.stack([np.arange(len(values)), np.roll(np.arange(len(values)), -1)], axis=1)
     errors = np.random.default_rng(seed).normal(0, noise, (groups, len(values)))
     measured = np.diff(values[places]).ravel() + errors
-    return PairSteps(places, np.ones(len(values)), np.ones_like(measured), measured)
+    return PairDifferences(places, np.ones(len(values)), np.ones_like(measured), measured)
 
 
 def test_the_normal_equations_give_what_plain_least_squares_does():
     rng = np.random.default_rng(0)
     places = np.array([[0, 1], [1, 2], [2, 3], [3, 0], [0, 2], [1, 3]])
     length = np.array([1.0, 1, 1, 1, 2, 2])
-    weight, steps = rng.uniform(1, 5, (3, 6)), rng.normal(size=(3, 6))
+    weight, differences = rng.uniform(1, 5, (3, 6)), rng.normal(size=(3, 6))
     design = np.column_stack([np.eye(4)[places[:, 1]] - np.eye(4)[places[:, 0]], length])
     root = np.sqrt(weight).ravel()
-    plain = np.linalg.lstsq(np.tile(design, (3, 1)) * root[:, None], steps.ravel() * root)[0][:4]
-    measured = PairSteps(places, length, weight, weight * steps)
+    plain = np.linalg.lstsq(np.tile(design, (3, 1)) * root[:, None], differences.ravel() * root)[0][
+        :4
+    ]
+    measured = PairDifferences(places, length, weight, weight * differences)
     matrix, right, _ = normal_equations(measured, 4, Shape.RING)
     np.testing.assert_allclose(np.linalg.pinv(matrix) @ right, plain - plain.mean(), atol=1e-12)
 
 
 def test_the_stated_error_is_the_true_one_times_the_allowance_for_hidden_scatter():
     values = 100 * (random_gains(40) - 1)
-    found = [solve_steps(ring(values, 0.01, seed), 40, Shape.RING) for seed in range(30)]
+    found = [solve_differences(ring(values, 0.01, seed), 40, Shape.RING) for seed in range(30)]
     true = np.sqrt(np.mean([(fit.value - values) ** 2 for fit in found]))
     assert 1.1 < np.mean([fit.sigma for fit in found]) / true < 1.9
 
 
 def test_noise_alone_gives_no_values():
-    fits = [solve_steps(ring(np.zeros(40), 1.0, seed), 40, Shape.RING) for seed in range(50)]
+    fits = [solve_differences(ring(np.zeros(40), 1.0, seed), 40, Shape.RING) for seed in range(50)]
     assert not np.any([fit.value for fit in fits])
 
 
 def test_noisy_steps_are_damped_and_beat_plain_least_squares():
     values = 100 * (random_gains(200) - 1)
-    steps = ring(values, 1.0)
-    matrix, right, _ = normal_equations(steps, 200, Shape.RING)
+    differences = ring(values, 1.0)
+    matrix, right, _ = normal_equations(differences, 200, Shape.RING)
     plain = np.linalg.pinv(matrix) @ right
-    assert np.std(solve_steps(steps, 200, Shape.RING).value - values) < np.std(plain - values) / 2
+    assert (
+        np.std(solve_differences(differences, 200, Shape.RING).value - values)
+        < np.std(plain - values) / 2
+    )
 
 
 def test_gains_are_recovered_and_get_no_offsets():
@@ -123,11 +128,13 @@ def test_a_detector_with_five_times_the_noise_is_noisy():
 
 def test_a_spike_counts_only_if_nearly_all_groups_have_it():
     values = np.where(np.arange(50) == 20, -0.4, 0.0)
-    steps = ring(values, 1e-4)
-    found = find_spikes(steps.weighted, steps.weight, steps.places, 50)
+    differences = ring(values, 1e-4)
+    found = find_spikes(differences.weighted, differences.weight, differences.places, 50)
     np.testing.assert_allclose(found, values, atol=1e-3)
-    some = np.where(np.arange(30)[:, None] < 18, steps.weighted, ring(0 * values, 1e-4).weighted)
-    assert not find_spikes(some, steps.weight, steps.places, 50).any()
+    some = np.where(
+        np.arange(30)[:, None] < 18, differences.weighted, ring(0 * values, 1e-4).weighted
+    )
+    assert not find_spikes(some, differences.weight, differences.places, 50).any()
 
 
 def test_the_log_ratio_and_the_residual_follow_from_the_papers_variances():

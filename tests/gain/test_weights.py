@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.core.bends import Bends, Blocks, flanks
+from satpy_relgain.core.differences import Blocks, Differences, flanks
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.gain.pairs import pair_weights
 from satpy_relgain.layout.cells import cell_means, cell_starts, screened
@@ -36,8 +36,8 @@ def test_a_small_region_without_scatter_gets_three_times_the_usual_weight_at_mos
 def test_a_small_bright_region_has_three_times_the_usual_sway_on_the_gains_at_most():
     mean = np.broadcast_to(np.linspace(50, 100, 200), SHAPE).copy()
     mean[20:26, 50:60] = 1000
-    sway = weights(1.0, mean) * mean**2
-    assert sway.max() <= 3 * sway[40].max()
+    leverage = weights(1.0, mean) * mean**2
+    assert leverage.max() <= 3 * leverage[40].max()
 
 
 def test_a_pair_without_neighbours_has_no_weight():
@@ -47,11 +47,11 @@ def test_a_pair_without_neighbours_has_no_weight():
     assert not weights(scatter)[10:15].any()
 
 
-def test_the_weight_of_a_bend_is_its_inverse_variance_whatever_the_stripes():
+def test_the_weight_of_a_difference_is_its_inverse_variance_whatever_the_stripes():
     rng = np.random.default_rng(0)
     noise, stripes = rng.normal(size=(400, 200)), rng.normal(0, 30, (400, 1))
-    bends = Bends.of(noise + stripes, np.arange(400), np.arange(200.0))
-    variance = np.mean(1 / bends.first_weights()) * bends.unit**2
+    differences = Differences.of(noise + stripes, np.arange(400), np.arange(200.0))
+    variance = np.mean(1 / differences.first_weights()) * differences.unit**2
     assert variance == pytest.approx(6, rel=0.07)
 
 
@@ -80,27 +80,29 @@ def test_spikes_far_values_and_flat_runs_are_screened_out_and_nothing_else():
     np.testing.assert_array_equal(np.isnan(screened(cells)), bad)
 
 
-def test_gaps_leave_the_weights_of_the_other_bends_as_they_are():
+def test_gaps_leave_the_other_weights_as_they_are():
     rng = np.random.default_rng(0)
     noise = np.where(rng.random((400, 200)) < 0.05, np.nan, rng.normal(size=(400, 200)))
-    bends = Bends.of(noise, np.arange(400), np.arange(200.0))
-    weight = bends.first_weights()[bends.trust > 0]
+    differences = Differences.of(noise, np.arange(400), np.arange(200.0))
+    weight = differences.first_weights()[differences.trust > 0]
     assert np.mean(weight > 0) > 0.99
-    assert np.mean(1 / weight[weight > 0]) * bends.unit**2 == pytest.approx(6, rel=0.07)
+    assert np.mean(1 / weight[weight > 0]) * differences.unit**2 == pytest.approx(6, rel=0.07)
 
 
 def test_a_cell_that_is_half_trusted_has_half_the_weight():
     place = np.random.default_rng(0).normal(size=SHAPE), np.arange(60), np.arange(200.0)
-    half = Bends.of(*place, trust=np.full(SHAPE, 0.5, np.float32))
-    np.testing.assert_allclose(half.first_weights(), Bends.of(*place).first_weights() / 2)
+    half = Differences.of(*place, trust=np.full(SHAPE, 0.5, np.float32))
+    np.testing.assert_allclose(half.first_weights(), Differences.of(*place).first_weights() / 2)
 
 
 def test_the_second_weights_see_only_what_the_fit_leaves():
     rng = np.random.default_rng(0)
     noise, stripes = rng.normal(size=(400, 200)), rng.normal(0, 30, (400, 1))
-    bends = Bends.of(noise + stripes, np.arange(400), np.arange(200.0))
-    weight = bends.residual_weights(bends.made_by(stripes / bends.unit).astype(np.float32))
-    assert np.mean(1 / weight) * bends.unit**2 == pytest.approx(6, rel=0.07)
+    differences = Differences.of(noise + stripes, np.arange(400), np.arange(200.0))
+    weight = differences.residual_weights(
+        differences.made_by(stripes / differences.unit).astype(np.float32)
+    )
+    assert np.mean(1 / weight) * differences.unit**2 == pytest.approx(6, rel=0.07)
 
 
 def test_the_quartiles_of_a_line_pass_over_blocks_without_weight():

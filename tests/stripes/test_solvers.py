@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.core.bends import STRIPE_GAIN, Bends, Blocks
+from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
-from satpy_relgain.stripes.jumps import level_stretches
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.solve import Observed, solve
+from satpy_relgain.stripes.telegraph import level_stretches
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
 COLUMNS = 8.0 * np.arange(160)
@@ -18,15 +18,15 @@ LINE = np.arange(2000)
 
 def blocks_of(offsets, scene=100.0):
     cells = scene + offsets + np.random.default_rng(1).normal(0, 0.1, (2000, 160))
-    bends = Bends.of(cells, LINE, COLUMNS)
-    return bends.blocks(), bends
+    differences = Differences.of(cells, LINE, COLUMNS)
+    return differences.blocks(), differences
 
 
 @pytest.mark.parametrize("kinds", ["l", "s", "ls", "dl", "sdl", "ll"])
 @pytest.mark.parametrize("rows", [1, 22], ids=["shared functions", "a line's own"])
 def test_the_solution_is_that_of_the_dense_problem(kinds, rows):
     rng, line = np.random.default_rng(0), np.arange(24)
-    stencil = Bends.of(np.zeros((24, 2)), line + line // 7, np.arange(2.0)).stencil
+    stencil = Differences.of(np.zeros((24, 2)), line + line // 7, np.arange(2.0)).stencil
     blocks = Blocks(rng.normal(size=(22, 5)), rng.uniform(0, 3, (22, 5)), np.arange(5.0))
     units = {"l": line, "s": line // 4, "d": line % 4}
     terms = [Term(Tie(Kind.LINE, units[k], stencil), {}, rng.uniform(0.5, 2, 2)) for k in kinds]
@@ -49,9 +49,9 @@ def test_the_solution_is_that_of_the_dense_problem(kinds, rows):
 def test_the_variance_of_each_cosine_is_measured():
     expected = np.array([1.0, 0.25, 0.04])
     amplitudes = np.random.default_rng(0).normal(size=(2000, 3)) * np.sqrt(expected)
-    blocks, bends = blocks_of(amplitudes @ BASIS.cosines(COLUMNS, 3).T)
+    blocks, differences = blocks_of(amplitudes @ BASIS.cosines(COLUMNS, 3).T)
     found = variances.shared_variances(blocks, BASIS.cosines(blocks.columns, 3))
-    np.testing.assert_allclose(found * bends.unit**2 / STRIPE_GAIN, expected, rtol=0.15)
+    np.testing.assert_allclose(found * differences.unit**2 / STRIPE_GAIN, expected, rtol=0.15)
 
 
 @pytest.mark.parametrize(("length", "shows"), [(0, False), (40, False), (160, True)])
@@ -81,9 +81,9 @@ def test_only_what_comes_back_with_a_detector_is_its_own():
     rng = np.random.default_rng(0)
     slopes = rng.normal(size=100)
     offsets = np.outer(slopes[LINE % 100], BASIS.cosines(COLUMNS, 2)[:, 1])
-    blocks, bends = blocks_of(offsets + rng.normal(size=(2000, 1)))
-    tie = Tie(Kind.DETECTOR, LINE % 100, bends.stencil)
-    found = variances.repeating(blocks, tie, BASIS.cosines(blocks.columns, 2)) * bends.unit**2
+    blocks, differences = blocks_of(offsets + rng.normal(size=(2000, 1)))
+    tie = Tie(Kind.DETECTOR, LINE % 100, differences.stencil)
+    found = variances.repeating(blocks, tie, BASIS.cosines(blocks.columns, 2)) * differences.unit**2
     expected = np.mean(np.diff(slopes[LINE % 100], 2) ** 2) / STRIPE_GAIN
     np.testing.assert_allclose(found, [0, expected], rtol=0.05)
 
@@ -111,18 +111,18 @@ def test_the_cosines_are_orthonormal_beyond_the_slope():
     np.testing.assert_allclose(cosines.T @ cosines / 4001, np.eye(5), atol=1e-3)
 
 
-def test_a_scans_level_enters_only_the_bends_at_its_seams():
+def test_a_scans_level_enters_only_the_differences_at_its_seams():
     tie = Tie(Kind.SCAN, np.arange(8) // 4, np.tile([[1.0], [-2.0], [1.0]], 6))
-    assert np.flatnonzero(tie.bent).tolist() == [2, 3]
+    assert np.flatnonzero(tie.entered).tolist() == [2, 3]
 
 
 def test_a_terms_size_is_stated_in_radiance():
     cells = np.random.default_rng(0).normal(100, 0.1, (2000, 160))
-    bends = Bends.of(cells, LINE, COLUMNS)
-    observed = Observed.of(cells, bends, bends.first_weights(), 0.0)
+    differences = Differences.of(cells, LINE, COLUMNS)
+    observed = Observed.of(cells, differences, differences.first_weights(), 0.0)
     for shape in (Shape.OFFSET, Shape.GAIN):
-        term = Term(Tie(Kind.LINE, LINE, bends.stencil), {shape: 1.0}, np.array([9.0, 16.0]))
-        assert observed.rms(term) == pytest.approx(5 * bends.unit, rel=1e-3)
+        term = Term(Tie(Kind.LINE, LINE, differences.stencil), {shape: 1.0}, np.array([9.0, 16.0]))
+        assert observed.rms(term) == pytest.approx(5 * differences.unit, rel=1e-3)
 
 
 def test_a_level_with_a_third_of_the_support_of_the_commonest_costs_nothing():

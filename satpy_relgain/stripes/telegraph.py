@@ -1,9 +1,9 @@
-"""Mend the few lines that are far off: those of an unstable detector, or a single bad one.
+"""Mend the few lines that are far off: an unstable detector's telegraph noise, or one bad line.
 
-Such a line scatters far more than the lines beside it. Its bends are fitted with level stretches,
-as offsets or as gains. They count only if they reach over more of the line than a shore or a
-contrail may. A line is measured against ordinary lines on both sides, which never move, so a good
-line gets nothing of the garbage beside it.
+Such a line scatters far more than the lines beside it. Its differences are fitted with level
+stretches, as offsets or as gains. They count only if they reach over more of the line than a shore
+or a contrail may. A line is measured against ordinary lines on both sides, which never move, so a
+good line gets nothing of the garbage beside it.
 """
 
 from typing import NamedTuple, Self
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.ndimage import median_filter
 
-from satpy_relgain.core.bends import CHANGE_GAIN, Bends, Blocks, change_along_scan
+from satpy_relgain.core.differences import CHANGE_GAIN, Blocks, Differences, change_along_scan
 from satpy_relgain.core.numerics import (
     JUMP_COST,
     MAD_TO_SIGMA,
@@ -35,12 +35,14 @@ _LEVELS = 24
 
 _REACH = 2  # lines on either side to which resampling may have spread a jump
 _MOVED = np.arange(-_REACH, _REACH + 1)
-_AROUND = np.arange(-_REACH - 2, _REACH + 3)  # the bends of those lines, and of the lines beyond
+# The differences of those lines, and of the lines beyond.
+_AROUND = np.arange(-_REACH - 2, _REACH + 3)
 _PLACES = np.linspace(-1, 1, 21, dtype=np.float32)  # rows from a tilted line to its detector
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
 _LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
-_INVOLVED = 1 / 3  # of the peak; a good line between two bad ones has bends of a half beside them
+# A share of the peak. A good line between two bad ones has differences of a half beside them.
+_INVOLVED = 1 / 3
 _OWN_CELLS = 7
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
@@ -83,12 +85,12 @@ def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return _RARE * np.maximum(1 - share / MINOR, 0)
 
 
-class Jumps(NamedTuple):
-    """The ``lines`` that are mended, their ``sizes`` (lines, cells) by shape, and their bends."""
+class Telegraph(NamedTuple):
+    """The ``lines`` that are mended, their ``sizes`` (lines, cells) by shape, and differences."""
 
     lines: np.ndarray
     sizes: dict[Shape, np.ndarray]
-    bends: np.ndarray
+    differences: np.ndarray
 
 
 class Tilted(NamedTuple):
@@ -99,7 +101,7 @@ class Tilted(NamedTuple):
     Attributes:
         beside: The rows by which each suspect's cells lie above their line.
         place: The rows by which its detector does.
-        values: The bends that it would have if its cells lay on the detector.
+        values: The differences that it would have if its cells lay on the detector.
     """
 
     beside: np.ndarray
@@ -107,10 +109,12 @@ class Tilted(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, bends: Bends, peaks: np.ndarray, weight: np.ndarray, beside: np.ndarray) -> Self:
-        """Fit a size to the bends around each cell, and take the place that explains most."""
+    def of(
+        cls, differences: Differences, peaks: np.ndarray, weight: np.ndarray, beside: np.ndarray
+    ) -> Self:
+        """Fit a size to the differences around each cell, and take the place that explains most."""
         around = peaks[:, None] + _MOVED
-        values, known = bends.value[around], bends.trust[around] > 0
+        values, known = differences.value[around], differences.trust[around] > 0
         tried = sampled_cells(beside) - _PLACES[:, None, None]
         score, size = _matched(sampled_cells(values), sampled_cells(known), tried)
         explained = np.log1p(score * size * sampled_cells(weight) / SIGNIFICANT**2)
@@ -125,7 +129,7 @@ class Tilted(NamedTuple):
 
 
 def _matched(values: np.ndarray, known: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Regress bends (suspects, bends, cells) on those of a detector that lies ``rows`` below."""
+    """Regress values (suspects, lines, cells) on those of a detector that lies ``rows`` below."""
     lines = _AROUND[1:-1, None].astype(np.float32)
     kernel = np.diff(_share(lines + rows[..., None, :]), 2, axis=-2) * known
     score = np.sum(kernel * values, axis=-2)
@@ -136,24 +140,30 @@ def _share(rows: np.ndarray) -> np.ndarray:
     return np.maximum(1 - np.abs(rows), 0, dtype=np.float32)
 
 
-def find_jumps(
-    bends: Bends, blocks: Blocks, brightness: np.ndarray, ordinary: Usual, beside: np.ndarray | None
-) -> Jumps | None:
+def find_telegraph(
+    differences: Differences,
+    blocks: Blocks,
+    brightness: np.ndarray,
+    ordinary: Usual,
+    beside: np.ndarray | None,
+) -> Telegraph | None:
     """Find all jumps, if there are any.
 
     ``brightness`` is the response of a gain in each cell, and ``beside`` is as ``Lines`` has it.
     """
-    weight = bends.outside_weights()
+    weight = differences.outside_weights()
     median = blocks.quartiles.median[:, None]
-    scatter = _scatter(bends.value, median, weight, ordinary)
+    scatter = _scatter(differences.value, median, weight, ordinary)
     is_wild = _wild(scatter)
     peaks = _peaks(scatter, is_wild)
     if not len(peaks):
         return None
 
     longest = int(SCENERY_SHARE * typical(np.count_nonzero(weight, axis=1)))
-    tilted = None if beside is None else Tilted.of(bends, peaks, weight[peaks], beside[peaks + 1])
-    values = bends.value[peaks] if tilted is None else tilted.values
+    tilted = (
+        None if beside is None else Tilted.of(differences, peaks, weight[peaks], beside[peaks + 1])
+    )
+    values = differences.value[peaks] if tilted is None else tilted.values
     weight = np.minimum(weight[peaks], _own_weights(values, weight[peaks] > 0))
     levels, is_gain = _levels(values, weight, brightness[peaks + 1])
     response = np.where(is_gain[:, None], brightness[peaks + 1], 1)
@@ -166,10 +176,10 @@ def find_jumps(
         return None
     peaks, profiles, is_gain = peaks[credible], profiles[credible], is_gain[credible]
     made = profiles * response[credible]
-    slopes = _slopes(bends, trusted[credible], peaks, made, ordinary.level[peaks, 0])
+    slopes = _slopes(differences, trusted[credible], peaks, made, ordinary.level[peaks, 0])
     around = peaks[:, None] + _AROUND
-    unsettled = _is_rough(bends, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
-    shares = _shares(bends.stencil, peaks, slopes, unsettled)
+    unsettled = _is_rough(differences, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
+    shares = _shares(differences.stencil, peaks, slopes, unsettled)
     if not shares.any():
         return None
     sizes = seen = shares[..., None] * profiles[:, None]
@@ -177,34 +187,36 @@ def find_jumps(
         profiles *= shares.any(axis=1, keepdims=True)
         sizes, seen = (part[credible] * profiles[:, None] for part in tilted.shares())
     lines, tables = _by_line(peaks, sizes, is_gain)
-    return Jumps(lines, tables, _bends_of(bends, brightness, *_by_line(peaks, seen, is_gain)))
+    return Telegraph(
+        lines, tables, _differences_of(differences, brightness, *_by_line(peaks, seen, is_gain))
+    )
 
 
 def _scatter(
     values: np.ndarray, median: np.ndarray, weight: np.ndarray, ordinary: Usual
 ) -> np.ndarray:
-    """Measure how far each line's bends are from those of an ordinary stripe.
+    """Measure how far each line's differences are from those of an ordinary stripe.
 
-    scatter = mean of log(1 + deviation**2 / (1 / weight + wander**2))
+    scatter = mean of log(1 + deviation**2 / (1 / weight + drift**2))
     """
     limit = SIGNIFICANT * ordinary.level
     score = values - np.clip(median, -limit, limit)
     score *= score
     score *= weight
-    score /= 1 + ordinary.wander**2 * weight
+    score /= 1 + ordinary.drift**2 * weight
     score += 1
     used = np.count_nonzero(weight > 0, axis=1)
     return np.log(score, out=score).sum(axis=1) / np.maximum(used, typical(used) / 2 or 1)
 
 
 def _wild(scatter: np.ndarray) -> np.ndarray:
-    """Mark the bends that scatter far more than the others."""
+    """Mark the differences that scatter far more than the others."""
     usual = typical(scatter)
     return scatter > usual + SIGNIFICANT * robust_sigma((scatter - usual) * (scatter > 0))
 
 
 def _peaks(scatter: np.ndarray, is_wild: np.ndarray) -> np.ndarray:
-    """List the wild bends that scatter more than those beside them."""
+    """List the wild differences that scatter more than those beside them."""
     is_peak = scatter == ndimage.maximum_filter1d(scatter, 2 * _REACH + 1)
     is_peak[: _REACH + 2] = is_peak[-_REACH - 2 :] = False
     suspects = np.flatnonzero(is_peak & is_wild)
@@ -253,7 +265,7 @@ def _profiles(
     base = usual * (np.abs(usual) < largest_stripe)
     size = np.abs(levels - base)
     evidence = misfit(values - base * response, weight) - misfit(values - levels * response, weight)
-    evidence *= (size > 3 * ordinary.wander) & (np.abs(levels) > largest_stripe)
+    evidence *= (size > 3 * ordinary.drift) & (np.abs(levels) > largest_stripe)
 
     # A jump that is far larger than any that the line shows elsewhere is scenery.
     packed = np.argsort(~usable, axis=1, kind="stable")
@@ -281,26 +293,32 @@ def _beyond_scenery(evidence: np.ndarray, longest: int) -> np.ndarray:
     return total[..., -1] - from_each_cell.max(axis=-1)
 
 
-def _is_rough(bends: Bends, rows: np.ndarray) -> np.ndarray:
-    """Mark the bends of garbage. Among other garbage they scatter no more than their neighbours."""
-    usual = robust_sigma(change_along_scan(sampled_lines(bends.value)))
-    change = np.abs(change_along_scan(bends.value[rows.ravel()]))
-    known = np.count_nonzero(bends.trust[rows.ravel()], axis=1)
+def _is_rough(differences: Differences, rows: np.ndarray) -> np.ndarray:
+    """Mark the rows of garbage. Among other garbage they scatter no more than their neighbours."""
+    usual = robust_sigma(change_along_scan(sampled_lines(differences.value)))
+    change = np.abs(change_along_scan(differences.value[rows.ravel()]))
+    known = np.count_nonzero(differences.trust[rows.ravel()], axis=1)
     return (np.count_nonzero(change > STRONGEST * usual, axis=1) > known / 2).reshape(rows.shape)
 
 
 def _slopes(
-    bends: Bends, weight: np.ndarray, peaks: np.ndarray, profiles: np.ndarray, level: np.ndarray
+    differences: Differences,
+    weight: np.ndarray,
+    peaks: np.ndarray,
+    profiles: np.ndarray,
+    level: np.ndarray,
 ) -> np.ndarray:
-    """Regress the bends around each peak on its profile, and on an ordinary stripe's ``level``."""
+    """Regress the rows around each peak on its profile, and on an ordinary stripe's ``level``."""
     around = peaks[:, None] + _AROUND
-    known = bends.trust[around] > 0
+    known = differences.trust[around] > 0
     exists = known.any(axis=2)
     weight = weight * np.all(known | ~exists[..., None], axis=1)
     total = weight.sum(axis=1) + 1 / (level**2 + TINY_SINGLE)
     mean = np.vecdot(weight, profiles) / total
     centred = weight * (profiles - mean[:, None].astype(float))
-    slopes = ratio(np.matvec(bends.value[around], centred), np.vecdot(centred, profiles)[:, None])
+    slopes = ratio(
+        np.matvec(differences.value[around], centred), np.vecdot(centred, profiles)[:, None]
+    )
     return np.where(exists, slopes, np.nan)
 
 
@@ -309,10 +327,10 @@ def _shares(
 ) -> np.ndarray:
     """Find how much of each peak's profile the lines within its reach have.
 
-    Three lines that make an ordinary bend are settled. Of those on both sides, the two sets are
-    taken that leave least doubt: the step and the kink from one to the other, and their own bends.
-    With the stencils K, and the slopes s
-    of the bends, the lines between them have the shares
+    Three lines that make an ordinary difference are settled. Of those on both sides, the two sets
+    are taken that leave least doubt: the step and the kink from one to the other, and their own
+    differences. With the stencils K, and the slopes s
+    of the differences, the lines between them have the shares
 
         K shares = s.
 
@@ -363,13 +381,16 @@ def _by_line(
     return lines, tables
 
 
-def _bends_of(
-    bends: Bends, brightness: np.ndarray, lines: np.ndarray, tables: dict[Shape, np.ndarray]
+def _differences_of(
+    differences: Differences,
+    brightness: np.ndarray,
+    lines: np.ndarray,
+    tables: dict[Shape, np.ndarray],
 ) -> np.ndarray:
-    """Work out the bends that the jumps of some lines make."""
-    made = np.zeros_like(bends.value)
+    """Work out the differences that the jumps of some lines make."""
+    made = np.zeros_like(differences.value)
     for shape, table in tables.items():
         response = brightness[lines] if shape is Shape.GAIN else 1
-        for back, factors in enumerate(bends.stencil):
+        for back, factors in enumerate(differences.stencil):
             made[lines - back] += factors[lines - back, None] * table * response
     return made

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from satpy_relgain.gain.accumulate import sum_rows
-from satpy_relgain.gain.register import line_up, sides_are_swapped
+from satpy_relgain.gain.register import register, sides_are_swapped
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.layout.layouts import Move, Rows
 from satpy_relgain.layout.sides import track_sides
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.swath.centres import find_centres
-from satpy_relgain.swath.profiles import SwathBends
+from satpy_relgain.swath.profiles import SwathDifferences
 from satpy_relgain.swath.seams import Crossings, fit_seams
 
 ROWS = np.arange(1200)
@@ -30,15 +30,15 @@ KNOWN = solve_neighbours(sums(ROWS % 20), smooth=False, offset=False)
 
 @pytest.mark.parametrize("move", [Move(1, 0), Move(1, 7), Move(-1, 19), Move(-1, 4)])
 def test_a_cut_or_a_flip_is_found(move):
-    assert line_up(sums((move.sign * ROWS + move.shift) % 20), KNOWN, Rows(20)) == move
+    assert register(sums((move.sign * ROWS + move.shift) % 20), KNOWN, Rows(20)) == move
 
 
 def test_an_expected_move_that_adds_stripes_is_overruled():
-    assert line_up(sums((ROWS + 7) % 20), KNOWN, Rows(20), expected=Move(1, 0)) == (1, 7)
+    assert register(sums((ROWS + 7) % 20), KNOWN, Rows(20), expected=Move(1, 0)) == (1, 7)
 
 
 def test_a_scene_without_stripes_keeps_the_expected_move():
-    assert line_up(sums(0 * ROWS), KNOWN, Rows(20), Move(1, 3)) == (1, 3)
+    assert register(sums(0 * ROWS), KNOWN, Rows(20), Move(1, 3)) == (1, 3)
 
 
 @pytest.mark.parametrize("side", [0, 1])
@@ -67,6 +67,8 @@ def test_centre_lines_are_found_to_a_few_hundredths_of_a_row():
     distance = position % 80 - 40 - shift[swath] - slope[swath] * np.linspace(-1, 1, 200)
     stripes = np.interp(distance, np.arange(-50, 50), random_gains(100, 0.01))
     values = stripes * rng.normal(100, 0.02, stripes.shape)
-    found = find_centres(SwathBends.of(values, seams), seams).shifts[np.arange(1, 11) - seams.first]
+    found = find_centres(SwathDifferences.of(values, seams), seams).shifts[
+        np.arange(1, 11) - seams.first
+    ]
     assert np.std(found[:, 0] - shift[1:11]) < 0.03
     np.testing.assert_allclose(found[:, 1], slope[1:11], atol=0.05)

@@ -1,8 +1,9 @@
 """Second differences across the scan lines, and their weights.
 
-    bend[r] = a * cell[r - 1] - 2 * cell[r] + b * cell[r + 1],  with a + b = 2
+    difference[r] = a * cell[r - 1] - 2 * cell[r] + b * cell[r + 1],  with a + b = 2
 
-A stripe bends the image sharply. Weather hardly does, and an even gradient not at all.
+A stripe has large ones. Weather has small ones, and an even gradient none. Where the code on scan
+lines says "difference", it means these.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import numpy as np
 
 from satpy_relgain.core.numerics import FLOOR, ROUNDING_SINGLE, ratio, typical, typical_size
 
-STRIPE_GAIN = 6  # variance of the bends of independent stripes, over their own: 1 + 4 + 1
+STRIPE_GAIN = 6  # variance of the differences of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
 _PER_NEIGHBOURS = np.array([0, 1 / 2, 1 / 6], np.float32)
@@ -22,7 +23,7 @@ _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
 
 
 class Quartiles(NamedTuple):
-    """The quartiles of each line's block means. No weight can sway them."""
+    """The quartiles of each line's block means. No weight can move them."""
 
     lower: np.ndarray
     median: np.ndarray
@@ -31,7 +32,7 @@ class Quartiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Bends averaged over a few cells along the scan. Arrays are (bends, blocks).
+    """Differences averaged over a few cells along the scan. Arrays are (differences, blocks).
 
     Attributes:
         mean: The weighted mean; zero where there is no weight.
@@ -72,15 +73,15 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class Bends:
-    """The bends of all lines but the first and the last. Arrays are (bends, cells).
+class Differences:
+    """The differences of all lines but the first and the last. Arrays are (differences, cells).
 
     Attributes:
-        value: The bend, in ``unit``; zero where it is not known.
+        value: The difference, in ``unit``; zero where it is not known.
         trust: One where it is known and zero where not. In between, the cell lies beside its line.
-        stencil: The factors (3, bends) a, -2 and b.
+        stencil: The factors (3, differences) a, -2 and b.
         columns: The image column of each cell's centre.
-        unit: The radiance of a typical bend.
+        unit: The radiance of a typical difference.
     """
 
     value: np.ndarray
@@ -96,14 +97,14 @@ class Bends:
         heights: np.ndarray,
         columns: np.ndarray,
         trust: np.ndarray | None = None,
-    ) -> "Bends":
+    ) -> "Differences":
         """Difference the cells of three or more lines, which lie at the rising ``heights``.
 
         Examples:
-            An even gradient has no bends, also across a missing line.
+            An even gradient has no differences, also across a missing line.
 
             >>> heights = np.array([0, 1, 3, 4])
-            >>> Bends.of(3.0 * heights[:, None], heights, np.zeros(1)).value.ravel()
+            >>> Differences.of(3.0 * heights[:, None], heights, np.zeros(1)).value.ravel()
             array([0., 0.], dtype=float32)
         """
         gaps = np.diff(heights)
@@ -128,16 +129,16 @@ class Bends:
         return cls(value, trust, stencil, columns, unit)
 
     def made_by(self, offsets: np.ndarray) -> np.ndarray:
-        """Compute the bends of offsets that are given for each line."""
+        """Compute the differences of offsets that are given for each line."""
         below, middle, above = self.stencil[..., None]
-        bends = below * offsets[:-2]
-        bends += middle * offsets[1:-1]
-        bends += above * offsets[2:]
-        return bends
+        differences = below * offsets[:-2]
+        differences += middle * offsets[1:-1]
+        differences += above * offsets[2:]
+        return differences
 
-    def without(self, bends: np.ndarray) -> "Bends":
-        """Subtract the bends that are accounted for."""
-        rest = replace(self, value=(self.value - bends) * self._known)
+    def without(self, differences: np.ndarray) -> "Differences":
+        """Subtract the differences that are accounted for."""
+        rest = replace(self, value=(self.value - differences) * self._known)
         vars(rest).update(_known=self._known, _membership=self._membership)  # these stay the same
         return rest
 
@@ -173,7 +174,7 @@ class Bends:
         return self._weights(flanks(squares), flanks(count))
 
     def residual_weights(self, fitted: np.ndarray) -> np.ndarray:
-        """Weigh by what the bends ``fitted`` leave."""
+        """Weigh by what the differences ``fitted`` leave."""
         squares = self.value - fitted
         squares *= self._known
         squares *= squares
@@ -186,7 +187,7 @@ class Bends:
     def _membership(self) -> np.ndarray:
         """One where a cell (first axis) belongs to a block, laid out alike from either side.
 
-        All blocks have as many known bends, and a typical line has the same number of blocks
+        All blocks have as many known differences, and a typical line has the same number of blocks
         however ragged the image is.
         """
         known = np.count_nonzero(self._known, axis=0)
@@ -198,11 +199,11 @@ class Bends:
         return (label[:, None] == np.unique(label)).astype(np.float32)
 
     def block_sums(self, values: np.ndarray) -> np.ndarray:
-        """Add up values that are given for each bend."""
+        """Add up values that are given for each difference."""
         return values @ self._membership
 
     def blocks(self, weight: np.ndarray | None = None) -> Blocks:
-        """Average the bends, by default with the first weights."""
+        """Average the differences, by default with the first weights."""
         weight = self.first_weights() if weight is None else weight
         total = self.block_sums(weight)
         mean = ratio(self.block_sums(weight * self.value), total)

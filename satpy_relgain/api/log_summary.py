@@ -17,12 +17,18 @@ from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
 from satpy_relgain.layout.cells import without_far_values
 from satpy_relgain.layout.plan import Plan
+from satpy_relgain.stripes.result import JUMPS
 
 _REMOVED = "Removed stripes of %s rms from %s (%s)."
 
 
+def worded(kind: str) -> str:
+    """Give the words for a kind of stripe. Scripts know it by the shorter name."""
+    return "telegraph noise (jumps)" if kind == JUMPS else kind
+
+
 @dataclass(frozen=True)
-class Account:
+class LogSummary:
     """The rms that is ``removed``, in ``units``, and the ``shares`` of its power by kind.
 
     ``fitted`` describes the detectors' gains, as a coefficient file of the scene would.
@@ -36,7 +42,7 @@ class Account:
     @classmethod
     def of(
         cls, plan: Plan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
-    ) -> "Account":
+    ) -> "LogSummary":
         """Measure it in a sample of the cells."""
         before = without_far_values(sampled_cells(cells))
         removed = before - plan.leaves(before, sampled_cells(centres))
@@ -57,15 +63,16 @@ class Account:
         """Word the kinds of stripe in an image.
 
         Examples:
-            >>> Account("K", 0.5, {"gains": 0.64, "banding": 0.36}).sentences("C08")
+            >>> LogSummary("K", 0.5, {"gains": 0.64, "banding": 0.36}).sentences("C08")
             ['Kinds of stripe in C08: gains 0.4 K, banding 0.3 K.']
         """
-        kinds = ", ".join(f"{kind} {sized(size, self.units)}" for kind, size in self.kinds.items())
+        sizes = (f"{worded(kind)} {sized(size, self.units)}" for kind, size in self.kinds.items())
+        kinds = ", ".join(sizes)
         sentences = [f"Kinds of stripe in {name}: {kinds}."] if kinds else []
         return sentences + [f"The detectors of {name} have {self.fitted}."] * bool(self.fitted)
 
 
-def add_account(image: Image, plan: da.Array, source: str) -> da.Array:
+def add_log_summary(image: Image, plan: da.Array, source: str) -> da.Array:
     """Log it once the plan is made."""
     logged = partial(_logged, str(image.origin), source, image.cell_centres, image.radiometry)
     return gather(logged, plan, image.cells)
@@ -81,11 +88,11 @@ def _logged(
 ) -> Plan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
-    account = Account.of(plan, cells, centres, radiometry)
-    if account.units:
-        size = sized(account.removed, account.units)
+    summary = LogSummary.of(plan, cells, centres, radiometry)
+    if summary.units:
+        size = sized(summary.removed, summary.units)
         LOG.info(_REMOVED, size, name, source)
-        for sentence in account.sentences(name):
+        for sentence in summary.sentences(name):
             LOG.info("%s", sentence)
     return plan
 
