@@ -212,7 +212,9 @@ class _Shear(NamedTuple):
 
     def of(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
         along = (self.start + self.slope * columns) % (4 * self.reach)
-        shift = np.rint(np.abs(along - 2 * self.reach)).astype(np.intp) - self.reach + self.offset
+        zigzag = np.rint(np.abs(along - 2 * self.reach)).astype(np.intp)
+        shift = zigzag - self.reach + self.offset
         last = len(values) - 1
-        mirrored = last - np.abs(last - np.abs(np.arange(len(values))[:, None] + shift))
+        rows = np.arange(len(values))[:, None] + shift
+        mirrored = last - np.abs(last - np.abs(rows))
         return np.take_along_axis(values, mirrored, axis=0)

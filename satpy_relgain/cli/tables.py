@@ -29,9 +29,10 @@ def read_table(path: str | Path) -> xr.DataArray:
     rows = parsed[delimiter]
     if len(rows) < 2:
         raise RelgainError(f"{path} holds no spectra. {_FORM}")
-    if rows[-1][1][0].lower() in _SUMMARIES:
+    last_line, (last_label, *_) = rows[-1]
+    if last_label.lower() in _SUMMARIES:
         raise RelgainError(
-            f"Line {rows[-1][0]} of {path} is a {rows[-1][1][0]!r} row, not a spectrum. Delete it."
+            f"Line {last_line} of {path} is a {last_label!r} row, not a spectrum. Delete it."
         )
     header = rows[0][1]
     width = max(index for index, cell in enumerate(header) if cell) + 1
@@ -47,7 +48,8 @@ def read_table(path: str | Path) -> xr.DataArray:
     for row, (number, cells) in zip(values, rows, strict=True):
         row[:] = [_number(cell, comma, f"Line {number} of {path}") for cell in cells[first:width]]
     steps = np.diff(values[0])
-    if not (np.isfinite(values[0]).all() and (np.all(steps > 0) or np.all(steps < 0))):
+    in_order = np.all(steps > 0) or np.all(steps < 0)
+    if not (in_order and np.isfinite(values[0]).all()):
         raise RelgainError(
             f"Line {rows[0][0]} of {path} does not hold wavelengths in order. {_FORM}"
         )

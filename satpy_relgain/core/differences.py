@@ -194,7 +194,8 @@ class Differences:
         in_a_line = typical(np.count_nonzero(self._known, axis=1))
         blocks = np.clip(in_a_line / _CELLS_PER_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS)
         blocks *= np.count_nonzero(known) / max(in_a_line, 1)
-        from_centre = (2 * np.cumsum(known) - known - known.sum()) / max(2 * known.sum(), 1)
+        middle = 2 * np.cumsum(known) - known
+        from_centre = (middle - known.sum()) / max(2 * known.sum(), 1)
         label = np.rint(from_centre * (int(blocks) - 1 | 1))
         return (label[:, None] == np.unique(label)).astype(np.float32)
 
@@ -248,7 +249,8 @@ def change_along_scan(values: np.ndarray) -> np.ndarray:
 def three_cells(values: np.ndarray) -> np.ndarray:
     """Sum each cell with its neighbours in the row."""
     total = with_both_sides(np.add, values)
-    total[:, [0, -1]] = values[:, [1, -2]] if values.shape[1] > 1 else 0
+    has_neighbours = values.shape[1] > 1
+    total[:, [0, -1]] = values[:, [1, -2]] if has_neighbours else 0
     total += values
     return total
 

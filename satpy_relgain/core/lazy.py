@@ -329,7 +329,8 @@ def map_image(
     for (y, rows), (x, columns) in product(_ranges(row_chunks), _ranges(column_chunks)):
         call = partial(_call_on_block, function, rows, columns)
         parts = [part if part is None else (part.name, y, x) for part in maps]
-        layer[result, *band, y, x] = (call, (data.name, *band, y, x), (shared.name,), *parts)
+        index = *band, y, x
+        layer[result, *index] = (call, (data.name, *index), (shared.name,), *parts)
     graph = HighLevelGraph.from_collections(result, layer, dependencies=arrays)
     chunks = ((bands,),) * len(band) + (row_chunks, column_chunks)
     return da.Array(graph, result, chunks, meta=np.empty((0,) * data.ndim, data.dtype))

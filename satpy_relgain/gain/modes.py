@@ -151,7 +151,8 @@ def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> 
         # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit.
         ridge = ROUNDING_SINGLE * np.trace(matrix) / count + TINY
         fitted = differencing @ np.linalg.solve(matrix + ridge * np.eye(count), right)
-        scores[:, lone] = differences.weighted[:, lone] - differences.weight[:, lone] * fitted[lone]
+        expected = differences.weight[:, lone] * fitted[lone]
+        scores[:, lone] = differences.weighted[:, lone] - expected
     return NormalEquations(matrix, right, reduced(scores))
 
 

@@ -151,7 +151,8 @@ def expected_differences(gains: Gains, reach: int) -> np.ndarray:
     row = SAMPLES_PER_ROW
     distance = np.arange(-reach - row, reach + row + 1) / row
     level = gains.swath_levels(distance)
-    differences = level[:, : -2 * row] - 2 * level[:, row:-row] + level[:, 2 * row :]
+    below, above = level[:, : -2 * row], level[:, 2 * row :]
+    differences = below - 2 * level[:, row:-row] + above
     lowest, highest = gains.detectors[[0, -1]] / BINS_PER_ROW
     known = (distance[: -2 * row] >= lowest) & (distance[2 * row :] <= highest)
     return differences * known
@@ -235,7 +236,8 @@ def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
         return False
     cells, heights, _, swath, distance = SwathCells.of(cells, seams)
     evenly_spaced = np.diff(heights, 2) == 0
-    row, column = np.nonzero((swath[2:] != swath[:-2]) & evenly_spaced[:, None])
+    spans_a_seam = swath[2:] != swath[:-2]
+    row, column = np.nonzero(spans_a_seam & evenly_spaced[:, None])
     with np.errstate(all="ignore"):
         measured = np.log(cells[row + 2, column] / cells[row, column])
     below = gains.swath_levels(distance[row, column])

@@ -63,7 +63,8 @@ def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
         return np.zeros((2, _CLASSES, PARTS, len(bins)))
     swath, distance = seams.locate(order, cell_starts(seams.width, 1))
     with np.errstate(all="ignore"):
-        difference = np.log(pixels[order[1:]] / pixels[order[:-1]]).astype(np.float32, copy=False)
+        quotient = pixels[order[1:]] / pixels[order[:-1]]
+        difference = np.log(quotient).astype(np.float32, copy=False)
     known = np.isfinite(difference)
     known &= swath[1:] == swath[:-1]
     known &= (np.diff(seams.heights[order]) == 1)[:, None]

@@ -56,7 +56,8 @@ def cell_pixels(rows: np.ndarray, size: int) -> np.ndarray:
     if 2 * count * size == rows.shape[1]:
         return rows.reshape(len(rows), 2 * count, size)
     left = rows[:, : count * pitch].reshape(shape)[..., :size]
-    right = rows[:, rows.shape[1] - count * pitch :].reshape(shape)[..., -size:]
+    right = rows[:, rows.shape[1] - count * pitch :]
+    right = right.reshape(shape)[..., -size:]
     if rows.strides[1] != rows.itemsize:
         return np.concatenate([left, right], axis=1)
     # NumPy copies short runs far faster as single items.
@@ -132,7 +133,8 @@ def _without_spikes(cells: np.ndarray) -> np.ndarray:
     pits = down[:, :-1] & up[:, 1:]
     spikes = np.empty(cells.shape, bool)
     spikes[:, 1:-1] = peaks | pits
-    spikes[:, [0, -1]] = up[:, [0, -1]] | down[:, [0, -1]]
+    ends = np.s_[:, [0, -1]]
+    spikes[ends] = up[ends] | down[ends]
     return blanked(cells, spikes) if limit and spikes.any() else cells
 
 

@@ -59,7 +59,8 @@ def _index(wanted: np.ndarray, size: int) -> slice | np.ndarray:
     """Index an axis, by a slice where that spares a copy."""
     if size == 1:
         return slice(None)
-    return slice(wanted[0], wanted[-1] + 1) if wanted[-1] - wanted[0] == len(wanted) - 1 else wanted
+    first, last = wanted[[0, -1]]
+    return slice(first, last + 1) if last - first == len(wanted) - 1 else wanted
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,8 @@ class Purity(NamedTuple):
         """Count in whole rows of a map."""
         ids = as_ids(ids)
         pure = _is_pure(cell_pixels(ids, CELL))
-        return cls(pure.size, int(pure.sum()), bool(np.all(ids == ids[:, :1])))
+        whole_rows = bool(np.all(ids == ids[:, :1]))
+        return cls(pure.size, int(pure.sum()), whole_rows)
 
 
 class Cut(NamedTuple):

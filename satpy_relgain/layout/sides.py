@@ -72,11 +72,11 @@ def _swapped(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
     """
     differences, spread = _row_differences(values)
     differences, spread = differences.reshape(-1, rows_per_scan), spread.reshape(-1, rows_per_scan)
-    gradient = (differences[:, -2] + np.roll(differences[:, 0], -1)) / 2 if rows_per_scan > 1 else 0
+    in_the_next = np.roll(differences[:, 0], -1)
+    gradient = (differences[:, -2] + in_the_next) / 2 if rows_per_scan > 1 else 0
     between = _Signal.of(differences[:, -1] - gradient)
-    within = _Signal.of(
-        _projected(np.diff(differences[:, :-1]) if rows_per_scan > 2 else differences[:, :-1])
-    )
+    inner = differences[:, :-1]
+    within = _Signal.of(_projected(np.diff(inner) if rows_per_scan > 2 else inner))
     if np.hypot(within.level / within.noise, between.level / between.noise) <= LIKELY:
         return np.zeros(len(differences), int)
     if np.nansum(np.sign(within.values * between.values)) < 0:

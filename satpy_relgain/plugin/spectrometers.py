@@ -98,7 +98,9 @@ class Spectrometer(ABC):
         else:
             reach = window - 1
         first, last = run_limits(plan.cube.bands.runs)
-        return slice(max(band - reach, int(first[band])), min(band + reach, int(last[band])) + 1)
+        low = max(band - reach, int(first[band]))
+        high = min(band + reach, int(last[band]))
+        return slice(low, high + 1)
 
     def _stack(self, key: Any) -> tuple[list[Any], list[Any], xr.DataArray]:
         """Give a plane's bands, their arrays and their cube. An absent band's array is None."""

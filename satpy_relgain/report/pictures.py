@@ -156,7 +156,8 @@ def _compared(
     removed = max(factor * (old - new), key=lambda band: np.nansum(band**2))
     limit = _percentiles(np.abs(removed), 99)[0] or 1.0
     whole, (_, height, width) = _thinned(after), before.shape
-    frame = columns.start / width, rows.start / height, old.shape[2] / width, old.shape[1] / height
+    corner = columns.start / width, rows.start / height
+    frame = *corner, old.shape[2] / width, old.shape[1] / height
     whole_range, part_range = (_percentiles(x, 2, 98) if stretch else (0, 1) for x in (whole, old))
     return Comparison(
         title=title,

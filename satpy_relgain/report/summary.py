@@ -56,7 +56,8 @@ def held_out_difference(entry: Any) -> tuple[float, float] | None:
         before += np.sum(plain @ gram * plain)
         after += np.sum(matched @ gram * matched)
         power += np.trace(gram[bands:, bands:])
-    return float(np.sqrt(max(before, 0) / power)), float(np.sqrt(max(after, 0) / power))
+    before, after = np.sqrt(np.maximum([before, after], 0) / power).tolist()
+    return before, after
 
 
 class Row(NamedTuple):
@@ -202,9 +203,8 @@ def _listed(detectors: np.ndarray, swaths: bool) -> str:
         return "none"
     scale = BINS_PER_ROW if swaths else 1
     runs = np.split(detectors / scale, np.flatnonzero(np.diff(detectors) > 1) + 1)
-    text = ", ".join(
-        f"{run[0]:g}" if len(run) == 1 else f"{run[0]:g} to {run[-1]:g}" for run in runs
-    )
+    ends = (np.unique(run[[0, -1]]) for run in runs)
+    text = ", ".join(" to ".join(f"{end:g}" for end in both) for both in ends)
     return f"{text} rows from the centre line" if swaths else text
 
 

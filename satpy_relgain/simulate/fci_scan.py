@@ -191,7 +191,8 @@ class _Response(NamedTuple):
 
 def _with_faults(response: _Response, faults: Faults, scene: np.ndarray, seed: int) -> _Response:
     swaths, detectors = response.gain.shape
-    sample = scene[::7, ::7][np.isfinite(scene[::7, ::7])].astype(float)
+    sample = scene[::7, ::7]
+    sample = sample[np.isfinite(sample)].astype(float)
     mean, positions = sample.mean(), scene.shape[1] // _DRIFT_STEP + 1
     slope, curve = np.random.default_rng([seed, 1]).standard_normal((2, detectors))
 
@@ -204,7 +205,8 @@ def _with_faults(response: _Response, faults: Faults, scene: np.ndarray, seed: i
     if faults.along_scan:
         response = response._replace(slope=faults.along_scan * (slope - slope.mean()))
     if faults.curvature:
-        parabola = np.array([1, -2 * mean, mean**2 - sample.var()]) / np.std((sample - mean) ** 2)
+        parabola = np.array([1, -2 * mean, mean**2 - sample.var()])
+        parabola = parabola / np.std((sample - mean) ** 2)
         sizes = faults.curvature * mean * (curve - curve.mean())
         response = response._replace(curve=np.outer(parabola, sizes))
     return response
@@ -228,7 +230,8 @@ class _Scanner:
         row = np.arange(len(self.scene))[rows, None]
         lowest = np.count_nonzero(self.seams.max(axis=1) < row[0])
         crossed = self.seams[lowest:][self.seams[lowest:].min(axis=1) < row[-1]]
-        swath = np.minimum(lowest + np.sum(crossed[:, None] < row, axis=0), len(self.seams) - 1)
+        seams_passed = np.sum(crossed[:, None] < row, axis=0)
+        swath = np.minimum(lowest + seams_passed, len(self.seams) - 1)
         seen = self._interpolate(rows, swath, response)
         if self.blend:
             south = np.take_along_axis(self.seams, swath - 1, axis=0)

@@ -9,7 +9,8 @@ _SCAN_ANGLE = 55.0  # degrees
 
 def random_field(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> np.ndarray:
     """Make a field of unit variance whose amplitude falls as frequency to the power ``-slope``."""
-    frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1])).astype(np.float32)
+    down, along = fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])
+    frequency = np.hypot(down[:, None], along).astype(np.float32)
     spectrum = (
         fft.rfft2(rng.standard_normal(shape, np.float32)) * (frequency + 2 / max(shape)) ** -slope
     )
@@ -108,7 +109,8 @@ def overlapping_scans(ground: np.ndarray, rows_per_scan: int = 10) -> np.ndarray
     """Scan the ground as MODIS does: toward both ends a scan grows to twice its height."""
     angle = np.radians(np.linspace(-_SCAN_ANGLE, _SCAN_ANGLE, ground.shape[1]))
     orbit = _EARTH_RADIUS + _ALTITUDE
-    slant = orbit * np.cos(angle) - np.sqrt(_EARTH_RADIUS**2 - (orbit * np.sin(angle)) ** 2)
+    half_chord = np.sqrt(_EARTH_RADIUS**2 - (orbit * np.sin(angle)) ** 2)
+    slant = orbit * np.cos(angle) - half_chord
     scan, row = np.divmod(np.arange(len(ground))[:, None], rows_per_scan)
     middle = (rows_per_scan - 1) / 2
     along = scan * rows_per_scan + middle + (row - middle) * slant / _ALTITUDE

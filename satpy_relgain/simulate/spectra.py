@@ -15,13 +15,15 @@ def landscape(
     """
     fixed, rng = np.random.default_rng(bands), np.random.default_rng(seed)
     band = np.arange(bands)[:, None]
-    surfaces = 1 + 0.3 * np.sin(band / bands * fixed.uniform(3, 12, 5) + fixed.uniform(0, 6, 5))
+    phase = band / bands * fixed.uniform(3, 12, 5) + fixed.uniform(0, 6, 5)
+    surfaces = 1 + 0.3 * np.sin(phase)
     count = max(bands // 7, 1)
     lines = np.exp(
         -0.5 * ((band - fixed.uniform(0, bands, count)) / fixed.uniform(1.2, 2.5, count)) ** 2
     )
     absorption = (lines @ fixed.uniform(0.1, 0.6, count)).astype(np.float32)
-    cover = np.exp(1.5 * np.tanh(2 * np.stack([random_field(shape, 1.8, rng) for _ in range(5)])))
+    fields = np.stack([random_field(shape, 1.8, rng) for _ in range(5)])
+    cover = np.exp(1.5 * np.tanh(2 * fields))
     cube = np.tensordot(surfaces.astype(np.float32), cover / cover.sum(axis=0), 1)
     air, light = (
         1 + 0.05 * random_field(shape, 2.2, rng),

@@ -65,7 +65,8 @@ def _broad(spectra: np.ndarray) -> np.ndarray:
 
 
 def _pairs_down(pixel: np.ndarray, ids: np.ndarray, usable: np.ndarray, broad: np.ndarray) -> Pairs:
-    paired = usable[:-1] & usable[1:] & (ids[:-1] != ids[1:])
+    paired = usable[:-1] & usable[1:]
+    paired &= ids[:-1] != ids[1:]
     if not paired.any():
         return Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
     weight = _weights(broad, ids)
@@ -89,10 +90,12 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     sign = np.where(ids[:-1] < ids[1:], 1, -1)[..., None]
     difference = sign * (broad[1:] - broad[:-1])
     power = np.sum(mean**2, axis=2)
-    roughness = _TEXTURE * (texture[:-1] + texture[1:]) + _BRIGHTNESS * NOISE**2 * power
+    roughness = _TEXTURE * (texture[:-1] + texture[1:])
+    roughness += _BRIGHTNESS * NOISE**2 * power
     weight = 1 / (roughness + _unlikeness(difference, mean, power))
 
-    _, kind = distinct_pairs(np.minimum(ids[:-1], ids[1:]), np.maximum(ids[:-1], ids[1:]))
+    ends = ids[:-1], ids[1:]
+    _, kind = distinct_pairs(np.minimum(*ends), np.maximum(*ends))
     is_known = np.bincount(kind) >= _ENOUGH
     for _ in range(PASSES if is_known.any() else 0):
         own = _relative_differences(difference, mean, weight, kind) * is_known[:, None]
@@ -207,7 +210,8 @@ def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.
         above = np.minimum.accumulate(backward, axis=1)[:, ::-1]
         below = np.where(below < 0, above, below)
         above = np.where(above == bands, below, above)
-        filled[rows] = (filled[rows[:, None], below] + filled[rows[:, None], above]) / 2
+        pixel = rows[:, None]
+        filled[rows] = (filled[pixel, below] + filled[pixel, above]) / 2
     return filled
 
 

@@ -158,7 +158,8 @@ def _along_the_spectrum(matrices: np.ndarray, runs: np.ndarray) -> tuple[np.ndar
     start = np.clip(band - size // 2, first, np.maximum(last - size + 1, first))
     start = np.clip(start, 0, len(runs) - size)
     run_is_long = last - first >= size - 1
-    kernels = np.where(run_is_long[:, None], matrices[:, band - start], np.eye(size)[band - start])
+    row = band - start
+    kernels = np.where(run_is_long[:, None], matrices[:, row], np.eye(size)[row])
     return kernels, start
 
 

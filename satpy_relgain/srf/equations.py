@@ -100,7 +100,8 @@ def subset(
         bands = np.flatnonzero(widths == width)
         corners, square = np.unique(starts[bands], return_inverse=True)
         inside = corners[:, None] + np.arange(width)
-        squares = [part[inside[:, :, None], inside[:, None, :]] for part in (var_x, var_y, cov_yx)]
+        rows, columns = inside[:, :, None], inside[:, None, :]
+        squares = [part[rows, columns] for part in (var_x, var_y, cov_yx)]
         if not sliding:
             squares = [part.mean(axis=0, keepdims=True) for part in squares]
             square = np.zeros_like(square)
@@ -137,7 +138,8 @@ class Covariances:
         Samples with a missing value are left out.
         """
         x, y = (values if hasattr(values, "shape") else np.asarray(values) for values in (x, y))
-        if x.ndim != 2 or y.ndim != 2 or x.shape[1] != y.shape[1] or not (len(x) and len(y)):
+        are_tables = x.ndim == y.ndim == 2 and len(x) and len(y)
+        if not are_tables or x.shape[1] != y.shape[1]:
             raise RelgainError(
                 f"x has shape {x.shape} and y {y.shape}. Pass both as (channels, samples), with "
                 "the same samples."

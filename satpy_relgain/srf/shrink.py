@@ -103,7 +103,8 @@ class Chain:
         modes = dctn(np.stack(chained), axes=axes, norm="ortho", overwrite_x=True)
         modes[:, 0] = 0  # the mean over the spectrometers
         is_open = len(self._seen) > _OPEN
-        modes[:, 1:] *= _damping(modes[0, 1:], modes[1:, 1:], bins, is_open=is_open, slow=slow)
+        patterns = modes[:, 1:]
+        patterns *= _damping(patterns[0], patterns[1:], bins, is_open=is_open, slow=slow)
         result = idctn(modes, axes=axes, norm="ortho", overwrite_x=True)
         result *= scale * self._seen[:, None]
         return result[0], result[1:]

@@ -77,7 +77,8 @@ class SpectralSums:
     def renumbered(self, numbers: np.ndarray) -> "SpectralSums":
         """Give each spectrometer the new number that stands at its place in ``numbers``."""
         pairs = numbers[self.places]
-        sign = np.where(pairs[:, 0] < pairs[:, 1], 1, -1)[:, None, None]
+        first, second = pairs.T
+        sign = np.where(first < second, 1, -1)[:, None, None]
         whole = self.whole * np.stack([np.ones_like(sign), sign], axis=1)
         return replace(
             self, detectors=np.sort(numbers), pairs=np.sort(pairs), dm=self.dm * sign, whole=whole

@@ -68,7 +68,8 @@ def _persistence(observed: Observed, tie: Tie, seams: np.ndarray, blocks: Blocks
         for further, factor in _TO_THE_SEAM.items():
             line = nearest + direction * further
             cells = observed.cells.take(line, axis=0, mode="clip")
-            in_scan = (line >= 0) & (np.append(tie.unit, [-1] * further)[line] == tie.unit[nearest])
+            scan = np.append(tie.unit, [-1] * further)[line]
+            in_scan = (line >= 0) & (scan == tie.unit[nearest])
             wide += direction * factor * cells
             known = known & (cells != 0) & in_scan[:, None]
     weight = observed.weight[seams] * known

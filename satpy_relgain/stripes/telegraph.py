@@ -288,7 +288,8 @@ def _usual_levels(levels: np.ndarray, usable: np.ndarray) -> np.ndarray:
 def _beyond_scenery(evidence: np.ndarray, longest: int) -> np.ndarray:
     """Sum each line's evidence, without the ``longest`` cells in a row that have most of it."""
     total = np.cumsum(evidence, axis=-1)
-    ends = np.minimum(np.arange(evidence.shape[-1]) + longest, evidence.shape[-1] - 1)
+    cells = evidence.shape[-1]
+    ends = np.minimum(np.arange(cells) + longest, cells - 1)
     from_each_cell = total[..., ends] - total + evidence
     return total[..., -1] - from_each_cell.max(axis=-1)
 
@@ -357,9 +358,11 @@ def _shares(
 
     inner = ((-below < _MOVED) & (above > _MOVED))[best]
     rows, identity = peaks[:, None] + _MOVED, np.eye(len(_MOVED))
-    stencils = sum(stencil[k + 1, rows, None] * np.eye(len(_MOVED), k=k) for k in (-1, 0, 1))
+    diagonals = {k: stencil[k + 1, rows, None] for k in (-1, 0, 1)}
+    stencils = sum(factors * np.eye(len(_MOVED), k=k) for k, factors in diagonals.items())
     stencils = np.where(inner[:, None] & inner[..., None], stencils, identity)
-    shares = np.linalg.solve(stencils, (known[:, 2:-2] * inner)[..., None])[..., 0]
+    right = known[:, 2:-2] * inner
+    shares = np.linalg.solve(stencils, right[..., None])[..., 0]
     doubt = cost.min(axis=1, keepdims=True)
     largest = np.abs(shares).max(axis=1, keepdims=True)
     counts = np.abs(shares) > np.maximum(doubt, _LEAST_SHARE * largest)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from satpy_relgain.core.differences import Differences
@@ -144,7 +145,7 @@ class Tie:
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The second differences (rows, units) that a coefficient of one makes."""
-        units = np.stack([self.unit[:-2], self.unit[1:-1], self.unit[2:]])
+        units = sliding_window_view(self.unit, 3).T
         differences = np.broadcast_to(np.arange(units.shape[1]), units.shape)
         is_one_unit = (units == units[0]).all(axis=0)
         used = (units != NOBODY).all(axis=0) & ~is_one_unit

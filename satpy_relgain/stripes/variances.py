@@ -73,7 +73,8 @@ def stripes_show(blocks: Blocks) -> bool:
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
     # From line to line, the scores of stripes have a correlation under -0.5, and scenery's near 1.
-    is_rough = np.vecdot(predicted[1:], score[:-1]).sum() < -MINOR * votes.sum()
+    with_the_next = np.vecdot(predicted[1:], score[:-1])
+    is_rough = with_the_next.sum() < -MINOR * votes.sum()
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
 
 
@@ -143,7 +144,8 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
         return None
     votes = _step_votes(steps.of_rows(tested), label)
     means = ratio(np.bincount(label, votes), count)
-    best = int(np.argmax(np.where(count[1:] >= _FEWEST_SEAMS, means[1:], -np.inf))) + 1
+    eligible = np.where(count >= _FEWEST_SEAMS, means, -np.inf)
+    best = int(np.argmax(eligible[1:])) + 1
     others = votes[label != best]
     # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
     chance, caution = (LIKELY_CHANCE, 1) if stripes_show(blocks) else (CHANCE, SHARED_BY)
@@ -208,7 +210,8 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     estimate = score / information
     plain = ratio(members @ score, members @ information)
     excess = np.sort(((estimate - plain[unit]) ** 2 - 1 / information).T)
-    scatter = (excess[:, (len(unit) - 1) // 2] + excess[:, len(unit) // 2]) / 2
+    middle = (len(unit) - 1) // 2, len(unit) // 2
+    scatter = excess[:, middle].mean(axis=1)
     weight = 1 / (1 / information + MAD_TO_SIGMA**2 * np.maximum(scatter, 0))
 
     total = members @ weight

@@ -138,8 +138,10 @@ def _beside_seams(
     Where a seam runs through a cell, it has none. The seams take turns to tie each phase.
     """
     swaths = extent.first + np.arange(1, extent.swaths)
-    ends = np.rint(columns + np.array([[-1], [1]]) * (CELL - 1) / 2).astype(np.intp)
-    left, right = np.ceil(seams.edges[swaths - seams.first][:, ends]).swapaxes(0, 1)
+    half = (CELL - 1) / 2
+    ends = np.rint([columns - half, columns + half]).astype(np.intp)
+    edges = seams.edges[swaths - seams.first]
+    left, right = np.ceil(edges[:, ends]).swapaxes(0, 1)
     from_seam = np.arange(-_SEAM_ROWS, _SEAM_ROWS)
     heights = left[:, None] + from_seam[:, None]
     rows, exists = seams.rows_at(heights)
@@ -196,7 +198,8 @@ def _on_swaths(stripes: Stripes, lines: Lines, extent: _Extent) -> SwathStripes:
     unseen = ~extent.by_phase(lines.alive)[..., 0]
     far = extent.per_phase
     nearest = ndimage.distance_transform_edt(unseen, (far, far, 1), False, True)
-    source = extent.by_phase(np.arange(len(lines.cells)))[..., 0][tuple(nearest)].swapaxes(1, 2)
+    line = extent.by_phase(np.arange(len(lines.cells)))[..., 0]
+    source = line[tuple(nearest)].swapaxes(1, 2)
     is_flat = extent.by_phase(np.isnan(lines.cells) & (lines.beside != _NO_CELL)).swapaxes(1, 2)
 
     tables = {}

@@ -111,7 +111,8 @@ def peak(values: np.ndarray, best: np.ndarray) -> np.ndarray:
         >>> peak(-((np.arange(5.0)[None] - 2.25) ** 2), np.array([2]))
         array([2.25])
     """
-    around = np.clip(best[:, None] + np.arange(-1, 2), 0, values.shape[1] - 1)
+    around = best[:, None] + np.arange(-1, 2)
+    around = np.clip(around, 0, values.shape[1] - 1)
     before, top, after = np.take_along_axis(values, around, axis=1).T
     sharpness = 2 * top - before - after
     shift = ratio(after - before, 2 * sharpness)
