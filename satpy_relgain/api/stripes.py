@@ -15,7 +15,7 @@ from satpy_relgain.core.numerics import (
     positive_median,
     rms,
     sampled_cells,
-    sampled_lines,
+    sampled_filled_rows,
 )
 from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.layout.cells import (
@@ -120,7 +120,8 @@ class _Stage:
             LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
             return plan
         left = self._left(plan, screened)
-        removed = np.abs(sampled_lines(screened) - sampled_lines(left))
+        rows = sampled_filled_rows(screened)
+        removed = np.abs(screened[rows] - left[rows])
         if plan.corrections and np.isfinite(removed).any():
             plan = replace(plan, found={GAINS: rms(removed[np.isfinite(removed)].astype(float))})
         resolution, flat = BLUR * positive_median(removed), flat_runs(cells)

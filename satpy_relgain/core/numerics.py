@@ -93,9 +93,16 @@ def sampled_rows(count: int) -> np.ndarray:
     return np.concatenate([half, count - 1 - half])
 
 
+def sampled_filled_rows(values: np.ndarray) -> np.ndarray:
+    """Sample the rows that hold more than zeros and NaN, so that padding changes no sample."""
+    is_filled = (values > 0) | (values < 0)
+    filled = np.flatnonzero(is_filled.any(axis=tuple(range(1, values.ndim))))
+    return filled[sampled_rows(len(filled))]
+
+
 def sampled_lines(values: np.ndarray) -> np.ndarray:
-    """Take the ``sampled_rows``."""
-    return values[sampled_rows(len(values))]
+    """Take the ``sampled_filled_rows``."""
+    return values[sampled_filled_rows(values)]
 
 
 def sampled_cells(cells: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from satpy_relgain.core.numerics import (
     quantiles,
     ratio,
     robust_sigma,
-    sampled_lines,
+    sampled_filled_rows,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 
@@ -149,18 +149,20 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
     weight = np.reciprocal(variance, out=variance)
     np.copyto(weight, 0, where=unusable)
 
-    level = positive_median(sampled_lines(mean[:-1]))
-    _cap(weight, np.square(mean, out=squares))  # a pair's leverage on the gains
-    _cap(weight)
-    _cap(weight, np.square(np.subtract(mean, level, out=squares), out=squares))  # on the offsets
+    rows = sampled_filled_rows(weight)
+    level = positive_median(mean[rows])
+    _cap(weight, rows, np.square(mean, out=squares))  # a pair's leverage on the gains
+    _cap(weight, rows)
+    from_level = np.subtract(mean, level, out=squares)
+    _cap(weight, rows, np.square(from_level, out=squares))  # on the offsets
     return weight
 
 
-def _cap(weight: np.ndarray, square: np.ndarray | None = None) -> None:
-    """Lower the weights whose leverage, weight * square, is far above that of nearly all pairs."""
-    leverage = sampled_lines(weight[:-1])  # the last row has no pairs
+def _cap(weight: np.ndarray, rows: np.ndarray, square: np.ndarray | None = None) -> None:
+    """Lower the weights whose leverage, weight * square, is far above nearly all in ``rows``."""
+    leverage = weight[rows]
     if square is not None:
-        leverage *= sampled_lines(square[:-1])
+        leverage *= square[rows]
     leverage = leverage[leverage > 0]
     if not leverage.size:
         return

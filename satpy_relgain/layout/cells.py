@@ -127,7 +127,7 @@ def _without_spikes(cells: np.ndarray) -> np.ndarray:
     if cells.shape[1] < 3:
         return cells
     rises = np.diff(cells, axis=1)
-    limit = _SPIKE * typical_size(sampled_lines(rises))
+    limit = _SPIKE * typical_size(rises)
     up, down = rises > limit, rises < -limit
     peaks = up[:, :-1] & down[:, 1:]
     pits = down[:, :-1] & up[:, 1:]

@@ -12,7 +12,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from satpy_relgain.core.numerics import quantiles, rms, sampled_rows
+from satpy_relgain.core.numerics import quantiles, rms, sampled_filled_rows
 
 SEEN = 0.999  # the quantile of the cells at which the range of a fit ends
 
@@ -52,8 +52,7 @@ class Basis:
     def of(cls, radiance: np.ndarray, weight: np.ndarray, columns: np.ndarray) -> "Basis":
         """Fit the functions to the cells that have weight."""
         first, last = columns[weight.any(axis=0)][[0, -1]]
-        rows = sampled_rows(len(weight))
-        rows = rows if weight[rows].any() else np.arange(len(weight))
+        rows = sampled_filled_rows(weight)
         used = weight[rows] > 0
         radiance, weight = radiance[rows][used].astype(float), weight[rows][used]
         low, high = quantiles(radiance, [1 - SEEN, SEEN]).tolist()
