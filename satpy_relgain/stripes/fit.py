@@ -76,6 +76,7 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
     if jumps is not None:
         differences = differences.without(jumps.differences)
         observed = replace(observed, differences=observed.differences.without(jumps.differences))
+        model = model.with_scans(observed.residual(detectors))  # the jumps may have made the steps
     observed, fits = model.solved(observed, detectors, [])
 
     if fits:
@@ -120,7 +121,7 @@ class _Model:
             return self
         first = variances.first_place(blocks, place[self.alive])
         if first is None:
-            return self
+            return replace(self, scan_tie=None)
         scan = self.lines.scans(first)[self.alive]
         return replace(self, scan_tie=Tie(Kind.SCAN, scan, self.stencil))
 

@@ -9,6 +9,7 @@ import satpy_relgain as rg
 from benchmarks import real, transient_quality
 from benchmarks.hidden import stripes_left
 from satpy_relgain.cli.main import main
+from satpy_relgain.simulate.scenes import line_jumps
 from tests.helpers import image, loaded, relgain
 
 
@@ -29,6 +30,15 @@ def test_flattening_every_row_scores_badly():
 @pytest.mark.parametrize(("strength", "least"), [(0.0001, 1), (0.0003, 1.5), (0.003, 2.5)])
 def test_injected_stripes_go(strength, least):
     assert min(transient_quality.injected_cut(name, strength) for name in ("C09", "C16")) >= least
+
+
+@pytest.mark.parametrize("name", ["C08", "C09"])
+def test_a_detector_that_jumps_in_every_scan_is_not_taken_for_banding(name):
+    scene = real.turned(name)
+    for seed in range(6):
+        jumps = line_jumps(*scene.shape, 0.01 * np.nanmean(scene), seed=seed)
+        error = rg.destripe(image(scene + jumps)).values - scene
+        assert np.nansum(error[~jumps.any(axis=1)] ** 2) < 0.1 * np.sum(jumps**2)
 
 
 @pytest.mark.parametrize("name", ["C07", "ir_016"])
