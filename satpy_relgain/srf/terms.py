@@ -28,6 +28,7 @@ from satpy_relgain.srf.shrink import Chain, octaves
 from satpy_relgain.srf.sums import NOISE, SpectralSums, tap_major
 
 ODD, EVEN = -1, 1  # patterns that shift a spectrum, and that widen it
+_BLOCK = 6  # bands over which the scene's own differences count as one change of brightness
 EDGE = 3  # bands at each end of a run that may have taps of their own
 
 
@@ -163,7 +164,7 @@ class Design:
             other: The sums of z * m, likewise.
         """
         first, _ = run_limits(self.runs)
-        starts = np.flatnonzero((np.arange(len(first)) - first) % NEIGHBOURS == 0)
+        starts = np.flatnonzero((np.arange(len(first)) - first) % _BLOCK == 0)
 
         def by_block(values: np.ndarray) -> np.ndarray:
             return np.add.reduceat(values * self.inner_weight, starts, axis=2)
