@@ -6,6 +6,7 @@ goes through the same stages, and its error stands for that of the scene: a para
 
 That assumes that each detector, line or scan has its stripe independently of its neighbours, that
 there is no kind but those found, and that the weather is as hard when it is turned a little.
+Jumps that the fit has missed are not counted.
 On swaths it assumes about one detector a row, and linear interpolation between them.
 """
 
@@ -26,6 +27,7 @@ from satpy_relgain.layout.plan import GAINS, Plan
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.result import JUMPS, Part, Stripes
 from satpy_relgain.stripes.ties import Kind
+from satpy_relgain.swath.lines import SwathStripes
 
 _ALL_CELLS = 2_000_000  # in all replicas, of which there are at least three and at most nine
 _SHEAR = 0.1, 0.5  # rows a column; the steepest is for narrow swaths
@@ -48,19 +50,23 @@ class Units:
         if not isinstance(plan.where, Seams):
             row = np.arange(rows)[:, None]
             _, detector = np.unique(np.asarray(plan.where), return_inverse=True)
-            parts = plan.model.parts if plan.model else ()
+            parts = plan.model.stripes.parts if plan.model else ()
             scan = next((part.unit[:, None] for part in parts if part.kind is Kind.SCAN), row)
             return cls({Kind.LINE: row, Kind.SCAN: scan, Kind.DETECTOR: detector})
         swath, distance = plan.where.locate(np.arange(rows), columns)
-        swath -= plan.where.first
         reach = int(plan.where.spacing)
         detector = np.clip(distance + np.float32(reach + phase), 0, 2 * reach)
-        line = (2 * reach + 1) * swath + detector.astype(float)
-        return cls({Kind.LINE: line, Kind.SCAN: swath, Kind.DETECTOR: detector})
+        line = _swath_line(plan.where, swath, detector.astype(float))
+        return cls({Kind.LINE: line, Kind.SCAN: swath - plan.where.first, Kind.DETECTOR: detector})
 
     def count(self, kind: Kind) -> int:
         """Count the units of one kind."""
         return int(np.ceil(self.of[kind].max())) + 1
+
+
+def _swath_line(seams: Seams, swath: np.ndarray, detector: np.ndarray) -> np.ndarray:
+    """Number the lines of all swaths, whose detectors lie up to a spacing from the centre."""
+    return (2 * int(seams.spacing) + 1) * (swath - seams.first) + detector
 
 
 class Drawn(NamedTuple):
@@ -171,8 +177,9 @@ class _Scene:
             table = size * white(units.count(Kind.DETECTOR), 1, rng)
             yield Drawn(GAINS, Kind.DETECTOR, table, np.asarray)
         if model := self.plan.model:
-            yield from (_redrawn(model, part, units, rng) for part in model.parts)
-            yield from _moved_jumps(model, units.count(Kind.LINE), rng)
+            stripes = model.stripes
+            yield from (_redrawn(stripes, part, units, rng) for part in stripes.parts)
+            yield from _moved_jumps(self.plan, stripes, units.count(Kind.LINE), rng)
 
 
 def _redrawn(model: Stripes, part: Part, units: Units, rng: np.random.Generator) -> Drawn:
@@ -184,12 +191,19 @@ def _redrawn(model: Stripes, part: Part, units: Units, rng: np.random.Generator)
     return Drawn(part.name, part.kind, table.astype(np.float32), response)
 
 
-def _moved_jumps(model: Stripes, lines: int, rng: np.random.Generator) -> Iterator[Drawn]:
+def _moved_jumps(
+    plan: Plan, model: Stripes, lines: int, rng: np.random.Generator
+) -> Iterator[Drawn]:
     """Give the jumps that were found to other lines, as far apart as theirs were."""
-    moved = (model.mended + rng.integers(lines)) % lines
-    for shape, jumps in model.jumps.items():
+    if isinstance(plan.model, SwathStripes) and isinstance(plan.where, Seams):
+        swath, distance, found = plan.model.jumps()
+        mirrored = int(plan.where.spacing) - distance  # which keeps them within their swath
+        moved = _swath_line(plan.where, swath, mirrored)
+    else:
+        moved, found = model.mended + rng.integers(lines), model.jumps
+    for shape, jumps in found.items():
         table = np.zeros((lines, jumps.shape[1]), np.float32)
-        table[moved] = jumps
+        table[moved % lines] = jumps
         yield Drawn(JUMPS, Kind.LINE, table, partial(model.basis.response, shape))
 
 

@@ -179,5 +179,5 @@ class _Stage:
 
 
 def _with(plan: Plan, correction: RowStripes | SwathStripes) -> Plan:
-    model = correction.stripes
-    return replace(plan, found=model.found(plan.found), model=model).adding(correction)
+    found = correction.stripes.found(plan.found)
+    return replace(plan, found=found, model=correction).adding(correction)

@@ -22,7 +22,8 @@ Where = np.ndarray | IdMap | Seams
 _SPARSE = 0.01  # of the image: if the next value has more, the image just has few values
 
 if TYPE_CHECKING:
-    from satpy_relgain.stripes.result import Stripes
+    from satpy_relgain.stripes.result import RowStripes
+    from satpy_relgain.swath.lines import SwathStripes
 
 GAINS = "gains"
 
@@ -193,7 +194,7 @@ class Plan:
     kept: tuple[float, ...] = ()
     ceiling: float = np.inf
     found: dict[str, float] = field(default_factory=dict)
-    model: "Stripes | None" = None
+    model: "RowStripes | SwathStripes | None" = None
     fitted: str = ""
 
     def adding(self, correction: Correction | None) -> "Plan":

@@ -85,6 +85,23 @@ class SwathStripes:
             amplitudes[shape] = amplitude.astype(dtype, copy=False)
         return Response(stripes=partial(self.stripes.removed, amplitudes))
 
+    def jumps(self) -> tuple[np.ndarray, np.ndarray, dict[Shape, np.ndarray]]:
+        """Give the swath, the distance from its centre line and the jumps of each detector line.
+
+        Each phase has them all, spread over the lines beside their detector. So those of the
+        first phase are added up.
+        """
+        mended, extent = self.stripes.mended, self.extent
+        swath, line = np.divmod(mended, extent.per_swath)
+        (own,) = np.nonzero(line < extent.per_phase)
+        (starts,) = np.nonzero(np.diff(mended[own], prepend=-np.inf) > 1)
+        sums = {
+            shape: np.add.reduceat(jumps[own], starts)
+            for shape, jumps in self.stripes.jumps.items()
+        }
+        first = own[starts]
+        return swath[first] + extent.first, line[first] - extent.reach, sums
+
 
 def swath_lines(
     cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray

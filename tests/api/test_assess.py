@@ -12,7 +12,7 @@ import satpy_relgain as rg
 from satpy_relgain.api.assess import assess
 from satpy_relgain.api.stages import Request
 from satpy_relgain.report.verdict import Verdict
-from satpy_relgain.simulate.fci_scan import ScanPattern, observe
+from satpy_relgain.simulate.fci_scan import Faults, ScanPattern, observe
 from satpy_relgain.simulate.scenes import line_offsets, random_gains
 from tests.helpers import NOON, cut, destripe, image, striped, to_kelvin, truth
 
@@ -40,6 +40,15 @@ def test_found_and_left_are_near_the_truth(kind):
     assert result.found == pytest.approx(in_percent * (seen - exact).std(), rel=0.25)
     assert 1 / 1.5 < result.left / (in_percent * stays.std()) < (2 if kind == "gains" else 1.5)
     assert (result.fixed > result.transient) == (kind != "transient")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jumping_detector_on_swaths_is_not_counted_twice(seed):
+    pattern, faults = ScanPattern(seed=seed), Faults(jump=0.1)
+    seen = observe(truth(seed, SHAPE), np.ones(112), pattern, top=3300, faults=faults)
+    left = assess(image(seen.image), seen.swaths, None, 1, DEFAULT).left
+    stays = destripe(seen.image, swaths=seen.swaths) - seen.truth
+    assert 0 < left < 1.5 * 100 * stays.std() / seen.truth.mean()
 
 
 def test_a_clean_image_is_clean_and_an_empty_one_is_not_judged():
