@@ -97,7 +97,7 @@ def _growth(work: Path) -> Iterator[list[str]]:
 def run(work: Path) -> None:
     """Print the tables."""
     table(
-        ["image", "gains alone, ns a pixel", "algotom, sort=False", "ratio"],
+        ["image", "detectors alone, ns a pixel", "algotom, sort=False", "ratio"],
         _beside_algotom(),
     )
     table(["ten times the", "usual", "tenfold", "time ratio"], _growth(work))
