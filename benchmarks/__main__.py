@@ -13,6 +13,7 @@ NAMES = [
     "fci_speed",
     "scaling",
     "cube_speed",
+    "never_worse",
     "transient_quality",
     "any_swath",
     "peers",

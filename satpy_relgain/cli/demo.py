@@ -17,7 +17,7 @@ from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.core.radiometry import planck_radiance
 from satpy_relgain.report.pictures import as_png, composites, triptych
 from satpy_relgain.simulate import oci_files
-from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, with_every_kind
+from satpy_relgain.simulate.fci_cycle import CLEAR_SKY, striped_channel
 from satpy_relgain.simulate.fci_files import Cycle, chunk_rows, write_cycle
 from satpy_relgain.simulate.fci_scan import GRID_2KM
 from satpy_relgain.simulate.scenes import gain_error, weather
@@ -63,7 +63,7 @@ def _write_disc(folder: Path) -> tuple[list[str], np.ndarray]:
     """Give the files, and the true radiance over the striped one in the measured channel."""
     rows = chunk_rows(_CHUNKS[0], _CHUNKS[-1])
     clouds = weather((rows.stop - rows.start, GRID_2KM))
-    scan = partial(with_every_kind, clouds=clouds, top=rows.start)
+    scan = partial(striped_channel, clouds=clouds, top=rows.start)
     with ThreadPoolExecutor(2) as pool:
         seen = dict(zip(CLEAR_SKY, pool.map(scan, CLEAR_SKY), strict=True))
     channels = {name: channel for name, (channel, _) in seen.items()}

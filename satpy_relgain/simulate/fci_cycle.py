@@ -3,7 +3,7 @@
 import numpy as np
 
 from satpy_relgain.simulate.fci_files import Channel, chunk_rows, full_scale, radiance_at
-from satpy_relgain.simulate.fci_scan import GRID_2KM, Faults, ScanPattern, observe, on_disc
+from satpy_relgain.simulate.fci_scan import GRID_2KM, Faults, Observed, ScanPattern, observe, on_disc
 from satpy_relgain.simulate.scenes import random_gains, weather
 
 # Kelvin under a clear sky, in the channels of the airmass and dust RGBs.
@@ -44,24 +44,35 @@ def simulate_channel(
     )
 
 
-def with_every_kind(name: str, clouds: np.ndarray, top: int) -> tuple[Channel, np.ndarray]:
+def with_every_kind(scene: np.ndarray, level: float, top: int, seed: int) -> Observed:
+    """Scan a scene in uneven swaths, with every kind of stripe.
+
+    Args:
+        scene: Its radiance, NaN in space.
+        level: The radiance to which the offsets are relative.
+        top: The disc's row at which it starts.
+        seed: Of the stripes.
+    """
+    return observe(
+        scene,
+        random_gains(112, _GAINS, seed),
+        _UNEVEN,
+        top=top,
+        offsets=level * (random_gains(112, _OFFSETS, seed + len(CLEAR_SKY)) - 1),
+        transient=level * _TRANSIENT,
+        faults=_FAULTS,
+        seed=seed,
+    )
+
+
+def striped_channel(name: str, clouds: np.ndarray, top: int) -> tuple[Channel, np.ndarray]:
     """Scan ``weather`` with every kind of stripe, in one channel of ``CLEAR_SKY``.
 
     It starts at the disc's row ``top``.
     Give the channel, and the radiance that perfect detectors would see.
     """
-    seed = list(CLEAR_SKY).index(name)
     clear, cloudy = radiance_at(name, CLEAR_SKY[name]), radiance_at(name, _CLOUD_TOP)
     scene = clear * clouds ** float(np.log(cloudy / clear) / np.log(_CLOUDY))
     scene[~on_disc(top, len(scene))] = np.nan
-    seen = observe(
-        scene,
-        random_gains(112, _GAINS, seed),
-        _UNEVEN,
-        top=top,
-        offsets=clear * (random_gains(112, _OFFSETS, seed + len(CLEAR_SKY)) - 1),
-        transient=clear * _TRANSIENT,
-        faults=_FAULTS,
-        seed=seed,
-    )
+    seen = with_every_kind(scene, clear, top, seed=list(CLEAR_SKY).index(name))
     return Channel(seen.image, seen.swaths, top), seen.truth
