@@ -208,9 +208,13 @@ def drawn(layout: str, seed: int, grounds: Sequence[str] = GROUNDS) -> Draw:
         options = {"detectors": "x" if layout == "columns" else period}
         options = {} if layout == "rows" and rng.random() < 0.4 else options
     seen, spoilt = _spoilt(defect, seen, share, noise, rng)
+    if defect == "clipped":  # as the reader would clip perfect detectors too
+        truth = np.clip(truth, seen.min(), seen.max())
     given = "given" if options else "not given"
     words = f"{name}, {light} over {dark:.1f}, {' + '.join(kinds)}, {count} {given}, {defect}"
-    return Draw(words, seen.astype(np.float32), truth.astype(np.float32), radiance, ~spoilt, options)
+    return Draw(
+        words, seen.astype(np.float32), truth.astype(np.float32), radiance, ~spoilt, options
+    )
 
 
 class Outcome(NamedTuple):

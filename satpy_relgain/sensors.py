@@ -24,6 +24,7 @@ class Sensor:
         nominal_resolution: Whether its reader states another resolution than its grid has.
         microwave: Whether it is one, although its reader may not say so.
         saturation_bits: The bits of its quality flags that mark a saturated pixel.
+        harmless_flag: A value of those flags that keeps no pixel out of a fit, beside zero.
         south_up: Whether its files are upside down, so that pictures need turning.
         files: The module with this package's own handling of its files, if there is one.
     """
@@ -38,6 +39,7 @@ class Sensor:
     nominal_resolution: bool = False
     microwave: bool = False
     saturation_bits: int = 0
+    harmless_flag: int = 0
     south_up: bool = False
     files: str = ""
 
@@ -81,6 +83,8 @@ FCI = Sensor(
 
 SENSORS = (
     FCI,
+    # DQF 2 and 3 are out of range and no value. 4 is a warm focal plane, whose stripes are worst.
+    Sensor("abi", saturation_bits=0b10, harmless_flag=4, files="satpy_relgain.plugin.abi"),
     Sensor("amsr", microwave=True),
     Sensor("goes_imager", nominal_resolution=True),
     Sensor("mersi", mirror_sides=2),

@@ -10,6 +10,7 @@ import xarray as xr
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.log_summary import LogSummary
 from satpy_relgain.api.replica import Drawn, Units, error_left, white
+from satpy_relgain.api.screened_out import ScreenedOut
 from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.core.differences import Blocks, Differences
 from satpy_relgain.core.lazy import compute
@@ -44,7 +45,8 @@ class Assessment:
         across: The stripes that run across the lines, which the correction leaves alone.
         obstacle: Why the image has too little data to tell, if it has.
         is_rough: Whether its weather could hide plain stripes.
-        dead_lines: The lines of dead detectors, which count in none of the sizes.
+        dead_lines: The lines of dead detectors.
+        screened_out: What the fit has not seen. The stripes in it count as left.
         follows_columns: Whether the lines are the image's columns.
     """
 
@@ -58,6 +60,7 @@ class Assessment:
     obstacle: str = ""
     is_rough: bool = False
     dead_lines: int = 0
+    screened_out: ScreenedOut = field(default_factory=lambda: ScreenedOut({}))
     follows_columns: bool = False
 
     @property
@@ -89,15 +92,16 @@ def assess(
     if plan.where is None or isinstance(plan.where, IdMap):
         return replace(found, obstacle="the scan lines cannot be located")
 
-    found = replace(found, dead_lines=_dead_lines(image, plan))
+    unseen = ScreenedOut.of(image, plan, sizes.level)
+    found = replace(found, dead_lines=_dead_lines(image, plan), screened_out=unseen)
     differences = _along_lines(image, plan, plan.leaves(cells, image.cell_centres))
     shown = sizes.of(_shown(differences))
     summary = _summary(image, plan)
     if summary.removed:
-        left = max(shown, error_left(image, request, plan))
+        left = math.hypot(max(shown, error_left(image, request, plan)), unseen.left)
         return replace(found, summary=summary, fixed=_fixed(image, request), left=left)
-    if shown:
-        return replace(found, left=shown)
+    if shown or unseen.left:
+        return replace(found, left=math.hypot(shown, unseen.left))
     if image.path_length < LEAST_WIDTH:
         return replace(found, obstacle=str(NARROW))
     if differences is None or variances.testable_lines(differences.blocks()) < FEWEST_LINES:

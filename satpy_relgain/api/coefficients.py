@@ -16,7 +16,7 @@ from satpy_relgain.coefficients.file import files_in, read_entries, write_entrie
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Given
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_width
@@ -242,9 +242,25 @@ def _check_same(first: Entry, second: Entry, *settings: str) -> None:
             )
 
 
+def _with_sides_of(entry: GainEntry, other: GainEntry) -> GainEntry:
+    """Pool the mirror sides of a fit, if the ``other`` has the same rows on one side."""
+    layout = entry.origin.layout
+    pooled = replace(layout, sides=1)
+    if layout == pooled or other.origin.layout != pooled:
+        return entry
+    LOG.warning(
+        "Only one fit of %s tells the mirror sides apart, so the merged fit does not. Fit all "
+        "scenes with mirror_sides=2 to keep them.",
+        entry.origin,
+    )
+    sums = entry.sums.renumbered(entry.sums.detectors % layout.size)
+    return with_sums(entry, sums, origin=replace(entry.origin, layout=pooled))
+
+
 def _merged_gains(first: GainEntry, second: GainEntry) -> GainEntry:
     if first.offset or second.offset:
         _check_same(first, second, "offset")
+    first, second = _with_sides_of(first, second), _with_sides_of(second, first)
     origin = first.origin.merge(second.origin)
     same_units = first.origin.units == second.origin.units
     if (first.offset or first.method == "published") and not same_units:

@@ -29,6 +29,7 @@ from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import ScanLines, SidedIds, is_turned
 from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.sensors import sensor_of
 
 
 def destripe(
@@ -39,7 +40,7 @@ def destripe(
     method: str = DEFAULTS.method,
     coefficients: CoefficientsLike | None = None,
     offset: bool | None = DEFAULTS.offset,
-    mirror_sides: int = 1,
+    mirror_sides: int | None = DEFAULTS.mirror_sides,
     max_age_days: float = DEFAULTS.max_age_days,
     transient: bool | None = DEFAULTS.transient,
 ) -> xr.DataArray:
@@ -58,7 +59,8 @@ def destripe(
             the image itself.
         offset: Whether to fit an offset per detector as well. By default one is fitted where the
             data bear it out.
-        mirror_sides: 2 if alternate scans use the two sides of a mirror.
+        mirror_sides: 2 if alternate scans use the two sides of a mirror. Unless ``detectors`` are
+            given, the default is that of the sensor.
         max_age_days: Warn of stored gains that are further than this from the image's time.
         transient: Whether to remove transient stripes too. By default they are, unless the gains
             are stored or the method is "published".
@@ -82,8 +84,8 @@ def destripe(
         max_age_days=max_age_days,
         transient=transient,
     )
-    detectors, mirror_sides = options.detectors, options.mirror_sides or 1
     view = as_image(image)
+    detectors, mirror_sides = options.detectors, mirror_sides_of(view, options)
     if MARK in image.attrs:
         return passed_on(image, coefficients)
     stored = None
@@ -114,7 +116,7 @@ def fit_gains(
     swaths: Any = None,
     method: str = DEFAULTS.method,
     offset: bool | None = DEFAULTS.offset,
-    mirror_sides: int = 1,
+    mirror_sides: int | None = DEFAULTS.mirror_sides,
 ) -> Coefficients:
     """Fit gains to any number of images, one at a time, in constant memory.
 
@@ -136,7 +138,8 @@ def fit_gains(
     periods: dict[str, int] = {}
     for image in [images] if isinstance(images, xr.DataArray) else images:
         check_uncorrected(image)
-        located = Image.of(image, options.detectors, next(maps), options.mirror_sides or 1)
+        sides = mirror_sides_of(as_image(image), options)
+        located = Image.of(image, options.detectors, next(maps), sides)
         located.radiometry.check_storable()
         if isinstance(located.origin.layout, ScanLines):
             channel = str(located.origin)
@@ -148,6 +151,12 @@ def fit_gains(
     if not fitted.channels:
         raise RelgainError("There are no images to fit. Pass at least one.")
     return fitted
+
+
+def mirror_sides_of(image: xr.DataArray, options: Options) -> int:
+    """Give the mirror sides in the options, or else the sensor's unless detectors are given."""
+    usual = sensor_of(image.attrs).mirror_sides if options.detectors is None else 1
+    return options.mirror_sides or usual
 
 
 def _each(swaths: Any) -> Iterator[Any]:

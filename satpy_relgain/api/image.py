@@ -14,9 +14,11 @@ from satpy_relgain.core.numerics import sampled_cells
 from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.layout import grid
-from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts, screened
+from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts
 from satpy_relgain.layout.ids import digest_ids
 from satpy_relgain.layout.layouts import choose_layout, is_turned
+from satpy_relgain.layout.screening import screened
+from satpy_relgain.sensors import sensor_of
 from satpy_relgain.swath.seams import locate_seams
 
 MARK = "relgain_corrected"
@@ -24,6 +26,7 @@ DETAIL = "relgain_coefficients"
 TRANSIENT = "relgain_transient"
 MARKS = MARK, DETAIL, TRANSIENT
 
+_FLAGS = "pixel_quality", "DQF"
 _MEASURED = "where", "cells", "screened", "pixels"
 
 
@@ -60,8 +63,8 @@ def check_uncorrected(data: Any) -> None:
         )
 
 
-def companion(image: xr.DataArray, suffix: str) -> xr.DataArray | None:
-    """Find the coordinate or ancillary variable of an image whose name ends in ``suffix``."""
+def companion(image: xr.DataArray, suffix: str | tuple[str, ...]) -> xr.DataArray | None:
+    """Find the coordinate or ancillary variable of an image whose name ends in a ``suffix``."""
     for name, coordinate in image.coords.items():
         if str(name).endswith(suffix):
             return coordinate
@@ -151,7 +154,7 @@ class Image:
     @cached_property
     def quality(self) -> da.Array | None:
         """The reader's flags for each pixel, if it has any."""
-        quality = companion(self.array, "pixel_quality")
+        quality = companion(self.array, _FLAGS)
         if quality is None:
             return None
         quality = quality.T if self.turned else quality
@@ -160,7 +163,9 @@ class Image:
                 "The quality flags of %s no longer have its shape, and are ignored.", self.origin
             )
             return None
-        return lazy(quality).rechunk(self.data.chunks)
+        flags = lazy(quality).rechunk(self.data.chunks)
+        harmless = sensor_of(self.array.attrs).harmless_flag
+        return flags * (flags != harmless) if harmless else flags
 
     @property
     def heights(self) -> np.ndarray:
@@ -180,7 +185,12 @@ class Image:
     @cached_property
     def cells(self) -> da.Array:
         """The image in cells."""
-        return self._averaged(self.cell_size)
+        return self._averaged(self.cell_size, self.quality)
+
+    @property
+    def cells_with_flagged(self) -> da.Array:
+        """The same with the pixels that the reader has flagged."""
+        return self.cells if self.quality is None else self._averaged(self.cell_size, None)
 
     @property
     def cell_centres(self) -> np.ndarray:
@@ -195,7 +205,7 @@ class Image:
     @cached_property
     def pixels(self) -> da.Array:
         """A sample of single pixels, laid out as cells are."""
-        return self._averaged(1)
+        return self._averaged(1, self.quality)
 
     @property
     def pixel_columns(self) -> np.ndarray:
@@ -206,7 +216,7 @@ class Image:
     def sample(self) -> da.Array:
         """A few screened cells of each line. Where a cell may mix detectors, they are pixels."""
         if self.id_map is None:
-            return gather(_screened_sample, self.cells)
+            return gather(sampled_cells, self.screened)
         return gather(_screened_sample, self.pixels)
 
     @property
@@ -228,8 +238,8 @@ class Image:
         vars(image).update(measured)
         return image
 
-    def _averaged(self, size: int) -> da.Array:
-        arrays = [self.data] if self.quality is None else [self.data, self.quality]
+    def _averaged(self, size: int, flags: da.Array | None) -> da.Array:
+        arrays = [self.data] if flags is None else [self.data, flags]
         arrays = list(map(whole_rows, arrays))
         return map_rows(
             partial(cell_means, radiometry=self.radiometry, size=size),

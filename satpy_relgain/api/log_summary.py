@@ -15,8 +15,8 @@ from satpy_relgain.core.lazy import gather
 from satpy_relgain.core.numerics import sampled_cells, sized
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
-from satpy_relgain.layout.cells import without_far_values
 from satpy_relgain.layout.plan import Plan
+from satpy_relgain.layout.screening import without_far_values
 from satpy_relgain.stripes.result import JUMPS
 
 _REMOVED = "Removed stripes of %s rms from %s (%s)."

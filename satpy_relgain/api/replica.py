@@ -22,8 +22,9 @@ from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.core.numerics import rms, sampled_cells
 from satpy_relgain.errors import silenced
-from satpy_relgain.layout.cells import gauss_points, screened
+from satpy_relgain.layout.cells import gauss_points
 from satpy_relgain.layout.plan import GAINS, Plan
+from satpy_relgain.layout.screening import screened
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.result import JUMPS, Part, Stripes
 from satpy_relgain.stripes.ties import Kind

@@ -27,8 +27,10 @@ from satpy_relgain.gain.accumulate import diagnose_rows, diagnose_swaths
 from satpy_relgain.gain.gains import laid_over
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.gain.terms import is_evenly_lit
+from satpy_relgain.layout.extremes import Extremes, ValueRange
 from satpy_relgain.layout.layouts import ScanLines
-from satpy_relgain.layout.plan import Extremes, Plan, correct_block, piles
+from satpy_relgain.layout.plan import Plan, correct_block
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.sensors import sensor_of
@@ -115,6 +117,8 @@ def _solved(
     where = plan.where
     if where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
         return plan
+    if origin.layout.periodic and is_evenly_lit(sums):
+        offset = False  # the model tells them from gains that change along the scan; sums cannot
     entry = gain_entry(origin, method, sums, offset)
     gains = entry.solution
     if pixels is not None and isinstance(where, Seams) and can_take_fine_detail(gains, sums):
@@ -123,7 +127,7 @@ def _solved(
         log = LOG.info if gains.reason.is_clean else LOG.warning
         log("%s is left as it is by the gains: %s.", origin, gains.reason)
     warn_of_dead(gains, origin)
-    return replace(plan, fitted=entry.words).adding(laid_over(gains, where))
+    return replace(plan, fitted=entry.words, ceiling=gains.reach).adding(laid_over(gains, where))
 
 
 @dataclass(frozen=True)
@@ -167,9 +171,7 @@ def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
     """Add the detectors' gains."""
     if request.stored is not None:
         return add_stored_gains(image, request.stored, plan)
-    # The model of stripes fits a scanner's offsets. Other detectors need not follow its lines.
-    offset = False if image.origin.layout.periodic else request.options.offset
-    return add_fitted_gains(image, plan, request.options.method, offset)
+    return add_fitted_gains(image, plan, request.options.method, request.options.offset)
 
 
 def verify_given(image: Image, request: Request, plan: da.Array) -> da.Array:
@@ -202,12 +204,12 @@ def extremes(image: Image, request: Request, plan: da.Array) -> da.Array:
 
 
 def _keeping_piles(plan: Plan, blocks: np.ndarray) -> Plan:
-    return replace(plan, kept=piles(list(blocks.flat)))
+    return replace(plan, allowed=ValueRange.of(list(blocks.flat)))
 
 
 def _with_ceiling(plan: Plan, cells: np.ndarray) -> Plan:
     _, high = usual_range(cells, SEEN)
-    return replace(plan, ceiling=_HEADROOM * high) if high > 0 else plan
+    return replace(plan, ceiling=min(plan.ceiling, _HEADROOM * high)) if high > 0 else plan
 
 
 def log_summary(image: Image, request: Request, plan: da.Array) -> da.Array:

@@ -18,15 +18,11 @@ from satpy_relgain.core.numerics import (
     sampled_filled_rows,
 )
 from satpy_relgain.errors import LOG, RelgainError, listed
-from satpy_relgain.layout.cells import (
-    BLUR,
-    flat_runs,
-    gauss_points,
-    screened,
-)
+from satpy_relgain.layout.cells import BLUR, gauss_points
 from satpy_relgain.layout.ids import IdMap, find, known_ids
 from satpy_relgain.layout.layouts import Layout
 from satpy_relgain.layout.plan import GAINS, Plan
+from satpy_relgain.layout.screening import flat_runs
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.period import Period, find_period
@@ -64,15 +60,15 @@ def required_period(image: Image) -> int:
 
 
 def _lazy_period(image: Image, *, needed: bool) -> da.Array:
-    return gather(partial(_period, image.cell_centres, needed), image.cells)
+    return gather(partial(_period, image.cell_centres, needed), image.screened)
 
 
 def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | None:
     """A sample shows a strong period, unless gaps leave few of its cells side by side."""
     sample = sampled_cells(cells)
     if needed or np.isnan(sample).mean() > MINOR:
-        return find_period(screened(cells), columns)
-    return find_period(screened(sample), sampled_cells(columns))
+        return find_period(cells, columns)
+    return find_period(sample, sampled_cells(columns))
 
 
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:

@@ -20,10 +20,11 @@ from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.gain.accumulate import sum_rows, sum_swaths
 from satpy_relgain.gain.published import row_power, swath_power, with_power
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.cells import Limits, cell_means, cell_starts, screened
+from satpy_relgain.layout.cells import cell_means, cell_starts
 from satpy_relgain.layout.ids import Cut, IdMap, Purity, as_ids, known_ids
 from satpy_relgain.layout.layouts import Layout
 from satpy_relgain.layout.plan import Plan
+from satpy_relgain.layout.screening import Limits, screened
 from satpy_relgain.layout.seams import Seams
 
 

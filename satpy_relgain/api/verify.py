@@ -71,21 +71,20 @@ def _fixed_rms(blocks: Blocks, ids: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class _HeldBack:
-    """The corrections of a plan, switched off in some regions."""
+    """The corrections of a plan, within their bound, and switched off in some regions."""
 
     plan: Plan
     regions: Regions
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
         """Give the response of a tile's pixels."""
-        gain, offset, stripes, dead = self.plan.response(tile, dtype)
-        held = self.regions.at(tile.rows, tile.columns)
-        return Response(
-            gain=None if gain is None else np.where(held, 1, gain),
-            offset=None if offset is None else np.where(held, 0, offset),
-            stripes=stripes and (lambda radiance: np.where(held, 0, stripes(radiance))),
-            dead=dead,
-        )
+        response = self.plan.response(tile, dtype)
+
+        def stripes(radiance: np.ndarray) -> np.ndarray:
+            most = self.regions.allowed(tile.rows, tile.columns, radiance)
+            return np.clip(radiance - self.plan.corrected(radiance, response), -most, most)
+
+        return Response(stripes=stripes, dead=response.dead)
 
 
 @dataclass(frozen=True)
@@ -129,23 +128,23 @@ def _checked(sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, bindi
     after = sample.left_by(new, before)
     scan_rows = round(plan.where.spacing) if isinstance(plan.where, Seams) else sample.scan_rows
     regions = harmed_regions(before, after, sample.columns, scan_rows)
-    if regions is not None:
+    if regions is not None and regions.flags.any():
         harm = f"{what} would add stripes to {_extent(regions, sample.turned)} {sample.name}"
         if binding:
             warn(f"{harm}, and are held back there.", HeldBackWarning)
-            rest = None if regions.flags.all() else _HeldBack(new, regions)
-            plan = earlier.adding(rest)
         else:
             warn(f"{harm}. Use method 'neighbours', or fit more scenes.")
+    if regions is not None and binding:
+        plan = earlier.adding(None if regions.flags.all() else _HeldBack(new, regions))
     return replace(plan, checked=len(plan.corrections))
 
 
 def _extent(regions: Regions, turned: bool) -> str:
     if regions.flags.all():
         return "all of"
-    strips = np.flatnonzero(regions.flags.any(axis=1))
+    strips = np.flatnonzero(regions.flags.any(axis=(0, 2)))
     first, last = strips[0] * regions.strip, (strips[-1] + 1) * regions.strip - 1
-    percent = math.ceil(100 * regions.flags.mean())
+    percent = math.ceil(100 * regions.area[regions.flags].sum())
     return f"{percent}%, within {'columns' if turned else 'rows'} {first} to {last}, of"
 
 

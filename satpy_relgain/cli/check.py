@@ -97,6 +97,8 @@ def _report(found: _Checked, args: argparse.Namespace) -> None:
         for verdict in found.verdicts:
             for sentence in verdict.assessment.summary.sentences(verdict.title):
                 say(sentence)
+            if verdict.assessment.screened_out.shares:
+                say(f"Kept out of the fit of {verdict.title}: {verdict.assessment.screened_out}.")
             if verdict.scan:
                 say(f"Scan of {verdict.title}. {in_a_line(verdict.scan)}")
     if args.output:

@@ -23,6 +23,8 @@ NEARLY_ALL = 0.95  # of the values; the rest may be anything
 MINOR = 0.2  # of a whole, or of what is usual; a part with less does not count
 SAME_STEP = 0.02  # by which two pixels, or the steps between rows or bands, count as equal
 FLOOR = 0.05  # of a typical variance or weight, that a divisor has at least
+USUAL_GAIN = 0.03  # rms; the relative gains of calibrated detectors are a few per cent at most
+STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
 
 ROUNDING, ROUNDING_SINGLE = 1e-13, 1e-6  # relative errors that sums in float64 and float32 reach
 TINY = 1e-300  # keeps a float64 denominator off zero, and changes no other value
@@ -119,6 +121,24 @@ def positive_median(values: np.ndarray) -> float:
     return float((ordered[(ordered.size - 1) // 2] + ordered[ordered.size // 2]) / 2)
 
 
+def median_sizes(values: np.ndarray) -> np.ndarray:
+    """Give each row's median size, without its zeros and NaN. A row that has no others gets 0."""
+    ordered = np.abs(values)
+    ordered.sort(axis=1)
+    zeros, positive = (np.count_nonzero(chosen, axis=1) for chosen in (ordered == 0, ordered > 0))
+    middle = np.where(positive > 0, zeros + positive // 2, 0)
+    return ordered[np.arange(len(ordered)), middle]
+
+
+def medians_by(values: np.ndarray, label: np.ndarray) -> np.ndarray:
+    """Give the median of the values with each label."""
+    ordered = values[np.lexsort((values, label))]
+    count = np.bincount(label)
+    start = np.cumsum(count) - count
+    middle = np.stack([start + (count - 1) // 2, start + count // 2])
+    return ordered.take(middle, mode="clip").mean(axis=0)
+
+
 def typical(values: np.ndarray) -> float:
     """Take the median of the positive values in a sample of the lines."""
     return positive_median(sampled_lines(values))
@@ -133,6 +153,19 @@ def robust_sigma(values: np.ndarray) -> float:
     """Estimate the standard deviation about zero from the values that are not zero."""
     lines = values if values.ndim == 1 else sampled_lines(values)
     return MAD_TO_SIGMA * positive_median(np.abs(lines))
+
+
+def far_off(levels: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """Flag the detectors that are far from the others, and by over ``least``.
+
+    They must not move the level of the channel, which is the mean of the others.
+
+    Examples:
+        >>> far_off(np.array([0.0, 1.0, -1.0, 0.5, 40.0]))
+        array([False, False, False, False,  True])
+    """
+    distance = np.abs(levels - np.median(levels))
+    return distance > max(STRONGEST * MAD_TO_SIGMA * np.median(distance), least)
 
 
 def winsorised(values: np.ndarray) -> np.ndarray:

@@ -234,14 +234,16 @@ class Radiometry:
         gain: np.ndarray | None,
         offset: np.ndarray | None = None,
         stripes: StripesOf | None = None,
+        limits: tuple[float, float] = (-np.inf, np.inf),
     ) -> np.ndarray:
         """Do what ``correct_radiance`` does, in the units and dtype of ``values``.
 
-        A gain of one without an offset or stripes returns every bit as it was.
+        The result stays within ``limits``. A gain of one alone returns every bit as it was.
         """
         floats = _as_floats(values)
         if self.wavenumber is None:
-            return self.restore(correct_radiance(floats, gain, offset, stripes), values)
+            result = correct_radiance(floats, gain, offset, stripes)
+            return self.restore(np.clip(result, *limits), values)
         exponents = Exponents.of(floats, self.wavenumber)
         if offset is not None or stripes is not None:
             radiance = exponents.radiance()
@@ -249,7 +251,8 @@ class Radiometry:
                 gain = radiance / correct_radiance(radiance, gain, offset, stripes)
         if gain is None:
             return values
-        return self.restore(exponents.without_gain(gain), values)
+        result = exponents.without_gain(gain)
+        return self.restore(np.clip(result, *limits, out=result), values)
 
     def restore(self, result: np.ndarray, original: np.ndarray) -> np.ndarray:
         """Give ``result`` the dtype and the missing pixels of ``original``."""
@@ -264,7 +267,7 @@ class Radiometry:
 
 def float_type(dtype: np.dtype) -> np.dtype:
     """Give the type in which values are worked on: float32, unless they need more."""
-    return np.result_type(dtype, np.float32)
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
 def _as_floats(values: np.ndarray) -> np.ndarray:

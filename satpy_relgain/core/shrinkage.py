@@ -15,6 +15,8 @@ from scipy.linalg import lapack
 
 from satpy_relgain.core.numerics import FLOOR
 
+_MOST_REMOVED = 1.5  # times the stripes that there are; twice would be as bad as no correction
+
 
 def difference_matrix(
     places: np.ndarray, count: int, summed: np.ndarray | None = None
@@ -119,3 +121,22 @@ def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, flo
         return 1.0, np.inf
     influence = jackknife_scores(score, information / total)
     return float(score.sum() / total), float(np.linalg.norm(influence) / total)
+
+
+def confirmed_reach(offset_share: float) -> float:
+    """Give the radiance, over that of a fit, up to which its stripes may be taken for gains.
+
+    If they truly are offsets by the share s, they grow as 1 + (1 - s) * (x - 1) with the relative
+    radiance x, where a gain grows as x. It is carried as far as it takes out 1.5 times that, which
+    still halves the error.
+
+    Args:
+        offset_share: The largest s that the data allow.
+
+    Examples:
+        >>> confirmed_reach(1.0), confirmed_reach(0.5), confirmed_reach(0.2)
+        (1.5, 3.0, inf)
+    """
+    share = min(offset_share, 1.0)
+    excess = 1 - _MOST_REMOVED * (1 - share)
+    return _MOST_REMOVED * share / excess if excess > 0 else np.inf

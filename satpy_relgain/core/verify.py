@@ -1,10 +1,16 @@
 """The last check of any correction: does each region have the stripes that it removes?
 
+A region is a strip of lines, a section along the scan, and a range of brightness.
+
 An image has the second differences D, and a correction takes k out of them. With the weights w,
 the stripes' power changes by sum(w * k * (k - 2 * D)). So it helps where
 
     share = score / information > 1 / 2
     score = sum(w * k * D),  information = sum(w * k**2)
+
+The same sums set the one bound on a correction, for each range of brightness:
+
+    bound = max(7 * its robust standard deviation, its largest value on a line that it helps)
 """
 
 from typing import NamedTuple
@@ -17,7 +23,9 @@ from satpy_relgain.core.numerics import (
     MINOR,
     SHARED_BY,
     SIGNIFICANT,
+    STRONGEST,
     blanked,
+    quantiles,
     ratio,
     robust_sigma,
     typical,
@@ -28,6 +36,9 @@ SECTIONS = 6  # along the scan
 LEAST_STRIP = 16  # lines
 _CLEARLY = 6.0  # standard errors; a region that is wrongly held back gets steps at its edges
 _MOST_SHARE = 4.0
+_BRIGHTER = 4.0  # times, from one range of brightness to the next
+_MOST_RANGES = 5
+_DARKEST = 0.05  # the quantile of the radiance that stands for the darkest range
 _SPANS = (1, 4, 16)  # strips that are judged together
 
 
@@ -35,18 +46,27 @@ class Regions(NamedTuple):
     """Where a correction is held back.
 
     Attributes:
-        flags: One for each (strip of lines, section along the scan).
+        flags: One for each (range of brightness, strip of lines, section along the scan).
+        area: The share of the image that each of those has.
         strip: The lines in a strip.
         ends: The position at which each section but the last ends.
+        edges: The radiance at which each range of brightness but the last ends.
+        bounds: The most that a pixel in each range may change.
     """
 
     flags: np.ndarray
+    area: np.ndarray
     strip: int
     ends: np.ndarray
+    edges: np.ndarray
+    bounds: np.ndarray
 
-    def at(self, lines: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        """Give the flags (lines, positions)."""
-        return self.flags[lines // self.strip][:, np.searchsorted(self.ends, positions)]
+    def allowed(self, lines: np.ndarray, positions: np.ndarray, radiance: np.ndarray) -> np.ndarray:
+        """Give the most that pixels with the ``radiance`` (lines, positions) may change."""
+        section = np.searchsorted(self.ends, positions)
+        brightness = np.searchsorted(self.edges, radiance)
+        allowed = (self.bounds[:, None, None] * ~self.flags).astype(radiance.dtype)
+        return allowed[brightness, (lines // self.strip)[:, None], section]
 
 
 class _Evidence(NamedTuple):
@@ -77,52 +97,77 @@ class _Evidence(NamedTuple):
 def harmed_regions(
     before: np.ndarray, after: np.ndarray, columns: np.ndarray, scan_rows: int
 ) -> Regions | None:
-    """Find where the cells ``after`` clearly have more stripes, in strips of whole scans."""
+    """Find where the cells ``after`` clearly have more stripes, in strips of whole scans.
+
+    Give None if they have them nowhere, and none has changed beyond the bound.
+    """
     if len(before) < LEAST_STRIP or before.shape[1] < 2:
         return None
-    before = blanked(before, np.isnan(after))
+    lines, before = len(before), blanked(before, np.isnan(after))
     alive = np.flatnonzero(~np.isnan(before).all(axis=1))
     if len(alive) < LEAST_STRIP or np.nanmin(before) == np.nanmax(before):
         return None
-    score, information = _by_cell(before[alive], after[alive], alive, columns)
+    before, after = before[alive], after[alive]
+    differences = Differences.of(before, alive, columns)
+    unknown = np.isnan(before)
+    level, change = blanked(before, unknown, 0), blanked(before - after, unknown, 0)
+    around = (level[:-2] + level[1:-1] + level[2:]) / 3
+    edges = _brightness_edges(around, differences)
+    brightness = np.searchsorted(edges, around)
 
     section = np.arange(len(columns)) * min(SECTIONS, len(columns)) // len(columns)
     members = np.eye(section[-1] + 1, dtype=np.float32)[section]
     strip = scan_rows * -(-LEAST_STRIP // scan_rows)
-    strips = -(-len(before) // strip)
+    strips = -(-lines // strip)
 
     def by_section(values: np.ndarray) -> np.ndarray:
         sums = np.zeros((strips * strip, members.shape[1]))
         sums[alive[1:-1]] = values @ members
         return sums.reshape(strips, strip, -1)
 
-    flags = _harmed(_evidence(by_section(score), by_section(information)))
-    if not flags.any():
+    first_weights, flags, area, bounds = differences.first_weights(), [], [], []
+    size = np.abs(change[1:-1]) * (differences.trust > 0)
+    for index in range(len(edges) + 1):
+        in_range = brightness == index
+        weight = first_weights * in_range
+        area.append(by_section(weight > 0).sum(axis=1))
+        score, information = _by_cell(differences, weight, level, change)
+        flags.append(_harmed(_evidence(by_section(score), by_section(information))))
+        helps = score.sum(axis=1) >= BREAK_EVEN * information.sum(axis=1)
+        bounds.append(_bound(size * in_range, helps))
+    rising = np.maximum.accumulate(bounds)
+    if not (np.any(flags) or np.any(size > rising[brightness])):
         return None
     ends = (columns[1:] + columns[:-1])[np.diff(section) > 0] / 2
-    return Regions(flags, strip, ends)
+    return Regions(np.array(flags), ratio(np.array(area), np.sum(area)), strip, ends, edges, rising)
+
+
+def _bound(size: np.ndarray, helps: np.ndarray) -> float:
+    """Bound the ``size`` (lines, cells) of a correction, given the lines that it ``helps``."""
+    return max(STRONGEST * robust_sigma(size), float(size[helps].max(initial=0)))
+
+
+def _brightness_edges(radiance: np.ndarray, differences: Differences) -> np.ndarray:
+    """Part the radiance into ranges. The darkest holds all that noise and stripes make of night."""
+    known = radiance[differences.trust > 0]
+    if not known.size:
+        return np.zeros(0)
+    darkest = max(quantiles(known, [_DARKEST])[0], _BRIGHTER * differences.unit)
+    edges = darkest * _BRIGHTER ** np.arange(1, _MOST_RANGES)
+    return edges[edges < known.max()]
 
 
 def _by_cell(
-    before: np.ndarray, after: np.ndarray, heights: np.ndarray, columns: np.ndarray
+    differences: Differences, weight: np.ndarray, level: np.ndarray, change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each difference's score and information.
+    """Give each difference's score and information, for cells at a ``level`` that ``change``.
 
     A gain also scales the scene's own differences. That is no stripe, so it counts for the
     correction.
     """
-    differences = Differences.of(before, heights, columns)
-    unknown = np.isnan(before)
-    change = blanked(before - after, unknown, 0)
     removed = differences.made_by(change / differences.unit).astype(np.float32, copy=False)
-
-    weight = differences.first_weights()
-    np.minimum(weight, typical(weight), out=weight)  # a region is judged by most of its area
-    level = blanked(before, unknown, 0)[1:-1]
-    leverage = weight * (level / differences.unit) ** 2
-    weight /= np.maximum(leverage / (typical(leverage) or 1.0), 1)
-
-    scaling = ratio(np.abs(change[1:-1]), np.abs(level))
+    weight = np.minimum(weight, typical(weight))  # a region is judged by most of its area
+    scaling = ratio(np.abs(change[1:-1]), np.abs(level[1:-1]))
     np.minimum(scaling, MINOR, out=scaling)
     score = weight * differences.value * (removed + scaling * differences.value)
     return score, weight * removed**2

@@ -3,18 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import binary_dilation, median_filter
 
 from satpy_relgain.core.differences import STRIPE_GAIN, Differences
 from satpy_relgain.core.numerics import (
-    MINOR,
-    NEIGHBOURS,
-    ROUNDING_SINGLE,
     add_up,
     positive_median,
     ratio,
+    sampled_cells,
     typical_size,
-    usual_range,
 )
 from satpy_relgain.core.verify import LEAST_STRIP, SECTIONS
 from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
@@ -27,62 +23,15 @@ from satpy_relgain.gain.sums import (
 )
 from satpy_relgain.layout.ids import find, known_ids
 from satpy_relgain.layout.seams import BINS_PER_ROW, REACH, Seams
+from satpy_relgain.layout.usable import dead_detectors
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING
 from satpy_relgain.swath.profiles import Profile, SwathCells, SwathDifferences
 
-_MOST_DEAD = 25  # the neighbours are at least one in so many, so that a dead run is no majority
-_OFF_LEVEL = 2  # times too high or too low
+_CELLS_TO_JUDGE = 400  # of each detector, which show its match with the others to a twentieth
+_FEWEST_COLUMNS = 24  # of cells, so that the sample has all parts of the scan
 _NOISY = 3.0  # times the median variance
-
-
-def find_dead(
-    cells: np.ndarray, place: np.ndarray, count: int, spread: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find the detectors that are far too dark, bright, even or wild beside their neighbours.
-
-    Args:
-        cells: Cell means, NaN where unusable.
-        place: Each cell's detector, from 0 to ``count``, which stands for none.
-        count: Number of detectors.
-        spread: Bins per row, if resampling has spread each detector over its neighbours.
-
-    Returns:
-        A flag and the number of usable cells for each detector.
-    """
-    unusable = np.isnan(cells)
-    values = np.clip(cells, *usual_range(cells))  # or a fire would make its detector look wild
-    np.copyto(values, 0, where=unusable)
-    sums = add_up(place, count + 1, (~unusable,), (values,), (values, values))
-    number, total, squares = sums[:, :count]
-    dead = np.zeros(count, bool)
-    if not number.any():
-        return dead, number
-
-    judged = number > MINOR * np.median(number[number > 0])
-    mean = total[judged] / number[judged]
-    variance = squares[judged] / number[judged] - mean**2
-    contrast = np.sqrt(np.maximum(variance, ROUNDING_SINGLE * mean**2))
-    window = NEIGHBOURS * spread or max(NEIGHBOURS, count // _MOST_DEAD | 1)
-    usual_mean = _usual(mean, window)
-    usual_contrast = _usual(contrast, window)
-    has_level = usual_mean > usual_contrast / 2
-    off_level = has_level & _is_off(mean, usual_mean, _OFF_LEVEL)
-    dead[judged] = off_level | _is_off(contrast, usual_contrast, 1 / MINOR)
-    if spread:
-        dead = binary_dilation(dead, iterations=2 * spread)
-    return dead, number
-
-
-def _usual(values: np.ndarray, window: int) -> np.ndarray:
-    if len(values) <= 2 * window:
-        return np.full(len(values), np.median(values))
-    return median_filter(values, window, mode="mirror")
-
-
-def _is_off(values: np.ndarray, usual: np.ndarray, factor: float) -> np.ndarray:
-    return (values < usual / factor) | (values > factor * usual)
 
 
 def find_noisy(sums: GainSums) -> np.ndarray:
@@ -104,9 +53,8 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
     if len(detectors) < 2 or min(cells.shape) < 2:
         return GainSums.empty()
     place = find(detectors, ids)
-    repeats = periodic or _comes_back(place, len(detectors))
-    scan_rows = max(len(detectors), LEAST_STRIP) if repeats else 0
-    return _sum(cells, detectors, place, None, scan_rows=scan_rows)
+    period = len(detectors) if periodic else _scan_period(place, len(detectors))
+    return _sum(cells, detectors, place, None, period=period)
 
 
 def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
@@ -130,7 +78,7 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
         detectors=np.arange(-reach, reach + 1),
         place=swath_places(distance, reach),
         group=swath_groups(swath),
-        scan_rows=round(seams.spacing),
+        period=round(seams.spacing),
         spread=BINS_PER_ROW,
     )
     seen = np.flatnonzero(sums.count)
@@ -173,12 +121,23 @@ def stretch_groups(columns: int) -> np.ndarray:
     return np.rint(stretches).astype(np.int32)[None, :] % JACKKNIFE_GROUPS
 
 
-def _comes_back(place: np.ndarray, count: int) -> bool:
-    """Tell whether most detectors appear more than once on the way down a column."""
-    column = place[:, place.shape[1] // 2]
-    column = column[column < count]
-    arrivals = column[np.diff(column, prepend=-1) != 0]
-    return positive_median(np.bincount(arrivals)) >= 2
+def _scan_period(place: np.ndarray, count: int) -> int:
+    """Count the detectors down a typical column, or give zero if most appear there only once.
+
+    Other columns may have other detectors, as aggregation zones do.
+
+    Examples:
+        >>> place = np.arange(9)[:, None] % 3 + [0, 3]
+        >>> _scan_period(place, 6), _scan_period(place[:3], 6)
+        (3, 0)
+    """
+    periods = []
+    for column in sampled_cells(place).T:
+        known = column[column < count]
+        arrivals = np.bincount(known[np.diff(known, prepend=-1) != 0])
+        if len(known):
+            periods.append(np.count_nonzero(arrivals) * (positive_median(arrivals) >= 2))
+    return int(sorted(periods)[len(periods) // 2]) if periods else 0
 
 
 def _sum(
@@ -187,14 +146,20 @@ def _sum(
     place: np.ndarray,
     group: np.ndarray | None,
     *,
-    scan_rows: int,
+    period: int,
     spread: int = 0,
 ) -> GainSums:
-    """Sum cells whose detectors come back every ``scan_rows``, or never if that is zero."""
-    count = len(detectors)
+    """Sum cells whose detectors come back every ``period`` rows, or never if that is zero."""
+    count, scan_rows = len(detectors), period and max(period, LEAST_STRIP)
     unit = _unit(cells)
     cells = np.divide(cells, unit, order="C")
-    dead, number = find_dead(cells, place, count, spread)
+    dead = np.zeros(count, bool)
+    if scan_rows or place.shape[1] > 1:  # or else each is one line, and screened as such
+        every = max(
+            min(cells.size // (_CELLS_TO_JUDGE * count), cells.shape[1] // _FEWEST_COLUMNS), 1
+        )
+        dead = dead_detectors(cells[:, ::every], place[:, ::every], count, spread)
+    (number,) = add_up(place, count + 1, (cells == cells,))[:, :count]
     unused = np.append(dead, True).take(place) if dead.any() else place == count
     np.copyto(cells, np.nan, where=unused)
 
@@ -203,7 +168,7 @@ def _sum(
         group = np.broadcast_to(stretch_groups(cells.shape[1]), cells.shape)
     elif group is None:
         row = np.broadcast_to(np.arange(len(cells))[:, None], place.shape)
-        group = scan_groups((row + pairing.partners(row)) / 2, len(cells), count)
+        group = scan_groups((row + pairing.partners(row)) / 2, len(cells), period)
     moments = sum_pairs(cells, pairing, group, scan_rows, alternating=spread > 0)
     moments *= (unit**POWER_OF_RADIANCE)[:, None, None]
 

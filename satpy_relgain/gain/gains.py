@@ -65,6 +65,7 @@ class Gains:
         offset_share: How far the stripes are offsets, from 0 to 1. It parts the next two.
         alternation: For a rectified image, what even swaths have more, and odd ones less.
         fine: For a rectified image, relative detail within the bins, by (part, detector).
+        reach: The radiance up to which the fit's own data confirm the gains. It is not stored.
     """
 
     detectors: np.ndarray
@@ -80,6 +81,7 @@ class Gains:
     offset_share: float = 0.0
     alternation: np.ndarray | None = None
     fine: np.ndarray | None = None
+    reach: float = np.inf
 
     @classmethod
     def unity(cls, detectors: np.ndarray, reason: Reason, residual: float = np.nan) -> "Gains":

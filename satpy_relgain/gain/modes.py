@@ -17,15 +17,17 @@ Each mode is taken to have the variance S beforehand, which the data set too. Th
 If the modes together hold no more power than their noise explains, all values are zero.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.fft import dct, dctn, idct
 from scipy.ndimage import uniform_filter1d
+from scipy.sparse.csgraph import connected_components
 
 from satpy_relgain.core.numerics import (
     CHANCE,
@@ -84,11 +86,11 @@ class PairDifferences(NamedTuple):
     weighted: np.ndarray
     summed: np.ndarray | None = None
 
-    def among(self, low: int, high: int) -> "PairDifferences":
-        """Keep the pairs of the detectors from ``low`` up to ``high``, and count from there."""
-        inside = np.all((self.places >= low) & (self.places < high), axis=1)
+    def among(self, members: np.ndarray) -> "PairDifferences":
+        """Keep the pairs of some sorted detectors, and number those from zero."""
+        inside = np.isin(self.places, members).all(axis=1)
         return PairDifferences(
-            places=self.places[inside] - low,
+            places=np.searchsorted(members, self.places[inside]),
             length=self.length[inside],
             weight=self.weight[:, inside],
             weighted=self.weighted[:, inside],
@@ -289,18 +291,39 @@ def solve_differences(differences: PairDifferences, count: int, shape: Shape) ->
         >>> solve_differences(differences._replace(weighted=noise), 4, Shape.RING).value
         array([0., 0., 0., 0.])
     """
-    if shape is Shape.SMOOTH or count <= 2 * _WINDOW:
+    if shape is Shape.SMOOTH or count <= _WINDOW:
         return _solve(differences, count, shape)
-    values, sigmas, influences = [], [], []
-    for start in range(0, count, _WINDOW):
-        low = max(start - _OVERLAP, 0)
-        high = min(start + _WINDOW + _OVERLAP, count)
-        part = _solve(differences.among(low, high), high - low, Shape.CHAIN)
-        core = slice(start - low, start - low + _WINDOW)
-        values.append(part.value[core])
-        sigmas.append(part.sigma[core])
-        influences.append(part.influence[:, core])
-    return Estimate(np.concatenate(values), np.concatenate(sigmas), np.hstack(influences))
+    value, sigma = np.zeros((2, count))
+    influence = np.zeros((len(differences.weight), count))
+    for members, core, own_shape in _parts(differences.places, count, shape):
+        part = _solve(differences.among(members), len(members), own_shape)
+        value[members[core]], sigma[members[core]] = part.value[core], part.sigma[core]
+        influence[:, members[core]] = part.influence[:, core]
+    return Estimate(value, sigma, influence)
+
+
+def _parts(
+    places: np.ndarray, count: int, shape: Shape
+) -> Iterator[tuple[np.ndarray, slice, Shape]]:
+    """Cut many detectors into parts. Give each one's members, those that it decides, and its shape.
+
+    Rings that no pair joins, such as those of aggregation zones, stay whole, several to a part.
+    Any other long run is cut into windows that overlap.
+    """
+    label = np.zeros(count, int)
+    if shape is Shape.RING:
+        graph = sparse.coo_array((np.ones(len(places)), tuple(places.T)), (count, count))
+        _, ring = connected_components(graph, directed=False)
+        label = (np.cumsum(np.bincount(ring)) - 1)[ring] // _WINDOW
+    for part in np.unique(label):
+        members = np.flatnonzero(label == part)
+        if len(members) <= 2 * _WINDOW:
+            yield members, slice(None), shape
+            continue
+        for start in range(0, len(members), _WINDOW):
+            low = max(start - _OVERLAP, 0)
+            core = slice(start - low, start - low + _WINDOW)
+            yield members[low : start + _WINDOW + _OVERLAP], core, Shape.CHAIN
 
 
 def _solve(differences: PairDifferences, count: int, shape: Shape) -> Estimate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from satpy_relgain.core.differences import change_along_scan, three_cells
+from satpy_relgain.core.differences import change_along_scan, three_cells, with_both_sides
 from satpy_relgain.core.numerics import (
     CACHED,
     FLOOR,
@@ -14,6 +14,7 @@ from satpy_relgain.core.numerics import (
     ROUNDING_SINGLE,
     SIGNIFICANT,
     TINY_SINGLE,
+    USUAL_GAIN,
     add_up,
     blanked,
     positive_median,
@@ -21,6 +22,7 @@ from satpy_relgain.core.numerics import (
     ratio,
     robust_sigma,
     sampled_filled_rows,
+    typical_size,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 
@@ -28,6 +30,7 @@ LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 
 _SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all weight
 _MOST_SWAY = 3.0  # times that of nearly all pairs
+_ROUNDED_SUMS = 1e-5  # relative error of sums of float32; a smaller variance of m is no variance
 
 
 @dataclass(frozen=True)
@@ -151,22 +154,26 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
 
     rows = sampled_filled_rows(weight)
     level = positive_median(mean[rows])
-    _cap(weight, rows, np.square(mean, out=squares))  # a pair's leverage on the gains
+    # A pair that hardly resolves a usual gain keeps its say, also if all others are darker.
+    modest = USUAL_GAIN**-2
+    _cap(weight, rows, np.square(mean, out=squares), modest)  # a pair's leverage on the gains
     _cap(weight, rows)
     from_level = np.subtract(mean, level, out=squares)
-    _cap(weight, rows, np.square(from_level, out=squares))  # on the offsets
+    _cap(weight, rows, np.square(from_level, out=squares), modest)  # on the offsets
     return weight
 
 
-def _cap(weight: np.ndarray, rows: np.ndarray, square: np.ndarray | None = None) -> None:
-    """Lower the weights whose leverage, weight * square, is far above nearly all in ``rows``."""
+def _cap(
+    weight: np.ndarray, rows: np.ndarray, square: np.ndarray | None = None, least: float = 0.0
+) -> None:
+    """Lower each leverage, weight * square, that exceeds ``least`` and nearly all in ``rows``."""
     leverage = weight[rows]
     if square is not None:
         leverage *= square[rows]
     leverage = leverage[leverage > 0]
     if not leverage.size:
         return
-    limit = weight.dtype.type(_MOST_SWAY * quantiles(leverage, [NEARLY_ALL])[0])
+    limit = weight.dtype.type(max(_MOST_SWAY * quantiles(leverage, [NEARLY_ALL])[0], least))
     highest = limit if square is None else np.divide(limit, square, out=square)
     np.minimum(weight, highest, out=weight)
 
@@ -211,12 +218,58 @@ def sum_pairs(
         difference -= gradient
 
     bin_index = group * size + pairing.pair
-    wm, wd = weight * mean, weight * difference
-    products = (weight,), (wm,), (wm, mean), (wd,), (wm, difference), (wd, difference)
-    sums = add_up(bin_index, JACKKNIFE_GROUPS * size, *products)
-    sums = sums.reshape(len(products), JACKKNIFE_GROUPS, size)[..., :-1]
-    moments = Moments(*sums, wmml=None)  # type: ignore[misc]
-    return np.stack(moments._replace(wmml=moments.wmm * pairing.length))
+    moments = _instrumented_moments(weight, mean, difference, unusable, bin_index, size)
+    w, wm, wmm, wd, wmd, wdd = moments[..., :-1]
+    return np.stack(Moments(w, wm, wmm, wd, wmd, wdd, wmml=wmm * pairing.length))
+
+
+def _instrumented_moments(
+    weight: np.ndarray,
+    mean: np.ndarray,
+    difference: np.ndarray,
+    unusable: np.ndarray,
+    bin_index: np.ndarray,
+    pairs: int,
+) -> np.ndarray:
+    """Sum w, wm, wmm, wd, wmd and wdd by (group, pair), with the radiance that neighbours confirm.
+
+    In the dark a pair's own mean is mostly noise, and the same noise is in its difference. So this
+    is two-stage least squares. The instrument r is the mean of the cells on either side along the
+    scan, and each pair's regression of its mean on r takes the place of m:
+
+        m = intercept + slope * r
+
+    Args:
+        weight: The weight w of each pair of cells.
+        mean: Their mean, or zero.
+        difference: Their difference d, or zero.
+        unusable: Where there is no pair.
+        bin_index: ``group * pairs + pair`` for each cell or row.
+        pairs: The number of pairs of detectors.
+    """
+    neighbours = with_both_sides(np.add, (~unusable).view(np.uint8))
+    beside = np.divide(
+        with_both_sides(np.add, mean), neighbours, out=mean.copy(), where=neighbours > 0
+    )
+    level = mean.dtype.type(typical_size(mean))  # about which float32 holds the variances
+    beside -= level
+    weighted, weighted_difference = weight * beside, weight * difference
+    mean = mean - level
+    products = [(weight,), (weighted,), (weighted, beside), (weight, mean), (weighted, mean)]
+    products += [(weighted_difference,), (weighted, difference), (weighted_difference, difference)]
+    sums = add_up(bin_index, JACKKNIFE_GROUPS * pairs, *products)
+    w, wr, wrr, wm, wrm, wd, wrd, wdd = sums.reshape(len(products), JACKKNIFE_GROUPS, pairs)
+
+    total, mean_r, mean_m = (
+        w.sum(axis=0),
+        *(ratio(part.sum(axis=0), w.sum(axis=0)) for part in (wr, wm)),
+    )
+    variance = wrr.sum(axis=0) - total * mean_r**2
+    covariance = wrm.sum(axis=0) - total * mean_r * mean_m
+    slope = ratio(covariance, variance + ROUNDING_SINGLE * wrr.sum(axis=0))
+    intercept = level + mean_m - slope * mean_r
+    wmm = intercept**2 * w + 2 * intercept * slope * wr + slope**2 * wrr
+    return np.stack([w, intercept * w + slope * wr, wmm, wd, intercept * wd + slope * wrd, wdd])
 
 
 def _weigh(
@@ -224,18 +277,20 @@ def _weigh(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each pair's weight, and what a first solution leaves of its difference.
 
-    The first weights come from the change along the scan, in which the gains play no part. They
-    give each ``kind`` of pair the contrast sum(w * m * d) / sum(w * m * m), and the next weights
-    come from what that leaves. This is repeated while pairs with far too much weight decided it.
+    The first weights come from the change along the scan, in which the stripes play no part. They
+    give each ``kind`` of pair a line d = contrast * m + offset, and the next weights come from what
+    that leaves. This is repeated while pairs with far too much weight decided it.
     """
     usable = ~unusable
     weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
     (count,) = add_up(kind, kinds, (usable,))
     for _ in range(PASSES):
         wm = weight * mean
-        wmm, wmd = add_up(kind, kinds, (wm, mean), (wm, difference))
-        contrast = _credible(ratio(wmd, wmm).astype(mean.dtype), count)
+        products = (weight,), (wm,), (wm, mean), (weight, difference), (wm, difference)
+        sums = add_up(kind, kinds, *products)
+        contrast, offset = (part.astype(mean.dtype) for part in _first_solution(sums, count))
         residual = np.multiply(contrast.take(kind, mode="clip"), mean, out=wm)
+        residual += offset.take(kind, mode="clip")
         np.subtract(difference, residual, out=residual)
         misfit = np.vecdot(weight * residual, residual).sum()
         weight = pair_weights(blanked(residual, unusable), mean, usable)
@@ -244,13 +299,20 @@ def _weigh(
     return weight, residual
 
 
-def _credible(contrast: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Hold rare pairs to the usual contrast, or one level edge would explain itself."""
+def _first_solution(sums: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a contrast and an offset to each kind of pair, of which there are ``count``.
+
+    Rare kinds get a contrast alone, and at most the usual one, or a level edge would explain
+    itself.
+    """
+    w, wm, wmm, wd, wmd = sums
+    contrast, mimicked = ratio(wmd, wmm), ratio(wm, wmm)
     if not count.any():
-        return contrast
+        return contrast, np.zeros_like(contrast)
     rare = count < MINOR * np.average(count, weights=count)
     limit = SIGNIFICANT * robust_sigma(contrast[~rare])
-    return np.where(rare, np.clip(contrast, -limit, limit), contrast)
+    offset = ratio(wd - contrast * wm, w - mimicked * wm + _ROUNDED_SUMS * w) * ~rare
+    return np.where(rare, np.clip(contrast, -limit, limit), contrast - mimicked * offset), offset
 
 
 def _running_sum(values: np.ndarray, reach: int) -> np.ndarray:

@@ -21,7 +21,9 @@ from satpy_relgain.core.numerics import (
     SIGNIFICANT,
     TINY,
     TINY_SINGLE,
+    USUAL_GAIN,
     add_up,
+    far_off,
     positive_median,
     typical,
 )
@@ -145,9 +147,10 @@ def _added_up(differences: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     """Solve for the gains by least squares over all pairs, shrunk to what the data support.
 
-    The terms of ``solve_terms`` are made relative to the mean of all detectors. Then
+    The terms of ``solve_terms`` are made relative to the mean of the detectors that are not far
+    off. Then
 
-        gain = exp(level) - offset_term,  offset = pivot * offset_term
+        gain = exp(level - offset_term),  offset = pivot * offset_term
 
     Args:
         sums: The sums of one or more scenes.
@@ -162,11 +165,13 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     terms = solve_terms(sums, shape, offset=offset)
 
     alive = np.isin(sums.detectors, sums.pairs)
-    share = sums.count * alive / np.sum(sums.count * alive)
+    share = sums.count * alive
+    share[alive] *= ~far_off(terms.level.value[alive], 2 * USUAL_GAIN)
+    share = share / share.sum()
     offset_term = (terms.offset_term - share @ terms.offset_term) * alive
     striped = bool(terms.level.value.any() or offset_term.any() or terms.alternation.any())
-    response = np.exp(terms.level.value)
-    response = np.where(alive & striped, response / (share @ response), 1.0)
+    gain = np.exp(terms.level.value - terms.offset_term)
+    gain = np.where(alive & striped, gain / (share @ gain), 1.0)
     sigma = np.hypot(terms.level.sigma, terms.offset_sigma * offset_term.any())
     influence = terms.level.influence - (terms.level.influence @ share)[:, None]
     checks = Checks.from_influence(residual, influence, share)
@@ -175,7 +180,7 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
     gains = Gains(
         detectors=sums.detectors,
-        gain=response - offset_term,
+        gain=gain,
         sigma=np.where(alive, sigma, np.nan),
         offset=terms.pivot * offset_term,
         offset_sigma=np.where(alive, terms.pivot * terms.offset_sigma, np.nan),
@@ -185,6 +190,7 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
         reason=None if striped else Reason(verdict, _NO_STRIPES),
         pivot=terms.pivot,
         offset_share=terms.share,
+        reach=terms.reach,
         alternation=terms.alternation * alive if terms.alternation.any() else None,
     )
     if sums.fine is not None and can_take_fine_detail(gains, sums):

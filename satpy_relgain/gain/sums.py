@@ -16,7 +16,7 @@ class Moments(NamedTuple):
     """Sums over pairs of neighbouring cells a and b, each named after the product that it sums.
 
     The factors are the weight w, the mean m = (a + b) / 2, the difference d = b - a, and the
-    distance l in rows.
+    distance l in rows. Of m, only what the cells beside the pair confirm is taken.
     """
 
     w: Any

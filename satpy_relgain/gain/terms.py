@@ -1,15 +1,19 @@
 """The terms of a fit, each solved on what the others leave.
 
-For a pair of cells with the mean m, and with t = pivot - m, the difference is modelled as
+For a pair of cells with the mean radiance m, the difference is modelled as
 
-    d = m * D[level] + t * D[offset_term] + (m + s * t) * D[alternation]
+    d = p * D[primary] + t * D[secondary] + (p + s * t) * D[alternation]
 
-where D is the difference from one detector to the other. The level is the log response at the
-pivot, a typical radiance. The offset term is the part of it that is an offset, not a gain. About
-the pivot the two are uncorrelated, so each is shrunk alone. The alternation is added in even swaths
-and taken off in odd ones, and s is the share of offsets in the level.
+where D is the difference from one detector to the other. The stripes are first taken for gains:
+p = m, and t = pivot - m is what an offset has beyond a gain. The pivot is the radiance about which
+the two are uncorrelated, so each is shrunk alone. If that finds offsets, or gains that are not
+credible, they are also taken for offsets: p = pivot, and t = m - pivot. Either way the secondary
+term is zero unless it is significant. So pure gains move no dark pixel, and pure offsets do not
+grow in the light.
 
-A pushbroom's far-off detectors are taken out first, because shrinkage would smear them.
+The alternation is added in even swaths and taken off in odd ones, and s is the share of the primary
+term that the secondary one follows. A pushbroom's far-off detectors are taken out first, because
+shrinkage would smear them.
 """
 
 from dataclasses import dataclass, replace
@@ -20,17 +24,18 @@ from scipy import ndimage, special
 
 from satpy_relgain.core.numerics import (
     CHANCE,
+    LIKELY,
     MINOR,
     NEIGHBOURS,
     PASSES,
     ROUNDING,
+    USUAL_GAIN,
     beyond_chance,
     ratio,
     robust_sigma,
 )
-from satpy_relgain.core.shrinkage import fitted_share
+from satpy_relgain.core.shrinkage import confirmed_reach, fitted_share
 from satpy_relgain.gain.modes import (
-    HIDDEN_FAST,
     Estimate,
     PairDifferences,
     Shape,
@@ -41,6 +46,8 @@ from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
+_EVEN = 0.3  # the same, for day on all sides or an infrared scene
+_LIT = 200.0  # radiance over the scatter of a pair; above it, a usual gain would be a huge offset
 
 
 def find_spikes(
@@ -72,7 +79,17 @@ def find_spikes(
 
 
 class Terms(NamedTuple):
-    """A value for each detector in each term, with the ``pivot`` and the ``share`` s."""
+    """A value for each detector in each term.
+
+    Attributes:
+        level: The relative response at the ``pivot``.
+        offset_term: The part of it that is an offset, not a gain.
+        offset_sigma: The standard error of that part.
+        alternation: The relative response that even swaths have more, and odd ones less.
+        pivot: A typical radiance.
+        share: The share of offsets in the level, from 0 to 1.
+        reach: The radiance up to which the data confirm the gains.
+    """
 
     level: Estimate
     offset_term: np.ndarray
@@ -80,42 +97,63 @@ class Terms(NamedTuple):
     alternation: np.ndarray
     pivot: float
     share: float
+    reach: float = np.inf
+
+
+class _Secondary(NamedTuple):
+    """The secondary term, and the ``share`` s of the primary that it follows, with errors."""
+
+    value: np.ndarray
+    sigma: np.ndarray
+    share: float = 0.0
+    share_sigma: float = np.inf
+
+
+class _Solved(NamedTuple):
+    primary: Estimate
+    secondary: _Secondary
+    alternation: np.ndarray
 
 
 @dataclass(frozen=True)
 class _Problem:
-    """The pairs, and weighted sums by (group, pair) of the products of m, t and d."""
+    """The pairs, and weighted sums by (group, pair) of the products of p, t and d."""
 
     shape: Shape
     count: int
     places: np.ndarray
     length: np.ndarray
     across_seam: np.ndarray
-    mm: np.ndarray
-    mt: np.ndarray
+    has_directions: bool
+    pp: np.ndarray
+    pt: np.ndarray
     tt: np.ndarray
-    md: np.ndarray
+    pd: np.ndarray
     td: np.ndarray
 
     @classmethod
-    def of(cls, sums: GainSums, shape: Shape, pivot: float) -> "_Problem":
+    def of(
+        cls, sums: GainSums, shape: Shape, p: tuple[float, float], t: tuple[float, float]
+    ) -> "_Problem":
+        """Take the functions p and t, each as its factor of m and its constant."""
         groups, pairs = sums.by_group, sums.by_pair
-        # A large difference d / m is not quite the log ratio, so each pair is scaled to that.
-        exact = sums.log_ratios() * pairs.wmm
-        to_log = np.divide(exact, pairs.wmd, out=np.ones(len(exact)), where=pairs.wmd != 0)
-        mt = pivot * groups.wm - groups.wmm
-        tt = pivot**2 * groups.w - pivot * groups.wm - mt
+
+        def product(f: tuple[float, float], g: tuple[float, float]) -> np.ndarray:
+            mixed = f[0] * g[1] + f[1] * g[0]
+            return f[0] * g[0] * groups.wmm + mixed * groups.wm + f[1] * g[1] * groups.w
+
         return cls(
             shape=shape,
             count=len(sums.detectors),
             places=sums.places,
             length=pairs.wmml / pairs.wmm,
             across_seam=sums.across_seam & (shape is Shape.SMOOTH),
-            mm=groups.wmm,
-            mt=mt,
-            tt=np.maximum(tt, ROUNDING * groups.wmm),
-            md=groups.wmd * to_log,
-            td=pivot * groups.wd - groups.wmd,
+            has_directions=shape is Shape.SMOOTH and sums.has_both_directions,
+            pp=product(p, p),
+            pt=product(p, t),
+            tt=np.maximum(product(t, t), ROUNDING * groups.wmm),
+            pd=p[0] * groups.wmd + p[1] * groups.wd,
+            td=t[0] * groups.wmd + t[1] * groups.wd,
         )
 
     def difference(self, values: np.ndarray) -> np.ndarray:
@@ -151,71 +189,98 @@ def pivot_of(sums: GainSums) -> float:
 
 
 def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
-    """Solve for the level, and for the other terms if the data bear them out."""
+    """Solve for the gains and, with ``offset``, for the offsets if they are significant."""
     pivot = pivot_of(sums)
-    problem = _Problem.of(sums, shape, pivot)
-    has_offsets = offset and pivot > 0 and _contrast(sums) > _LEAST_CONTRAST
-    has_directions = shape is Shape.SMOOTH and sums.has_both_directions
+    offset = offset and pivot > 0
+    has_contrast = offset and _contrast(sums) > _LEAST_CONTRAST
+    as_gains = _Problem.of(sums, shape, p=(1, 0), t=(-1, pivot))
+    # A large difference d / m is not quite the log ratio of pure gains, so each is scaled to that.
+    exact, measured = sums.log_ratios() * sums.by_pair.wmm, sums.by_pair.wmd
+    to_log = np.divide(exact, measured, out=np.ones(len(exact)), where=measured != 0)
+    level, offsets, alternation = _solve(as_gains, has_contrast, to_log)
 
-    offset_term, offset_sigma, alternation = np.zeros((3, problem.count))
-    share = 0.0
+    is_large = np.std(level.value) > USUAL_GAIN
+    if offset and (offsets.value.any() or (is_large and _signal_to_noise(sums) < _LIT)):
+        mean = float(sums.by_pair.wm.sum() / sums.by_pair.w.sum())
+        as_offsets = _Problem.of(sums, shape, p=(0, pivot), t=(pivot / mean, -pivot))
+        pure, gains, their_alternation = _solve(as_offsets, has_contrast)
+        is_dark = USUAL_GAIN * _signal_to_noise(sums) < 1
+        if not gains.value.any() or (is_dark and np.std(level.value - offsets.value) > USUAL_GAIN):
+            return Terms(pure, pure.value, pure.sigma, their_alternation, pivot, share=1.0)
+    terms = Terms(level, offsets.value, offsets.sigma, alternation, pivot, offsets.share)
+    if not offset or offsets.value.any():  # in which case the gains were significant too
+        return terms
+    return terms._replace(reach=pivot * confirmed_reach(LIKELY * offsets.share_sigma))
+
+
+def is_evenly_lit(sums: GainSums) -> bool:
+    """Tell whether no dark pairs show the offsets directly, so that they rest on a short lever."""
+    return _signal_to_noise(sums) > _LIT and _contrast(sums) < _EVEN
+
+
+def _signal_to_noise(sums: GainSums) -> float:
+    """Give the rms radiance over the scatter of a pair."""
+    return float(np.sqrt(ratio(sums.by_pair.wmm.sum(), sums.count.sum())))
+
+
+def _solve(problem: _Problem, has_secondary: bool, scale: np.ndarray | float = 1.0) -> _Solved:
+    """Solve the terms in turn (backfitting). ``scale`` is for pd, while there is no secondary."""
+    alternation = np.zeros(problem.count)
+    secondary = _Secondary(*np.zeros((2, problem.count)))
     for turn in range(PASSES):
+        own = problem if secondary.value.any() else replace(problem, pd=problem.pd * scale)
         alternating = problem.alternating_difference(alternation)
-        level = _solve_level(
-            problem, alternating, problem.difference(offset_term) + share * alternating
-        )
-        if has_offsets:
-            share, offset_term, offset_sigma = _solve_offset_term(problem, level.value, alternating)
-        if has_directions:
-            offsets = problem.difference(offset_term) + share * alternating
-            alternation = _solve_alternation(problem, level.value, offsets)
-        if not turn and not (offset_term.any() or alternation.any()):
+        with_t = problem.difference(secondary.value) + secondary.share * alternating
+        primary = _solve_primary(own, alternating, with_t)
+        if has_secondary:
+            secondary = _solve_secondary(problem, primary.value, alternating)
+        if problem.has_directions:
+            with_t = problem.difference(secondary.value) + secondary.share * alternating
+            alternation = _solve_alternation(own, primary.value, with_t)
+        if not turn and not (secondary.value.any() or alternation.any()):
             break
-    return Terms(level, offset_term, offset_sigma, alternation, pivot, share)
+    return _Solved(primary, secondary, alternation)
 
 
-def _solve_level(problem: _Problem, alternating: np.ndarray, offsets: np.ndarray) -> Estimate:
-    """Regress on m what the alternation, and the terms that go with t, leave."""
-    left = problem.md - problem.mm * alternating - problem.mt * offsets
+def _solve_primary(problem: _Problem, alternating: np.ndarray, with_t: np.ndarray) -> Estimate:
+    """Regress on p what the alternation, and the terms that go with t, leave."""
+    left = problem.pd - problem.pp * alternating - problem.pt * with_t
     if problem.shape is not Shape.CHAIN:
-        return problem.solve(problem.mm, left)
-    spikes = find_spikes(left, problem.mm, problem.places, problem.count)
-    rest = problem.solve(problem.mm, left - problem.mm * problem.difference(spikes))
+        return problem.solve(problem.pp, left)
+    spikes = find_spikes(left, problem.pp, problem.places, problem.count)
+    rest = problem.solve(problem.pp, left - problem.pp * problem.difference(spikes))
     return replace(rest, value=rest.value + spikes)
 
 
-def _solve_offset_term(
-    problem: _Problem, level: np.ndarray, alternating: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Regress on t, with offset = s * level + rest. Give s, the offset term and its error.
+def _solve_secondary(problem: _Problem, primary: np.ndarray, alternating: np.ndarray) -> _Secondary:
+    """Regress on t, with secondary = s * primary + rest.
 
-    Only the part of t that a pair's own gain cannot mimic is used, t - m * sum(mt) / sum(mm).
-    Otherwise an error of the level, which no jackknife of the offset term sees, would pass for
-    offsets.
+    Only the part of t that a pair's own primary term cannot mimic is used, t - p * sum(pt) /
+    sum(pp). Otherwise an error of the primary term, which no jackknife of the secondary one sees,
+    would pass for it.
     """
-    of_gains = problem.difference(level) + alternating
-    mimicked = ratio(problem.mt.sum(axis=0), problem.mm.sum(axis=0))
-    mt = problem.mt - mimicked * problem.mm
-    tt = np.maximum(problem.tt - mimicked * (problem.mt + mt), ROUNDING * problem.mm)
-    left = problem.td - mimicked * problem.md - mt * of_gains
-    measured = _offset_share(left, tt, of_gains)
-    rest = problem.solve(tt, left - measured * tt * of_gains)
-    # The weights favour pairs that agree with a first solution of gains alone, which hides some.
-    share = min(measured * HIDDEN_FAST, 1.0)
-    offset_term = share * level + _if_material(rest.value, level, MINOR)
-    return share, offset_term, rest.sigma
+    with_p = problem.difference(primary) + alternating
+    mimicked = ratio(problem.pt.sum(axis=0), problem.pp.sum(axis=0))
+    pt = problem.pt - mimicked * problem.pp
+    tt = np.maximum(problem.tt - mimicked * (problem.pt + pt), ROUNDING * problem.pp)
+    left = problem.td - mimicked * problem.pd - pt * with_p
+    share, share_sigma = _followed_share(left, tt, with_p)
+    rest = problem.solve(tt, left - share * tt * with_p)
+    least = BLUR * np.sqrt(problem.pp.sum() / tt.sum())
+    value = share * primary + _if_material(rest.value, primary, least)
+    return _Secondary(value, rest.sigma, share, share_sigma)
 
 
-def _solve_alternation(problem: _Problem, level: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Regress on m, with the sign of each swath, what the other terms leave."""
-    left = problem.md - problem.mm * problem.difference(level) - problem.mt * offsets
-    found = problem.solve(problem.mm, problem.sign * left, summed=problem.across_seam)
-    return _if_material(found.value, level, BLUR)
+def _solve_alternation(problem: _Problem, primary: np.ndarray, with_t: np.ndarray) -> np.ndarray:
+    """Regress on p, with the sign of each swath, what the other terms leave."""
+    left = problem.pd - problem.pp * problem.difference(primary) - problem.pt * with_t
+    found = problem.solve(problem.pp, problem.sign * left, summed=problem.across_seam)
+    return _if_material(found.value, primary, BLUR)
 
 
-def _if_material(values: np.ndarray, level: np.ndarray, least: float) -> np.ndarray:
-    """Drop a term that is smaller than ``least`` times the level."""
-    return values * (np.median(np.abs(values)) >= least * np.median(np.abs(level)))
+def _if_material(values: np.ndarray, primary: np.ndarray, least: float) -> np.ndarray:
+    """Drop a term that is smaller than ``least`` times the primary one."""
+    return values * (np.median(np.abs(values)) >= least * np.median(np.abs(primary)))
 
 
 def _contrast(sums: GainSums) -> float:
@@ -225,18 +290,20 @@ def _contrast(sums: GainSums) -> float:
     return float(np.sqrt(max(1 - steady, 0)))
 
 
-def _offset_share(left: np.ndarray, weight: np.ndarray, differences: np.ndarray) -> float:
-    """Regress the offset term on the level's differences: zero for gains, and one for offsets.
+def _followed_share(
+    left: np.ndarray, weight: np.ndarray, differences: np.ndarray
+) -> tuple[float, float]:
+    """Regress the secondary term on the primary one's differences. Give s and its standard error.
 
         s = sum(left * differences) / sum(weight * differences**2)
 
-    It is zero unless it stands out from its jackknife error, by Student's t.
+    It is zero unless it is significant by Student's t, and at most one.
     """
     score = np.vecdot(left, differences)
     information = np.vecdot(weight, differences**2)
     share, sigma = fitted_share(score, information)
     if np.isinf(sigma):
-        return 0.0
+        return 0.0, sigma
     groups = max(freedom(information[:, None]), 1)
     by_chance = special.stdtrit(groups, 1 - CHANCE) * sigma
-    return float(min(share, 1)) if share > by_chance else 0.0
+    return (float(min(share, 1)) if share > by_chance else 0.0), sigma

@@ -4,7 +4,6 @@ The pass goes in tiles that stay in the processor's cache. It spares the values 
 piles up: saturation, and fill values that none declares.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -13,13 +12,12 @@ import numpy as np
 
 from satpy_relgain.core.numerics import CACHED, TILE
 from satpy_relgain.core.radiometry import Radiometry, StripesOf, correct_radiance
+from satpy_relgain.layout.extremes import ValueRange
 from satpy_relgain.layout.ids import IdMap, as_ids, crop
 from satpy_relgain.layout.seams import Seams
 
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
 Where = np.ndarray | IdMap | Seams
-
-_SPARSE = 0.01  # of the image: if the next value has more, the image just has few values
 
 if TYPE_CHECKING:
     from satpy_relgain.stripes.result import RowStripes
@@ -77,58 +75,6 @@ def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterato
             yield Tile((down, along), rows[down], columns[along], strip=strip.cut(along))
 
 
-class Extremes(NamedTuple):
-    """A block's pixels, and how many have each of its two highest and two lowest values."""
-
-    size: int
-    highest: Counter[float]
-    lowest: Counter[float]
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "Extremes":
-        """Count them."""
-        return cls(values.size, _outermost(values, np.fmax), _outermost(values, np.fmin))
-
-
-def _outermost(values: np.ndarray, outer: np.ufunc) -> Counter[float]:
-    if not values.size:
-        return Counter()
-    of_rows = outer.reduce(values, axis=1)
-    distinct = np.unique(of_rows[~np.isnan(of_rows)])
-    if not len(distinct):
-        return Counter()
-    limits = distinct[::-1][:2] if outer is np.fmax else distinct[:2]
-    rows = values[(of_rows == limits[0]) | (of_rows == limits[-1])]
-    first = rows == limits[0]
-    counts = Counter({float(limits[0]): int(np.count_nonzero(first))})
-    rest = rows[~first]
-    second = outer.reduce(rest) if rest.size else np.nan
-    if not np.isnan(second):
-        counts[float(second)] = int(np.count_nonzero(rest == second))
-    return counts
-
-
-def piles(blocks: list[Extremes]) -> tuple[float, ...]:
-    """Give the highest and the lowest value, each if far more pixels have it than have the next.
-
-    Examples:
-        >>> ramp = np.arange(1000.0).reshape(10, 100)
-        >>> piles([Extremes.of(np.minimum(ramp, 990))])
-        (990.0,)
-    """
-    size = sum(block.size for block in blocks)
-    highest: Counter[float] = sum((block.highest for block in blocks), Counter())
-    lowest: Counter[float] = sum((block.lowest for block in blocks), Counter())
-    found = []
-    for counts in (sorted(highest.items(), reverse=True), sorted(lowest.items())):
-        if len(counts) < 2:
-            continue
-        (value, count), (_, beside) = counts[:2]
-        if count > 2 * beside and beside < _SPARSE * size:
-            found.append(value)
-    return tuple(found)
-
-
 class Response(NamedTuple):
     """How some pixels err: ``observed = gain * (true + stripes) + offset``.
 
@@ -151,7 +97,7 @@ class Response(NamedTuple):
         return Response(
             gain=_joined(np.multiply, self.gain, later.gain),
             offset=_joined(np.add, self.offset, later.offset),
-            stripes=later.stripes or self.stripes,
+            stripes=_in_turn(self.stripes, later.stripes),
             dead=_joined(np.logical_or, self.dead, later.dead),
         )
 
@@ -164,6 +110,17 @@ def _joined(
     if second is None:
         return first
     return operation(first, second)
+
+
+def _in_turn(first: StripesOf | None, second: StripesOf | None) -> StripesOf | None:
+    if first is None or second is None:
+        return first or second
+
+    def both(radiance: np.ndarray) -> np.ndarray:
+        earlier = first(radiance)
+        return earlier + second(radiance - earlier)
+
+    return both
 
 
 class Correction(Protocol):
@@ -181,7 +138,7 @@ class Plan:
         where: Who saw each pixel, or None if that could not be found.
         corrections: Each was measured on what the earlier ones leave.
         checked: How many of them have had their last check.
-        kept: Values that stay as they are.
+        allowed: The values that a corrected pixel may take.
         ceiling: The radiance above which gains take no more from a pixel than they do there.
         found: The rms radiance of each kind of stripe that the model has measured, by its name.
         model: What the model has fitted.
@@ -191,7 +148,7 @@ class Plan:
     where: Where | None
     corrections: tuple[Correction, ...] = ()
     checked: int = 0
-    kept: tuple[float, ...] = ()
+    allowed: ValueRange = field(default_factory=ValueRange)
     ceiling: float = np.inf
     found: dict[str, float] = field(default_factory=dict)
     model: "RowStripes | SwathStripes | None" = None
@@ -210,16 +167,23 @@ class Plan:
             total = total.then(correction.at(tile, dtype))
         return total
 
+    def corrected(self, radiance: np.ndarray, response: Response) -> np.ndarray:
+        """Take a response out of some radiance."""
+        gain, offset, stripes, _ = response
+        if gain is not None and self.ceiling < np.inf:
+            gain = _held(gain, radiance, self.ceiling, Radiometry())
+        return correct_radiance(radiance, gain, offset, stripes)
+
     def leaves(self, cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Correct cells along the rows. Dead detectors give NaN."""
         if self.where is None or not self.corrections or not cells.size:
             return cells
         result = np.empty_like(cells)
         for tile in tiles(self.where, np.arange(len(cells)), centres):
-            gain, offset, stripes, dead = self.response(tile, cells.dtype)
-            result[tile.part] = correct_radiance(cells[tile.part], gain, offset, stripes)
-            if dead is not None:
-                np.copyto(result[tile.part], np.nan, where=dead)
+            response = self.response(tile, cells.dtype)
+            result[tile.part] = self.corrected(cells[tile.part], response)
+            if response.dead is not None:
+                np.copyto(result[tile.part], np.nan, where=response.dead)
         return result
 
 
@@ -263,10 +227,10 @@ def correct_block(
         gain, offset, stripes, dead = plan.response(tile, dtype)
         if gain is not None and plan.ceiling < np.inf:
             gain = _held(gain, before, plan.ceiling, radiometry)
-        after[:] = radiometry.correct(before, gain, offset, stripes)
+        after[:] = radiometry.correct(before, gain, offset, stripes, plan.allowed[:2])
         if dead is not None:
             np.copyto(after, before, where=dead)
-        for value in plan.kept:
+        for value in plan.allowed.piles:
             np.copyto(after, before, where=before == value)
     if flags is not None and flags.any():
         np.copyto(result, values, where=(flags & saturation_bits) != 0)

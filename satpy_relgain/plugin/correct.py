@@ -12,17 +12,17 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients
-from satpy_relgain.api.gains import destripe, fit_gains
+from satpy_relgain.api.gains import destripe, fit_gains, mirror_sides_of
 from satpy_relgain.api.image import MARK, MARKS, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.layout.cells import cell_centres, cell_means, screened
+from satpy_relgain.layout.cells import cell_centres, cell_means
 from satpy_relgain.layout.layouts import check_needs_no_swaths
+from satpy_relgain.layout.screening import screened
 from satpy_relgain.options import Options
-from satpy_relgain.sensors import sensor_of
 
 _PLAINLY = 1.5  # times the stripes along the rows
 
@@ -125,13 +125,12 @@ def layout_arguments(
     A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike.
     """
     swaths = companion(image, "swath_number") if swaths is None else swaths
-    usual_sides = sensor_of(image.attrs).mirror_sides if options.detectors is None else 1
     if swaths is None:
         check_needs_no_swaths(image)
     return {
         "swaths": swaths,
         "detectors": options.detectors if swaths is None else None,
-        "mirror_sides": options.mirror_sides or usual_sides,
+        "mirror_sides": mirror_sides_of(image, options),
     }
 
 

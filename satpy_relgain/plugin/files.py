@@ -12,6 +12,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from satpy_relgain.errors import LOG
 from satpy_relgain.sensors import sensor_of
 
@@ -82,6 +84,10 @@ class FileRules:
                 )
                 del kept[earlier]
         return kept
+
+    def flags(self, reader: Any, key: Any) -> xr.Variable | None:
+        """Read a channel's quality flags, if its files have some that the reader cannot load."""
+        return None
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
         """Give the keywords with which data are best loaded for a fit."""

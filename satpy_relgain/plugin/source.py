@@ -23,6 +23,7 @@ from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 
 _ANY_SHAPE = ("satpy_cf_nc", "generic_image")  # readers whose datasets may be cubes or pictures
+_FILE_FLAGS = "relgain_pixel_quality"  # a coordinate, while a channel is corrected
 _ANCILLARY = (
     "angle",
     "zenith",
@@ -203,11 +204,14 @@ class Source:
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
         corrected = correct(*self._subject(key, data, load_kwargs))
         corrected.attrs.pop(AS_READ, None)
-        return corrected
+        return corrected.drop_vars(_FILE_FLAGS, errors="ignore")
 
     def _subject(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> Subject:
         """Give a channel its own flags and swath numbers."""
         data = with_own_flags(data, lambda: self._beside(key, "pixel_quality", load_kwargs))
+        flags = self._rules.flags(self.reader, key)
+        if flags is not None and flags.sizes == data.sizes:
+            data = data.assign_coords({_FILE_FLAGS: flags})
         if self.reader.name not in _ANY_SHAPE:  # whose files Satpy itself may have written
             data = data.assign_attrs({AS_READ: True})
         return Subject(data, self.options, self._beside(key, "swath_number", load_kwargs))

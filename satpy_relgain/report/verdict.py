@@ -53,8 +53,13 @@ class Verdict:
     @property
     def explanation(self) -> str:
         """The verdict, with what it rests on."""
-        dead = self.assessment.dead_lines
-        return self._reasoned + (f"; {dead} lines of dead detectors stay" if dead else "")
+        dead, unseen = self.assessment.dead_lines, self.assessment.screened_out
+        clauses = [self._reasoned]
+        if unseen.left:
+            clauses.append(f"{self._sized(unseen.left)} stay in what is screened out ({unseen})")
+        if dead:
+            clauses.append(f"{dead} lines of dead detectors stay")
+        return "; ".join(clauses)
 
     @property
     def _reasoned(self) -> str:
@@ -107,6 +112,7 @@ class Verdict:
             "fixed": found.fixed,
             "transient": found.transient,
             "kinds": found.summary.kinds,
+            "screened_out": found.screened_out.shares,
             "verdict": self.words,
             "explanation": self.explanation,
         }

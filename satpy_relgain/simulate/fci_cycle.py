@@ -3,7 +3,14 @@
 import numpy as np
 
 from satpy_relgain.simulate.fci_files import Channel, chunk_rows, full_scale, radiance_at
-from satpy_relgain.simulate.fci_scan import GRID_2KM, Faults, Observed, ScanPattern, observe, on_disc
+from satpy_relgain.simulate.fci_scan import (
+    GRID_2KM,
+    Faults,
+    Observed,
+    ScanPattern,
+    observe,
+    on_disc,
+)
 from satpy_relgain.simulate.scenes import random_gains, weather
 
 # Kelvin under a clear sky, in the channels of the airmass and dust RGBs.

@@ -61,6 +61,11 @@ class Basis:
         spread = rms(radiance - pivot, weight)
         return cls((first, max(last, first + 1)), low, high, pivot, spread or 1.0)
 
+    @property
+    def level(self) -> float:
+        """The rms radiance."""
+        return float(np.hypot(self.pivot, self.spread))
+
     def cosines(self, columns: np.ndarray, count: int) -> np.ndarray:
         """Give the first cosines (columns, count), each with a mean square of one.
 
@@ -85,7 +90,7 @@ class Basis:
             return np.ones((1, 1), radiance.dtype)
         if shape is Shape.GAIN:
             held = np.clip(radiance, min(self.low, 0), max(self.high, 0))
-            held /= float(np.hypot(self.pivot, self.spread))
+            held /= self.level
             return held
         z = np.clip(radiance, self.low, self.high)
         z -= self.pivot

@@ -13,21 +13,23 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
-from satpy_relgain.core.numerics import SHARED_BY
+from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, ratio
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.solve import Fitted, Observed
 from satpy_relgain.stripes.telegraph import Telegraph, find_telegraph
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
-from satpy_relgain.stripes.variances import STRONGEST, Usual, ordinary
+from satpy_relgain.stripes.variances import Usual, ordinary
 
 FEWEST_LINES = 44  # fewer cannot agree by four standard errors
 LEAST_WIDTH = 24  # pixels
 _FIRST_COSINES = 4  # of the lines, in the first round
+_PIXEL_NOISE = 0.5  # of the power that is not slow; the rest is fine scenery, which has no mean
 
 NARROW = Reason(
     Code.NARROW,
@@ -55,7 +57,7 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
     weight = differences.first_weights()
     if not weight.any():
         return GAPPY
-    observed = Observed.of(lines.cells[alive], differences, weight, lines.resolution)
+    observed = Observed.of(lines, differences, weight)
     if variances.testable_lines(observed.blocks) < FEWEST_LINES:
         return GAPPY
     model = _Model(lines, alive, differences.stencil, wanted)
@@ -72,7 +74,9 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
         left = differences.without(made) if detectors else differences
         brightness = observed.basis.response(Shape.GAIN, observed.cells)
         beside = None if lines.beside is None else lines.beside[alive]
-        jumps = find_telegraph(left, blocks, brightness, Usual.of(blocks, model.at_seam), beside)
+        jumps = find_telegraph(
+            left, blocks, brightness, Usual.of(blocks, model.at_seam, observed.brightness), beside
+        )
     if jumps is not None:
         differences = differences.without(jumps.differences)
         observed = replace(observed, differences=observed.differences.without(jumps.differences))
@@ -133,7 +137,9 @@ class _Model:
         fits = observed.solved(self.detector_terms(observed, []))
         if not fits:
             return []
-        screened = observed.keeping(ordinary(observed.residual(fits), self.at_seam))
+        screened = observed.keeping(
+            ordinary(observed.residual(fits), self.at_seam, observed.brightness)
+        )
         return screened.solved(self.detector_terms(screened, []))
 
     def detector_terms(self, observed: Observed, earlier: Sequence[Fitted]) -> list[Term]:
@@ -152,7 +158,7 @@ class _Model:
         """
         blocks = observed.residual(detectors)
         scan, at_seam = self.scan_tie, self.at_seam
-        kept = ordinary(blocks, at_seam)
+        kept = ordinary(blocks, at_seam, observed.brightness)
         observed, blocks = observed.keeping(kept), blocks.weighted(kept)
 
         terms = self._line_terms(observed, blocks.weighted(~at_seam[:, None]), earlier)
@@ -168,7 +174,9 @@ class _Model:
         terms += fixed
         if not earlier:
             return observed, observed.solved(terms)
-        return observed, observed.solved(terms, 1 / _noise(observed, at_seam, earlier))
+        slow = _slow_noise(observed, earlier)
+        fits = observed.solved(terms, 1 / np.where(at_seam, SHARED_BY, slow)[:, None])
+        return observed, [_without_pixel_noise(observed, fit, slow) for fit in fits]
 
     def _line_terms(
         self, observed: Observed, blocks: Blocks, earlier: Sequence[Fitted]
@@ -191,26 +199,38 @@ def _is_blur(observed: Observed, blocks: Blocks) -> bool:
     return bool(is_faint) and variances.stripes_show(blocks)
 
 
-def _noise(observed: Observed, at_seam: np.ndarray, earlier: Sequence[Fitted]) -> np.ndarray:
-    """Measure by how much the weights understate the noise that matters to each difference."""
-    residual = observed.residual(earlier)
+def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> float:
+    """Measure by how much the weights understate the noise that matters to broad stripes."""
     # A cell that two lines share tells each as much about broad stripes as a whole one.
-    trust = observed.differences.trust.sum(dtype=float) / np.count_nonzero(
-        observed.differences.trust
-    )
-    slow = variances.slow_noise(residual) * trust**2
-    return np.where(at_seam, SHARED_BY, slow)[:, None]
+    trust = observed.differences.trust
+    mean_trust = trust.sum(dtype=float) / np.count_nonzero(trust)
+    return variances.slow_noise(observed.residual(earlier)) * mean_trust**2
+
+
+def _without_pixel_noise(observed: Observed, fit: Fitted, slow: float) -> Fitted:
+    """Scale each line's coefficients by S / (S + N), a Wiener filter.
+
+    Pixel noise has no ``slow`` differences, so the solver takes its mean over a line for a stripe.
+    N is the variance of that mean, and S that of the stripes.
+    """
+    term = fit.term
+    if not term.tie.is_untied:
+        return fit
+    cosines = observed.cosines(len(term.variance))[:, term.orders]
+    information = (observed.blocks.weight * observed.response(term.response) ** 2) @ cosines**2
+    of_lines = ndimage.maximum_filter1d(np.pad(information, ((1, 1), (0, 0))), 3, axis=0)
+    signal = STRIPE_GAIN * of_lines * term.variance[term.orders]
+    noise = _PIXEL_NOISE * max(1 - slow, 0)
+    return Fitted(term, fit.coefficients * ratio(signal, signal + noise))
 
 
 def _result(
     observed: Observed, alive: np.ndarray, fits: Sequence[Fitted], jumps: Telegraph | None
 ) -> Stripes:
-    """Bound the coefficients, and give them for all lines, in radiance."""
+    """Give the coefficients for all lines, in radiance."""
     unit, parts = observed.differences.unit, []
     for fit in fits:
-        values = fit.by_line()
-        if fit.term.tie.kind is not Kind.DETECTOR:
-            values *= _within_bound(values, fit.term.rms)
+        values = _levelled(observed, fit).by_line()
         table = np.zeros((len(alive), values.shape[1]))
         table[alive] = unit * values
         tie, response, variance = fit.term.tie, fit.term.response, unit**2 * fit.term.variance
@@ -225,7 +245,13 @@ def _result(
     return replace(stripes, mended=np.flatnonzero(alive)[jumps.lines], jumps=sizes)
 
 
-def _within_bound(coefficients: np.ndarray, rms: float) -> np.ndarray:
-    """Give the factor that holds each line's rms to ``STRONGEST`` times that of its kind."""
-    most = STRONGEST * rms
-    return most / np.maximum(np.linalg.norm(coefficients, axis=1, keepdims=True), most)
+def _levelled(observed: Observed, fit: Fitted) -> Fitted:
+    """Keep the level of the detectors that are not far off. The prior keeps the mean of all."""
+    term, coefficients = fit
+    if term.tie.is_untied or term.tie.kind is not Kind.DETECTOR:
+        return fit
+    usual_gain = USUAL_GAIN * observed.basis.level
+    is_far = far_off(coefficients[:, 0], 2 * usual_gain / observed.differences.unit)
+    if not is_far.any():
+        return fit
+    return Fitted(term, coefficients - coefficients[~is_far].mean(axis=0))

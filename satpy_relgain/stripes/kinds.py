@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
-from satpy_relgain.core.numerics import ratio
+from satpy_relgain.core.numerics import USUAL_GAIN, ratio, typical
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Mixture, Shape
 from satpy_relgain.stripes.solve import Fitted, Observed
@@ -19,6 +19,7 @@ _PIXELS_PER_COSINE = 80
 _STEP_GAIN = 5  # variance of the steps of independent lines, over their own: (1 + 9 + 9 + 1) / 4
 _TO_THE_SEAM = {2: 9 / 4, 4: -5 / 4}  # lines beyond the one at a seam, and their factors
 _GAIN: Mixture = {Shape.GAIN: 1.0}
+_OFFSET: Mixture = {Shape.OFFSET: 1.0}
 _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
 
 
@@ -89,30 +90,53 @@ def detector_terms(
 ) -> list[Term]:
     """Measure the gains along the scan and, with ``offset``, the responses that are no gains.
 
-    Each term is measured on what the detectors' other terms leave: those of an ``earlier``
-    solution, or else those before it. So in a scene of one brightness only the first is found.
+    This is forward selection. It starts with gains or with offsets, whichever explain more. Each
+    term is measured on what the detectors' other terms leave: those of an ``earlier`` solution, or
+    else those before it. So in a scene of one brightness only the first is found.
     """
     own = [fit for fit in earlier if fit.term.tie.kind is tie.kind]
-    counts = {Shape.GAIN: _tied_cosines(observed)}
-    if offset:
-        counts |= dict.fromkeys(_BEYOND_GAINS, 1) | {Shape.OFFSET: _tied_cosines(observed)}
+    first, last = Shape.GAIN, Shape.OFFSET
+    if offset and not _are_gains(observed, tie):
+        first, last = last, first
     terms: list[Term] = []
     blocks = observed.blocks
-    for shape, count in counts.items():
-        has_slope = any(Shape.SLOPE in term.response for term in terms)
-        if shape is Shape.OFFSET and has_slope and observed.basis.low > 0:
-            break  # a gain and a slope make an offset already, and a third term would fight them
+    for shape in (first, *_BEYOND_GAINS, last) if offset else (first,):
+        if shape is last and {first, Shape.SLOPE} <= {key for t in terms for key in t.response}:
+            break  # these two make the last already, and a third term would fight them
         if earlier:
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
+        count = 1 if shape in _BEYOND_GAINS else _tied_cosines(observed)
         variance = variances.repeating(scaled, tie, observed.cosines(count))
         # The gains were levelled where the weights are, which takes a part of each broader cosine.
         variance = np.maximum.accumulate(variance[::-1])[::-1]
-        found = _if_resolved(observed, Term(tie, {shape: 1.0}, variance))
+        term = Term(tie, {shape: 1.0}, variance)
+        found = _if_resolved(observed, term) if _is_physical(observed, term) else []
         terms += found
         if found and not earlier:
             blocks = observed.residual(observed.solved(terms))
     return terms
+
+
+def _is_physical(observed: Observed, term: Term) -> bool:
+    """Tell whether a term makes gains of a few per cent at most, or lit pixels show more.
+
+    A scene is dark if such a gain is under the noise of a cell.
+    """
+    (shape,), basis, unit = term.response, observed.basis, observed.differences.unit
+    if shape is Shape.OFFSET or USUAL_GAIN * basis.level > unit / np.sqrt(typical(observed.weight)):
+        return True
+    return term.rms * unit <= USUAL_GAIN * (basis.level if shape is Shape.GAIN else basis.spread)
+
+
+def _are_gains(observed: Observed, tie: Tie) -> bool:
+    """Tell whether gains explain the detectors' differences better than offsets do."""
+    cosines = observed.cosines(_tied_cosines(observed))
+    as_gains, as_offsets = (
+        variances.explained(observed.blocks, tie, observed.response(response), cosines)
+        for response in (_GAIN, _OFFSET)
+    )
+    return variances.is_likelier(as_gains - as_offsets)
 
 
 def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[Term]:

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.layout.plan import GAINS, Response, Tile
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 
 JUMPS = "jumps"
-_MOST_REMOVED = 0.5  # of the radiance
 _NAMES = {Kind.LINE: "line stripes", Kind.SCAN: "banding"}
 _DETECTOR_NAMES = {
     Shape.GAIN: "gains along the scan",
@@ -117,7 +117,7 @@ class Stripes:
             if len(rows) and np.shape(found.get(shape, 0)) != (len(lines), len(columns)):
                 found[shape] = np.zeros((len(lines), len(columns)), dtype) + found.get(shape, 0)
             for row, jump in zip(rows, jumps[index], strict=True):
-                found[shape][row] += np.interp(columns, self.columns, jump)
+                found[shape][row] += np.interp(columns, *_sharp_edges(self.columns, jump))
         return found
 
     def _cosines(self, columns: np.ndarray) -> np.ndarray:
@@ -132,28 +132,39 @@ class Stripes:
         return rows, index[rows]
 
     def removed(self, amplitudes: dict[Shape, np.ndarray], radiance: np.ndarray) -> np.ndarray:
-        """Give the stripes of pixels that have these amplitudes and radiances.
-
-        Where radiance is positive, offsets take half of it at most, and so never turn its sign.
-        """
+        """Give the stripes of pixels that have these amplitudes and radiances."""
         total = np.zeros(radiance.shape, radiance.dtype)
         for shape, amplitude in amplitudes.items():
-            if shape is Shape.OFFSET:
-                total += amplitude
-            elif shape is not Shape.GAIN:
-                total += amplitude * self.basis.response(shape, radiance)
-        if self.basis.low > 0:
-            limit = np.abs(radiance)
-            limit *= _MOST_REMOVED
-            np.minimum(total, limit, out=total)
-            np.maximum(total, np.negative(limit, out=limit), out=total)
-        if Shape.GAIN in amplitudes:
-            total += amplitudes[Shape.GAIN] * self.basis.response(Shape.GAIN, radiance)
+            is_offset = shape is Shape.OFFSET
+            total += amplitude if is_offset else amplitude * self.basis.response(shape, radiance)
         return total
 
     def cell_of(self, columns: np.ndarray) -> np.ndarray:
         """Find the nearest cell of some columns."""
         return np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, columns)
+
+
+def _sharp_edges(centres: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the corners (columns, values) of level stretches, from their means over the cells.
+
+    A cell whose mean lies between its neighbours' holds the step, where it keeps that mean
+    (Harten's subcell resolution).
+
+    Examples:
+        >>> corners = _sharp_edges(np.array([3.5, 11.5, 19.5]), np.array([4.0, 1.0, 0.0]))
+        >>> np.interp(np.arange(8, 13), *corners)
+        array([4., 4., 0., 0., 0.])
+    """
+    size = 2 * centres[0] + 1  # as the first cell starts with the row
+    padded = np.pad(means, 1, mode="edge")
+    left, right = padded[:-2], padded[2:]
+    has_step = (left - means) * (means - right) > 0
+    share = ratio(np.abs(means - right), np.abs(left - right))
+    middle = centres + has_step * np.rint(size * (share - 1 / 2))
+    reach = np.where(has_step, 1 / 4, (size - 1) / 2)
+    columns = np.stack([middle - reach, middle + reach], axis=1).ravel()
+    values = np.where(has_step, [left, right], means).T.ravel()
+    return np.maximum.accumulate(columns), values
 
 
 @lru_cache(maxsize=8)

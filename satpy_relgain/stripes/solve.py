@@ -22,10 +22,10 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import splu
 
-from satpy_relgain.core.differences import Blocks, Differences
+from satpy_relgain.core.differences import Blocks, Differences, flanks
 from satpy_relgain.core.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
-from satpy_relgain.stripes.ties import Term
+from satpy_relgain.stripes.ties import Lines, Term
 
 _CONVERGED = 1e-3  # fall of the misfit in one iteration; noise alone gives one for each unknown
 
@@ -195,8 +195,8 @@ class Observed:
 
     Attributes:
         cells: The radiance (lines, cells), or zero.
-        radiance: Its mean over each difference's three lines. Neither noise nor stripes in the
-            difference are related to that mean, so it can be a regressor.
+        radiance: That around each difference, from the lines beside its own three. In the dark a
+            line's own value is its noise and its stripe, which would explain themselves.
         differences: The differences.
         weight: The inverse variance of each.
         basis: The functions.
@@ -214,16 +214,14 @@ class Observed:
     _responses: dict[Shape, np.ndarray] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(
-        cls, cells: np.ndarray, differences: Differences, weight: np.ndarray, resolution: float
-    ) -> "Observed":
-        """Take over the cells behind the ``differences``, of which some have weight."""
-        np.copyto(cells, 0, where=np.isnan(cells))
-        radiance = cells[:-2] + cells[1:-1]
-        radiance += cells[2:]
-        radiance /= 3
+    def of(cls, lines: Lines, differences: Differences, weight: np.ndarray) -> "Observed":
+        """Take the ``differences`` of the lines that are alive, of which some have ``weight``."""
+        known, alive = ~np.isnan(lines.cells), lines.alive
+        cells = np.where(known, lines.cells, 0)
+        count = flanks(known.view(np.uint8))
+        radiance = np.divide(flanks(cells), count, out=cells.copy(), where=count > 0)[alive][1:-1]
         basis = Basis.of(radiance, weight, differences.columns)
-        return cls(cells, radiance, differences, weight, basis, resolution)
+        return cls(cells[alive], radiance, differences, weight, basis, lines.resolution)
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -246,6 +244,11 @@ class Observed:
                 )
             self._responses[shape] = values
         return np.asarray(sum(share * self._responses[shape] for shape, share in mixture.items()))
+
+    @property
+    def brightness(self) -> np.ndarray:
+        """The median size of each difference's response to a gain."""
+        return replace(self.blocks, mean=np.abs(self.response({Shape.GAIN: 1.0}))).quartiles.median
 
     def rms(self, term: Term) -> float:
         """Give the size of a term's stripes over the whole image, in radiance."""

@@ -18,6 +18,7 @@ from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
     MINOR,
     SIGNIFICANT,
+    STRONGEST,
     TINY_SINGLE,
     cheapest_path,
     ratio,
@@ -27,7 +28,7 @@ from satpy_relgain.core.numerics import (
     typical,
 )
 from satpy_relgain.stripes.basis import Shape
-from satpy_relgain.stripes.variances import SCENERY_SHARE, STRONGEST, Usual, stripes_show
+from satpy_relgain.stripes.variances import SCENERY_SHARE, Usual, stripes_show
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
@@ -43,6 +44,8 @@ _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line i
 _LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
 # A share of the peak. A good line between two bad ones has differences of a half beside them.
 _INVOLVED = 1 / 3
+_EDGE_PRECISION = 12  # the inverse variance of a jump's place in its cell, which is uniform
+_STEP_SCATTER = 3.7  # of the step over those rows, in differences: sqrt(2 * (16 + 25) / 6)
 _OWN_CELLS = 7
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
@@ -180,8 +183,10 @@ def find_telegraph(
     around = peaks[:, None] + _AROUND
     unsettled = _is_rough(differences, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
     shares = _shares(differences.stencil, peaks, slopes, unsettled)
+    shares[_lies_at_step(differences.value[around], made, ordinary.level[peaks])] = 0
     if not shares.any():
         return None
+    profiles += _edge_cells(values, weight, levels, response)[credible] * (trusted[credible] > 0)
     sizes = seen = shares[..., None] * profiles[:, None]
     if tilted is not None:
         profiles *= shares.any(axis=1, keepdims=True)
@@ -190,6 +195,42 @@ def find_telegraph(
     return Telegraph(
         lines, tables, _differences_of(differences, brightness, *_by_line(peaks, seen, is_gain))
     )
+
+
+def _lies_at_step(around: np.ndarray, jumps: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """Tell which suspects have other levels on their two sides, as at a coast that crosses them.
+
+    Args:
+        around: The differences (suspects, rows, cells). Their first moment is the step.
+        jumps: The suspects' jumps (suspects, cells). Most of their cells must show the step.
+        level: The standard deviation that ordinary stripes give a difference.
+    """
+    step = np.vecmat(_AROUND, around)
+    size = np.abs(jumps)
+    least = size / 2 + SIGNIFICANT * _STEP_SCATTER * level
+    agreeing = np.maximum(np.vecdot(step > least, size), np.vecdot(step < -least, size))
+    return agreeing > (1 - MINOR) * size.sum(axis=1)
+
+
+def _edge_cells(
+    values: np.ndarray, weight: np.ndarray, levels: np.ndarray, response: np.ndarray
+) -> np.ndarray:
+    """Give the part of each jump that the cell in which it happens has, beyond its own level.
+
+    That is the cell on either side of the change that is nearer to the other's level.
+    """
+    step = np.diff(levels, axis=1)
+    deviation = (values - levels * response) * response * weight
+    information = response**2 * weight
+    prior = _EDGE_PRECISION * ratio(1, step**2)
+    before, after = (
+        np.clip(ratio(sign * step * deviation[part], step**2 * (information[part] + prior)), 0, 1)
+        for sign, part in ((1, np.s_[:, :-1]), (-1, np.s_[:, 1:]))
+    )
+    beyond = np.zeros_like(levels)
+    beyond[:, :-1] += step * before * (before > after)
+    beyond[:, 1:] -= step * after * (before <= after)
+    return beyond
 
 
 def _scatter(

@@ -23,8 +23,11 @@ from satpy_relgain.core.numerics import (
     MINOR,
     SHARED_BY,
     SIGNIFICANT,
+    STRONGEST,
     beyond_chance,
+    medians_by,
     positive_median,
+    quantiles,
     ratio,
     robust_sigma,
     typical,
@@ -38,10 +41,12 @@ WEATHER_REACH = 96  # pixels along the scan, beyond which the differences of wea
 _VOTES_SHARED_BY = 924 / 400  # neighbouring votes that count as one, as they share their cells
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _GAIN_SHARES = 0.0, 0.5, 1.0
-_GAIN_MARGIN = 1.005  # of the explained power; offsets win a tie
+_TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
 _SLOW_LINES = 6
 
-STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
+_FAR_OFF = 25.0  # times the usual stripe; the strongest real lines of GOES-17 reach 17
+_BROADLY_OFF = 12.0  # the same once they are smoothed; the seams of its swaths reach 10
+_UNSPOILT = 0.2  # of the differences; a bad line spoils three, so a quarter of bad lines leave more
 _LEEWAY = 1.5  # times the usual drift, as some lines have more
 _TRAIL_SHARE = 0.27  # of a line; the window that finds trails of a fifth to a third of it
 
@@ -69,12 +74,15 @@ def stripes_show(blocks: Blocks) -> bool:
     sum(t) / sqrt(n * sum(t**2)) is standard normal, if n neighbouring lines count as one.
     """
     score = winsorised(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0))
+    weight = np.minimum(blocks.weight[1:], blocks.weight[:-1])
+    of_quiet_half = np.sort(weight, axis=1)[np.arange(len(weight)), -1 - blocks.count[1:] // 4]
+    score *= np.sqrt(np.minimum(ratio(weight, of_quiet_half[:, None]), 1))
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
     # From line to line, the scores of stripes have a correlation under -0.5, and scenery's near 1.
     with_the_next = np.vecdot(predicted[1:], score[:-1])
-    is_rough = with_the_next.sum() < -MINOR * votes.sum()
+    is_rough = with_the_next.sum() <= -MINOR * votes[:-1] @ score[1:].any(axis=1)
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
 
 
@@ -170,8 +178,8 @@ def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
     left, right = steps.weight[:, :-1], steps.weight[:, 1:]
     joint = ratio(left * right, left + right)
     noise = ratio(np.vecdot(joint, np.diff(mean, axis=1) ** 2), np.count_nonzero(joint, axis=1))
-    votes = ratio(votes, np.maximum(_medians(noise, label)[label], np.median(noise)))
-    limit = SIGNIFICANT * MAD_TO_SIGMA * _medians(np.abs(votes), label)[label]
+    votes = ratio(votes, np.maximum(medians_by(noise, label)[label], np.median(noise)))
+    limit = SIGNIFICANT * MAD_TO_SIGMA * medians_by(np.abs(votes), label)[label]
     return np.clip(votes, -limit, limit)
 
 
@@ -179,15 +187,6 @@ def _members(label: np.ndarray, count: int) -> sparse.csc_array:
     """Make the matrix that adds up the rows with each label."""
     starts = np.arange(len(label) + 1)
     return sparse.csc_array((np.ones(len(label)), label, starts), (count, len(label)))
-
-
-def _medians(values: np.ndarray, label: np.ndarray) -> np.ndarray:
-    """Give the median of the values with each label."""
-    ordered = values[np.lexsort((values, label))]
-    count = np.bincount(label)
-    start = np.cumsum(count) - count
-    middle = np.stack([start + (count - 1) // 2, start + count // 2])
-    return ordered.take(middle, mode="clip").mean(axis=0)
 
 
 def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
@@ -225,21 +224,48 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     return variances * shows
 
 
+def explained(blocks: Blocks, tie: Tie, response: np.ndarray, cosines: np.ndarray) -> np.ndarray:
+    """Fit each unit with multiples of ``response * cosines``. Give each row's fall in misfit."""
+    unit = tie.unit[1:-1] - NOBODY
+    members = _members(unit, tie.units + 1)
+    weighted = blocks.weight * response
+    score = (members @ (weighted * blocks.mean)) @ cosines
+    gram = cosines.T * (members @ (weighted * response))[:, None] @ cosines
+    coefficients = np.matvec(np.linalg.pinv(gram, hermitian=True), score)
+    coefficients[0] = 0  # the lines that belong to nobody
+    fitted = (coefficients @ cosines.T).astype(np.float32)[unit] * response
+    return np.vecdot(blocks.weight * fitted, 2 * blocks.mean - fitted)
+
+
+def is_likelier(surplus: np.ndarray) -> bool:
+    """Test whether the rows agree that one model has a ``surplus`` over another (Vuong's test)."""
+    return bool(surplus.sum() > LIKELY * np.sqrt(SHARED_BY * len(surplus) * surplus.var()))
+
+
 def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
     """Find how far the stripes grow with the radiance: 0 for offsets, and 1 for gains.
 
-    Each row of blocks is fitted with a multiple of 1 - s + s * brightness, and the share s that
-    explains most is chosen.
+    Each row of blocks is a random multiple of 1 - s + s * brightness. The share s is chosen by
+    maximum likelihood, together with the variance S of those multiples. For a row with the
+    information I and the squared score z**2, twice the log-likelihood is
+
+        z**2 * S * I / (1 + S * I) - log(1 + S * I).
+
+    Offsets are kept unless the rows agree that another share is likelier.
     """
     drift = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
     weight = blocks.weight / (1 + drift * blocks.weight)
-    explained = []
+    likelihoods = []
     for share in _GAIN_SHARES:
         shape = 1 - share + share * brightness
         weighted = weight * shape
-        power = ratio(np.vecdot(weighted, blocks.mean) ** 2, np.vecdot(weighted, shape))
-        explained.append(power.sum(dtype=float) / (_GAIN_MARGIN if share else 1))
-    return _GAIN_SHARES[int(np.argmax(explained))]
+        information = np.vecdot(weighted, shape).astype(float)
+        squares = ratio(np.vecdot(weighted, blocks.mean) ** 2, information)
+        signal = _TRIED_VARIANCES * ratio(squares.sum(), information.sum()) * information
+        by_row = squares * signal / (1 + signal) - np.log1p(signal)
+        likelihoods.append(by_row[by_row.sum(axis=1).argmax()])
+    surpluses = np.array(likelihoods) - likelihoods[0]
+    return _GAIN_SHARES[np.argmax([surplus.sum() * is_likelier(surplus) for surplus in surpluses])]
 
 
 def slow_noise(residual: Blocks) -> float:
@@ -265,13 +291,20 @@ class Usual(NamedTuple):
     drift: np.ndarray
 
     @classmethod
-    def of(cls, blocks: Blocks, at_seam: np.ndarray) -> "Usual":
-        """Measure them robustly. Seams are judged among seams."""
+    def of(cls, blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> "Usual":
+        """Measure them robustly, as offsets and as gains, and give each row the larger.
+
+        Args:
+            blocks: The differences.
+            at_seam: The rows that join two scans. They are judged among themselves.
+            brightness: The size of each row's radiance, in any unit.
+        """
         median = blocks.quartiles.median
         deviation = (blocks.mean - median[:, None]) * (blocks.weight > 0)
         level, drift = np.zeros((2, len(median), 1), np.float32)
         for rows in (at_seam, ~at_seam):
-            level[rows] = robust_sigma(median[rows])
+            as_gains = _sigma_of_good_lines(ratio(median, brightness)[rows]) * brightness[rows]
+            level[rows, 0] = np.maximum(_sigma_of_good_lines(median[rows]), as_gains)
             drift[rows] = robust_sigma(deviation[rows])
         return cls(level, drift)
 
@@ -280,23 +313,39 @@ class Usual(NamedTuple):
         return Usual(self.level[rows], self.drift[rows])
 
 
-def ordinary(blocks: Blocks, at_seam: np.ndarray) -> np.ndarray:
-    """Mark the blocks that stripes and noise can explain.
+def _sigma_of_good_lines(differences: np.ndarray) -> float:
+    """Estimate a standard deviation that a quarter of bad lines cannot move far.
+
+    They spoil over half of the differences. So the median is taken without those that a low
+    quantile shows to be far off.
+    """
+    sizes = np.abs(differences[differences != 0])
+    if not sizes.size:
+        return 0.0
+    rough = quantiles(sizes, [_UNSPOILT])[0] / special.ndtri((1 + _UNSPOILT) / 2)
+    return robust_sigma(sizes[sizes < STRONGEST * rough])
+
+
+def ordinary(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+    """Mark the blocks that stripes and noise can explain. The arguments are those of ``Usual.of``.
 
     A line is expected at its median, unless that is beyond the strongest stripes. A block may stray
     from there by its noise, and by as much as lines usually drift.
 
-    The differences are smoothed across the scan first, because scenery is wider than a line. With
-    an outlier go the blocks and the differences beside it.
+    The differences are judged as they are, and smoothed across the scan, because scenery is wider
+    than a line. With an outlier go the blocks and the differences beside it.
     """
     smooth = ndimage.correlate1d(blocks.mean, [0.5, 1, 0.5], axis=0, mode="constant")
-    blocks = Blocks(smooth, blocks.weight, blocks.columns)
-    usual = Usual.of(blocks, ndimage.binary_dilation(at_seam))
-    median = blocks.quartiles.median[:, None]
+    usual = Usual.of(blocks, at_seam, brightness)
+    beyond = np.abs(blocks.quartiles.median[:, None]) - _FAR_OFF * usual.level
+    is_far_off = np.maximum(beyond, 0) ** 2 * blocks.weight > SIGNIFICANT**2
 
-    expected = np.clip(median, -STRONGEST * usual.level, STRONGEST * usual.level)
+    blocks = Blocks(smooth, blocks.weight, blocks.columns)
+    usual = Usual.of(blocks, ndimage.binary_dilation(at_seam), brightness)
+    median = blocks.quartiles.median[:, None]
+    expected = np.clip(median, -_BROADLY_OFF * usual.level, _BROADLY_OFF * usual.level)
     weight = blocks.weight / (1 + (_LEEWAY * usual.drift) ** 2 * blocks.weight)
-    stray = three_cells((blocks.mean - expected) ** 2 * weight > SIGNIFICANT**2)
+    stray = three_cells(is_far_off | ((blocks.mean - expected) ** 2 * weight > SIGNIFICANT**2))
     stray |= _trails(Blocks(blocks.mean, weight, blocks.columns))
     return ~ndimage.maximum_filter1d(stray, 3, axis=0)
 

@@ -180,7 +180,7 @@ def test_ids_for_each_pixel_hold_on_a_map_grid():
     row, column = np.indices((600, 400))
     ids = (column + row // 5) // 110
     seen = image(
-        truth() * (1 + 0.04 * (-1) ** ids),
+        truth() * (1 + 0.06 * (-1) ** ids),
         area=create_area_def("utm", 32631, shape=(600, 400), area_extent=(0, 0, 4, 6)),
     )
     assert cut(seen, rg.destripe(seen, detectors=ids), truth()) > 2

@@ -47,7 +47,8 @@ def test_only_the_region_without_the_stripes_is_flagged():
     shown = np.ones(SCENE.shape)
     shown[320:480, 24:] = 0
     regions = harmed(shown)
-    np.testing.assert_array_equal(regions.at(np.arange(640), np.arange(48)), shown == 0)
+    allowed = regions.allowed(np.arange(640), np.arange(48), SCENE)
+    np.testing.assert_array_equal(allowed == 0, shown == 0)
 
 
 @pytest.mark.parametrize("lowest", [0.0, -3.0])
@@ -63,9 +64,11 @@ def test_a_correction_far_under_the_noise_does_not_clearly_harm(share):
     assert harmed_regions(SCENE, SCENE - share * STRIPES, np.arange(48.0), 16) is None
 
 
-def test_bright_cells_do_not_outvote_the_others_on_a_gain():
+def test_each_range_of_brightness_is_judged_by_itself():
     is_bright = np.arange(48) % 8 < 2
     level = np.where(is_bright, 1000.0, 100.0)
     removed = level * STRIPES / 100
     before = level + SCENE - 100 + removed * ~is_bright
-    assert harmed_regions(before, before - removed, np.arange(48.0), 16) is None
+    regions = harmed_regions(before, before - removed, np.arange(48.0), 16)
+    allowed = regions.allowed(np.arange(640), np.arange(48), before)
+    assert ((allowed == 0) == is_bright).all()

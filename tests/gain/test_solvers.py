@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from satpy_relgain.core.checks import Code
-from satpy_relgain.gain.accumulate import find_dead, find_noisy, sum_rows
+from satpy_relgain.gain.accumulate import find_noisy, sum_rows
 from satpy_relgain.gain.modes import PairDifferences, Shape, normal_equations, solve_differences
 from satpy_relgain.gain.published import row_power, solve_published, with_power
 from satpy_relgain.gain.solve import solve_neighbours
@@ -115,14 +115,12 @@ def test_published_gains_are_ratios_to_the_mean_of_the_others():
 def test_a_detector_that_is_stuck_is_dead(reading):
     values = cells()
     values[3::8] = reading
-    dead, count = find_dead(values, IDS, 8)
-    assert np.flatnonzero(dead).tolist() == [3]
-    assert count.tolist() == [80 * 60] * 8
+    assert np.flatnonzero(solved(values).dead).tolist() == [3]
 
 
 def test_a_detector_with_five_times_the_noise_is_noisy():
-    values = cells()
-    values[5::8] += np.random.default_rng(1).normal(0, 5e-3, (80, 60))
+    values = cells(noise=0.02)
+    values[5::8] += np.random.default_rng(1).normal(0, 0.1, (80, 60))
     assert np.flatnonzero(find_noisy(sum_rows(values, IDS, periodic=True))).tolist() == [5]
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from satpy_relgain.core.differences import Differences
 from satpy_relgain.stripes.kinds import detector_terms
 from satpy_relgain.stripes.solve import Observed
-from satpy_relgain.stripes.ties import Kind, Tie
+from satpy_relgain.stripes.ties import Kind, Lines, Tie
 
 LINES = np.arange(400)
 
@@ -16,8 +15,9 @@ LINES = np.arange(400)
 def test_four_amplifiers_that_take_turns_are_one_tie(size, seed):
     errors = size * np.array([1.0, -1.5, 0.0, 0.5])
     cells = np.random.default_rng(seed).normal(80, 0.5, (400, 60)) + errors[LINES % 4, None]
-    differences = Differences.of(cells, LINES, 8.0 * np.arange(60))
-    observed = Observed.of(cells, differences, differences.first_weights(), resolution=0.0)
+    lines = Lines(cells, LINES, columns=8.0 * np.arange(60))
+    differences = lines.differences(lines.alive)
+    observed = Observed.of(lines, differences, differences.first_weights())
 
     tie = Tie(Kind.DETECTOR, LINES % 4, differences.stencil)
     fits = observed.solved(detector_terms(observed, tie, [], offset=False))

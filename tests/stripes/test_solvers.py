@@ -6,10 +6,9 @@ import pytest
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
-from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.solve import Observed, solve
 from satpy_relgain.stripes.telegraph import level_stretches
-from satpy_relgain.stripes.ties import Kind, Term, Tie
+from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
 
 COLUMNS = 8.0 * np.arange(160)
 BASIS = Basis((0, COLUMNS[-1]), low=1, high=20, pivot=8, spread=6)
@@ -88,16 +87,6 @@ def test_only_what_comes_back_with_a_detector_is_its_own():
     np.testing.assert_allclose(found, [0, expected], rtol=0.05)
 
 
-@pytest.mark.parametrize(("low", "expected"), [(1, [2, 0.5, 0.5]), (-1, [2, 2, 2])])
-def test_stripes_take_half_of_a_positive_radiance_at_most(low, expected):
-    basis = Basis((0, 1), low, high=20, pivot=8, spread=6)
-    stripes = Stripes(
-        basis, (Part(Kind.LINE, {Shape.OFFSET: 1}, np.array([[2.0]]), *np.ones((3, 1))),), COLUMNS
-    )
-    amplitudes = stripes.amplitudes(np.array([0]), np.arange(3), np.dtype(float))
-    assert stripes.removed(amplitudes, np.array([[10.0, 1, -1]])).tolist() == [expected]
-
-
 @pytest.mark.parametrize(
     ("shape", "expected"),
     [(Shape.GAIN, [0, 1.4, 2]), (Shape.SLOPE, [-7 / 6, 1, 2]), (Shape.CURVE, [13 / 36, 0, 3])],
@@ -119,7 +108,7 @@ def test_a_scans_level_enters_only_the_differences_at_its_seams():
 def test_a_terms_size_is_stated_in_radiance():
     cells = np.random.default_rng(0).normal(100, 0.1, (2000, 160))
     differences = Differences.of(cells, LINE, COLUMNS)
-    observed = Observed.of(cells, differences, differences.first_weights(), 0.0)
+    observed = Observed.of(Lines(cells, LINE, COLUMNS), differences, differences.first_weights())
     for shape in (Shape.OFFSET, Shape.GAIN):
         term = Term(Tie(Kind.LINE, LINE, differences.stencil), {shape: 1.0}, np.array([9.0, 16.0]))
         assert observed.rms(term) == pytest.approx(5 * differences.unit, rel=1e-3)
