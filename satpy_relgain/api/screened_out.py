@@ -34,9 +34,9 @@ class ScreenedOut(NamedTuple):
             **faults(without_far_values(cells)),
             "spikes": np.isnan(compute(image.screened)),
         }
-        shares, usable = {}, known
+        shares, usable, count = {}, known, int(np.count_nonzero(known))
         for cause, marked in causes.items():
-            share = np.count_nonzero(usable & marked) / np.count_nonzero(known)
+            share = int(np.count_nonzero(usable & marked)) / count
             usable = usable & ~marked
             if share > _WORTH_NAMING:
                 shares[cause] = share
@@ -47,7 +47,7 @@ class ScreenedOut(NamedTuple):
         error = np.zeros(values.shape)
         with np.errstate(all="ignore"):
             error[unseen] = (values[unseen] - scene) * image.radiometry.per_radiance(scene, level)
-        return cls(shares, _coherent_rms(np.nan_to_num(error), np.count_nonzero(known)))
+        return cls(shares, _coherent_rms(np.nan_to_num(error), count))
 
     def __str__(self) -> str:
         return ", ".join(f"{100 * share:.2g} % {cause}" for cause, share in self.shares.items())
