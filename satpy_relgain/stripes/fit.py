@@ -20,8 +20,8 @@ from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, ratio
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.result import Part, Stripes
-from satpy_relgain.stripes.solve import Fitted, Observed
 from satpy_relgain.stripes.telegraph import Telegraph, find_telegraph
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
 from satpy_relgain.stripes.variances import Usual, ordinary

@@ -11,7 +11,7 @@ from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import USUAL_GAIN, ratio, typical
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Mixture, Shape
-from satpy_relgain.stripes.solve import Fitted, Observed
+from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
 _LINE_COSINES, _TIED_COSINES = 9, 6
@@ -99,22 +99,23 @@ def detector_terms(
     if offset and not _are_gains(observed, tie):
         first, last = last, first
     terms: list[Term] = []
-    blocks = observed.blocks
+    blocks, found = observed.blocks, False
     for shape in (first, *_BEYOND_GAINS, last) if offset else (first,):
         if shape is last and {first, Shape.SLOPE} <= {key for t in terms for key in t.response}:
             break  # these two make the last already, and a third term would fight them
         if earlier:
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
+        elif found:
+            blocks = observed.residual(observed.solved(terms))
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
         count = 1 if shape in _BEYOND_GAINS else _tied_cosines(observed)
         variance = variances.repeating(scaled, tie, observed.cosines(count))
         # The gains were levelled where the weights are, which takes a part of each broader cosine.
         variance = np.maximum.accumulate(variance[::-1])[::-1]
         term = Term(tie, {shape: 1.0}, variance)
-        found = _if_resolved(observed, term) if _is_physical(observed, term) else []
-        terms += found
-        if found and not earlier:
-            blocks = observed.residual(observed.solved(terms))
+        found = _is_physical(observed, term) and bool(_if_resolved(observed, term))
+        if found:
+            terms.append(term)
     return terms
 
 

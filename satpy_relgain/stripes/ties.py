@@ -1,6 +1,6 @@
 """Scan lines, and the kinds of stripe. A kind is a tie: one unit's lines share coefficients."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
@@ -94,7 +94,21 @@ class Kind(StrEnum):
     DETECTOR = "detector"
 
 
-@dataclass(frozen=True)
+class Pairs(NamedTuple):
+    """The pairs of units that enter one difference together.
+
+    Attributes:
+        first: Each pair's unit in one tie.
+        second: Its unit in the other.
+        factors: The products (pairs, differences) of the factors with which the two enter.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    factors: sparse.csc_array
+
+
+@dataclass(frozen=True, eq=False)
 class Tie:
     """Which lines share coefficients.
 
@@ -155,19 +169,47 @@ class Tie:
         )
         return sparse.csr_array(entries, (units.shape[1], self.units), dtype=float)
 
+    @cached_property
+    def with_scenery(self) -> "Tie":
+        """The tie to solve for. If it has strays, a last unit enters every difference alike.
 
-class _Scenery(Tie):
-    """One unit that enters every difference alike, as the scene's own mean curvature does."""
+        Detectors that only strays join into a ring could mimic the scene's mean curvature, with a
+        parabola across the scan. The last unit takes that curvature, and is dropped.
+        """
+        return (
+            _WithScenery(self.kind, self.unit, self.stencil, self.strays) if self.strays else self
+        )
 
+    def paired(self, other: "Tie") -> Pairs:
+        """Pair the units with those of another tie, for the normal equations."""
+        return self._with_itself if other is self else _pairs(self.matrix, other.matrix)
+
+    @cached_property
+    def _with_itself(self) -> Pairs:
+        return _pairs(self.matrix, self.matrix)
+
+
+def _pairs(one: sparse.csr_array, other: sparse.csr_array) -> Pairs:
+    """Multiply each entry of ``one`` by each in the same row of ``other`` (face-splitting)."""
+    entries = one.tocoo()
+    partners = other[entries.row].tocoo()  # one row for each entry
+    entry = partners.row
+    key = entries.col[entry].astype(np.int64) * other.shape[1] + partners.col
+    keys, pair = np.unique(key, return_inverse=True)
+    products = entries.data[entry] * partners.data
+    factors = sparse.csc_array((products, (pair, entries.row[entry])), (len(keys), one.shape[0]))
+    return Pairs(*np.divmod(keys, other.shape[1]), factors)
+
+
+class _WithScenery(Tie):
     @property
     def units(self) -> int:
-        """Their number."""
-        return 1
+        return super().units + 1
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The second differences (rows, 1) that a coefficient of one makes."""
-        return sparse.csr_array(np.ones((self.stencil.shape[1], 1)))
+        own = super().matrix[:, :-1]
+        return sparse.hstack([own, np.ones((own.shape[0], 1))], format="csr")
 
 
 @dataclass(frozen=True)
@@ -195,7 +237,3 @@ class Term:
     def orders(self) -> np.ndarray:
         """The cosines that are fitted."""
         return np.flatnonzero(self.variance)
-
-    def of_scenery(self) -> "Term":
-        """Give the same functions to the scene's mean curvature."""
-        return replace(self, tie=_Scenery(self.tie.kind, self.tie.unit, self.tie.stencil))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from satpy_relgain.stripes.kinds import detector_terms
-from satpy_relgain.stripes.solve import Observed
+from satpy_relgain.stripes.observed import Observed
 from satpy_relgain.stripes.ties import Kind, Lines, Tie
 
 LINES = np.arange(400)

@@ -6,7 +6,8 @@ import pytest
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.basis import Basis, Shape
-from satpy_relgain.stripes.solve import Observed, solve
+from satpy_relgain.stripes.observed import Observed
+from satpy_relgain.stripes.solve import Design, solve
 from satpy_relgain.stripes.telegraph import level_stretches
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
 
@@ -28,12 +29,20 @@ def test_the_solution_is_that_of_the_dense_problem(kinds, rows):
     stencil = Differences.of(np.zeros((24, 2)), line + line // 7, np.arange(2.0)).stencil
     blocks = Blocks(rng.normal(size=(22, 5)), rng.uniform(0, 3, (22, 5)), np.arange(5.0))
     units = {"l": line, "s": line // 4, "d": line % 4}
-    terms = [Term(Tie(Kind.LINE, units[k], stencil), {}, rng.uniform(0.5, 2, 2)) for k in kinds]
-    functions = [rng.normal(size=(rows, 5, 2)) for _ in kinds]
+    terms = [
+        Design(
+            Tie(Kind.LINE, units[kind], stencil),
+            response=rng.normal(size=(rows, 5)),
+            cosines=rng.normal(size=(5, 2)),
+            variance=rng.uniform(0.5, 2, 2),
+        )
+        for kind in kinds
+    ]
 
     bending = sum(np.eye(22, 24, k) * stencil[k, :, None] for k in range(3))
     columns, prior = [], []
-    for term, own in zip(terms, functions, strict=True):
+    for term in terms:
+        own = term.response[..., None] * term.cosines
         tie = bending @ np.eye(term.tie.units)[term.tie.unit]
         columns.append((tie[:, None, :, None] * own[:, :, None, :]).reshape(110, -1))
         prior.append(np.tile(term.variance, term.tie.units))
@@ -41,8 +50,9 @@ def test_the_solution_is_that_of_the_dense_problem(kinds, rows):
     normal = design.T * weight @ design + np.diag(1 / np.concatenate(prior))
     dense = np.linalg.solve(normal, design.T @ (weight * blocks.mean.ravel()))
 
-    error = np.concatenate([part.ravel() for part in solve(blocks, terms, functions)]) - dense
-    assert error @ normal @ error < 0.02 < dense @ normal @ dense / 100
+    error = np.concatenate([part.ravel() for part in solve(blocks, terms)]) - dense
+    by_noise = len(dense)  # the misfit by which noise of these weights moves the solution
+    assert error @ normal @ error < by_noise / 100 < dense @ normal @ dense / 10
 
 
 def test_the_variance_of_each_cosine_is_measured():
