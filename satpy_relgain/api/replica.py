@@ -99,37 +99,28 @@ def white(units: int, cosines: int, rng: np.random.Generator) -> np.ndarray:
 def error_left(image: Image, request: Request, plan: Plan) -> float:
     """Give the median over the replicas of the rms error that they keep, in kelvin or percent.
 
-    The stages measure only a part of each kind, as they did in the scene. So a first replica only
-    shows how much larger the stripes must be drawn, for the stages to find as much as they did.
+    The stages measure only a part of each kind, as they did in the scene. So the first replica
+    shows how much larger the others must be drawn, for the stages to find as much as they did.
     """
     scene = _Scene.of(image, plan)
     rng = np.random.default_rng(0)
+    count = int(np.clip(_ALL_CELLS // scene.cells.size, 3, 9))
     with silenced():
-        found = scene.replica(request, {}, rng).plan.found
+        found, first = scene.replica(request, {}, rng)
         factors = {
             name: np.clip(size / found[name], 1 / _MOST_RESCALED, _MOST_RESCALED)
             for name, size in plan.found.items()
             if found.get(name)
         }
-        count = int(np.clip(_ALL_CELLS // scene.cells.size, 3, 9))
-        errors = (scene.replica(request, factors, rng).error() for _ in range(count))
-        return float(np.median([image.radiometry.stated(*error) for error in errors]))
+        others = [scene.replica(request, factors, rng).error for _ in range(count - 1)]
+    return float(np.median([first, *others]))
 
 
 class _Replica(NamedTuple):
-    """The ``plan`` of a replica, and its pixels in some ``columns``."""
+    """The stripes ``found`` in a replica, as in ``Plan``, and the rms ``error`` that stays."""
 
-    plan: Plan
-    columns: np.ndarray
-    truth: np.ndarray
-    seen: np.ndarray
-
-    def error(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give what stays in a sample of the pixels, and their radiance."""
-        columns, truth, seen = map(sampled_cells, (self.columns, self.truth, self.seen))
-        error = self.plan.leaves(seen, columns) - truth
-        known = np.isfinite(error)
-        return error[known] - error[known].mean(), truth[known]
+    found: dict[str, float]
+    error: float
 
 
 @dataclass(frozen=True)
@@ -170,7 +161,11 @@ class _Scene:
         truth = shear.of(self.pixels, image.pixel_columns)
         seen = striped(truth, image.pixel_columns)
         plan = compute(planned(image.holding((left + right) / 2, seen), request))
-        return _Replica(plan, image.pixel_columns, truth, seen)
+        columns, truth, seen = map(sampled_cells, (image.pixel_columns, truth, seen))
+        error = plan.leaves(seen, columns) - truth
+        known = np.isfinite(error)
+        stated = image.radiometry.stated(error[known] - error[known].mean(), truth[known])
+        return _Replica(plan.found, stated)
 
     def _drawn(self, units: Units, rng: np.random.Generator) -> Iterator[Drawn]:
         if gains := self.plan.found.get(GAINS):

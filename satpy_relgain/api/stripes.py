@@ -12,8 +12,8 @@ from satpy_relgain.core.lazy import compute, gather
 from satpy_relgain.core.numerics import (
     MINOR,
     blanked,
-    positive_median,
     rms,
+    robust_sigma,
     sampled_cells,
     sampled_filled_rows,
 )
@@ -120,7 +120,7 @@ class _Stage:
         removed = np.abs(screened[rows] - left[rows])
         if plan.corrections and np.isfinite(removed).any():
             plan = replace(plan, found={GAINS: rms(removed[np.isfinite(removed)].astype(float))})
-        resolution, flat = BLUR * positive_median(removed), flat_runs(cells)
+        resolution, flat = BLUR * robust_sigma(removed), flat_runs(cells)
         if isinstance(where, Seams):
             found = fit_swaths(left, flat, where, self.columns, self.wanted, resolution)
             return self._declined(plan, found) if isinstance(found, Reason) else _with(plan, found)

@@ -17,7 +17,6 @@ from satpy_relgain.core.numerics import FLOOR, ROUNDING_SINGLE, ratio, typical, 
 STRIPE_GAIN = 6  # variance of the differences of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
-_PER_NEIGHBOURS = np.array([0, 1 / 2, 1 / 6], np.float32)
 _CELLS_PER_BLOCK = 4
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
 
@@ -160,8 +159,10 @@ class Differences:
         change = self.value * neighbours
         change -= with_both_sides(np.add, self.value)
         change *= change
-        change *= _PER_NEIGHBOURS.take(neighbours)
-        return change, (neighbours > 0).view(np.uint8)
+        has_any = neighbours > 0
+        change *= has_any
+        change /= neighbours * (neighbours + 1) + ~has_any
+        return change, has_any.view(np.uint8)
 
     def first_weights(self) -> np.ndarray:
         """Weigh by the change along the scan."""

@@ -102,5 +102,7 @@ class Basis:
 
     def mixed(self, mixture: Mixture, radiance: np.ndarray) -> np.ndarray:
         """Evaluate a mixture of shapes."""
-        parts = [share * self.response(shape, radiance) for shape, share in mixture.items()]
-        return sum(parts[1:], parts[0])
+        parts = [self.response(shape, radiance) for shape in mixture]
+        if list(mixture.values()) == [1]:
+            return parts[0]
+        return np.asarray(sum(map(np.multiply, mixture.values(), parts)))

@@ -121,14 +121,18 @@ def _banded(gram: np.ndarray, stencil: np.ndarray) -> np.ndarray:
     """Lay the normal matrix out by its diagonals, given each row's products of the functions."""
     differences, count, _ = gram.shape
     reach = len(stencil)
-    # Each line's rows of the matrix, by the line that the columns belong to; the last has zeros.
-    rows = np.zeros((differences + reach - 1, count, reach + 1, count))
-    for first, second in combinations_with_replacement(range(reach), 2):
-        factor = stencil[first] * stencil[second]
-        rows[first : first + differences, :, second - first] += factor[:, None, None] * gram
-    rows = rows.reshape(len(rows), count, -1)
-    from_diagonal = [rows[:, k, k : k + reach * count] for k in range(count)]
-    return np.stack(from_diagonal, axis=1).reshape(-1, reach * count).T
+    lines = differences + reach - 1
+    # The matrix between each line and those 0, 1 and 2 further on is a sum of a few rows' products.
+    banded = np.zeros((lines, count, reach * count))
+    for distance in range(reach):
+        factors = [stencil[first] * stencil[first + distance] for first in range(reach - distance)]
+        offsets = -np.arange(len(factors))
+        adding = sparse.diags_array(factors, offsets=offsets, shape=(lines, differences)).tocsr()
+        products = (adding @ gram.reshape(differences, -1)).reshape(lines, count, count)
+        for k in range(count):
+            start = distance * count - k  # the diagonal of the row's first product
+            banded[:, k, max(start, 0) : start + count] = products[:, k, max(-start, 0) :]
+    return banded.reshape(lines * count, -1).T
 
 
 class _Border:
