@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import FLOOR, ROUNDING_SINGLE, ratio, typical, typical_size
+from satpy_relgain.core.numerics import CACHED, FLOOR, ROUNDING_SINGLE, ratio, typical, typical_size
 
 STRIPE_GAIN = 6  # variance of the differences of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
+_FLANK_REACH = 5  # lines
 _CELLS_PER_BLOCK = 4
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
 
@@ -269,6 +270,19 @@ def flanks(values: np.ndarray) -> np.ndarray:
     """Sum three cells in each of the lines that lie three to five away, on both sides."""
     threes = _three_lines(values, margin=4)
     return three_cells(threes[:-8] + threes[8:])
+
+
+def mean_of_flanks(cells: np.ndarray) -> np.ndarray:
+    """Average the known cells in each one's ``flanks``. With none, it keeps its value, or zero."""
+    means, height = np.empty_like(cells), max(CACHED // cells.shape[1], 8 * _FLANK_REACH)
+    for top in range(0, len(cells), height):  # in strips that stay in the processor's cache
+        start = max(top - _FLANK_REACH, 0)
+        strip = cells[start : top + height + _FLANK_REACH]
+        known = ~np.isnan(strip)
+        values, count = np.where(known, strip, 0), flanks(known.view(np.uint8))
+        np.divide(flanks(values), count, out=values, where=count > 0)
+        means[top : top + height] = values[top - start :][:height]
+    return means
 
 
 def nine_lines(values: np.ndarray) -> np.ndarray:

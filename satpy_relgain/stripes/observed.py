@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.differences import Blocks, Differences, flanks
+from satpy_relgain.core.differences import Blocks, Differences, mean_of_flanks
 from satpy_relgain.core.numerics import ratio, rms
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.solve import Design, solve
@@ -54,12 +54,12 @@ class Observed:
     @classmethod
     def of(cls, lines: Lines, differences: Differences, weight: np.ndarray) -> "Observed":
         """Take the ``differences`` of the lines that are alive, of which some have ``weight``."""
-        known, alive = ~np.isnan(lines.cells), lines.alive
-        cells = np.where(known, lines.cells, 0)
-        count = flanks(known.view(np.uint8))
-        radiance = np.divide(flanks(cells), count, out=cells.copy(), where=count > 0)[alive][1:-1]
+        alive = lines.alive
+        radiance = mean_of_flanks(lines.cells)[alive][1:-1]
+        cells = lines.cells[alive]
+        np.copyto(cells, 0, where=np.isnan(cells))
         basis = Basis.of(radiance, weight, differences.columns)
-        return cls(cells[alive], radiance, differences, weight, basis, lines.resolution)
+        return cls(cells, radiance, differences, weight, basis, lines.resolution)
 
     @cached_property
     def blocks(self) -> Blocks:
