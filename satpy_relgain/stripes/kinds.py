@@ -148,7 +148,8 @@ def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[T
     """
     gains = next((term.variance for term in detectors if term.response == _GAIN), np.zeros(1))
     variance = np.append(max(gains[0], banding.variance[0]), gains[1:])
-    return [Term(tie, _GAIN, variance), *(term for term in detectors if term.response != _GAIN)]
+    others = [term for term in detectors if term.response != _GAIN]
+    return [Term(tie, _GAIN, variance), *others] if variance.any() else others
 
 
 def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> list[Term]:
