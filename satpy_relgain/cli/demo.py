@@ -49,7 +49,9 @@ def _scene(files: list[str], source: str, channels: list[str]) -> Scene:
 
 
 def _fci(folder: Path) -> tuple[Figure, list[float]]:
-    print(f"Simulating the north of an FCI disc with every kind of stripe in {folder} ...", flush=True)
+    print(
+        f"Simulating the north of an FCI disc with every kind of stripe in {folder} ...", flush=True
+    )
     files, true_share = _write_disc(folder)
     print("Reading it through Scene(reader='relgain') ...", flush=True)
     (before, old), (after, new) = (_read_disc(files, names) for names in ([], list(CLEAR_SKY)))

@@ -46,7 +46,7 @@ from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
 from satpy_relgain.layout.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
-_EVEN = 0.3  # the same, for day on all sides or an infrared scene
+_EVEN = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
 _LIT = 200.0  # radiance over the scatter of a pair; above it, a usual gain would be a huge offset
 
 

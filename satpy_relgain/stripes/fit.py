@@ -174,8 +174,8 @@ class _Model:
         terms += fixed
         if not earlier:
             return observed, observed.solved(terms)
-        slow = _slow_noise(observed, earlier)
-        fits = observed.solved(terms, 1 / np.where(at_seam, SHARED_BY, slow)[:, None])
+        slow, local = _slow_noise(observed, earlier)
+        fits = observed.solved(terms, 1 / np.where(at_seam[:, None], SHARED_BY, local))
         return observed, [_without_pixel_noise(observed, fit, slow) for fit in fits]
 
     def _line_terms(
@@ -199,12 +199,17 @@ def _is_blur(observed: Observed, blocks: Blocks) -> bool:
     return bool(is_faint) and variances.stripes_show(blocks)
 
 
-def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> float:
-    """Measure by how much the weights understate the noise that matters to broad stripes."""
+def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> tuple[float, np.ndarray]:
+    """Measure by how much the weights understate the noise that matters to broad stripes.
+
+    Give the factor for the whole image, and for each block, which is never less.
+    """
     # A cell that two lines share tells each as much about broad stripes as a whole one.
     trust = observed.differences.trust
-    mean_trust = trust.sum(dtype=float) / np.count_nonzero(trust)
-    return variances.slow_noise(observed.residual(earlier)) * mean_trust**2
+    shared = float(trust.sum(dtype=float) / np.count_nonzero(trust)) ** 2
+    residual = observed.residual(earlier)
+    overall = shared * variances.slow_noise(residual)
+    return overall, np.maximum(shared * variances.local_slow_noise(residual), overall)
 
 
 def _without_pixel_noise(observed: Observed, fit: Fitted, slow: float) -> Fitted:

@@ -43,6 +43,7 @@ _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _GAIN_SHARES = 0.0, 0.5, 1.0
 _TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
 _SLOW_LINES = 6
+_SLOW_WINDOW = 2 * _SLOW_LINES + 1, 9  # rows and blocks, which hold about 15 independent values
 
 _FAR_OFF = 25.0  # times the usual stripe; the strongest real lines of GOES-17 reach 17
 _BROADLY_OFF = 12.0  # the same once they are smoothed; the seams of its swaths reach 10
@@ -278,10 +279,26 @@ def slow_noise(residual: Blocks) -> float:
     score = residual.mean * root
     unfitted_stripes = ratio(np.vecdot(score, root), residual.line_weight)
     score -= root * unfitted_stripes[:, None]
+    power = _slow_power(score).sum() / max(residual.count.sum(), 1)
+    return float(np.clip(power, FLOOR, SHARED_BY))
+
+
+def local_slow_noise(residual: Blocks) -> np.ndarray:
+    """Measure the same around each block, with what whole lines leave.
+
+    It is large where the scene bends along the lines, as at a terminator. The weights miss that,
+    because nothing changes along the scan.
+    """
+    power = _slow_power(residual.mean * np.sqrt(residual.weight))
+    known = ndimage.uniform_filter((residual.weight > 0).astype(power.dtype), _SLOW_WINDOW)
+    return ndimage.uniform_filter(power, _SLOW_WINDOW) / np.maximum(known, FLOOR)
+
+
+def _slow_power(score: np.ndarray) -> np.ndarray:
+    """Smooth normalised residuals (rows, blocks) across the scan, and square them."""
     slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
     white_loss = 3 * _SLOW_LINES / 2  # by which two running means lower the power of white noise
-    power = white_loss * np.sum(slow**2) / max(residual.count.sum(), 1)
-    return float(np.clip(SHARED_BY * power, FLOOR, SHARED_BY))
+    return SHARED_BY * white_loss * slow**2
 
 
 class Usual(NamedTuple):
