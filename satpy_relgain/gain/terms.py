@@ -205,7 +205,8 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
         as_offsets = _Problem.of(sums, shape, p=(0, pivot), t=(pivot / mean, -pivot))
         pure, gains, their_alternation = _solve(as_offsets, has_contrast)
         is_dark = USUAL_GAIN * _signal_to_noise(sums) < 1
-        if not gains.value.any() or (is_dark and np.std(level.value - offsets.value) > USUAL_GAIN):
+        is_incredible = is_dark and np.std(level.value - offsets.value) > USUAL_GAIN
+        if pure.value.any() and (is_incredible or not gains.value.any()):
             return Terms(pure, pure.value, pure.sigma, their_alternation, pivot, share=1.0)
     terms = Terms(level, offsets.value, offsets.sigma, alternation, pivot, offsets.share)
     if not offset or offsets.value.any():  # in which case the gains were significant too
@@ -220,7 +221,11 @@ def is_evenly_lit(sums: GainSums) -> bool:
 
 def _signal_to_noise(sums: GainSums) -> float:
     """Give the rms radiance over the scatter of a pair."""
-    return float(np.sqrt(ratio(sums.by_pair.wmm.sum(), sums.count.sum())))
+    pairs = sums.by_pair
+    by_gains, by_offsets = pairs.wmd**2 / pairs.wmm, pairs.wd**2 / pairs.w
+    explained = np.maximum(by_gains, by_offsets)
+    scatter = np.sum(np.maximum(pairs.wdd - explained, ROUNDING * pairs.wmm))
+    return float(np.sqrt(ratio(pairs.wmm.sum(), scatter)))
 
 
 def _solve(problem: _Problem, has_secondary: bool, scale: np.ndarray | float = 1.0) -> _Solved:

@@ -22,6 +22,7 @@ CONFIDENT = SIGNIFICANT**2 / 2  # log-likelihood of a match that chance does not
 _FURTHEST = 0.42  # of a profile's reach: about a third of a swath
 # Correlation that the furthest shift must gain, so that a repeating pattern stays near.
 _PULL = 0.02
+_EMPTY = 0.01  # of a profile's largest weight; around a far-off detector it falls to a twentieth
 
 
 @dataclass(frozen=True)
@@ -154,9 +155,12 @@ def match(profiles: Profile, templates: np.ndarray) -> Match:
         return fft.irfft(spectrum, length)[:, lags]
 
     own_power = np.vecdot(profiles.weighted, profiles.mean())[:, None]
-    their_power = sliding(profiles.weight, templates**2)
-    their_power = np.maximum(their_power, their_power.max(axis=1, keepdims=True) / 2)
+    their_power = np.maximum(sliding(profiles.weight, templates**2), 0)
     correlation = ratio(sliding(profiles.weighted, templates), np.sqrt(own_power * their_power))
+    # A match counts less if under half of the template's power lies where the profile has data.
+    has_data = profiles.weight > _EMPTY * profiles.weight.max(axis=1, keepdims=True)
+    overlap = np.maximum(sliding(has_data, templates**2), 0)
+    correlation *= np.sqrt(np.minimum(ratio(2 * overlap, overlap.max(axis=1, keepdims=True)), 1))
 
     penalty = _PULL * np.abs(lags) / max(furthest, 1)
     best = np.argmax(correlation - penalty, axis=1)
