@@ -74,9 +74,10 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
         left = differences.without(made) if detectors else differences
         brightness = observed.basis.response(Shape.GAIN, observed.cells)
         beside = None if lines.beside is None else lines.beside[alive]
-        jumps = find_telegraph(
-            left, blocks, brightness, Usual.of(blocks, model.at_seam, observed.brightness), beside
-        )
+        # A tilted line has several detectors in turn.
+        detector = lines.detector[alive] if beside is None and lines.detector is not None else None
+        usual = Usual.of(blocks, model.at_seam, observed.brightness)
+        jumps = find_telegraph(left, blocks, brightness, usual, beside, detector)
     if jumps is not None:
         differences = differences.without(jumps.differences)
         observed = replace(observed, differences=observed.differences.without(jumps.differences))

@@ -21,6 +21,7 @@ from satpy_relgain.core.numerics import (
     STRONGEST,
     TINY_SINGLE,
     cheapest_path,
+    medians_by,
     ratio,
     robust_sigma,
     sampled_cells,
@@ -28,6 +29,7 @@ from satpy_relgain.core.numerics import (
     typical,
 )
 from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.ties import NOBODY
 from satpy_relgain.stripes.variances import SCENERY_SHARE, Usual, stripes_show
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
@@ -47,6 +49,7 @@ _INVOLVED = 1 / 3
 _EDGE_PRECISION = 12  # the inverse variance of a jump's place in its cell, which is uniform
 _STEP_SCATTER = 3.7  # of the step over those rows, in differences: sqrt(2 * (16 + 25) / 6)
 _OWN_CELLS = 7
+_FEWEST_SUSPECTS = 4  # lines; two or three may share a detector by chance
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
 
@@ -149,10 +152,17 @@ def find_telegraph(
     brightness: np.ndarray,
     ordinary: Usual,
     beside: np.ndarray | None,
+    detector: np.ndarray | None,
 ) -> Telegraph | None:
     """Find all jumps, if there are any.
 
-    ``brightness`` is the response of a gain in each cell, and ``beside`` is as ``Lines`` has it.
+    Args:
+        differences: Those of the lines, less what the detectors' fixed responses make.
+        blocks: The same in blocks.
+        brightness: The response of a gain in each cell.
+        ordinary: The size of ordinary stripes.
+        beside: As ``Lines`` has it.
+        detector: Each line's detector, if it is known. An unstable one is so in every scan.
     """
     weight = differences.outside_weights()
     median = blocks.quartiles.median[:, None]
@@ -161,6 +171,7 @@ def find_telegraph(
     peaks = _peaks(scatter, is_wild)
     if not len(peaks):
         return None
+    peaks, family = _with_unstable_detectors(peaks, scatter > 0, detector)
 
     longest = int(SCENERY_SHARE * typical(np.count_nonzero(weight, axis=1)))
     tilted = (
@@ -171,8 +182,9 @@ def find_telegraph(
     levels, is_gain = _levels(values, weight, brightness[peaks + 1])
     response = np.where(is_gain[:, None], brightness[peaks + 1], 1)
     profiles, evidence, trusted = _profiles(
-        values, weight, levels, response, ordinary.of_rows(peaks), longest
+        values, weight, levels, response, ordinary.of_rows(peaks), longest, family
     )
+    evidence = _pooled(evidence, family)
     is_known = np.count_nonzero(evidence > 2 * _LEAST_EVIDENCE) > 1 or stripes_show(blocks)
     credible = evidence > (1 if is_known else 2) * _LEAST_EVIDENCE
     if not credible.any():
@@ -183,6 +195,9 @@ def find_telegraph(
     around = peaks[:, None] + _AROUND
     unsettled = _is_rough(differences, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
     shares = _shares(differences.stencil, peaks, slopes, unsettled)
+    has_shares = shares.any(axis=1)
+    for row in shares.T:
+        row += medians_by(row, family[credible])[family[credible]] * ~has_shares
     shares[_lies_at_step(differences.value[around], made, ordinary.level[peaks])] = 0
     if not shares.any():
         return None
@@ -265,6 +280,32 @@ def _peaks(scatter: np.ndarray, is_wild: np.ndarray) -> np.ndarray:
     return worst_first[: int(MINOR * len(scatter))]
 
 
+def _with_unstable_detectors(
+    peaks: np.ndarray, has_data: np.ndarray, detector: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add all lines of the detectors of which a third are suspects.
+
+    Give the suspects, and a family for each: its unstable detector, or itself alone.
+    """
+    if detector is None:
+        return peaks, np.arange(len(peaks))
+    label = detector[1:-1] - NOBODY
+    lines = np.bincount(label, has_data)
+    suspects = np.bincount(label[peaks], minlength=len(lines))
+    is_unstable = (suspects > lines / 3) & (suspects >= _FEWEST_SUSPECTS)
+    is_unstable[0] = False
+    is_theirs = is_unstable[label] & has_data
+    is_theirs[: _REACH + 2] = is_theirs[-_REACH - 2 :] = False
+    others = peaks[~ndimage.maximum_filter1d(is_theirs, 2 * _REACH + 1)[peaks]]
+    family = np.append(label[is_theirs], len(lines) + np.arange(len(others)))
+    return np.append(np.flatnonzero(is_theirs), others), family
+
+
+def _pooled(values: np.ndarray, family: np.ndarray) -> np.ndarray:
+    """Raise each suspect's value to the median of its family."""
+    return np.maximum(values, medians_by(values, family)[family])
+
+
 def _own_weights(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Weigh by a line's own change along the scan. A running median passes over its jumps.
 
@@ -295,6 +336,7 @@ def _profiles(
     response: np.ndarray,
     ordinary: Usual,
     longest: int,
+    family: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give the jumps, the evidence for them, and the weights without plain scenery.
 
@@ -313,7 +355,8 @@ def _profiles(
     tried = size.max(axis=1, keepdims=True) * _TRIED_SIZES
     as_large = evidence[:, None] * (size[:, None] >= tried[..., None])
     echoes = _beyond_scenery(np.take_along_axis(as_large, packed[:, None], -1), longest)
-    scenery = size > _ECHO * np.max(tried * (echoes > _LEAST_EVIDENCE / 2), axis=1, keepdims=True)
+    confirmed = np.max(tried * (echoes > _LEAST_EVIDENCE / 2), axis=1)
+    scenery = size > _ECHO * _pooled(confirmed, family)[:, None]
     total = _beyond_scenery(np.take_along_axis(evidence * ~scenery, packed, -1), longest)
     return np.where(scenery, usual, levels) - base, total, weight * ~scenery
 
