@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
-from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, ratio
+from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, ratio, typical
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.observed import Fitted, Observed
@@ -29,6 +29,7 @@ from satpy_relgain.stripes.variances import Usual, ordinary
 FEWEST_LINES = 44  # fewer cannot agree by four standard errors
 LEAST_WIDTH = 24  # pixels
 _FIRST_COSINES = 4  # of the lines, in the first round
+_SHORTEST_SCAN = 4  # lines; within fewer, line stripes cannot be measured apart from banding
 _PIXEL_NOISE = 0.5  # of the power that is not slow; the rest is fine scenery, which has no mean
 
 NARROW = Reason(
@@ -128,6 +129,8 @@ class _Model:
         if first is None:
             return replace(self, scan_tie=None)
         scan = self.lines.scans(first)[self.alive]
+        if typical(np.bincount(scan)) < _SHORTEST_SCAN:
+            return replace(self, scan_tie=None)
         return replace(self, scan_tie=Tie(Kind.SCAN, scan, self.stencil))
 
     def first_detectors(self, observed: Observed) -> list[Fitted]:

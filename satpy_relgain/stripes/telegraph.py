@@ -41,6 +41,7 @@ _MOVED = np.arange(-_REACH, _REACH + 1)
 # The differences of those lines, and of the lines beyond.
 _AROUND = np.arange(-_REACH - 2, _REACH + 3)
 _PLACES = np.linspace(-1, 1, 21, dtype=np.float32)  # rows from a tilted line to its detector
+_TILTED_MISFIT = 0.1  # the cells' blur leaves less, and a bad row of the grid far more
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
 _LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
@@ -108,11 +109,13 @@ class Tilted(NamedTuple):
         beside: The rows by which each suspect's cells lie above their line.
         place: The rows by which its detector does.
         values: The differences that it would have if its cells lay on the detector.
+        misfit: The share of the power around it that no such detector explains, beyond noise.
     """
 
     beside: np.ndarray
     place: np.ndarray
     values: np.ndarray
+    misfit: np.ndarray
 
     @classmethod
     def of(
@@ -125,8 +128,12 @@ class Tilted(NamedTuple):
         score, size = _matched(sampled_cells(values), sampled_cells(known), tried)
         explained = np.log1p(score * size * sampled_cells(weight) / SIGNIFICANT**2)
         place = _PLACES[explained.sum(axis=2).argmax(axis=0)]
-        _, size = _matched(values, known, beside - place[:, None])
-        return cls(beside, place, -2 * size)
+        score, size = _matched(values, known, beside - place[:, None])
+        power = np.sum(values**2, axis=1) * weight
+        beyond_noise = np.maximum(power - score * size * weight - SIGNIFICANT**2, 0)
+        say = np.log1p(power / SIGNIFICANT**2)  # so that no few clouds decide
+        misfit = ratio(np.vecdot(ratio(beyond_noise, power), say), say.sum(axis=1))
+        return cls(beside, place, -2 * size, misfit)
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """Give the shares (suspects, lines within reach, cells) on the lines, and in the cells."""
@@ -199,6 +206,8 @@ def find_telegraph(
     for row in shares.T:
         row += medians_by(row, family[credible])[family[credible]] * ~has_shares
     shares[_lies_at_step(differences.value[around], made, ordinary.level[peaks])] = 0
+    if tilted is not None:
+        shares[tilted.misfit[credible] > _TILTED_MISFIT] = 0
     if not shares.any():
         return None
     profiles += _edge_cells(values, weight, levels, response)[credible] * (trusted[credible] > 0)

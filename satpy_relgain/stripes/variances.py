@@ -218,8 +218,10 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     mean = ratio(members @ (weight * estimate), total)
     within = np.sum(weight * (estimate - mean[unit]) ** 2, axis=0) / (len(unit) - units)
     between = np.sum(total * mean**2, axis=0) / units
-    independent, freedom = max(units / SHARED_BY, 1), len(unit) / units - 1
-    by_chance = chance_excess(independent, freedom, CHANCE / len(within))
+    # A few lit lines may hold all the weight, so each unit's lines are counted by Kish's formula.
+    lines = ratio(total**2, members @ weight**2)[:, 0]
+    freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, FLOOR)
+    by_chance = chance_excess(max(units / SHARED_BY, 1), freedom, CHANCE / len(within))
     shows = between > SHARED_BY * by_chance * within  # real lines have far longer tails than F has
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * shows
