@@ -272,7 +272,9 @@ def _solve_secondary(problem: _Problem, primary: np.ndarray, alternating: np.nda
     share, share_sigma = _followed_share(left, tt, with_p)
     rest = problem.solve(tt, left - share * tt * with_p)
     least = BLUR * np.sqrt(problem.pp.sum() / tt.sum())
-    value = share * primary + _if_material(rest.value, primary, least)
+    # It is judged by its steps, as one unstable detector leaves a broad pattern and little else.
+    is_material = _is_material(problem.difference(rest.value), problem.difference(primary), least)
+    value = share * primary + rest.value * is_material
     return _Secondary(value, rest.sigma, share, share_sigma)
 
 
@@ -280,12 +282,12 @@ def _solve_alternation(problem: _Problem, primary: np.ndarray, with_t: np.ndarra
     """Regress on p, with the sign of each swath, what the other terms leave."""
     left = problem.pd - problem.pp * problem.difference(primary) - problem.pt * with_t
     found = problem.solve(problem.pp, problem.sign * left, summed=problem.across_seam)
-    return _if_material(found.value, primary, BLUR)
+    return found.value * _is_material(found.value, primary, BLUR)
 
 
-def _if_material(values: np.ndarray, primary: np.ndarray, least: float) -> np.ndarray:
-    """Drop a term that is smaller than ``least`` times the primary one."""
-    return values * (np.median(np.abs(values)) >= least * np.median(np.abs(primary)))
+def _is_material(values: np.ndarray, primary: np.ndarray, least: float) -> bool:
+    """Tell whether a term is at least ``least`` times as large as the primary one."""
+    return bool(np.median(np.abs(values)) >= least * np.median(np.abs(primary)))
 
 
 def _contrast(sums: GainSums) -> float:
