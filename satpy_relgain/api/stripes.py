@@ -66,7 +66,7 @@ def _lazy_period(image: Image, *, needed: bool) -> da.Array:
 def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | None:
     """A sample shows a strong period, unless gaps leave few of its cells side by side."""
     sample = sampled_cells(cells)
-    if needed or np.isnan(sample).mean() > MINOR:
+    if needed or np.isnan(sample).sum() > MINOR * sample.size:
         return find_period(cells, columns)
     return find_period(sample, sampled_cells(columns))
 

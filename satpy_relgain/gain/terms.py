@@ -206,7 +206,8 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
         pure, gains, their_alternation = _solve(as_offsets, has_contrast)
         is_dark = USUAL_GAIN * _signal_to_noise(sums) < 1
         is_incredible = is_dark and np.std(level.value - offsets.value) > USUAL_GAIN
-        if pure.value.any() and (is_incredible or not gains.value.any()):
+        explains_less = level.value.any() and not pure.value.any()
+        if (is_incredible or not gains.value.any()) and not explains_less:
             return Terms(pure, pure.value, pure.sigma, their_alternation, pivot, share=1.0)
     terms = Terms(level, offsets.value, offsets.sigma, alternation, pivot, offsets.share)
     if not offset or offsets.value.any():  # in which case the gains were significant too

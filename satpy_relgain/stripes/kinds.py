@@ -127,7 +127,9 @@ def _is_physical(observed: Observed, term: Term) -> bool:
     (shape,), basis, unit = term.response, observed.basis, observed.differences.unit
     if shape is Shape.OFFSET or USUAL_GAIN * basis.level > unit / np.sqrt(typical(observed.weight)):
         return True
-    return term.rms * unit <= USUAL_GAIN * (basis.level if shape is Shape.GAIN else basis.spread)
+    ends = np.array([basis.low, basis.high])
+    lever = np.abs(ends - (0 if shape is Shape.GAIN else basis.pivot)).max()
+    return bool(term.rms * unit * np.abs(basis.response(shape, ends)).max() <= USUAL_GAIN * lever)
 
 
 def _are_gains(observed: Observed, tie: Tie) -> bool:
