@@ -167,7 +167,7 @@ def bright_points(level: float, seed: int, period: int | None) -> tuple[float, f
     night = level * scenes.weather(shape, seed) + rng.normal(0, 0.02, shape)
     stripes = np.resize(offsets, shape)
     seen = np.clip(night + fires + stripes, 0, None).astype(np.float32)
-    moved = np.abs(destripe(seen, detectors=period) / seen - 1)[fires > 0]
+    moved = np.abs(destripe(seen, detectors=period)[fires > 0] / seen[fires > 0] - 1)
     return float(np.sqrt(np.mean(moved**2))), float(moved.max())
 
 
@@ -181,6 +181,27 @@ def trail_kept(name: str) -> float:
         change = kelvin((image + trail).astype(np.float32)) - plain
         kept.append(np.nansum(change * trail) / np.sum(trail**2))
     return float(np.mean(kept))
+
+
+def left_beside_rough_cloud(rough: float, stripes: float, seed: int) -> float:
+    """Measure the share left of faint line stripes, in a split window that is half rough cloud.
+
+    ``rough`` and ``stripes`` are rms in kelvin, and the noise is 0.15 K.
+    """
+    rng, shape = np.random.default_rng(seed), (600, 800)
+    truth = rng.normal(2, 0.15, shape) + 0.3 * scenes.random_field(shape, 2, rng)
+    truth[:, 400:] += rough * scenes.random_field((600, 400), 1, rng)
+    seen = truth + scenes.line_offsets(*shape, stripes, seed, wander=0)
+    return float(np.std(destripe(seen.astype(np.float32)) - truth) / np.std(seen - truth))
+
+
+def _half_rough() -> Iterator[list[str]]:
+    for stripes in (0.02, 0.04, 0.08):
+        rows = (
+            in_two_processes(left_beside_rough_cloud, product([rough], [stripes], range(8)))
+            for rough in (0, 0.5, 2)
+        )
+        yield [f"{stripes} K", *(f"{np.median(row):.2f}" for row in rows)]
 
 
 def _kinds() -> Iterator[list[str]]:
@@ -241,3 +262,4 @@ def run(_: Path) -> None:
     table(["error cut, worst / median", *(f"{n} detectors" for n in PERIODS)], _kinds())
     table(["real stripes", "left"], _real())
     table(["measure", "worst"], _harm())
+    table(["line stripes", "no rough cloud", "0.5 K", "2 K"], _half_rough())
