@@ -204,7 +204,7 @@ def write_olci(folder, radiance, detectors, start=NOON):
     return sorted(map(str, product.iterdir()))
 
 
-def write_abi(folder, radiance, channel=8, start=NOON):
+def write_abi(folder, radiance, channel=8, start=NOON, flags=None):
     """Write a 2 km sector of an infrared channel, whose ``radiance`` must be under 160."""
     times = "_".join(
         f"{mark}{start + dt.timedelta(minutes=n):%Y%j%H%M%S}0" for n, mark in enumerate("sec")
@@ -247,6 +247,8 @@ def write_abi(folder, radiance, channel=8, start=NOON):
         "nominal_satellite_height": 35786.02,
         "yaw_flip_flag": 0,
     }
+    if flags is not None:
+        variables["DQF"] = ("y", "x"), flags.astype(np.int8), {"_FillValue": np.int8(-1)}
     time = f"{start:%Y-%m-%dT%H:%M:%S}.0Z"
     xr.Dataset(variables, attrs={"time_coverage_start": time, "time_coverage_end": time}).to_netcdf(
         path

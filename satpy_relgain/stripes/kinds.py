@@ -19,7 +19,7 @@ _PIXELS_PER_COSINE = 80
 _STEP_GAIN = 5  # variance of the steps of independent lines, over their own: (1 + 9 + 9 + 1) / 4
 _TO_THE_SEAM = {2: 9 / 4, 4: -5 / 4}  # lines beyond the one at a seam, and their factors
 _GAIN: Mixture = {Shape.GAIN: 1.0}
-_OFFSET: Mixture = {Shape.OFFSET: 1.0}
+_LINEAR = frozenset([Shape.OFFSET, Shape.GAIN, Shape.SLOPE])
 _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
 
 
@@ -90,30 +90,28 @@ def detector_terms(
 ) -> list[Term]:
     """Measure the gains along the scan and, with ``offset``, the responses that are no gains.
 
-    This is forward selection. It starts with gains or with offsets, whichever explain more. Each
+    This is forward selection. It starts with the response that explains most. Each
     term is measured on what the detectors' other terms leave: those of an ``earlier`` solution, or
     else those before it. So in a scene of one brightness only the first is found.
     """
     own = [fit for fit in earlier if fit.term.tie.kind is tie.kind]
-    first, last = Shape.GAIN, Shape.OFFSET
-    if offset and not _are_gains(observed, tie):
-        first, last = last, first
     terms: list[Term] = []
     blocks, found = observed.blocks, False
-    for shape in (first, *_BEYOND_GAINS, last) if offset else (first,):
-        if shape is last and {first, Shape.SLOPE} <= {key for t in terms for key in t.response}:
-            break  # these two make the last already, and a third term would fight them
+    for shape in _by_promise(observed, tie) if offset else [Shape.GAIN]:
+        if shape in _LINEAR and sum(not _LINEAR.isdisjoint(term.response) for term in terms) == 2:
+            continue  # two of these make the third already, which would fight them
         if earlier:
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
         elif found:
             blocks = observed.residual(observed.solved(terms))
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
-        count = 1 if shape in _BEYOND_GAINS else _tied_cosines(observed)
-        variance = variances.repeating(scaled, tie, observed.cosines(count))
+        variance = variances.repeating(scaled, tie, _detector_cosines(observed, shape))
         # The gains were levelled where the weights are, which takes a part of each broader cosine.
         variance = np.maximum.accumulate(variance[::-1])[::-1]
         term = Term(tie, {shape: 1.0}, variance)
-        found = _is_physical(observed, term) and bool(_if_resolved(observed, term))
+        # Once one term is worth solving for, a faint one may still complete it.
+        is_wanted = variance.any() if terms else _if_resolved(observed, term)
+        found = bool(is_wanted) and _is_physical(observed, term)
         if found:
             terms.append(term)
     return terms
@@ -132,14 +130,29 @@ def _is_physical(observed: Observed, term: Term) -> bool:
     return bool(term.rms * unit * np.abs(basis.response(shape, ends)).max() <= USUAL_GAIN * lever)
 
 
-def _are_gains(observed: Observed, tie: Tie) -> bool:
-    """Tell whether gains explain the detectors' differences better than offsets do."""
-    cosines = observed.cosines(_tied_cosines(observed))
-    as_gains, as_offsets = (
-        variances.explained(observed.blocks, tie, observed.response(response), cosines)
-        for response in (_GAIN, _OFFSET)
-    )
-    return variances.is_likelier(as_gains - as_offsets)
+def _by_promise(observed: Observed, tie: Tie) -> list[Shape]:
+    """Order the responses. Offsets go before gains, unless those clearly explain more.
+
+    A slope is what offsets leave once they have been taken for gains.
+    """
+    explained = {
+        shape: variances.explained(
+            observed.blocks,
+            tie,
+            observed.response({shape: 1.0}),
+            _detector_cosines(observed, shape),
+        )
+        for shape in _LINEAR
+    }
+    is_gain = variances.is_likelier(explained[Shape.GAIN] - explained[Shape.OFFSET])
+    first, last = (Shape.GAIN, Shape.OFFSET) if is_gain else (Shape.OFFSET, Shape.GAIN)
+    if explained[Shape.SLOPE].sum() > explained[first].sum():
+        return [Shape.SLOPE, first, Shape.CURVE, last]
+    return [first, Shape.SLOPE, Shape.CURVE, last]
+
+
+def _detector_cosines(observed: Observed, shape: Shape) -> np.ndarray:
+    return observed.cosines(1 if shape in _BEYOND_GAINS else _tied_cosines(observed))
 
 
 def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[Term]:

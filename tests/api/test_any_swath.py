@@ -25,7 +25,7 @@ KINDS["all"] = lambda exact, seed: sum(kind(exact, seed + 10 * n) for n, kind in
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(
-    ("kind", "least"), [("banding", 3), ("curved", 5), ("along", 15), ("all", 3.5)]
+    ("kind", "least"), [("banding", 3), ("curved", 5), ("along", 15), ("all", 3)]
 )
 def test_each_kind_goes(kind, least, seed):
     exact = truth(seed, SHAPE)

@@ -193,3 +193,11 @@ def test_geostationary_grids_are_native_and_maps_are_not(area, resolution):
 def test_fci_rows_are_never_taken_for_scan_lines():
     with pytest.raises(rg.RelgainError, match="no swath map"):
         rg.destripe(image(DRIFTING, sensor="fci"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_detector_that_jumps_in_every_scan_is_mended_as_well_with_its_period(seed):
+    exact = truth(seed, (1000, 800))
+    seen = exact + line_jumps(1000, 800, 1.5, every=20, seed=seed)
+    unknown, known = (helpers.fall(seen, destripe(seen, detectors=rows), exact) for rows in (7, 20))
+    assert known > 0.7 * unknown > 1.4
