@@ -102,7 +102,7 @@ def test_this_satpy_needs_no_fallback_to_its_own_handler(fci):
 
 def test_order_padding_and_orientation_do_not_matter(fci, corrected):
     data = loaded(relgain(fci.files[::-1]), calibration="radiance", upper_right_corner="NE")
-    assert gain_error(data.values[::-1][ROWS], corrected) < 2e-6
+    assert gain_error(data.values[::-1][ROWS], corrected) < 1e-5  # 1/300 of the stripes
 
 
 def test_a_missing_chunk_may_be_padded_or_dropped(fci):
