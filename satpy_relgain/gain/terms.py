@@ -274,7 +274,8 @@ def _solve_secondary(problem: _Problem, primary: np.ndarray, alternating: np.nda
     rest = problem.solve(tt, left - share * tt * with_p)
     least = BLUR * np.sqrt(problem.pp.sum() / tt.sum())
     # It is judged by its steps, as one unstable detector leaves a broad pattern and little else.
-    is_material = _is_material(problem.difference(rest.value), problem.difference(primary), least)
+    own, usual = (problem.difference(part)[~problem.across_seam] for part in (rest.value, primary))
+    is_material = _is_material(own, usual, least)
     value = share * primary + rest.value * is_material
     return _Secondary(value, rest.sigma, share, share_sigma)
 
