@@ -311,7 +311,11 @@ def _first_solution(sums: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np
         return contrast, np.zeros_like(contrast)
     rare = count < MINOR * np.average(count, weights=count)
     limit = SIGNIFICANT * robust_sigma(contrast[~rare])
-    offset = ratio(wd - contrast * wm, w - mimicked * wm + _ROUNDED_SUMS * w) * ~rare
+    information = w - mimicked * wm + _ROUNDED_SUMS * w
+    offset = ratio(wd - contrast * wm, information) * ~rare
+    # The weights favour cells that agree with this solution. An offset that is small beside a
+    # cell's scatter would not improve them, but its own error would be drawn into the sums.
+    offset *= offset**2 * information > FLOOR * count
     return np.where(rare, np.clip(contrast, -limit, limit), contrast - mimicked * offset), offset
 
 
