@@ -16,6 +16,7 @@ class Sensor:
         name: How Satpy's name for the sensor starts.
         detectors: "x" for a pushbroom whose files keep one detector in each column.
         mirror_sides: Sides of its scan mirror.
+        camera_size: For a pushbroom of several cameras, the detectors that each has.
         default_channels: The channels that are corrected unasked. Empty stands for all.
         skipped_channels: Channels that are corrected only if they are named.
         swath_channels: If its scan lines cross the rows, each channel that has a swath map, with
@@ -32,6 +33,7 @@ class Sensor:
     name: str = ""
     detectors: str | None = None
     mirror_sides: int = 1
+    camera_size: int = 0
     default_channels: tuple[str, ...] = ()
     skipped_channels: tuple[str, ...] = ()
     swath_channels: Mapping[str, tuple[float, float]] = field(default_factory=dict)
@@ -87,8 +89,10 @@ SENSORS = (
     Sensor("abi", saturation_bits=0b10, harmless_flag=4, files="satpy_relgain.plugin.abi"),
     Sensor("amsr", microwave=True),
     Sensor("goes_imager", nominal_resolution=True),
+    Sensor("meris", camera_size=185),
     Sensor("mersi", mirror_sides=2),
     Sensor("modis", mirror_sides=2),
+    Sensor("olci", camera_size=740),
     Sensor("seviri", south_up=True),
     Sensor("tropomi", detectors="x"),
     # The day-night band regroups its detectors along the scan, and has three gain stages.

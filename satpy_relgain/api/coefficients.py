@@ -23,6 +23,8 @@ from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_wi
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import Move
+from satpy_relgain.pushbroom.solve import solve_pushbroom
+from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf import collocated
 from satpy_relgain.srf.collocated import solve_reference
 from satpy_relgain.srf.matrices import Bands, Matrices
@@ -170,7 +172,7 @@ def gain_entry(origin: Origin, method: str, sums: GainSums, offset: bool | None)
 def srf_entry(
     origin: Origin,
     method: str,
-    sums: SpectralSums | Grams,
+    sums: SpectralSums | PushbroomSums | Grams,
     bands: Bands,
     window: int | None,
     target: Bands | None = None,
@@ -195,6 +197,8 @@ def _solve_gains(entry: GainEntry) -> Gains:
 
 def _solve_matrices(entry: SrfEntry) -> Matrices:
     runs = entry.bands.runs
+    if isinstance(entry.sums, PushbroomSums):
+        return solve_pushbroom(entry.sums, runs, entry.window)
     if isinstance(entry.sums, SpectralSums):
         return solve_spectrometers(entry.sums, runs)
     if entry.target is None:
@@ -293,4 +297,10 @@ def _merged_matrices(first: SrfEntry, second: SrfEntry) -> SrfEntry:
     if mismatch or first.origin.units != second.origin.units:
         cause = mismatch or "their units differ"
         raise RelgainError(f"Cannot merge fits of {origin}: {cause}. Fit like data together.")
+    if type(first.sums) is not type(second.sums):
+        raise RelgainError(
+            f"Cannot merge fits of {origin}: one has the sums of pairs, as files of format 1 and 2 "
+            "do, and the other those of a pushbroom. Both still apply. Fit the older scenes again, "
+            "or start a new file."
+        )
     return with_sums(first, first.sums + registered(second, first).sums, origin=origin)

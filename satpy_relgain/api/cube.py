@@ -1,7 +1,7 @@
 """A cube of spectra with its layout: checked at once, and summed lazily in blocks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from operator import attrgetter
@@ -12,18 +12,22 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.core.lazy import added, each_block, gather, lazy
+from satpy_relgain.core.lazy import added, each_block, gather, lazy, whole_rows
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
 from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.errors import RelgainError, check_bands
-from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids
+from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids, lie_in_order
 from satpy_relgain.layout.layouts import Reference, choose_layout
+from satpy_relgain.pushbroom.solve import FEWEST_DETECTORS
+from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums, check_size, side_by_side, sum_strip
+from satpy_relgain.sensors import sensor_of
 from satpy_relgain.srf.accumulate import Extent, sum_block
 from satpy_relgain.srf.collocated import Collocator, sum_reference
 from satpy_relgain.srf.matrices import Bands, find_runs
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_grams, combine
 
 _NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
+_CENTRES = "lambda0"
 
 _BLOCK = 2**24  # values that one task sums
 
@@ -131,12 +135,28 @@ class Cube:
         """The same, if each pixel has its own."""
         return self.ids if min(self.ids.shape) > 1 else None
 
+    @property
+    def declared_centres(self) -> da.Array | None:
+        """The wavelength of each (band, detector number), if a ``lambda0`` declares it."""
+        centres = self.array.coords.get(_CENTRES, self.array.attrs.get(_CENTRES))
+        if centres is None:
+            return None
+        if isinstance(centres, xr.DataArray) and "bands" in centres.dims:
+            centres = centres.transpose("bands", ...)
+        if np.ndim(centres) != 2 or len(centres) != len(self.bands):
+            raise RelgainError(
+                f"{_CENTRES!r} has the shape {np.shape(centres)}, but must be (bands, detectors), "
+                f"with {len(self.bands)} bands. Select its bands with the cube's, or delete it."
+            )
+        return lazy(centres)
+
 
 class _Census(NamedTuple):
-    """The sorted ``detectors``, and the ``pixels`` that each has."""
+    """The sorted ``detectors``, the ``pixels`` that each has, and whether they are a pushbroom's."""
 
     detectors: np.ndarray
     pixels: np.ndarray
+    is_pushbroom: bool
 
 
 def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
@@ -146,13 +166,35 @@ def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
     if not count and isinstance(cube.seen_by, np.ndarray):
         count = len(known_ids(as_ids(cube.seen_by)))
     repeats = np.prod(cube.data.shape[1:]) // max(cube.ids.size, 1)
-    census = gather(partial(_census, int(repeats)), each_block(_count_ids, cube.ids))
+    census = gather(partial(_census, int(repeats)), each_block(_count_ids, whole_rows(cube.ids)))
     if method == "published":
         window = window and min(window, bands)
         check_grams(count * (window or bands))
         return _collocated(cube, census, window)
-    Extent.of(count, bands, window)
-    return _of_neighbours(cube, count, gather(partial(_extent, bands, window), census))
+    if cube.ids.shape[1] < FEWEST_DETECTORS:
+        Extent.of(count, bands, window)
+        return _in_strips(cube, census, window, HELD_OUT_GROUPS, count)
+    check_size(count, bands)
+    # Whether lazy ids are a pushbroom's shows only once they are read.
+    sums, centres = _in_strips(cube, census, window, STRIPS, count), cube.declared_centres
+    camera_size = 0 if cube.origin.layout.counted else sensor_of(cube.array.attrs).camera_size
+    return gather(partial(_described, camera_size), sums, *([] if centres is None else [centres]))
+
+
+def _described(camera_size: int, sums: Any, centres: np.ndarray | None = None) -> Any:
+    """Add to a pushbroom's sums what is known of its detectors."""
+    if not isinstance(sums, PushbroomSums):
+        return sums
+    if camera_size:
+        sums = replace(sums, camera=(sums.detectors // camera_size).astype(float))
+    if centres is None:
+        return sums
+    if sums.detectors[-1] >= centres.shape[1]:
+        raise RelgainError(
+            f"{_CENTRES!r} has {centres.shape[1]} detectors, but their numbers reach "
+            f"{sums.detectors[-1]}. Give it one column for each number from 0, or delete it."
+        )
+    return replace(sums, centres=centres.T[sums.detectors].astype(float))
 
 
 def measure_reference(cube: Cube, reference: Cube) -> da.Array:
@@ -177,26 +219,24 @@ def _sum_collocated(
 
 
 def _count_ids(ids: np.ndarray) -> _Census:
-    return _Census(*np.unique(as_ids(ids), return_counts=True))
+    ids = as_ids(ids)
+    return _Census(*np.unique(ids, return_counts=True), lie_in_order(ids, FEWEST_DETECTORS))
 
 
 def _census(repeats: int, blocks: np.ndarray) -> _Census:
-    ids, pixels = map(np.concatenate, zip(*blocks.flat, strict=True))
+    ids = np.concatenate([block.detectors for block in blocks.flat])
+    pixels = np.concatenate([block.pixels for block in blocks.flat])
     known = ids != NO_DETECTOR
     detectors = known_ids(ids)
-    place = np.searchsorted(detectors, ids[known])
-    return _Census(detectors, repeats * np.bincount(place, pixels[known]).astype(int))
+    counts = np.bincount(np.searchsorted(detectors, ids[known]), pixels[known]).astype(int)
+    return _Census(detectors, repeats * counts, any(block.is_pushbroom for block in blocks.flat))
 
 
-def _extent(bands: int, window: int | None, census: _Census) -> Extent:
-    return Extent.of(len(census.detectors), bands, window)
-
-
-def _groups(data: da.Array) -> Iterator[list[tuple[int, int]]]:
+def _groups(data: da.Array, count: int = HELD_OUT_GROUPS) -> Iterator[list[tuple[int, int]]]:
     """Cut the rows into groups, and each group into blocks (top, bottom)."""
     bands, rows, columns = data.shape
     most_rows = max(_BLOCK // max(bands * columns, 1), LEAST_STRIP)
-    for low, high in pairwise(rows * np.arange(HELD_OUT_GROUPS + 1) // HELD_OUT_GROUPS):
+    for low, high in pairwise(rows * np.arange(count + 1) // count):
         blocks = max(-(-(high - low) // most_rows), 1)
         yield list(pairwise(np.linspace(low, high, blocks + 1).astype(int).tolist()))
 
@@ -224,27 +264,40 @@ def _collocate(
     return collocator.adding(radiometry.linear(values), as_ids(ids))
 
 
-def _of_neighbours(cube: Cube, count: int, extent: da.Array) -> da.Array:
-    """Group along the track, or along the scan if spectrometers come back too seldom for that."""
+def _in_strips(
+    cube: Cube, census: da.Array, window: int | None, strips: int, detectors: int
+) -> da.Array:
+    """Sum strips along the track, or along the scan if spectrometers come back too seldom."""
     data, ids = cube.data, cube.ids
-    if ids.shape[1] == 1 and data.shape[1] < 2 * HELD_OUT_GROUPS * max(count, 1):
+    if ids.shape[1] == 1 and data.shape[1] < 2 * strips * max(detectors, 1):
         data, ids = data.swapaxes(1, 2), ids.T
 
     def block_sums(top: int, bottom: int) -> da.Array:
         rows = slice(top, bottom + 1)  # with the next row's partners
-        measure = partial(_sum_block, cube.radiometry, bottom - top)
-        return gather(measure, data[:, rows], _rows_of(ids, rows), extent)
+        measure = partial(_sum_block, cube.radiometry, bottom - top, window)
+        return gather(measure, data[:, rows], _rows_of(ids, rows), census)
 
-    groups = [added([block_sums(*block) for block in blocks]) for blocks in _groups(data)]
-    return gather(_side_by_side, *groups)
+    sums = [added([block_sums(*block) for block in blocks]) for blocks in _groups(data, strips)]
+    return gather(_joined, *sums)
 
 
 def _sum_block(
-    radiometry: Radiometry, owned: int, values: np.ndarray, ids: np.ndarray, extent: Extent
-) -> SpectralSums:
-    return sum_block(radiometry.linear(values), as_ids(ids), owned, extent)
+    radiometry: Radiometry,
+    owned: int,
+    window: int | None,
+    values: np.ndarray,
+    ids: np.ndarray,
+    census: _Census,
+) -> PushbroomSums | SpectralSums:
+    """Sum the ``owned`` rows of a block: a pushbroom's mean spectra, or else pairs."""
+    values, ids = radiometry.linear(values), as_ids(ids)
+    if census.is_pushbroom:
+        return sum_strip(values[:, :owned], ids if len(ids) == 1 else ids[:owned], census.detectors)
+    return sum_block(values, ids, owned, Extent.of(len(census.detectors), len(values), window))
 
 
-def _side_by_side(*groups: SpectralSums) -> SpectralSums:
-    places = [slice(index, index + 1) for index in range(len(groups))]
-    return combine(list(groups), places, len(groups))
+def _joined(*strips: Any) -> PushbroomSums | SpectralSums:
+    if isinstance(strips[0], PushbroomSums):
+        return side_by_side(*strips)
+    groups = np.arange(len(strips)) * HELD_OUT_GROUPS // len(strips)
+    return combine(list(strips), [slice(group, group + 1) for group in groups], HELD_OUT_GROUPS)

@@ -16,12 +16,14 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.checks import residual_reason
 from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_after
+from satpy_relgain.core.numerics import blanked
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.ids import as_ids, crop, find
 from satpy_relgain.layout.layouts import Move, Reference
 from satpy_relgain.options import Options
 from satpy_relgain.srf.matrices import Bands, Matrices, mix, registered_places
+from satpy_relgain.srf.saturation import Maxima
 
 _SAMPLED_PIXELS = 16  # of each line
 _MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices
@@ -230,11 +232,24 @@ def _correct_block(
     if not isinstance(laid, _Laid) or not values.size:
         return values[own]
 
-    kernels, start = laid.matrices.kernels, laid.matrices.start
+    matrices = laid.matrices
+    kernels, start, plain_gain = matrices.kernels, matrices.start, matrices.plain_gain
     if one is not None:
-        kernels, start = laid.matrices.rows(*one)[:, None], np.zeros(1, int)
+        kernels, start = matrices.rows(*one)[:, None], np.zeros(1, int)
+        plain_gain = None if plain_gain is None else plain_gain[:, one.band, None]
     linear = radiometry.linear(values)
     place = laid.at(rows, columns, ids)
     if len(start) != len(values[own]):
         return mix(linear, place, kernels, start, None).astype(values.dtype)
-    return radiometry.restore(mix(linear, place, kernels, start, linear[own]), values[own])
+
+    ceiling = Maxima.of(linear).ceiling()
+    if matrices.ceiling is not None:
+        known = matrices.ceiling[one.inputs if one else slice(None)]
+        ceiling = np.where(np.isnan(known), ceiling, known)
+    saturated = linear == ceiling.astype(linear.dtype)[:, None, None]
+    if not saturated.any():
+        result = mix(linear, place, kernels, start, linear[own], plain_gain)
+        return radiometry.restore(result, values[own])
+    result = mix(blanked(linear, saturated), place, kernels, start, linear[own], plain_gain)
+    np.copyto(result, linear[own], where=saturated[own])
+    return radiometry.restore(result, values[own])

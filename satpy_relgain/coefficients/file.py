@@ -18,7 +18,7 @@ from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError, check_numbers
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION = "relgain_format_version"
 _KINDS: dict[str, type[Entry]] = {entry.kind: entry for entry in (GainEntry, SrfEntry)}
 

@@ -11,6 +11,7 @@ from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, rms, sized
 from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.sums import Grams, SpectralSums
 
@@ -81,12 +82,20 @@ _MATRICES = {
         "kernel", ("detector", "output_band", "tap"), "weight of the input band first_band + tap"
     ),
     "start": Variable("first_band", ("output_band",), "input band of the first tap"),
+    "plain_gain": Variable(
+        "plain_gain",
+        ("detector", "output_band"),
+        "factor for a value whose kernel needs a missing band",
+        optional=True,
+    ),
+    "ceiling": Variable("ceiling", ("band",), "value at saturation, or NaN", None, optional=True),
 }
 _BY_BAND = ("detector", "output_band")
 _SHIFT = Variable("shift", _BY_BAND, "implied shift of the band centre, in channels")
 _WIDTH = Variable("width_change", _BY_BAND, "implied change of variance, in channels squared")
 _PAIR = ("group", "pair")
-_SPECTRAL_SUMS = {
+_STRIP = ("scale", "strip", "detector")
+_SPECTRAL_SUMS: dict[type, dict[str, Variable]] = {
     SpectralSums: {
         "detectors": _SPECTROMETER,
         "pairs": Variable(
@@ -104,6 +113,29 @@ _SPECTRAL_SUMS = {
         "whole": Variable(
             "whole_sums", (*_PAIR, "moment", "row", "column"), "full matrices of mm and dm"
         ),
+    },
+    PushbroomSums: {
+        "detectors": _SPECTROMETER,
+        "weight": Variable("strip_weights", _STRIP, "sum of the weights w"),
+        "total": Variable(
+            "strip_sums",
+            (*_STRIP, "channel"),
+            "sum of w L / brightness, and last of w log brightness",
+        ),
+        "changes": Variable("change_count", ("detector", "band"), "changes seen along the track"),
+        "products": Variable(
+            "difference_products", ("channel", "other_channel"), "of differences along the track"
+        ),
+        "lines": Variable("line_count", (), "lines with usable pixels"),
+        "highest": Variable("highest", ("band",), "highest value", None),
+        "at_highest": Variable("highest_count", ("band",), "pixels with the highest value"),
+        "centres": Variable(
+            "declared_centre",
+            ("detector", "band"),
+            "wavelength that the files declare",
+            optional=True,
+        ),
+        "camera": Variable("camera", ("detector",), "camera number", optional=True),
     },
     Grams: {
         "detectors": _SPECTROMETER,
@@ -188,7 +220,7 @@ class SrfEntry(Entry):
     """The matrices of an instrument's spectrometers, or the one toward a ``target``'s bands."""
 
     kind = "matrices"
-    sums: SpectralSums | Grams
+    sums: SpectralSums | PushbroomSums | Grams
     bands: Bands
     window: int | None = None
     target: Bands | None = None
@@ -233,7 +265,9 @@ class SrfEntry(Entry):
                 "" if units == "1" else units,
             )
 
-        attrs, kind = dataset.attrs, Grams if "product_sums" in dataset else SpectralSums
+        by_variable = {"product_sums": Grams, "strip_sums": PushbroomSums}
+        kind = next((by_variable[name] for name in by_variable if name in dataset), SpectralSums)
+        attrs = dataset.attrs
         fields = read_fields(dataset, _MATRICES) | read_verdict(dataset.attrs)
         stored = Matrices(**fields, form=str(attrs["form"]), window=int(attrs["window"]))
         if not np.isfinite(stored.kernels).all():

@@ -48,6 +48,21 @@ def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
     return np.where(known, place, len(detectors))
 
 
+def lie_in_order(ids: np.ndarray, fewest: int) -> bool:
+    """Tell whether the ids (y, x) rise or fall along the rows, through ``fewest`` detectors or more.
+
+    Examples:
+        >>> lie_in_order(np.array([[5, 4, 4, 2]]), 3), lie_in_order(np.array([[0, 1, 2] * 2]), 3)
+        (True, False)
+    """
+    for row in ids:
+        steps = np.diff(row[row != NO_DETECTOR])
+        rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+        if max(rises, falls) + 1 >= fewest:
+            return not min(rises, falls)
+    return False
+
+
 def crop(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Take rising rows and columns from ids that may be broadcast along either axis."""
     if not (len(rows) and len(columns)):

@@ -103,6 +103,9 @@ class Matrices:
         window: The bands that a row spans.
         checks: The checks of IV.D.
         reason: Why the data are left as they are; None if they are corrected.
+        plain_gain: For a pushbroom, the factor (spectrometer, band) that does to the mean spectrum
+            what the matrix does. It serves values whose kernel needs a missing band.
+        ceiling: For a pushbroom, the value at which each band saturates, or NaN.
     """
 
     detectors: np.ndarray
@@ -112,6 +115,8 @@ class Matrices:
     window: int
     checks: Checks = field(default_factory=Checks)
     reason: Reason | None = None
+    plain_gain: np.ndarray | None = None
+    ceiling: np.ndarray | None = None
 
     @classmethod
     def identity(
@@ -210,6 +215,7 @@ def mix(
     kernels: np.ndarray,
     start: np.ndarray,
     own: np.ndarray | None,
+    plain_gain: np.ndarray | None = None,
 ) -> np.ndarray:
     """Apply each pixel's matrix.
 
@@ -221,20 +227,36 @@ def mix(
         start: As in ``Matrices``.
         own: The uncorrected output bands. They stand in wherever a needed input is missing; without
             them, NaN does.
+        plain_gain: Factors (spectrometer, band) on those that stand in.
     """
-    missing = ~np.isfinite(values)
     known = np.minimum(place, len(kernels) - 1)
-    spoiled = (place == len(kernels)) | is_filled(values)
+    missing = ~np.isfinite(values)
+    result = _product(
+        np.where(missing, 0, values) if missing.any() else values, known, kernels, start
+    )
     if missing.any():
-        values = np.where(missing, 0, values)
-        missing_inputs = _product(missing.astype(np.float32), known, kernels != 0, start)
-        spoiled = spoiled | (missing_inputs > 0)
-    result = _product(values, known, kernels, start)
+        np.copyto(result, np.nan, where=_needs(missing, known, kernels != 0, start))
     if own is not None and missing.any():
-        spoiled = spoiled | ~np.isfinite(own)
+        factor = 1 if plain_gain is None else np.moveaxis(plain_gain.astype(own.dtype)[known], 2, 0)
+        np.multiply(own, factor, out=result, where=np.isnan(result) | ~np.isfinite(own))
+    spoiled = (place == len(kernels)) | is_filled(values)
     if spoiled.any():
         np.copyto(result, np.nan if own is None else own, where=spoiled)
     return result
+
+
+def _needs(
+    missing: np.ndarray, place: np.ndarray, used: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Mark the results whose kernels have ``used`` taps on a ``missing`` input."""
+    bands, taps = used.shape[1:]
+    if taps > NEIGHBOURS:
+        return _product(missing.astype(np.float32), place, used, start) > 0
+    needs = np.zeros((bands, *missing.shape[1:]), bool)
+    has_holes = missing.any(axis=(1, 2))
+    for band, tap in np.argwhere(has_holes[start[:, None] + np.arange(taps)]):
+        needs[band] |= missing[start[band] + tap] & used[:, band, tap][place]
+    return needs
 
 
 def _product(

@@ -1,0 +1,1 @@
+"""Matrices for a pushbroom, from the mean spectrum of each detector."""

@@ -1,0 +1,74 @@
+"""Variance components by maximum likelihood, and the Wiener estimate that follows from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+_MOST_ITERATIONS = 30
+_SETTLED = 0.05  # gain of the log-likelihood in one iteration; far less than chance gives
+_FIRST_GUESS = 100.0  # times the variance that the noise would just hide; the iteration falls fast
+
+
+class Components(NamedTuple):
+    """A fit of ``samples ~ Normal(0, C)``, with ``C = noise + sum of variance[k] * priors[k]``.
+
+    Attributes:
+        variance: That of each prior.
+        inverse: The inverse of C.
+        log_likelihood: Of the samples, apart from a constant.
+    """
+
+    variance: np.ndarray
+    inverse: np.ndarray
+    log_likelihood: float
+
+    @classmethod
+    def at(
+        cls, variance: np.ndarray, samples: np.ndarray, noise: np.ndarray, priors: np.ndarray
+    ) -> "Components":
+        """Evaluate some variances. The other arguments are those of ``likeliest``."""
+        root = linalg.cholesky(noise + np.tensordot(variance, priors, 1), check_finite=False)
+        upper, _ = linalg.lapack.dpotri(root)
+        inverse = upper + np.triu(upper, 1).T
+        misfit = np.sum((samples @ inverse) * samples)
+        log_determinant = 2 * np.log(np.diag(root)).sum()
+        return cls(variance, inverse, -float(misfit + len(samples) * log_determinant) / 2)
+
+
+def likeliest(
+    samples: np.ndarray, noise: np.ndarray, priors: np.ndarray, start: np.ndarray | None = None
+) -> Components:
+    """Find the likeliest variances by MacKay's fixed point.
+
+        variance[k] *= mean(u' priors[k] u) / trace(inverse(C) priors[k]),  u = inverse(C) sample
+
+    Args:
+        samples: Independent draws (sample, band).
+        noise: The covariance (band, band) that is known.
+        priors: The covariances (prior, band, band) whose sizes are not.
+        start: First variances. A prior whose variance is zero stays out.
+
+    Examples:
+        >>> samples = np.random.default_rng(0).normal(size=(4000, 2)) * [1, 3]
+        >>> likeliest(samples, np.eye(2), np.diag([0.0, 1.0])[None]).variance.round()
+        array([8.])
+    """
+    flat = priors.reshape(len(priors), -1)
+    if start is None:
+        start = first_guess(noise, priors)
+    best = Components.at(start, samples, noise, priors)
+    for _ in range(_MOST_ITERATIONS):
+        weighted = samples @ best.inverse
+        shown = flat @ (weighted.T @ weighted).ravel() / len(samples)
+        factor = np.maximum(shown, 0) / (flat @ best.inverse.ravel())
+        tried = Components.at(best.variance * factor, samples, noise, priors)
+        gain, best = tried.log_likelihood - best.log_likelihood, tried
+        if abs(gain) < _SETTLED:
+            break
+    return best
+
+
+def first_guess(noise: np.ndarray, priors: np.ndarray) -> np.ndarray:
+    """Give each prior a variance at which it would show plainly."""
+    return _FIRST_GUESS / (priors.reshape(len(priors), -1) @ np.linalg.inv(noise).ravel())

@@ -1,0 +1,110 @@
+"""From the sums to each detector's mean log spectrum, and to the scene's share in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.fft import dct
+
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, ratio
+from satpy_relgain.pushbroom.sums import PushbroomSums, interpolated
+
+_AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
+_FAR_OFF = 10.0  # robust standard deviations; the gains of sound elements reach about 6
+_LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is fitted as a gain
+_WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
+
+
+@dataclass(frozen=True)
+class Means:
+    """What the detectors saw, as logarithms. Arrays are (detector, band) unless it says otherwise.
+
+    Attributes:
+        log: The mean spectra. Bad elements have those of their neighbours.
+        scenery: The cosines of orders 1 and up along the track, by (order, detector, band). They
+            hold as much of the scene and the noise as ``log``, and nothing of the instrument.
+        covariance: That of single spectra along the track, by (band, band), in any unit.
+        dead: The elements that have no signal, or a constant one.
+        far_off: The log gain of weak and hot elements, and zero for all others.
+    """
+
+    log: np.ndarray
+    scenery: np.ndarray
+    covariance: np.ndarray
+    dead: np.ndarray
+    far_off: np.ndarray
+
+    @classmethod
+    def of(cls, sums: PushbroomSums, detectors: np.ndarray, bands: np.ndarray) -> "Means":
+        """Take the ``detectors`` and ``bands`` that a mask and a list of numbers name."""
+        channels = np.append(bands, -1)
+        total = sums.total[:, :, detectors][..., channels]
+        mean, contrasts = _mean_and_contrasts(sums.weight[:, :, detectors], total)
+        shape = mean[:, :-1]
+        dead = (sums.changes[detectors][:, bands] == 0) | (shape <= 0)
+        shape = np.where(dead, 1, shape)
+        log = np.log(shape) + mean[:, -1:]
+        scenery = contrasts[..., :-1] / shape + contrasts[..., -1:]
+
+        far_off = _far_off(_mended(log, dead), _mended(scenery, dead))
+        dead |= np.abs(far_off) > -np.log(_WEAKEST)
+        bad = dead | (far_off != 0)
+        mended = _mended(log, bad)
+
+        usual = ratio(np.sum(shape * ~dead, axis=0), np.sum(~dead, axis=0))
+        to_log = np.column_stack([np.diag(ratio(np.ones(len(usual)), usual)), np.ones(len(usual))])
+        covariance = to_log @ sums.products[np.ix_(channels, channels)] @ to_log.T
+        return cls(mended, _mended(scenery, bad), covariance, dead, (log - mended) * (bad & ~dead))
+
+
+def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the mean (detector, channel) and its cosines along the track, with both scales added.
+
+    A detector that appears in few strips gets the running mean alone. Its own share of the scene
+    could not be measured.
+    """
+    used = weight[0].any(axis=1)
+    weight, total, strips = weight[:, used], total[:, used], np.count_nonzero(used)
+    is_covered = np.count_nonzero(weight, axis=1) > strips / 2
+    is_covered[0] = True
+    per_weight = ratio(is_covered.astype(float), weight.sum(axis=1))[..., None]
+    mean = total.sum(axis=1, dtype=float) * per_weight
+    deviation = sum(
+        (total[scale] - weight[scale, ..., None] * mean[scale]) * per_weight[scale]
+        for scale in range(len(total))
+    )
+    # The faster half of the cosines shows less of a smooth scene than the mean has.
+    cosines = np.sqrt(strips) * dct(np.eye(strips), axis=0, norm="ortho")[1 : strips // 2 + 1]
+    return mean.sum(axis=0), np.tensordot(cosines, deviation, 1)
+
+
+def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Replace ``bad`` elements of values (..., detector, band) from both kinds of neighbour.
+
+    Each gets what the detectors beside it have, and its own distance from them in the next bands.
+    """
+    (rows,) = np.nonzero(bad.any(axis=1))
+    if not len(rows):
+        return values
+    mended = interpolated(values.swapaxes(-1, -2), bad.T).swapaxes(-1, -2)
+    beside = [np.abs(rows - 1), len(bad) - 1 - np.abs(len(bad) - 2 - rows)]
+    expected = (mended[..., beside[0], :] + mended[..., beside[1], :]) / 2
+    distance = interpolated(mended[..., rows, :] - expected, bad[rows])
+    mended[..., rows, :] = expected + distance
+    return mended
+
+
+def _far_off(log: np.ndarray, scenery: np.ndarray) -> np.ndarray:
+    """Give the log gain of the elements that stand far out from those around them, or zero.
+
+    They must stand out from their own scatter along the track too.
+    """
+    detectors, bands = _AROUND
+    distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")
+    distance -= ndimage.median_filter(distance, (1, bands), mode="mirror")
+    both_ways = np.diff(log - ndimage.uniform_filter1d(log, bands, axis=1), axis=0)
+    usual = MAD_TO_SIGMA * np.median(np.abs(both_ways), axis=0) / np.sqrt(2)
+    rough = scenery - ndimage.uniform_filter1d(scenery, detectors, axis=1)
+    rough -= ndimage.uniform_filter1d(rough, bands, axis=2)
+    scatter = np.maximum(usual, np.sqrt(np.mean(rough**2, axis=0)))
+    return distance * (np.abs(distance) > np.maximum(_FAR_OFF * scatter, _LEAST_FAULT))

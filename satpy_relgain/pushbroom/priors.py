@@ -1,0 +1,84 @@
+"""What an instrument's errors and a scene's view angle look like across the bands."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from satpy_relgain.core.numerics import ROUNDING
+from satpy_relgain.pushbroom.response import Response, Stencils
+from satpy_relgain.srf.matrices import run_limits
+
+_SMOOTH_REACHES = 3, 15, np.inf  # bands over which a gain may be alike
+_LINE_WIDTH = 15  # bands; a wider dip in the spectrum belongs to the ground
+_RESOLVED = 24  # contiguous bands; in fewer, a deeper line cannot be told from a shifted one
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Covariances (band, band) of log spectra, for an instrument that sees a mean ``spectrum``."""
+
+    spectrum: np.ndarray
+    stencils: Stencils
+
+    @cached_property
+    def effects(self) -> Response:
+        """What one unit of each part of a response does to the log spectrum."""
+        _, slope, curvature = self.stencils.applied(self.stencils.derivatives, self.spectrum)
+        return Response(slope / self.spectrum, curvature / self.spectrum / 2, np.ones(len(slope)))
+
+    @cached_property
+    def kinds(self) -> list[tuple[str, np.ndarray]]:
+        """Each kind of error: the part of a response that it is, and its covariance in that part.
+
+        A new kind of error is one more line here. The smooth gains come last.
+        """
+        count = len(self.spectrum)
+        drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), 2).T
+        sharpness = ndimage.convolve1d(np.log(self.spectrum), [1, -4, 6, -4, 1], mode="nearest")
+        at_lines = ndimage.uniform_filter1d(sharpness**2, 3) + ROUNDING
+        kinds = [
+            *(("shift", np.outer(drift, drift)) for drift in drifts),
+            ("width", np.ones((count, count))),
+            ("gain", np.diag(at_lines / at_lines.mean())),  # which undersampled bands leave
+            ("gain", np.eye(count)),
+            *(("gain", self._smooth(reach)) for reach in _SMOOTH_REACHES),
+        ]
+        return [kind for kind in kinds if np.abs(getattr(self.effects, kind[0])).max() > ROUNDING]
+
+    @property
+    def is_smooth(self) -> np.ndarray:
+        """Which of the kinds are gains that are smooth over the bands, as the ground's are."""
+        return np.arange(len(self.kinds)) >= len(self.kinds) - len(_SMOOTH_REACHES)
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """Those of the kinds in the log spectrum, by (kind, band, band)."""
+        effects = [getattr(self.effects, part) for part, _ in self.kinds]
+        return np.array([np.outer(e, e) * k for e, (_, k) in zip(effects, self.kinds, strict=True)])
+
+    @property
+    def view_angle(self) -> np.ndarray:
+        """That of a longer path through the air, which brightens smoothly and deepens the lines."""
+        log = np.log(self.spectrum)
+        depth = log - ndimage.gaussian_filter1d(ndimage.grey_closing(log, _LINE_WIDTH), 3)
+        first, last = run_limits(self.stencils.runs)
+        is_unresolved = last - first + 1 < _RESOLVED
+        return self._smooth(_LINE_WIDTH) + np.outer(depth, depth) + np.diag(is_unresolved)
+
+    def response(self, variance: np.ndarray, weighted: np.ndarray) -> Response:
+        """Give the Wiener estimate of each part, S u, from u = inverse(C) sample by (sample, band)."""
+        parts = {part: np.zeros(weighted.shape) for part in Response._fields}
+        for size, (part, covariance) in zip(variance, self.kinds, strict=True):
+            if size:
+                parts[part] += size * (weighted * getattr(self.effects, part)) @ covariance
+        return Response(**parts)
+
+    def effect(self, response: Response) -> np.ndarray:
+        """Give what a response (detector, band) does to the log spectra."""
+        return np.sum(list(map(np.multiply, response, self.effects)), axis=0)
+
+    def _smooth(self, reach: float) -> np.ndarray:
+        band = np.arange(len(self.spectrum))
+        return np.exp(-0.5 * ((band[:, None] - band) / reach) ** 2)

@@ -1,0 +1,156 @@
+"""Tell the instrument from the scene, in each octave of cosines across the track.
+
+For each cosine, the detectors' mean log spectra are
+
+    means = scene + instrument,    estimate = S inverse(S + N) means
+
+N is the scene's covariance between the bands. It is measured along the track, where one detector
+sees it all, and is large in a few directions and tiny in the rest. S is a sum of ``Priors``, whose
+variances are found by maximum likelihood. It is zero unless a likelihood-ratio test finds it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.fft import dct, idct
+
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, ratio
+from satpy_relgain.pushbroom.components import first_guess, likeliest
+from satpy_relgain.pushbroom.means import Means
+from satpy_relgain.pushbroom.priors import Priors
+from satpy_relgain.pushbroom.response import Response
+
+PLAIN = 30.0  # log-likelihood ratio that shows the instrument beyond doubt
+PROBABLE = 5.0  # the same, once something else has shown it
+
+_OF_SINGLE_SPECTRA = 0.1  # their share in the directions; the rest comes from means over strips
+_FEWEST_ORDERS = 3  # along the track; beyond them only those as slow as the octave count
+_ENOUGH_SAMPLES = 60  # of a direction's variance; with fewer, the directions beside it help
+_VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it falls with the cube
+# Times the scene's variance. Real ground is alike along and across the track only to such a factor.
+_LEAST_CONTRAST = 4.0
+
+
+class Split(NamedTuple):
+    """A model of some samples (sample, direction) as the scene plus the instrument.
+
+    Attributes:
+        variance: That of each of the instrument's priors.
+        inverse: Of the covariance S + N.
+        evidence: The log-likelihood ratio against the scene alone.
+    """
+
+    variance: np.ndarray
+    inverse: np.ndarray
+    evidence: float
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The ``means`` of so many ``lines`` and the ``priors``, in directions that part the scene."""
+
+    means: Means
+    priors: Priors
+    lines: float
+
+    @cached_property
+    def rotation(self) -> np.ndarray:
+        """The matrix (direction, band) of a minimum noise fraction transform."""
+        of_strips = self.means.scenery.reshape(-1, self.means.scenery.shape[2])
+        covariance = of_strips.T @ of_strips
+        scale = ratio(np.trace(covariance), np.trace(self.means.covariance))
+        covariance += _OF_SINGLE_SPECTRA * scale * self.means.covariance
+        covariance += ROUNDING_SINGLE**2 * max(np.trace(covariance), 1) * np.eye(len(covariance))
+        noise = np.diag(np.linalg.inv(covariance)) ** -0.5
+        return np.linalg.eigh(covariance / np.outer(noise, noise)).eigenvectors.T / noise
+
+    @cached_property
+    def instrument(self) -> np.ndarray:
+        """The priors (kind, direction, direction)."""
+        return self.rotation @ self.priors.covariances @ self.rotation.T
+
+    @cached_property
+    def rounding(self) -> np.ndarray:
+        """The variance of each direction that single precision leaves."""
+        return ROUNDING_SINGLE**2 * np.sum(self.rotation**2, axis=1)
+
+    @cached_property
+    def octaves(self) -> list[slice]:
+        """The cosines of each octave, from the finest. The mean of all detectors is in none."""
+        count = len(self.means.log)
+        edges = [1, *(edge for edge in 4 * 2 ** np.arange(14) if edge < 0.75 * count), count]
+        return [slice(int(low), int(high)) for low, high in pairwise(edges)][::-1]
+
+    @cached_property
+    def _scenery(self) -> np.ndarray:
+        """The scene's power by (order along the track, cosine across it, direction)."""
+        return dct(self.means.scenery @ self.rotation.T, axis=1, norm="ortho") ** 2
+
+    def transformed(self, log: np.ndarray) -> np.ndarray:
+        """Turn log spectra (detector, band) into coefficients (cosine, direction)."""
+        return dct(log @ self.rotation.T, axis=0, norm="ortho")
+
+    def by_octave(self, log: np.ndarray) -> list[Split]:
+        """Split log spectra (detector, band) in each of the ``octaves``."""
+        seen, splits = self.transformed(log), list[Split]()
+        view_angle = self.rotation @ self.priors.view_angle @ self.rotation.T
+        for cosines in self.octaves:
+            scene = self._scene(cosines)
+            noise = np.diag(scene) + len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2 * view_angle
+            # What is smooth both over the bands and across the track is scenery.
+            most = np.where(self.priors.is_smooth, splits[0].variance, np.inf) if splits else np.inf
+            splits.append(self.split(seen[cosines], noise, scene, most))
+        return splits
+
+    def split(
+        self, samples: np.ndarray, noise: np.ndarray, scene: np.ndarray, most: np.ndarray | float
+    ) -> Split:
+        """Find the instrument's variances.
+
+        Args:
+            samples: Coefficients (sample, direction).
+            noise: Their covariance without the instrument.
+            scene: The variance of the ground in each direction, which is part of that.
+            most: The largest variance of each prior. What goes beyond counts as scenery.
+        """
+        # What runs along the whole track, as a river may, is more of the scene's own kind.
+        large = np.maximum(scene - 2 * np.median(scene), 0) + self.rounding
+        more_scene = np.array([np.diag(scene), np.diag(large)])
+        start = np.append(first_guess(noise, self.instrument), [1, 1])
+        fit = likeliest(samples, noise, np.concatenate([self.instrument, more_scene]), start)
+        found = fit.variance[: len(self.instrument)]
+
+        whitened = self.instrument / np.sqrt(np.outer(scene, scene))
+        contrast = found * np.sum(whitened**2, axis=(1, 2)) / np.trace(whitened, axis1=1, axis2=2)
+        variance = np.minimum(found, most) * (contrast > _LEAST_CONTRAST)
+        if not variance.any():
+            return Split(variance, fit.inverse, 0.0)
+        scenery = noise + np.tensordot(found - variance, self.instrument, 1)
+        alone = likeliest(samples, scenery, more_scene, np.ones(len(more_scene)))
+        return Split(variance, fit.inverse, fit.log_likelihood - alone.log_likelihood)
+
+    def _scene(self, cosines: slice) -> np.ndarray:
+        """Measure the scene's variance in each direction, for an octave."""
+        as_slow = cosines.stop * self.lines / len(self.means.log) / 2
+        power = self._scenery[: max(int(as_slow), _FEWEST_ORDERS), cosines]
+        variance = power.mean(axis=(0, 1)) + self.rounding
+        if power[..., 0].size >= _ENOUGH_SAMPLES:
+            return variance
+        return 2 * np.maximum(variance, np.exp(ndimage.gaussian_filter1d(np.log(variance), 2)))
+
+    def estimate(self, samples: np.ndarray, split: Split) -> Response:
+        """Give the instrument's part (sample, band) of coefficients (sample, direction)."""
+        variance = split.variance * (split.evidence > PROBABLE)
+        return self.priors.response(variance, samples @ split.inverse @ self.rotation)
+
+    def response(self, log: np.ndarray, splits: Sequence[Split]) -> Response:
+        """Give the instrument's part of log spectra (detector, band), from each octave's split."""
+        seen, parts = self.transformed(log), np.zeros((len(Response._fields), *log.shape))
+        for cosines, split in zip(self.octaves, splits, strict=True):
+            parts[:, cosines] = self.estimate(seen[cosines], split)
+        return Response(*idct(parts, axis=1, norm="ortho"))

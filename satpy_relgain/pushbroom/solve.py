@@ -1,0 +1,151 @@
+"""From a pushbroom's sums to one banded matrix for each detector."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from satpy_relgain.core.checks import Checks, Code, Reason
+from satpy_relgain.core.numerics import rms
+from satpy_relgain.pushbroom.cameras import find_borders, fit_patterns, smile_shapes, step_shapes
+from satpy_relgain.pushbroom.means import Means
+from satpy_relgain.pushbroom.priors import Priors
+from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
+from satpy_relgain.pushbroom.separate import PLAIN, Separation
+from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
+from satpy_relgain.srf.matrices import Matrices
+
+FEWEST_DETECTORS = 12  # fewer have no octaves across the track, and are solved from pairs
+_FEWEST_LINES = 2 * STRIPS
+_FEWEST_BANDS = 4  # the ground alone fills three directions
+_MOST_BANDS = 400  # that are solved together, as the time grows with their cube
+
+_CLEAN = Reason(Code.CLEAN, "no difference between the detectors stands out from the scene's own")
+_UNIFORM = Reason(Code.UNIFORM, "the spectra are too uniform: they do not change along the track")
+
+
+class _Found(NamedTuple):
+    """What a fit finds in the usable detectors and bands. Arrays are (detector, band).
+
+    Attributes:
+        shift: As in ``Response``.
+        width: As in ``Response``.
+        effect: What the whole response does to the log of the mean spectrum.
+        log: That mean, as it was seen.
+        dead: As in ``Means``.
+        far_off: As in ``Means``.
+        scatter: What the scene's cosines along the track would add to the effect, by (order, ...).
+    """
+
+    shift: np.ndarray
+    width: np.ndarray
+    effect: np.ndarray
+    log: np.ndarray
+    dead: np.ndarray
+    far_off: np.ndarray
+    scatter: np.ndarray
+
+
+def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -> Matrices:
+    """Estimate each detector's response, and give the matrices that undo it.
+
+    Args:
+        sums: Those of one or more scenes.
+        runs: The number of each band's contiguous run.
+        window: The most bands that a kernel may span, if the user limits them.
+    """
+    strips = np.count_nonzero(sums.weight[0], axis=0)
+    seen = (strips > strips.max(initial=0) / 2) & sums.changes.any(axis=1)
+    bands = 2 * np.count_nonzero(sums.changes[seen], axis=0) > np.count_nonzero(seen)
+    obstacle = _obstacle(sums, seen, bands)
+    if obstacle:
+        return Matrices.identity(sums.detectors, len(runs), obstacle)
+
+    # No kernel reaches across a flagged band.
+    runs = np.cumsum((np.diff(runs, prepend=0) != 0) | ~bands | ~np.roll(bands, 1))
+    taps = min(window or TAPS, TAPS, np.count_nonzero(bands)) - 1 | 1
+    parts = np.array_split(np.flatnonzero(bands), -(-np.count_nonzero(bands) // _MOST_BANDS))
+    in_parts = [_solve(sums, seen, part, Stencils(runs[part], taps)) for part in parts]
+    found = _Found(*(np.concatenate(arrays, axis=-1) for arrays in zip(*in_parts, strict=True)))
+
+    steps = np.diff(found.log - found.effect, axis=0)
+    checks = Checks(rms(steps) ** 2, rms(found.scatter), 2 * rms(found.scatter[-1]))
+    if not (found.effect.any() or found.far_off.any()):
+        return Matrices.identity(sums.detectors, len(runs), _CLEAN, checks.residual)
+    matrices = _undoing(found, sums.detectors, seen, bands, Stencils(runs, taps))
+    return replace(matrices, checks=checks, ceiling=sums.maxima.ceiling())
+
+
+def _obstacle(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray) -> Reason | None:
+    """Say why the ``seen`` detectors and the usable ``bands`` cannot be fitted, if they cannot."""
+    lines, strips = int(sums.lines), np.count_nonzero(sums.weight[0].any(axis=1))
+    has_values = np.isfinite(sums.highest).any()
+    if has_values and not seen.any() and not 0 < lines < _FEWEST_LINES:
+        return _UNIFORM
+    needs = {
+        "usable lines": (lines, _FEWEST_LINES),
+        f"of the {STRIPS} strips along the track with data": (strips, STRIPS // 4),
+        "usable bands": (np.count_nonzero(bands), _FEWEST_BANDS),
+        "usable detectors": (np.count_nonzero(seen), FEWEST_DETECTORS),
+    }
+    for what, (count, fewest) in needs.items():
+        if count < fewest:
+            return Reason(Code.TOO_FEW, f"there are too few {what}: {count}; {fewest} would do")
+    return None
+
+
+def _solve(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, stencils: Stencils) -> _Found:
+    """Fit the detectors that a mask marks as ``seen``, in the ``bands`` with some numbers."""
+    means = Means.of(sums, seen, bands)
+    priors = Priors(np.exp(means.log.mean(axis=0)), stencils)
+    separation = Separation(means, priors, float(sums.lines))
+
+    if sums.camera is None or np.isnan(sums.camera).any():
+        borders = find_borders(separation)
+    else:
+        borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
+    families = [step_shapes(borders, means.log.shape)]
+    if sums.centres is not None:
+        families.append(smile_shapes(sums.centres[seen][:, bands]))
+    families = [family for family in families if len(family)]
+
+    response, evidence = Response(*np.zeros((len(Response._fields), *means.log.shape))), 0.0
+    rest, splits = means.log, separation.by_octave(means.log)
+    # The patterns swell the first covariances, so they are fitted once more without themselves.
+    for _ in range(2 if families else 0):
+        response, evidence = fit_patterns(separation, splits, families)
+        rest = means.log - priors.effect(response)
+        splits = separation.by_octave(rest)
+    response = response.plus(separation.response(rest, splits))
+
+    is_plain = max(evidence, *(split.evidence for split in splits)) > PLAIN
+    response = Response(*(part * is_plain for part in response))
+    scatter = [priors.effect(separation.response(order, splits)) for order in means.scenery]
+    effect = priors.effect(response)
+    return _Found(*response[:2], effect, means.log, means.dead, means.far_off, np.array(scatter))
+
+
+def _undoing(
+    found: _Found, detectors: np.ndarray, seen: np.ndarray, bands: np.ndarray, stencils: Stencils
+) -> Matrices:
+    """Make the matrices for all ``detectors``. Those not ``seen``, and other ``bands``, stay."""
+
+    def whole(values: np.ndarray) -> np.ndarray:
+        table = np.zeros((len(seen), len(bands)), values.dtype)
+        table[np.ix_(seen, bands)] = values
+        return table
+
+    gain = whole((found.effect + found.far_off) * ~found.dead)
+    response, plain_gain = Response(whole(found.shift), whole(found.width), gain), np.exp(-gain)
+    if not (found.shift.any() or found.width.any()):
+        return Matrices(detectors, plain_gain[..., None], np.arange(len(bands)), "gain", 1)
+
+    spectrum = np.ones(len(bands))
+    spectrum[bands] = np.exp(found.log.mean(axis=0))
+    kernels = stencils.resampling(response, spectrum) * plain_gain[:, stencils.inputs]
+    # A bad element is not resampled, and gives nothing to the bands beside it.
+    bad = whole(found.dead | (found.far_off != 0))
+    spoilt = np.any(bad[:, stencils.inputs] & (kernels != 0), axis=2)
+    kernels[spoilt] = (stencils.derivatives[0] * plain_gain[..., None])[spoilt]
+    start, taps = stencils.start, stencils.taps
+    return Matrices(detectors, kernels, start, "sliding", taps, plain_gain=plain_gain)
