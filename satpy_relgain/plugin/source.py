@@ -185,7 +185,8 @@ class Source:
             if self._spectrometer and plane and plane not in planes:
                 planes.add(plane)
                 cube = self._spectrometer.cube(key)
-                yield Subject(cube, replace(self.options, detectors=self._spectrometer.detectors))
+                detectors = self._spectrometer.detectors_of(key)
+                yield Subject(cube, replace(self.options, detectors=detectors))
             elif not plane:
                 for data in self.reader.load([key], **unpadded).values():
                     yield self._subject(key, data, unpadded)

@@ -17,8 +17,13 @@ from satpy_relgain.errors import RelgainError
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.matrices import find_runs, run_limits
+from satpy_relgain.srf.sums import SpectralSums
 
 _OF_THE_CUBE = "units", "calibration", "resolution", "start_time", "end_time"
+_REDUCED_RESOLUTION = 1200  # m, of OLCI's ERR products
+_STRIPED_PART = 2  # its number among OCI's spectrometers, after the two sides
+_STRIPE_FLAGS = 2, 3  # OCI's flag for its stripe, alone and with saturation
+_FLAGGED_SCANS = 4  # that are read for those flags; they are the same in all scans of a side
 _TOUCHING = 3e-4  # µm between the edges of two bands
 
 
@@ -37,17 +42,20 @@ class Spectrometer(ABC):
         """Name the focal plane of a band, or return None for any other dataset."""
 
     @abstractmethod
-    def _ids(self) -> Any:
-        """Give the spectrometer of each row or pixel."""
+    def _ids(self, key: Any) -> Any:
+        """Give the spectrometer of each row or pixel, in the focal plane of a band."""
 
     @abstractmethod
     def _runs(self, keys: list[Any]) -> np.ndarray:
         """Number the contiguous runs of bands."""
 
-    @property
-    def detectors(self) -> Any:
-        """The ``detectors`` argument for this reader's cubes."""
-        return self._ids() if self._options.detectors is None else self._options.detectors
+    def detectors_of(self, key: Any) -> Any:
+        """Give the ``detectors`` argument for the cube of a band."""
+        return self._ids(key) if self._options.detectors is None else self._options.detectors
+
+    def _declared(self, keys: list[Any]) -> dict[str, Any]:
+        """Give attributes with what the files declare of each band's detectors."""
+        return {}
 
     def cube(self, key: Any) -> xr.DataArray:
         """Stack the focal plane of a band. Nothing is read."""
@@ -82,7 +90,7 @@ class Spectrometer(ABC):
             # With the full matrix, every band would keep the whole plane in memory.
             window = options.window or (None if options.method == "published" else WIDEST_WINDOW)
             plan = plan_harmonization(
-                cube, replace(options, detectors=self.detectors, window=window)
+                cube, replace(options, detectors=self.detectors_of(key), window=window)
             )
             self._plans[plane] = keys, arrays, plan
         return self._plans[plane]
@@ -102,17 +110,22 @@ class Spectrometer(ABC):
         high = min(band + reach, int(last[band]))
         return slice(low, high + 1)
 
-    def _stack(self, key: Any) -> tuple[list[Any], list[Any], xr.DataArray]:
-        """Give a plane's bands, their arrays and their cube. An absent band's array is None."""
+    def _attrs(self, key: Any) -> dict[str, Any]:
+        """Describe the cube of a band."""
         own = self._reader.load([key])[key]
         attrs = {name: own.attrs.get(name) for name in _OF_THE_CUBE}
         attrs["name"] = self.plane(key)
         attrs["platform_name"] = own.attrs.get("platform_name", self.platform)
+        return attrs
 
+    def _stack(self, key: Any) -> tuple[list[Any], list[Any], xr.DataArray]:
+        """Give a plane's bands, their arrays and their cube. An absent band's array is None."""
+        attrs = self._attrs(key)
         keys, present = self._bands(key, attrs)
+        attrs |= self._declared(keys)
         loaded = self._reader.load([other for other in keys if other in present])
         arrays = [lazy(loaded[other]) if other in present else None for other in keys]
-        blank = da.full_like(lazy(own), np.nan)
+        blank = da.full_like(lazy(loaded[key]), np.nan)
         stacked = da.stack([blank if array is None else array for array in arrays])
 
         wavelengths = [other["wavelength"].central for other in keys]
@@ -152,7 +165,32 @@ class OCI(Spectrometer):
         """Name the focal plane of a band, or return None for any other dataset."""
         return f"oci_{key['name'].split('_')[1]}" if key["name"].startswith("chan_") else None
 
-    def _ids(self) -> np.ndarray:
+    def _ids(self, key: Any) -> np.ndarray:
+        """Give the mirror sides. The part of a side that is flagged as striped is a third one."""
+        sides = self._sides()
+        striped = self._striped_pixels(key)
+        if not striped.any() or self._options.method == "published" or not self._knows_part(key):
+            return sides
+        return np.where((sides == 1)[:, None] & striped, _STRIPED_PART, sides[:, None]).astype("i1")
+
+    def _knows_part(self, key: Any) -> bool:
+        """Tell whether the matrices will have one for that part. Stored ones may not."""
+        if self._options.coefficients is None:
+            return True
+        attrs = self._attrs(key)
+        stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+        return _STRIPED_PART in stored.entry.solution.detectors
+
+    def _striped_pixels(self, key: Any) -> np.ndarray:
+        """Mark the pixels of a scan that the first scans flag as striped, in any band."""
+        name = f"observation_data/qual_{self._reader.all_ids[key]['ds_key'].split('_')[-1]}"
+        try:
+            flags = self._reader.file_handlers["oci_l1b"][0].nc[name][:, :_FLAGGED_SCANS].values
+        except KeyError:
+            return np.zeros(1, bool)
+        return np.isin(flags, _STRIPE_FLAGS).any(axis=(0, 1))
+
+    def _sides(self) -> np.ndarray:
         sides = []
         for handler in self._reader.file_handlers["oci_l1b"]:
             try:
@@ -181,10 +219,43 @@ class OLCI(Spectrometer):
         is_band = key["name"].startswith("Oa") and key.get("calibration") is not None
         return "olci" if is_band else None
 
-    def _ids(self) -> da.Array:
-        return da.concatenate(
-            [handler.nc["detector_index"].data for handler in self._reader.file_handlers["esa_cal"]]
-        )
+    @property
+    def _instrument_data(self) -> list[Any]:
+        return self._reader.file_handlers["esa_cal"]
+
+    def _ids(self, key: Any) -> da.Array:
+        return da.concatenate([file.nc["detector_index"].data for file in self._instrument_data])
+
+    def _attrs(self, key: Any) -> dict[str, Any]:
+        """Tell the reduced resolution from the full one. Satpy calls both 300 m.
+
+        Its pixels average several detectors, so the matrices of one would add stripes to the other.
+        """
+        attrs = super()._attrs(key) | {"sensor": "olci"}
+        handlers = self._reader.file_handlers.get("esa_l1b", ())
+        is_reduced = any(file.filename_info.get("datatype_id") == "ERR" for file in handlers)
+        if not is_reduced or self._has_older_reduced_fit(attrs):
+            return attrs
+        return attrs | {"resolution": _REDUCED_RESOLUTION}
+
+    def _has_older_reduced_fit(self, attrs: dict[str, Any]) -> bool:
+        """Tell whether the stored matrices are of format 1 or 2, and pair detectors far apart."""
+        if self._options.coefficients is None:
+            return False
+        try:
+            stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+        except RelgainError:
+            return False
+        sums = stored.entry.sums
+        if not isinstance(sums, SpectralSums) or not sums.count.any():
+            return False
+        return bool(np.average(np.diff(sums.pairs)[:, 0] > 1, weights=sums.count.sum(0)) > 1 / 2)
+
+    def _declared(self, keys: list[Any]) -> dict[str, Any]:
+        dataset = self._instrument_data[0].nc
+        if "lambda0" not in dataset or self._options.detectors is not None:
+            return {}
+        return {"lambda0": dataset["lambda0"].data[[int(key["name"][2:4]) - 1 for key in keys]]}
 
     def _runs(self, keys: list[Any]) -> np.ndarray:
         """End a run wherever two bands do not touch."""

@@ -11,12 +11,12 @@ octave. They are then told from the scene as each octave is.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import ndimage
 from scipy.fft import dct
 
-from satpy_relgain.core.numerics import MAD_TO_SIGMA, USUAL_GAIN
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, ROUNDING_SINGLE, USUAL_GAIN, ratio
 from satpy_relgain.pushbroom.response import Response
-from satpy_relgain.pushbroom.separate import PROBABLE, Separation, Split
+from satpy_relgain.pushbroom.separate import Separation, Split
 
 _SIDE = 4  # detectors on either side of a step that show it
 _NARROWEST = 32  # detectors of a camera
@@ -41,73 +41,67 @@ def find_borders(separation: Separation) -> np.ndarray:
     is_border = power == ndimage.maximum_filter1d(power, 2 * _NARROWEST + 1)
     is_border &= power > _STEADY * np.median(power)
     is_border &= np.median(np.abs(steps), axis=1) < _HIGHEST_STEP
-    is_border[:_NARROWEST] = is_border[-_NARROWEST:] = False
+    is_border[: 2 * _SIDE] = is_border[-2 * _SIDE :] = False
     (borders,) = np.nonzero(is_border)
     return np.sort(borders[np.argsort(-power[borders])[:_MOST_BORDERS]])
 
 
 def step_shapes(borders: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Give the shape (border, detector, band) of the step at each border, with a mean of zero."""
-    beyond = np.arange(shape[0]) >= borders[:, None]
-    centred = beyond - beyond.mean(axis=1, keepdims=True)
+    """Give the shape (border, detector, band) of the step at each border, with a mean of zero.
+
+    Cameras that are built alike have the same slope, and so the same step at every border. Levels
+    alone would add those steps up to a ramp across the swath. So several steps have no trend.
+    """
+    beyond = (np.arange(shape[0]) >= borders[:, None]).astype(float)
+    trends = np.vander(np.linspace(-1, 1, shape[0]), min(len(borders), 2))
+    centred = beyond - beyond @ trends @ np.linalg.pinv(trends)
     return np.broadcast_to(centred[..., None], (len(borders), *shape))
 
 
 def smile_shapes(centres: np.ndarray) -> np.ndarray:
-    """Give the shape (1, detector, band) of declared ``centres``, or none if any band has none."""
-    centred = centres - centres.mean(axis=0)
+    """Give the shape (1, detector, band) of declared ``centres``, or none if they never differ."""
+    known = np.isfinite(centres) & (centres > 0)
+    mean = ratio(np.sum(centres, axis=0, where=known), known.sum(axis=0))
+    centred = np.where(known, centres - mean, 0)
     size = np.sqrt(np.mean(centred**2, axis=0))
-    if not np.all(size > 0):  # which NaN is not either
-        return np.zeros((0, *centres.shape))
-    return (centred / size)[None]
+    size *= size > ROUNDING_SINGLE * mean
+    return ratio(centred, size)[None][: int(size.any())]
 
 
 def fit_patterns(
-    separation: Separation, splits: Sequence[Split], families: Sequence[np.ndarray]
-) -> tuple[Response, float]:
-    """Fit the patterns together. Give their response, and its highest log-likelihood ratio.
+    separation: Separation, log: np.ndarray, splits: Sequence[Split], shapes: np.ndarray
+) -> tuple[Response, Split]:
+    """Fit patterns that share their variances. Give their response, and the model of their sizes.
 
     Args:
-        separation: The means, and the priors.
+        separation: The scene, and the priors.
+        log: The log spectra (detector, band) that hold the patterns.
         splits: The covariance of the rest in each octave.
-        families: Shapes (pattern, detector, band). Those of one family share their variances.
+        shapes: The patterns, by (pattern, detector, band).
     """
-    shapes, rotation = np.concatenate(families), separation.rotation
-    sizes, covariance = _least_squares(separation, splits, shapes)
-    bands = len(rotation)
-    to_directions = linalg.block_diag(*[rotation] * len(shapes))
-    seen, noise = to_directions @ sizes, to_directions @ covariance @ to_directions.T
-    own_noise = np.einsum("fifj->fij", noise.reshape(len(shapes), bands, len(shapes), bands))
-
-    variances, evidence = list[np.ndarray](), 0.0
+    sizes, covariance = _least_squares(separation, log, splits, shapes)
+    seen = sizes @ separation.rotation.T
+    noise = separation.rotation @ covariance @ separation.rotation.T
+    ground = separation.scene(slice(1, len(log)))
+    scene = ground * np.min(np.diag(noise) / ground)  # its share in that noise
     most = np.where(separation.priors.is_smooth, USUAL_GAIN**2, np.inf)
-    for family in families:
-        members = slice(len(variances), len(variances) + len(family))
-        usual = own_noise[members].mean(axis=0)
-        split = separation.split(seen.reshape(-1, bands)[members], usual, np.diag(usual), most)
-        variances += [split.variance * (split.evidence > PROBABLE)] * len(family)
-        evidence = max(evidence, split.evidence)
-
-    signal = linalg.block_diag(*np.tensordot(variances, separation.instrument, 1))
-    weighted = np.linalg.solve(signal + noise, seen).reshape(-1, bands) @ rotation
-    parts = np.array(list(map(separation.priors.response, variances, weighted)))
-    response = Response(*np.einsum("fpb,fdb->pdb", parts, shapes))
-    return response, evidence
+    split = separation.split(seen, noise, scene, most)
+    parts = separation.priors.response(split.variance, seen @ split.inverse @ separation.rotation)
+    return Response(*(np.einsum("fb,fdb->db", part, shapes) for part in parts)), split
 
 
 def _least_squares(
-    separation: Separation, splits: Sequence[Split], shapes: np.ndarray
+    separation: Separation, log: np.ndarray, splits: Sequence[Split], shapes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the patterns' sizes by (pattern, band), flattened, and their covariance."""
+    """Give the patterns' sizes (pattern, band), and the covariance (band, band) of a usual one."""
     count, _, bands = shapes.shape
-    cosine_shapes = dct(shapes, axis=1, norm="ortho")
-    seen = dct(separation.means.log, axis=0, norm="ortho")
+    cosine_shapes, seen = dct(shapes, axis=1, norm="ortho"), dct(log, axis=0, norm="ortho")
     normal, right = np.zeros((count * bands, count * bands)), np.zeros((count, bands))
     for cosines, split in zip(separation.octaves, splits, strict=True):
         precision = separation.rotation.T @ split.inverse @ separation.rotation
         design = np.hstack(list(cosine_shapes[:, cosines]))
         normal += design.T @ design * np.tile(precision, (count, count))
         right += np.sum(cosine_shapes[:, cosines] * (seen[cosines] @ precision), axis=1)
-    # A declared smile may be nothing but steps, so each size has a prior that is far too wide.
-    covariance = np.linalg.inv(normal + np.eye(len(normal)))
-    return covariance @ right.ravel(), (covariance + covariance.T) / 2
+    covariance = np.linalg.inv(normal + np.eye(len(normal)))  # no size is beyond 100 %
+    sizes = (covariance @ right.ravel()).reshape(count, bands)
+    return sizes, np.einsum("fifj->ij", covariance.reshape(count, bands, count, bands)) / count

@@ -25,15 +25,14 @@ from satpy_relgain.pushbroom.means import Means
 from satpy_relgain.pushbroom.priors import Priors
 from satpy_relgain.pushbroom.response import Response
 
-PLAIN = 30.0  # log-likelihood ratio that shows the instrument beyond doubt
-PROBABLE = 5.0  # the same, once something else has shown it
-
+_PLAIN = 30.0  # log-likelihood ratio, over all octaves, that shows the instrument beyond doubt
+_PROBABLE = 5.0  # the same for one octave, once the instrument has shown
 _OF_SINGLE_SPECTRA = 0.1  # their share in the directions; the rest comes from means over strips
 _FEWEST_ORDERS = 3  # along the track; beyond them only those as slow as the octave count
 _ENOUGH_SAMPLES = 60  # of a direction's variance; with fewer, the directions beside it help
 _VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it falls with the cube
 # Times the scene's variance. Real ground is alike along and across the track only to such a factor.
-_LEAST_CONTRAST = 4.0
+_LEAST_CONTRAST, _PLAIN_CONTRAST = 4.0, 8.0
 
 
 class Split(NamedTuple):
@@ -43,11 +42,18 @@ class Split(NamedTuple):
         variance: That of each of the instrument's priors.
         inverse: Of the covariance S + N.
         evidence: The log-likelihood ratio against the scene alone.
+        contrast: The instrument's variance over the scene's, in the directions where it shows best.
     """
 
     variance: np.ndarray
     inverse: np.ndarray
-    evidence: float
+    evidence: float = 0.0
+    contrast: float = 0.0
+
+
+def shows_plainly(splits: Sequence[Split]) -> bool:
+    """Test whether the detectors differ at all."""
+    return sum(split.evidence for split in splits if split.contrast > _PLAIN_CONTRAST) > _PLAIN
 
 
 @dataclass(frozen=True)
@@ -100,7 +106,7 @@ class Separation:
         seen, splits = self.transformed(log), list[Split]()
         view_angle = self.rotation @ self.priors.view_angle @ self.rotation.T
         for cosines in self.octaves:
-            scene = self._scene(cosines)
+            scene = self.scene(cosines)
             noise = np.diag(scene) + len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2 * view_angle
             # What is smooth both over the bands and across the track is scenery.
             most = np.where(self.priors.is_smooth, splits[0].variance, np.inf) if splits else np.inf
@@ -129,12 +135,15 @@ class Separation:
         contrast = found * np.sum(whitened**2, axis=(1, 2)) / np.trace(whitened, axis1=1, axis2=2)
         variance = np.minimum(found, most) * (contrast > _LEAST_CONTRAST)
         if not variance.any():
-            return Split(variance, fit.inverse, 0.0)
+            return Split(variance, fit.inverse)
         scenery = noise + np.tensordot(found - variance, self.instrument, 1)
         alone = likeliest(samples, scenery, more_scene, np.ones(len(more_scene)))
-        return Split(variance, fit.inverse, fit.log_likelihood - alone.log_likelihood)
+        evidence = fit.log_likelihood - alone.log_likelihood
+        if evidence < _PROBABLE:
+            return Split(np.zeros_like(variance), fit.inverse)
+        return Split(variance, fit.inverse, evidence, float(contrast[variance > 0].max()))
 
-    def _scene(self, cosines: slice) -> np.ndarray:
+    def scene(self, cosines: slice) -> np.ndarray:
         """Measure the scene's variance in each direction, for an octave."""
         as_slow = cosines.stop * self.lines / len(self.means.log) / 2
         power = self._scenery[: max(int(as_slow), _FEWEST_ORDERS), cosines]
@@ -143,14 +152,11 @@ class Separation:
             return variance
         return 2 * np.maximum(variance, np.exp(ndimage.gaussian_filter1d(np.log(variance), 2)))
 
-    def estimate(self, samples: np.ndarray, split: Split) -> Response:
-        """Give the instrument's part (sample, band) of coefficients (sample, direction)."""
-        variance = split.variance * (split.evidence > PROBABLE)
-        return self.priors.response(variance, samples @ split.inverse @ self.rotation)
-
     def response(self, log: np.ndarray, splits: Sequence[Split]) -> Response:
         """Give the instrument's part of log spectra (detector, band), from each octave's split."""
         seen, parts = self.transformed(log), np.zeros((len(Response._fields), *log.shape))
         for cosines, split in zip(self.octaves, splits, strict=True):
-            parts[:, cosines] = self.estimate(seen[cosines], split)
+            if split.variance.any():
+                weighted = seen[cosines] @ split.inverse @ self.rotation
+                parts[:, cosines] = self.priors.response(split.variance, weighted)
         return Response(*idct(parts, axis=1, norm="ortho"))

@@ -11,7 +11,7 @@ from satpy_relgain.pushbroom.cameras import find_borders, fit_patterns, smile_sh
 from satpy_relgain.pushbroom.means import Means
 from satpy_relgain.pushbroom.priors import Priors
 from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
-from satpy_relgain.pushbroom.separate import PLAIN, Separation
+from satpy_relgain.pushbroom.separate import Separation, shows_plainly
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
 from satpy_relgain.srf.matrices import Matrices
 
@@ -100,29 +100,38 @@ def _solve(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, stencils: S
     priors = Priors(np.exp(means.log.mean(axis=0)), stencils)
     separation = Separation(means, priors, float(sums.lines))
 
-    if sums.camera is None or np.isnan(sums.camera).any():
-        borders = find_borders(separation)
-    else:
-        borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
-    families = [step_shapes(borders, means.log.shape)]
-    if sums.centres is not None:
-        families.append(smile_shapes(sums.centres[seen][:, bands]))
-    families = [family for family in families if len(family)]
-
-    response, evidence = Response(*np.zeros((len(Response._fields), *means.log.shape))), 0.0
+    response = Response(*np.zeros((len(Response._fields), *means.log.shape)))
     rest, splits = means.log, separation.by_octave(means.log)
-    # The patterns swell the first covariances, so they are fitted once more without themselves.
-    for _ in range(2 if families else 0):
-        response, evidence = fit_patterns(separation, splits, families)
-        rest = means.log - priors.effect(response)
-        splits = separation.by_octave(rest)
+    is_plain = shows_plainly(splits)
+    for shapes in _known_patterns(sums, seen, bands, separation):
+        # A pattern swells the first covariances, so it is fitted once more without itself.
+        left = rest
+        for _ in range(2):
+            pattern, split = fit_patterns(separation, rest, splits, shapes)
+            if split.evidence or left is not rest:
+                left = rest - priors.effect(pattern)
+                splits = separation.by_octave(left)
+        response, rest = response.plus(pattern), left
+        is_plain |= shows_plainly([*splits, split])
     response = response.plus(separation.response(rest, splits))
 
-    is_plain = max(evidence, *(split.evidence for split in splits)) > PLAIN
     response = Response(*(part * is_plain for part in response))
     scatter = [priors.effect(separation.response(order, splits)) for order in means.scenery]
     effect = priors.effect(response)
     return _Found(*response[:2], effect, means.log, means.dead, means.far_off, np.array(scatter))
+
+
+def _known_patterns(
+    sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, separation: Separation
+) -> list[np.ndarray]:
+    """List the shapes of a declared smile, and then those of the steps between cameras."""
+    if sums.camera is None or np.isnan(sums.camera).any():
+        borders = find_borders(separation)
+    else:
+        borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
+    smiles = [] if sums.centres is None else [smile_shapes(sums.centres[seen][:, bands])]
+    patterns = [*smiles, step_shapes(borders, separation.means.log.shape)]
+    return [shapes for shapes in patterns if len(shapes)]
 
 
 def _undoing(

@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from satpy_relgain.core.numerics import (
     CHANCE,
     LIKELY_CHANCE,
+    MINOR,
     ROUNDING,
     ROUNDING_SINGLE,
     TINY,
@@ -66,7 +67,10 @@ class Chain:
         self._weighted = (self.difference * relative[:, None]).T.tocsr()
         normal = self._weighted @ self.difference + ROUNDING_SINGLE**2 * sparse.eye_array(count)
         self._solver = splu(normal.tocsc())
-        self._seen = abs(self.difference).T @ weight > 0
+        of_each = abs(self.difference).T @ weight
+        self._seen = of_each > 0
+        # One that sees a small part of the scene, as OCI's striped one, does not set the level.
+        self._major = of_each > MINOR * of_each.max()
 
     def solve(
         self,
@@ -106,6 +110,8 @@ class Chain:
         patterns = modes[:, 1:]
         patterns *= _damping(patterns[0], patterns[1:], bins, is_open=is_open, slow=slow)
         result = idctn(modes, axes=axes, norm="ortho", overwrite_x=True)
+        if not is_open and not self._major.all():
+            result -= result[:, self._major].mean(axis=1, keepdims=True)
         result *= scale * self._seen[:, None]
         return result[0], result[1:]
 
