@@ -152,7 +152,7 @@ class Cube:
 
 
 class _Census(NamedTuple):
-    """The sorted ``detectors``, the ``pixels`` that each has, and whether they are a pushbroom's."""
+    """The sorted ``detectors``, their ``pixels``, and whether they are a pushbroom's."""
 
     detectors: np.ndarray
     pixels: np.ndarray

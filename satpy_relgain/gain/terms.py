@@ -47,6 +47,7 @@ from satpy_relgain.layout.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
 _EVEN = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
+_ALL_OFFSETS = 0.9  # the share from which stripes in an evenly lit scene are offsets alone
 _LIT = 200.0  # radiance over the scatter of a pair; above it, a usual gain would be a huge offset
 
 
@@ -206,8 +207,10 @@ def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
         pure, gains, their_alternation = _solve(as_offsets, has_contrast)
         is_dark = USUAL_GAIN * _signal_to_noise(sums) < 1
         is_incredible = is_dark and np.std(level.value - offsets.value) > USUAL_GAIN
+        # The weights hide up to a tenth of small offsets, which then passes for gains.
+        has_gains = gains.value.any() and not (is_evenly_lit(sums) and offsets.share > _ALL_OFFSETS)
         explains_less = level.value.any() and not pure.value.any()
-        if (is_incredible or not gains.value.any()) and not explains_less:
+        if (is_incredible or not has_gains) and not explains_less:
             return Terms(pure, pure.value, pure.sigma, their_alternation, pivot, share=1.0)
     terms = Terms(level, offsets.value, offsets.sigma, alternation, pivot, offsets.share)
     if not offset or offsets.value.any():  # in which case the gains were significant too

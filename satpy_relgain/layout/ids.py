@@ -49,7 +49,7 @@ def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
 
 def lie_in_order(ids: np.ndarray, fewest: int) -> bool:
-    """Tell whether the ids (y, x) rise or fall along the rows, through ``fewest`` detectors or more.
+    """Tell whether ids (y, x) rise or fall along the rows, through at least ``fewest`` numbers.
 
     Examples:
         >>> lie_in_order(np.array([[5, 4, 4, 2]]), 3), lie_in_order(np.array([[0, 1, 2] * 2]), 3)

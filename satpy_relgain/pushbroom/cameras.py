@@ -21,6 +21,7 @@ from satpy_relgain.pushbroom.separate import Separation, Split
 _SIDE = 4  # detectors on either side of a step that show it
 _NARROWEST = 32  # detectors of a camera
 _MOST_BORDERS = 8  # no instrument has more cameras side by side
+_SKIPPED = 4  # usual steps between numbers; resampling skips fewer, and MERIS's borders 8
 _STEADY = 10.0  # times the power of the steps beside it, and of its own change along the track
 _HIGHEST_STEP = 3 * USUAL_GAIN  # in the median band; a higher one is a shore
 
@@ -44,6 +45,22 @@ def find_borders(separation: Separation) -> np.ndarray:
     is_border[: 2 * _SIDE] = is_border[-2 * _SIDE :] = False
     (borders,) = np.nonzero(is_border)
     return np.sort(borders[np.argsort(-power[borders])[:_MOST_BORDERS]])
+
+
+def skipped_borders(detectors: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Find borders where the numbers skip, as they do where cameras overlap.
+
+    Give their places among the ``detectors`` that a mask marks as ``seen``.
+
+    Examples:
+        >>> skipped_borders(np.array([0, 1, 2, 3, 12, 13, 14]), np.ones(7, bool))
+        array([4])
+    """
+    steps = np.diff(detectors)
+    (before,) = np.nonzero(steps > _SKIPPED * np.median(steps))
+    borders = np.unique(np.cumsum(seen)[before])
+    borders = borders[(borders > 0) & (borders < np.count_nonzero(seen))]
+    return borders if len(borders) <= _MOST_BORDERS else borders[:0]
 
 
 def step_shapes(borders: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -68,7 +68,7 @@ class Priors:
         return self._smooth(_LINE_WIDTH) + np.outer(depth, depth) + np.diag(is_unresolved)
 
     def response(self, variance: np.ndarray, weighted: np.ndarray) -> Response:
-        """Give the Wiener estimate of each part, S u, from u = inverse(C) sample by (sample, band)."""
+        """Give the Wiener estimate S u of each part, from u = inverse(C) y by (sample, band)."""
         parts = {part: np.zeros(weighted.shape) for part in Response._fields}
         for size, (part, covariance) in zip(variance, self.kinds, strict=True):
             if size:

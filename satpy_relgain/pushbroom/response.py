@@ -83,7 +83,7 @@ class Stencils:
         return np.vecdot(kernels, spectra[..., self.inputs])
 
     def resampling(self, response: Response, spectrum: np.ndarray) -> np.ndarray:
-        """Give the kernels (detector, band, tap) that undo shifts and widths, but not yet the gains.
+        """Give the kernels (detector, band, tap) that undo shifts and widths, but not gains.
 
             kernel = M (1 - shift * d/db + (shift**2 - width) / 2 * d2/db2) / M
 

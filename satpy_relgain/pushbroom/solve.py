@@ -7,7 +7,13 @@ import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason
 from satpy_relgain.core.numerics import rms
-from satpy_relgain.pushbroom.cameras import find_borders, fit_patterns, smile_shapes, step_shapes
+from satpy_relgain.pushbroom.cameras import (
+    find_borders,
+    fit_patterns,
+    skipped_borders,
+    smile_shapes,
+    step_shapes,
+)
 from satpy_relgain.pushbroom.means import Means
 from satpy_relgain.pushbroom.priors import Priors
 from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
@@ -126,7 +132,7 @@ def _known_patterns(
 ) -> list[np.ndarray]:
     """List the shapes of a declared smile, and then those of the steps between cameras."""
     if sums.camera is None or np.isnan(sums.camera).any():
-        borders = find_borders(separation)
+        borders = np.union1d(find_borders(separation), skipped_borders(sums.detectors, seen))
     else:
         borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
     smiles = [] if sums.centres is None else [smile_shapes(sums.centres[seen][:, bands])]
