@@ -200,8 +200,18 @@ def _registered(
     return _Laid(matrices, places.reshape(ids.shape))
 
 
+def warn_of_damage(origin: Origin, matrices: Matrices) -> None:
+    """Say so if the matrices have failed the check for damage."""
+    if matrices.checks.damage > 0:
+        warn(
+            f"The matrices of {origin} fail their checks: they damage the spectra that they were "
+            f"fitted on by {matrices.checks.damage:.1%} rms. Use method 'neighbours', or a window."
+        )
+
+
 def _log_change(origin: Origin, matrices: Matrices, source: str) -> None:
     """Say in the log how far the matrices are from changing nothing."""
+    warn_of_damage(origin, matrices)
     change = matrices.kernels - (matrices.distance == 0)
     size = 100 * np.sqrt(np.mean(np.sum(change**2, axis=2)))
     LOG.info("Corrected the spectral response of %s by %.2g %% rms (%s).", origin, size, source)

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, srf_entry
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, entries_of, srf_entry
 from satpy_relgain.api.cube import Cube, as_cube, cube_order, measure_cube, measure_reference
-from satpy_relgain.api.harmonization import plan_harmonization
+from satpy_relgain.api.harmonization import plan_harmonization, warn_of_damage
 from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import compute
@@ -121,6 +121,8 @@ def fit_srf(
         fitted = fitted.merge(Coefficients((entry,)))
     if not fitted.channels:
         raise RelgainError("There are no cubes to fit. Pass at least one.")
+    for entry in entries_of(fitted) if method == "published" else ():
+        warn_of_damage(entry.origin, entry.solution)
     return fitted
 
 

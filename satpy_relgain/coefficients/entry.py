@@ -119,6 +119,7 @@ def read_fields(dataset: xr.Dataset, table: dict[str, Variable]) -> dict[str, An
 
 def read_verdict(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     """Read a solution's checks and reason."""
+    attrs = {"check_damage": np.nan, **attrs}  # which formats 1 and 2 lack
     checks = Checks(**{field.name: float(attrs[f"check_{field.name}"]) for field in fields(Checks)})
     if not attrs.get(_WORDS):
         return {"checks": checks, "reason": None}

@@ -47,11 +47,14 @@ class Checks:
         residual: var[Y - g'X] / var[Y], which must stay under ``RESIDUAL_LIMIT``.
         dispersion: Standard deviation of the result over resamples, rms over the detectors.
         split_half: Difference between the results of alternate groups, rms over the detectors.
+        damage: For the paper's full matrices, their rms change to single spectra that no
+            difference between the mean spectra explains. Any fails the check.
     """
 
     residual: float = np.nan
     dispersion: float = np.nan
     split_half: float = np.nan
+    damage: float = np.nan
 
     @property
     def inconsistent(self) -> bool:

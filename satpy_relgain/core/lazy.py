@@ -180,12 +180,15 @@ def _call_on_whole(function: Callable[..., Any], *arrays: list[Any]) -> Any:
         return function(*map(_whole, arrays))
 
 
-def _whole(blocks: Any) -> Any:
-    """Join nested lists of blocks. A single block, which may be any object, is passed on as is."""
-    single = blocks
-    while isinstance(single, list) and len(single) == 1:
-        single = single[0]
-    return np.block(blocks) if isinstance(single, list) else single
+def _whole(blocks: Any, axis: int = 0) -> Any:
+    """Join nested lists of blocks, in their own order in memory.
+
+    A single block, which may be any object, is passed on as it is.
+    """
+    if not isinstance(blocks, list):
+        return blocks
+    parts = [_whole(part, axis + 1) for part in blocks]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 
 def _per_block(

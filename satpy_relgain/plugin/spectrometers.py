@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -167,8 +168,9 @@ class OCI(Spectrometer):
 
     def _ids(self, key: Any) -> np.ndarray:
         """Give the mirror sides. The part of a side that is flagged as striped is a third one."""
-        sides = self._sides()
-        striped = self._striped_pixels(key)
+        sides, flags = dask.compute(self._sides(), self._first_flags(key))
+        sides = np.select([sides == 0, sides == 1], [0, 1], -1)
+        striped = np.isin(flags, _STRIPE_FLAGS).any(axis=(0, 1))
         if not striped.any() or self._options.method == "published" or not self._knows_part(key):
             return sides
         return np.where((sides == 1)[:, None] & striped, _STRIPED_PART, sides[:, None]).astype("i1")
@@ -181,27 +183,25 @@ class OCI(Spectrometer):
         stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
         return _STRIPED_PART in stored.entry.solution.detectors
 
-    def _striped_pixels(self, key: Any) -> np.ndarray:
-        """Mark the pixels of a scan that the first scans flag as striped, in any band."""
-        name = f"observation_data/qual_{self._reader.all_ids[key]['ds_key'].split('_')[-1]}"
+    def _first_flags(self, key: Any) -> Any:
+        """Give the lazy quality flags (band, scan, pixel) of a focal plane's first scans."""
+        name = f"observation_data/qual_{self._reader.all_ids[key]['ds_key']}"
         try:
-            flags = self._reader.file_handlers["oci_l1b"][0].nc[name][:, :_FLAGGED_SCANS].values
+            return self._reader.file_handlers["oci_l1b"][0].nc[name].data[:, :_FLAGGED_SCANS]
         except KeyError:
-            return np.zeros(1, bool)
-        return np.isin(flags, _STRIPE_FLAGS).any(axis=(0, 1))
+            return np.zeros((1, 1, 1))
 
-    def _sides(self) -> np.ndarray:
+    def _sides(self) -> da.Array:
         sides = []
         for handler in self._reader.file_handlers["oci_l1b"]:
             try:
-                sides.append(handler.nc["scan_line_attributes/HAM_side"].values)
+                sides.append(handler.nc["scan_line_attributes/HAM_side"].data)
             except KeyError:
                 raise RelgainError(
                     f"{handler.filename} has no scan_line_attributes/HAM_side. Give detectors=2 "
                     "if the sides alternate."
                 ) from None
-        joined = np.concatenate(sides)
-        return np.select([joined == 0, joined == 1], [0, 1], -1)
+        return da.concatenate(sides)
 
     def _runs(self, keys: list[Any]) -> np.ndarray:
         if self.plane(keys[0]) == "oci_swir":

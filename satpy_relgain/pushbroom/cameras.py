@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import dct
 
-from satpy_relgain.core.numerics import MAD_TO_SIGMA, ROUNDING_SINGLE, USUAL_GAIN, ratio
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, USUAL_GAIN, ratio
 from satpy_relgain.pushbroom.response import Response
 from satpy_relgain.pushbroom.separate import Separation, Split
 
@@ -26,21 +26,25 @@ _STEADY = 10.0  # times the power of the steps beside it, and of its own change 
 _HIGHEST_STEP = 3 * USUAL_GAIN  # in the median band; a higher one is a shore
 
 
-def find_borders(separation: Separation) -> np.ndarray:
-    """Find the detectors at which a camera begins: steps that are the same all along the track."""
+def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
+    """Find the detectors at which a camera begins: steps that are the same all along the track.
+
+    Steps are compared by their Mahalanobis distance, in the covariance that ``splits`` give the
+    third finest octave. Its wavelengths are as long as a step's window.
+    """
     means = separation.means
     # The mean after the step less that before it, without the slope on both sides.
     side, slope = np.full(_SIDE, 1 / _SIDE), np.zeros(_SIDE)
     slope[[0, -1]] = np.array([-1, 1]) * _SIDE / (_SIDE - 1) / 2
     kernel = np.concatenate([-side - slope, side - slope])
     steps = ndimage.correlate1d(means.log, kernel, axis=0, mode="nearest")
-    seen = steps @ separation.rotation.T
-    scenery = ndimage.correlate1d(means.scenery, kernel, axis=1) @ separation.rotation.T
+    scenery = ndimage.correlate1d(means.scenery, kernel, axis=1)
 
-    usual = (MAD_TO_SIGMA * np.median(np.abs(seen), axis=0)) ** 2 + separation.rounding
-    power = np.mean(seen**2 / (usual + np.mean(scenery**2, axis=0)), axis=1)
+    precision = separation.rotation.T @ splits[:3][-1].inverse @ separation.rotation
+    power = np.vecdot(steps @ precision, steps)
+    of_scene = np.vecdot(scenery @ precision, scenery).mean(axis=0)
     is_border = power == ndimage.maximum_filter1d(power, 2 * _NARROWEST + 1)
-    is_border &= power > _STEADY * np.median(power)
+    is_border &= power > _STEADY * np.maximum(np.median(power), of_scene)
     is_border &= np.median(np.abs(steps), axis=1) < _HIGHEST_STEP
     is_border[: 2 * _SIDE] = is_border[-2 * _SIDE :] = False
     (borders,) = np.nonzero(is_border)
@@ -100,9 +104,9 @@ def fit_patterns(
     seen = sizes @ separation.rotation.T
     noise = separation.rotation @ covariance @ separation.rotation.T
     ground = separation.scene(slice(1, len(log)))
-    scene = ground * np.min(np.diag(noise) / ground)  # its share in that noise
+    ground = ground * np.min(np.diag(noise) / ground)  # its share in that noise
     most = np.where(separation.priors.is_smooth, USUAL_GAIN**2, np.inf)
-    split = separation.split(seen, noise, scene, most)
+    split = separation.split(seen, noise, np.diag(noise), most, ground)
     parts = separation.priors.response(split.variance, seen @ split.inverse @ separation.rotation)
     return Response(*(np.einsum("fb,fdb->db", part, shapes) for part in parts)), split
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import dct
 
-from satpy_relgain.core.numerics import MAD_TO_SIGMA, ratio
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, ROUNDING, ratio
 from satpy_relgain.pushbroom.sums import PushbroomSums, interpolated
 
 _AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
@@ -56,6 +56,19 @@ class Means:
         covariance = to_log @ sums.products[np.ix_(channels, channels)] @ to_log.T
         return cls(mended, _mended(scenery, bad), covariance, dead, (log - mended) * (bad & ~dead))
 
+    @property
+    def unevenness(self) -> np.ndarray:
+        """Each band's variance from one detector to the next, beyond twice that of the scene."""
+        of_means = np.mean(_both_ways(self.log) ** 2, axis=0)
+        of_scene = np.mean(_both_ways(self.scenery) ** 2, axis=(0, 1))
+        return np.maximum(of_means - 2 * of_scene, 0) + ROUNDING**2
+
+
+def _both_ways(log: np.ndarray) -> np.ndarray:
+    """Give the steps between detectors (..., detector, band), less their mean over a few bands."""
+    steps = np.diff(log, axis=-2)
+    return steps - ndimage.uniform_filter1d(steps, _AROUND[1], axis=-1)
+
 
 def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the mean (detector, channel) and its cosines along the track, with both scales added.
@@ -102,8 +115,7 @@ def _far_off(log: np.ndarray, scenery: np.ndarray) -> np.ndarray:
     detectors, bands = _AROUND
     distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")
     distance -= ndimage.median_filter(distance, (1, bands), mode="mirror")
-    both_ways = np.diff(log - ndimage.uniform_filter1d(log, bands, axis=1), axis=0)
-    usual = MAD_TO_SIGMA * np.median(np.abs(both_ways), axis=0) / np.sqrt(2)
+    usual = MAD_TO_SIGMA * np.median(np.abs(_both_ways(log)), axis=0) / np.sqrt(2)
     rough = scenery - ndimage.uniform_filter1d(scenery, detectors, axis=1)
     rough -= ndimage.uniform_filter1d(rough, bands, axis=2)
     scatter = np.maximum(usual, np.sqrt(np.mean(rough**2, axis=0)))

@@ -12,21 +12,39 @@ from satpy_relgain.srf.matrices import run_limits
 
 _SMOOTH_REACHES = 3, 15, np.inf  # bands over which a gain may be alike
 _LINE_WIDTH = 15  # bands; a wider dip in the spectrum belongs to the ground
-_RESOLVED = 24  # contiguous bands; in fewer, a deeper line cannot be told from a shifted one
+# Contiguous bands. In fewer, a deeper line cannot be told from a shifted one, and bands without
+# wavelengths may well lie far apart, as MERIS's 15 and OLCI's 21 do. Those get gains alone.
+_RESOLVED = 24
+
+
+def resolved(runs: np.ndarray) -> np.ndarray:
+    """Mark the bands whose run is long enough to be resampled."""
+    first, last = run_limits(runs)
+    return last - first + 1 >= _RESOLVED
 
 
 @dataclass(frozen=True)
 class Priors:
-    """Covariances (band, band) of log spectra, for an instrument that sees a mean ``spectrum``."""
+    """Covariances (band, band) of log spectra.
+
+    Attributes:
+        spectrum: The mean of all spectra.
+        stencils: Its finite differences.
+        is_resolved: The bands that may be shifted and widened.
+        unevenness: How much each band's elements differ, as a variance in any unit.
+    """
 
     spectrum: np.ndarray
     stencils: Stencils
+    is_resolved: np.ndarray
+    unevenness: np.ndarray
 
     @cached_property
     def effects(self) -> Response:
         """What one unit of each part of a response does to the log spectrum."""
         _, slope, curvature = self.stencils.applied(self.stencils.derivatives, self.spectrum)
-        return Response(slope / self.spectrum, curvature / self.spectrum / 2, np.ones(len(slope)))
+        relative = self.is_resolved / self.spectrum
+        return Response(slope * relative, curvature * relative / 2, np.ones(len(slope)))
 
     @cached_property
     def kinds(self) -> list[tuple[str, np.ndarray]]:
@@ -43,6 +61,7 @@ class Priors:
             ("width", np.ones((count, count))),
             ("gain", np.diag(at_lines / at_lines.mean())),  # which undersampled bands leave
             ("gain", np.eye(count)),
+            ("gain", np.diag(self.unevenness / self.unevenness.mean())),
             *(("gain", self._smooth(reach)) for reach in _SMOOTH_REACHES),
         ]
         return [kind for kind in kinds if np.abs(getattr(self.effects, kind[0])).max() > ROUNDING]
@@ -63,9 +82,7 @@ class Priors:
         """That of a longer path through the air, which brightens smoothly and deepens the lines."""
         log = np.log(self.spectrum)
         depth = log - ndimage.gaussian_filter1d(ndimage.grey_closing(log, _LINE_WIDTH), 3)
-        first, last = run_limits(self.stencils.runs)
-        is_unresolved = last - first + 1 < _RESOLVED
-        return self._smooth(_LINE_WIDTH) + np.outer(depth, depth) + np.diag(is_unresolved)
+        return self._smooth(_LINE_WIDTH) + np.outer(depth, depth) + np.diag(~self.is_resolved)
 
     def response(self, variance: np.ndarray, weighted: np.ndarray) -> Response:
         """Give the Wiener estimate S u of each part, from u = inverse(C) y by (sample, band)."""
@@ -73,7 +90,9 @@ class Priors:
         for size, (part, covariance) in zip(variance, self.kinds, strict=True):
             if size:
                 parts[part] += size * (weighted * getattr(self.effects, part)) @ covariance
-        return Response(**parts)
+        return Response(
+            parts["shift"] * self.is_resolved, parts["width"] * self.is_resolved, parts["gain"]
+        )
 
     def effect(self, response: Response) -> np.ndarray:
         """Give what a response (detector, band) does to the log spectra."""

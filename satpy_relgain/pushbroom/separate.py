@@ -110,23 +110,29 @@ class Separation:
             noise = np.diag(scene) + len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2 * view_angle
             # What is smooth both over the bands and across the track is scenery.
             most = np.where(self.priors.is_smooth, splits[0].variance, np.inf) if splits else np.inf
-            splits.append(self.split(seen[cosines], noise, scene, most))
+            splits.append(self.split(seen[cosines], noise, scene, most, ground=scene))
         return splits
 
     def split(
-        self, samples: np.ndarray, noise: np.ndarray, scene: np.ndarray, most: np.ndarray | float
+        self,
+        samples: np.ndarray,
+        noise: np.ndarray,
+        scene: np.ndarray,
+        most: np.ndarray | float,
+        ground: np.ndarray,
     ) -> Split:
         """Find the instrument's variances.
 
         Args:
             samples: Coefficients (sample, direction).
             noise: Their covariance without the instrument.
-            scene: The variance of the ground in each direction, which is part of that.
+            scene: The variance of each direction from which the instrument must stand out.
             most: The largest variance of each prior. What goes beyond counts as scenery.
+            ground: The ground's share in ``scene``. It may be far larger in the samples.
         """
         # What runs along the whole track, as a river may, is more of the scene's own kind.
-        large = np.maximum(scene - 2 * np.median(scene), 0) + self.rounding
-        more_scene = np.array([np.diag(scene), np.diag(large)])
+        large = np.maximum(ground - 2 * np.median(ground), 0) + self.rounding
+        more_scene = np.array([np.diag(ground), np.diag(large)])
         start = np.append(first_guess(noise, self.instrument), [1, 1])
         fit = likeliest(samples, noise, np.concatenate([self.instrument, more_scene]), start)
         found = fit.variance[: len(self.instrument)]

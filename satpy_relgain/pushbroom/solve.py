@@ -15,9 +15,9 @@ from satpy_relgain.pushbroom.cameras import (
     step_shapes,
 )
 from satpy_relgain.pushbroom.means import Means
-from satpy_relgain.pushbroom.priors import Priors
+from satpy_relgain.pushbroom.priors import Priors, resolved
 from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
-from satpy_relgain.pushbroom.separate import Separation, shows_plainly
+from satpy_relgain.pushbroom.separate import Separation, Split, shows_plainly
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
 from satpy_relgain.srf.matrices import Matrices
 
@@ -67,11 +67,14 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
     if obstacle:
         return Matrices.identity(sums.detectors, len(runs), obstacle)
 
+    is_resolved = resolved(runs)
     # No kernel reaches across a flagged band.
     runs = np.cumsum((np.diff(runs, prepend=0) != 0) | ~bands | ~np.roll(bands, 1))
     taps = min(window or TAPS, TAPS, np.count_nonzero(bands)) - 1 | 1
     parts = np.array_split(np.flatnonzero(bands), -(-np.count_nonzero(bands) // _MOST_BANDS))
-    in_parts = [_solve(sums, seen, part, Stencils(runs[part], taps)) for part in parts]
+    in_parts = [
+        _solve(sums, seen, part, Stencils(runs[part], taps), is_resolved[part]) for part in parts
+    ]
     found = _Found(*(np.concatenate(arrays, axis=-1) for arrays in zip(*in_parts, strict=True)))
 
     steps = np.diff(found.log - found.effect, axis=0)
@@ -100,16 +103,22 @@ def _obstacle(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray) -> Reaso
     return None
 
 
-def _solve(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, stencils: Stencils) -> _Found:
+def _solve(
+    sums: PushbroomSums,
+    seen: np.ndarray,
+    bands: np.ndarray,
+    stencils: Stencils,
+    is_resolved: np.ndarray,
+) -> _Found:
     """Fit the detectors that a mask marks as ``seen``, in the ``bands`` with some numbers."""
     means = Means.of(sums, seen, bands)
-    priors = Priors(np.exp(means.log.mean(axis=0)), stencils)
+    priors = Priors(np.exp(means.log.mean(axis=0)), stencils, is_resolved, means.unevenness)
     separation = Separation(means, priors, float(sums.lines))
 
     response = Response(*np.zeros((len(Response._fields), *means.log.shape)))
     rest, splits = means.log, separation.by_octave(means.log)
     is_plain = shows_plainly(splits)
-    for shapes in _known_patterns(sums, seen, bands, separation):
+    for shapes in _known_patterns(sums, seen, bands, separation, splits):
         # A pattern swells the first covariances, so it is fitted once more without itself.
         left = rest
         for _ in range(2):
@@ -128,11 +137,17 @@ def _solve(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, stencils: S
 
 
 def _known_patterns(
-    sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray, separation: Separation
+    sums: PushbroomSums,
+    seen: np.ndarray,
+    bands: np.ndarray,
+    separation: Separation,
+    splits: list[Split],
 ) -> list[np.ndarray]:
     """List the shapes of a declared smile, and then those of the steps between cameras."""
     if sums.camera is None or np.isnan(sums.camera).any():
-        borders = np.union1d(find_borders(separation), skipped_borders(sums.detectors, seen))
+        borders = np.union1d(
+            find_borders(separation, splits), skipped_borders(sums.detectors, seen)
+        )
     else:
         borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
     smiles = [] if sums.centres is None else [smile_shapes(sums.centres[seen][:, bands])]

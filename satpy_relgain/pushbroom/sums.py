@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, sparse
 
-from satpy_relgain.core.numerics import ratio, typical
+from satpy_relgain.core.numerics import TILE, ratio, typical
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.screening import without_far_values
+from satpy_relgain.layout.screening import Limits
 from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.saturation import Maxima
 
@@ -24,7 +24,8 @@ STRIPS = 16  # along the track; the scene's share in the means is measured betwe
 _RUNNING_MEAN = np.ones(9)  # detectors; at broader scales the weights add more noise than they save
 _TEXTURE_WINDOW = 5, 5  # lines and detectors
 _MOST_MISSING = 0.25  # of a spectrum's bands; so many can be interpolated
-_SAMPLES_PER_BAND = 16  # in each block, for the covariance between the bands
+_SAMPLED_SPECTRA = 256  # of a block, which show its range of values
+_SAMPLES_PER_BAND = 8  # in each block, for the covariance between the bands
 
 
 @dataclass(frozen=True)
@@ -136,41 +137,51 @@ def sum_strip(values: np.ndarray, ids: np.ndarray, detectors: np.ndarray) -> Pus
     """
     check_size(len(detectors), len(values))
     maxima = Maxima.of(values)
-    bands, lines, columns = values.shape
-    spectra = np.empty((lines * columns, bands + 1), np.float32)
-    spectra[:, :bands] = values.reshape(bands, lines * columns).T
-    measured = spectra[:, :bands]
-    missing = ~np.isfinite(without_far_values(measured)) | (
-        measured == maxima.ceiling().astype("f4")
-    )
-    usable = _usable(measured, missing)
-    pixel = _pixels_by_detector(usable.reshape(lines, columns), find(detectors, ids), detectors)
-    changes = _changes(measured, missing, pixel)
+    spectra = _as_spectra(values)
+    missing = _missing(spectra, maxima.ceiling())
+    usable = ~is_filled(spectra.T)
+    if missing.any():
+        spectra, usable = _filled(spectra, missing, usable)
+    brightness = np.sqrt(np.vecdot(spectra, spectra))
+    usable &= (brightness > 0) & np.isfinite(brightness)
+    brightness[~usable] = 1
+    pixel = _pixels_by_detector(usable.reshape(values.shape[1:]), find(detectors, ids), detectors)
 
-    _fill(measured, missing, usable)
-    brightness = np.where(usable, np.abs(measured).mean(axis=1), 1)
-    measured /= brightness[:, None]
-    spectra[:, bands] = np.log(brightness)
-
-    adding, weight = _adding_matrix(pixel, spectra[pixel, bands], len(spectra))
+    log_brightness = np.log(brightness)
+    adding, weight = _adding_matrix(pixel, log_brightness)
+    of_brightness = adding @ log_brightness
+    adding.eliminate_zeros()  # an unusable pixel may hold anything
+    adding.data /= brightness[adding.indices]
+    total = np.column_stack([adding @ spectra, of_brightness])
     return PushbroomSums(
         detectors,
         weight=weight[:, None],
-        total=(adding @ spectra).reshape(2, 1, len(detectors), bands + 1),
-        changes=changes,
-        products=_products(spectra, pixel),
+        total=total.reshape(2, 1, len(detectors), len(values) + 1),
+        changes=_changes(spectra, missing, pixel),
+        products=_products(spectra, brightness, pixel),
         lines=np.array(np.count_nonzero((pixel >= 0).any(axis=1))),
         highest=maxima.highest,
         at_highest=maxima.count,
     )
 
 
-def _usable(spectra: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """Mark the spectra (pixel, band) that have most of the bands that any has, and are not zero."""
-    absent = np.count_nonzero(missing.all(axis=0))
-    holes = np.count_nonzero(missing, axis=1) - absent
-    usable = holes < _MOST_MISSING * (spectra.shape[1] - absent)
-    return usable & ~is_filled(spectra.T) & np.any((spectra != 0) & ~missing, axis=1)
+def _as_spectra(values: np.ndarray) -> np.ndarray:
+    """Lay a block (band, y, x) out as (pixel, band). It may be a view."""
+    by_pixel = values.transpose(1, 2, 0)
+    if not (by_pixel.flags.c_contiguous and values.dtype == np.float32):
+        by_pixel = np.empty(by_pixel.shape, np.float32)
+        for line, spectra in enumerate(by_pixel):  # a line stays in the processor's cache
+            spectra[:] = values[:, line].T
+    return by_pixel.reshape(-1, len(values))
+
+
+def _missing(spectra: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """Mark the values (pixel, band) that are NaN, far beyond all others, or saturated."""
+    low, high = Limits.of(spectra[:: len(spectra) // _SAMPLED_SPECTRA | 1])
+    most = np.finfo(np.float32).max
+    within = spectra >= max(low, -most)
+    within &= spectra < np.fmin(ceiling, min(high, most)).astype(np.float32)
+    return np.logical_not(within, out=within)
 
 
 def _pixels_by_detector(usable: np.ndarray, place: np.ndarray, detectors: np.ndarray) -> np.ndarray:
@@ -192,17 +203,24 @@ def _changes(spectra: np.ndarray, missing: np.ndarray, pixel: np.ndarray) -> np.
     return changes
 
 
-def _fill(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> None:
-    """Fill holes in place: the usual spectrum, scaled to the nearest bands that have values."""
-    np.copyto(spectra, 0, where=missing)
-    present = ~missing.all(axis=0)
-    (holed,) = np.nonzero(usable & (np.count_nonzero(missing, axis=1) > np.sum(~present)))
-    if not len(holed):
-        return
-    usual = np.abs(ratio(spectra.sum(axis=0), np.count_nonzero(~missing, axis=0)))
-    relative = ratio(spectra[holed], usual)
-    unknown = missing[holed] | (usual == 0)
-    spectra[holed] = np.where(unknown, usual * interpolated(relative, unknown), spectra[holed])
+def _filled(
+    spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill holes with the usual spectrum, scaled to the nearest bands that have values.
+
+    Give the spectra, and those of the ``usable`` ones that have most of the bands that any has.
+    """
+    spectra = np.where(missing, 0, spectra)
+    count = len(spectra) - np.count_nonzero(missing, axis=0)
+    holes = np.count_nonzero(missing, axis=1) - np.count_nonzero(count == 0)
+    usable = usable & (holes <= _MOST_MISSING * np.count_nonzero(count))
+    usual = np.abs(ratio(spectra.sum(axis=0), count.astype(np.float32)))
+    holed = np.flatnonzero(usable & (holes > 0))
+    for batch in np.array_split(holed, holed.size * len(usual) // TILE + 1):
+        unknown = missing[batch] | (usual == 0)
+        relative = interpolated(ratio(spectra[batch], usual), unknown)
+        spectra[batch] = np.where(unknown, usual * relative, spectra[batch])
+    return spectra, usable
 
 
 def interpolated(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
@@ -227,10 +245,10 @@ def interpolated(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
 
 
 def _adding_matrix(
-    pixel: np.ndarray, log_brightness: np.ndarray, pixels: int
+    pixel: np.ndarray, log_brightness: np.ndarray
 ) -> tuple[sparse.csr_array, np.ndarray]:
     """Make the matrix that turns spectra into sums by (scale, detector), and give its weights."""
-    known = pixel >= 0
+    known, pixels, log_brightness = pixel >= 0, len(log_brightness), log_brightness[pixel]
     count = ndimage.correlate1d(known.astype(float), _RUNNING_MEAN, axis=1, mode="constant")
     in_mean = ratio(np.ones(count.shape), count)
     smooth = ndimage.correlate1d(log_brightness * known, _RUNNING_MEAN, axis=1, mode="constant")
@@ -267,11 +285,13 @@ def _texture_weights(rest: np.ndarray, known: np.ndarray) -> np.ndarray:
     return known * usual / (np.where(count > 0, texture, usual) + usual)
 
 
-def _products(spectra: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-    """Sum the products of differences between one detector's spectra, half the lines apart."""
+def _products(spectra: np.ndarray, brightness: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+    """Sum the products of differences between one detector's channels, half the lines apart."""
     lag = max(len(pixel) // 2, 1)
-    upper, lower = pixel[:-lag], pixel[lag:]
-    both = (upper >= 0) & (lower >= 0)
-    every = max(np.count_nonzero(both) // (_SAMPLES_PER_BAND * spectra.shape[1]), 1)
-    differences = (spectra[upper[both][::every]] - spectra[lower[both][::every]]).astype(float)
+    ends = np.stack([pixel[:-lag], pixel[lag:]])
+    ends = ends[:, (ends >= 0).all(axis=0)]
+    every = max(ends.shape[1] // (_SAMPLES_PER_BAND * spectra.shape[1]), 1)
+    size = brightness[ends[:, ::every], None]
+    upper, lower = np.concatenate([spectra[ends[:, ::every]] / size, np.log(size)], axis=2)
+    differences = np.subtract(upper, lower, dtype=float)
     return every * (differences.T @ differences)

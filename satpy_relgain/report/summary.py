@@ -28,6 +28,7 @@ _UNLIKE = (
     "The data are mostly noise, or the layout is wrong: check --detectors, or fit brighter scenes."
 )
 _IMPRECISE = "The gains are hardly larger than their errors: fit more scenes."
+_DAMAGING = "The full matrices are fitted to the scene. Use the default method, or a window."
 _CHANGING = "Alternate scans differ: try --mirror-sides 2, or fit a shorter span of time."
 _TRANSIENT = (
     "Stripes remain that change from scan to scan, which stored gains cannot remove. Apply with "
@@ -99,10 +100,12 @@ def _checks(entry: Any) -> list[Row]:
     has_gains = isinstance(entry, GainEntry) and not entry.solution.reason
     imprecise = checks.dispersion > entry.size / 2 if has_gains else None
     changing = checks.inconsistent and not _alternates(entry)
+    damage = _check("Damage", percent(checks.damage), checks.damage, checks.damage > 0, _DAMAGING)
     return [
         _check("Residual", residual, checks.residual, checks.residual > RESIDUAL_LIMIT, _UNLIKE),
         _check("Bootstrap dispersion", dispersion, checks.dispersion, imprecise, _IMPRECISE),
         _check("Split-half consistency", split, checks.split_half, changing, _CHANGING),
+        *([damage] if np.isfinite(checks.damage) else []),
     ]
 
 

@@ -22,14 +22,15 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.checks import Code, Reason
-from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY, ratio
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.equations import Covariances, reason_against
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, banded, run_limits
-from satpy_relgain.srf.sums import FOLDS, Grams, check_grams, fold_checks, folds
+from satpy_relgain.srf.sums import FOLDS, NOISE, Grams, check_grams, fold_checks, folds
 
 _ONE_SHAPE = Reason(Code.UNIFORM, "the spectra are too uniform: they all have one shape")
 
+_MORE_THAN_THE_MEAN = 3.0  # times; departures may have sharper features than the mean, but not so
 _WINDOWS = (3, 7, 15)
 _RIDGES = (1e-3, 1e-5, 1e-8)  # made-up collocations with y = x, as a share of each band's variance
 
@@ -128,9 +129,30 @@ def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matric
     without_each = [_mean_of_pairs(total - gram, count)[0] for gram in sums.grams]
     checks = fold_checks(residual, [(matrices - rest) @ mean for rest in without_each], mean)
     if window is None:
+        checks = replace(checks, damage=_damage(total, matrices))
         return Matrices(sums.detectors, matrices, np.zeros(size, int), "full", size, checks)
     kernels, start = _along_the_spectrum(matrices, runs)
     return Matrices(sums.detectors, kernels, start, "kernel", size, checks)
+
+
+def _damage(gram: np.ndarray, matrices: np.ndarray) -> float:
+    """Measure the relative rms change that no instrument would call for, or give zero.
+
+    A gain, a shift or a ghost changes each spectrum's departure from the mean about as much, in
+    proportion, as it changes the mean. A matrix that was fitted to the scene changes it far more.
+    """
+    count, size, _ = matrices.shape
+    own = np.arange(count)
+    squares = gram[:-1, :-1].reshape(count, size, count, size)[own, :, own] / gram[-1, -1]
+    mean = gram[-1, :-1].reshape(count, size) / gram[-1, -1]
+    covariance = squares - mean[:, :, None] * mean[:, None]
+    change = matrices - np.eye(size)
+
+    of_departures = np.sum((change @ covariance) * change)
+    share_of_mean = ratio(np.sum(np.matvec(change, mean) ** 2), np.sum(mean**2))
+    expected = share_of_mean * np.trace(covariance.sum(axis=0))
+    damage = float(np.sqrt(max(of_departures - expected, 0) / np.trace(squares.sum(axis=0))))
+    return damage if of_departures > _MORE_THAN_THE_MEAN**2 * expected and damage > NOISE else 0.0
 
 
 def _mean_of_pairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, float]:

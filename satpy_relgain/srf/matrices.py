@@ -263,6 +263,9 @@ def _product(
     values: np.ndarray, place: np.ndarray, kernels: np.ndarray, start: np.ndarray
 ) -> np.ndarray:
     bands, taps = kernels.shape[1:]
+    is_by_pixel = values.strides[0] == values.itemsize and len(values) == bands > 1
+    if is_by_pixel and taps <= NEIGHBOURS:
+        return _product_by_pixel(values, place, kernels, start)
     result = np.empty((bands, *values.shape[1:]), values.dtype)
     if taps > NEIGHBOURS and not start.any():  # then a product is faster than a loop over bands
         place = np.broadcast_to(place, values.shape[1:])
@@ -276,6 +279,31 @@ def _product(
         inputs = values[start[band] : start[band] + taps]
         np.einsum("tyx,tyx->yx", weights, inputs, out=result[band])
     return result
+
+
+def _product_by_pixel(
+    values: np.ndarray, place: np.ndarray, kernels: np.ndarray, start: np.ndarray
+) -> np.ndarray:
+    """Multiply values whose spectra lie together in memory, a line and a diagonal at a time."""
+    count, bands, taps = kernels.shape
+    distance = (start - np.arange(bands))[:, None] + np.arange(taps)
+    diagonals = {}
+    for own in np.unique(distance[kernels.any(axis=0)]).tolist():
+        band, tap = np.nonzero(distance == own)
+        diagonals[own] = np.zeros((count, bands), values.dtype)
+        diagonals[own][:, band] = kernels[:, band, tap]
+
+    lines = values.transpose(1, 2, 0)
+    result, size = np.zeros(lines.shape, values.dtype), values.shape[2] * bands
+    place, weights = np.broadcast_to(place, values.shape[1:]), {}
+    for y, line in enumerate(lines):
+        if not y or not np.array_equal(place[y], place[y - 1]):
+            weights = {own: table[place[y]].ravel() for own, table in diagonals.items()}
+        flat, total = line.ravel(), result[y].ravel()
+        for own, weight in weights.items():  # which is zero where it would reach another pixel
+            inside = slice(max(-own, 0), size - max(own, 0))
+            total[inside] += weight[inside] * flat[inside.start + own : inside.stop + own]
+    return result.transpose(2, 0, 1)
 
 
 def registered_places(

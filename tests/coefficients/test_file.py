@@ -33,7 +33,7 @@ def saved(tmp_path):
 def test_the_file_is_self_describing_netcdf_and_reads_back_whole(saved):
     with xr.open_datatree(saved, engine="netcdf4") as tree:
         assert tree.attrs["Conventions"].startswith("CF-")
-        assert tree.attrs["relgain_format_version"] == 2
+        assert tree.attrs["relgain_format_version"] == 3
         group = tree["31_1000m"]
         assert {"platform", "layout", "method", "time_coverage_start", "check_residual"} <= set(
             group.attrs
