@@ -21,6 +21,7 @@ NAMES = [
     "check_quality",
     "fci_quality",
     "spectral_quality",
+    "pushbroom_quality",
 ]
 
 

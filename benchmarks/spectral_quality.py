@@ -22,49 +22,10 @@ def _harmonize(values: np.ndarray, detectors: Any, **options: Any) -> np.ndarray
     ).values
 
 
-def shift_errors(truth: np.ndarray, detectors: int | str, **options: Any) -> tuple[float, float]:
-    """Shift alternate rows by ±0.05 channel, or each column by 0.05 rms.
-
-    Give the error before and after.
-    """
-    if detectors == "x":
-        ids, shifts = (
-            np.arange(truth.shape[2])[None],
-            np.random.default_rng(0).normal(0, 0.05, truth.shape[2]),
-        )
-    else:
-        ids, shifts = np.arange(truth.shape[1])[:, None] % 2, np.array([0.05, -0.05])
-    observed = shifted(truth, ids, shifts - shifts.mean())
-    return spectral_error(observed, truth), spectral_error(
-        _harmonize(observed, detectors, **options), truth
-    )
-
-
-def _long_scene(lines: int, columns: int) -> np.ndarray:
-    """Tile the AVIRIS cube, turned and moved at random, so that each column sees new ground."""
-    cube, rng, strips = real.aviris(), np.random.default_rng(0), []
-    for _ in range(-(-lines // cube.shape[1])):
-        turned = np.rot90(cube, rng.integers(4), (1, 2))
-        left = rng.integers(2 * cube.shape[2])
-        strips.append(
-            np.concatenate([turned, turned[..., ::-1]] * 4, axis=2)[..., left : left + columns]
-        )
-    return np.concatenate(strips, axis=1)[:, :lines]
-
-
-def hypso_errors(lines: int) -> tuple[float, float]:
-    """Inject HYPSO-1's smile and gains, less their means over the columns.
-
-    Give the error before and after.
-    """
-    measured, bands = np.load(real.path("spectral/hypso1.npz")), slice(8, 111)
-    centres, gains = measured["centre_nm"][:, bands], measured["gain"][:, bands]
-    smile = (centres - centres.mean(axis=0)) / np.gradient(measured["reference_nm"])[bands]
-    truth = _long_scene(lines, len(smile))
-    observed = (
-        shifted(truth, np.arange(len(smile))[None], smile) * (gains / gains.mean(axis=0)).T[:, None]
-    )
-    return spectral_error(observed, truth), spectral_error(_harmonize(observed, "x"), truth)
+def side_errors(truth: np.ndarray, **options: Any) -> tuple[float, float]:
+    """Shift alternate rows by ±0.05 channel, on a spline. Give the error before and after."""
+    seen = shifted(truth, np.arange(truth.shape[1])[:, None] % 2, np.array([0.05, -0.05]))
+    return spectral_error(seen, truth), spectral_error(_harmonize(seen, 2, **options), truth)
 
 
 def transfer(own: xr.DataArray, reference: xr.DataArray, test: xr.DataArray) -> np.ndarray:
@@ -104,25 +65,20 @@ def tablet_fall(method: Transfer, own: str, reference: str) -> float:
 def _injected() -> Iterator[list[str]]:
     cube = real.aviris()
     cases = {
-        "AVIRIS, alternate rows ±0.05 channel": partial(shift_errors, cube, 2),
-        "the same, `published`": partial(shift_errors, cube, 2, method="published"),
+        "AVIRIS, alternate rows ±0.05 channel": partial(side_errors, cube),
+        "the same, `published`": partial(side_errors, cube, method="published"),
         "the same, with sharp edges every 4 pixels": partial(
-            shift_errors, real.with_sharp_edges(cube, 4), 2
+            side_errors, real.with_sharp_edges(cube, 4)
         ),
         "the same, with sharp edges every 7 pixels": partial(
-            shift_errors, real.with_sharp_edges(cube, 7), 2
+            side_errors, real.with_sharp_edges(cube, 7)
         ),
-        "AVIRIS, each column 0.05 channel rms": partial(shift_errors, cube, "x"),
-        **{
-            f"HYPSO-1's smile and gains, {lines} lines": partial(hypso_errors, lines)
-            for lines in (145, 290, 580, 1160)
-        },
     }
     for name, case in cases.items():
         before, after = case()
         yield [name, f"{100 * before:.3f}", f"{100 * after:.3f}", f"{before / after:.1f}"]
-    change = max(spectral_error(_harmonize(cube, detectors), cube) for detectors in (2, "x"))
-    yield ["AVIRIS, clean, either layout", "0", f"{100 * change:.3f}", ""]
+    change = spectral_error(_harmonize(cube, 2), cube)
+    yield ["AVIRIS, clean", "0", f"{100 * change:.3f}", ""]
 
 
 def _tablets() -> Iterator[list[str]]:
@@ -152,28 +108,7 @@ def _tablets() -> Iterator[list[str]]:
         ]
 
 
-def _olci() -> str:
-    """Follow Oa14 / Oa12, which the known centre wavelength of Oa14 explains."""
-    with xr.open_dataset(real.path("spectral/olci_crop.nc")) as crop:
-        values = np.stack([crop[f"Oa{band:02d}_radiance"].values for band in range(1, 22)])
-        ids, centre = crop["detector_index"].values, crop["lambda0_band_14"].values.mean(axis=0)
-    runs = [0, 0, 1, 2, 3, 4, 5, 6, 6, 6, 7, 8, 9, 9, 9, 10, 11, 12, 13, 14, 15]
-    cube = xr.DataArray(values, {"run": ("bands", runs)}, ("bands", "y", "x"))
-    fit = rg.fit_srf(cube, detectors=ids)
-    parts = []
-    for result in (values, rg.harmonize(cube, detectors=ids, coefficients=fit).values):
-        ratio = np.nanmedian(result[13] / result[11], axis=0)
-        slope = np.polyfit(centre, ratio / ratio.mean(), 1)[0]
-        parts.append(f"{100 * slope:.2f} % per nm (r = {np.corrcoef(centre, ratio)[0, 1]:.2f})")
-    attrs = fit.to_dataset().attrs
-    return (
-        f"OLCI crop: Oa14 / Oa12 follows the smile by {parts[0]} before, and {parts[1]} after. "
-        f"Form: {attrs['form']}. " + attrs.get("not_corrected_because", "")
-    )
-
-
 def run(_: Path) -> None:
     """Print the tables."""
     table(["case", "error before, %", "after, %", "cut, times"], _injected())
     table(["fall of the tablets' difference, held out", "instrument 2 to 1", "1 to 2"], _tablets())
-    print(_olci())

@@ -16,9 +16,14 @@ from satpy_relgain.core.lazy import added, each_block, gather, lazy, whole_rows
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
 from satpy_relgain.core.verify import LEAST_STRIP
 from satpy_relgain.errors import RelgainError, check_bands
-from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids, lie_in_order
+from satpy_relgain.layout.ids import (
+    FEWEST_SIDE_BY_SIDE,
+    NO_DETECTOR,
+    as_ids,
+    known_ids,
+    lie_in_order,
+)
 from satpy_relgain.layout.layouts import Reference, choose_layout
-from satpy_relgain.pushbroom.solve import FEWEST_DETECTORS
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums, check_size, side_by_side, sum_strip
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.srf.accumulate import Extent, sum_block
@@ -171,7 +176,7 @@ def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
         window = window and min(window, bands)
         check_grams(count * (window or bands))
         return _collocated(cube, census, window)
-    if cube.ids.shape[1] < FEWEST_DETECTORS:
+    if cube.ids.shape[1] < FEWEST_SIDE_BY_SIDE:
         Extent.of(count, bands, window)
         return _in_strips(cube, census, window, HELD_OUT_GROUPS, count)
     check_size(count, bands)
@@ -220,7 +225,7 @@ def _sum_collocated(
 
 def _count_ids(ids: np.ndarray) -> _Census:
     ids = as_ids(ids)
-    return _Census(*np.unique(ids, return_counts=True), lie_in_order(ids, FEWEST_DETECTORS))
+    return _Census(*np.unique(ids, return_counts=True), lie_in_order(ids))
 
 
 def _census(repeats: int, blocks: np.ndarray) -> _Census:

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.api.image import Image
+from satpy_relgain.api.tracks import add_track_stripes
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.lazy import compute, gather
 from satpy_relgain.core.numerics import (
@@ -93,7 +94,8 @@ def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: 
         wanted=wanted,
         has_own_gains=has_own_gains,
     )
-    return gather(stage, plan, image.cells, image.screened)
+    plan = gather(stage, plan, image.cells, image.screened)
+    return plan if image.id_map is None else add_track_stripes(image, plan, wanted, has_own_gains)
 
 
 @dataclass(frozen=True)
@@ -110,10 +112,7 @@ class _Stage:
 
     def __call__(self, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
         where = plan.where
-        if where is None:
-            return plan
-        if isinstance(where, IdMap):
-            LOG.info("%s gets gains alone: its detectors do not follow the rows.", self.name)
+        if where is None or isinstance(where, IdMap):
             return plan
         left = self._left(plan, screened)
         rows = sampled_filled_rows(screened)

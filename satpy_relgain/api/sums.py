@@ -32,14 +32,14 @@ def measure(image: Image, method: str, plan: da.Array) -> da.Array:
     """Measure the lazy sums, with the detectors where the lazy plan has them."""
     layout, published = image.origin.layout, method == "published"
     if image.id_map is not None:
-        linear = _usable_radiance(image)
+        linear = usable_radiance(image)
         along_rows = _sum_id_map(linear, image.id_map, plan, layout, published, turned=False)
         down_columns = _sum_id_map(linear.T, image.id_map.T, plan, layout, published, turned=True)
         return added([along_rows, down_columns])
     if not published:
         return gather(partial(_sum_screened, layout), plan, image.screened)
 
-    linear = _usable_radiance(image)
+    linear = usable_radiance(image)
     linear = whole_rows(linear)
     average = partial(cell_means, radiometry=Radiometry(), size=image.cell_size)
     width = len(cell_starts(image.path_length, image.cell_size))
@@ -57,7 +57,7 @@ def _sum_screened(layout: Layout, plan: Plan, cells: np.ndarray) -> GainSums:
     return GainSums.empty()
 
 
-def _usable_radiance(image: Image) -> da.Array:
+def usable_radiance(image: Image) -> da.Array:
     """Give the radiance of each pixel, and NaN where it is flagged or far off."""
     rows, counts = np.unique(sampled_rows(len(image.data)), return_counts=True)
     limits = gather(partial(_limits, image.radiometry, counts), image.data[rows])

@@ -14,6 +14,7 @@ from satpy_relgain.errors import RelgainError, check_detectors
 from satpy_relgain.layout.cells import CELL, cell_means, cell_pixels
 
 NO_DETECTOR = -(2**31)
+FEWEST_SIDE_BY_SIDE = 12  # detectors of a pushbroom; fewer have no octaves across the track
 
 
 def as_ids(values: np.ndarray) -> np.ndarray:
@@ -48,17 +49,17 @@ def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
     return np.where(known, place, len(detectors))
 
 
-def lie_in_order(ids: np.ndarray, fewest: int) -> bool:
-    """Tell whether ids (y, x) rise or fall along the rows, through at least ``fewest`` numbers.
+def lie_in_order(ids: np.ndarray) -> bool:
+    """Tell whether ids (y, x) rise or fall along the rows, as those of a pushbroom do.
 
     Examples:
-        >>> lie_in_order(np.array([[5, 4, 4, 2]]), 3), lie_in_order(np.array([[0, 1, 2] * 2]), 3)
+        >>> lie_in_order(np.arange(40)[None] // 2), lie_in_order(np.arange(40)[None] % 20)
         (True, False)
     """
     for row in ids:
         steps = np.diff(row[row != NO_DETECTOR])
         rises, falls = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
-        if max(rises, falls) + 1 >= fewest:
+        if max(rises, falls) + 1 >= FEWEST_SIDE_BY_SIDE:
             return not min(rises, falls)
     return False
 
@@ -85,12 +86,14 @@ class IdMap:
     Attributes:
         detectors: The ids that it has, sorted.
         runs_down: Whether a detector's pixels follow each other down the columns.
+        is_pushbroom: Whether many detectors also lie side by side, in the order of their ids.
         columns: The columns that the stages look at.
         sample: The ids in those columns.
     """
 
     detectors: np.ndarray
     runs_down: bool
+    is_pushbroom: bool
     columns: np.ndarray
     sample: np.ndarray
 
@@ -105,6 +108,7 @@ class _Digest(NamedTuple):
     detectors: np.ndarray
     changes_along: int
     changes_down: int
+    in_order: bool
     sample: np.ndarray
 
 
@@ -121,6 +125,7 @@ def _digest(ids: np.ndarray, columns: np.ndarray) -> _Digest:
         detectors=known_ids(ids),
         changes_along=int(np.count_nonzero(ids[:, 1:] != ids[:, :-1])),
         changes_down=int(np.count_nonzero(ids[1:] != ids[:-1])),
+        in_order=lie_in_order(ids),
         sample=ids[:, columns],
     )
 
@@ -133,7 +138,9 @@ def _joined(digests: Digests, columns: np.ndarray) -> np.ndarray | IdMap:
         return sample[:, :1]
     down = sum(part.changes_down for _, part in digests.blocks + digests.joints)
     detectors = known_ids(np.concatenate([part.detectors for part in parts]))
-    return IdMap(detectors, bool(along > down), columns, sample)
+    runs_down = bool(along > down)
+    is_pushbroom = runs_down and any(part.in_order for part in parts)
+    return IdMap(detectors, runs_down, is_pushbroom, columns, sample)
 
 
 class Purity(NamedTuple):

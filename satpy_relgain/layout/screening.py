@@ -28,8 +28,9 @@ _STAIRS = 0.2  # of the cells in runs; saturation that alternates with a floor h
 
 def screened(cells: np.ndarray) -> np.ndarray:
     """Blank all of these in the cells (lines, cells). The result may be the input itself."""
+    # The spikes of a line that gives only noise are what shows it, so they go last.
+    unused = reduce(np.logical_or, faults(without_far_values(cells)).values())
     cells = without_far_values(_without_spikes(cells))
-    unused = reduce(np.logical_or, faults(cells).values())
     return blanked(cells, unused) if unused.any() else cells
 
 

@@ -6,12 +6,19 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import dct
 
-from satpy_relgain.core.numerics import MAD_TO_SIGMA, ROUNDING, ratio
-from satpy_relgain.pushbroom.sums import PushbroomSums, interpolated
+from satpy_relgain.core.numerics import (
+    MAD_TO_SIGMA,
+    ROUNDING,
+    SIGNIFICANT,
+    STRONGEST,
+    ratio,
+)
+from satpy_relgain.pushbroom.sums import RUNNING_REACH, PushbroomSums, interpolated
 
 _AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
 _FAR_OFF = 10.0  # robust standard deviations; the gains of sound elements reach about 6
 _LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is fitted as a gain
+_HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras differ by less
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
 
 
@@ -55,6 +62,28 @@ class Means:
         to_log = np.column_stack([np.diag(ratio(np.ones(len(usual)), usual)), np.ones(len(usual))])
         covariance = to_log @ sums.products[np.ix_(channels, channels)] @ to_log.T
         return cls(mended, _mended(scenery, bad), covariance, dead, (log - mended) * (bad & ~dead))
+
+    @property
+    def lasting_scenery(self) -> np.ndarray:
+        """The sum (detector, band) of the steps that are too high to be the instrument's.
+
+        A river or a shore may run along the whole track, so that no detector sees it change.
+        """
+        steps = np.diff(self.log, axis=0, prepend=self.log[:1])
+        height = np.median(np.abs(steps), axis=1)
+        is_edge = height > max(_HIGHEST_STEP, SIGNIFICANT * np.median(height))
+        changes = np.median(np.abs(np.diff(self.scenery, axis=1, prepend=0)), axis=2)
+        # An edge that changes along the track is in the scenery already.
+        is_edge &= height > SIGNIFICANT * np.sqrt(np.mean(changes**2, axis=0))
+        if not is_edge.any():
+            return np.zeros_like(steps)
+        is_edge = ndimage.binary_dilation(is_edge, iterations=RUNNING_REACH)
+        # Only the edges' own colours count, and not what the instrument adds there as everywhere.
+        colours = np.linalg.svd(steps[is_edge], full_matrices=False).Vh
+        amounts = steps @ colours.T
+        usual = MAD_TO_SIGMA * np.median(np.abs(amounts), axis=0)
+        is_own = np.abs(amounts[is_edge]).max(axis=0) > STRONGEST * usual
+        return np.cumsum(amounts * is_edge[:, None] * is_own @ colours, axis=0)
 
     @property
     def unevenness(self) -> np.ndarray:
@@ -110,13 +139,16 @@ def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
 def _far_off(log: np.ndarray, scenery: np.ndarray) -> np.ndarray:
     """Give the log gain of the elements that stand far out from those around them, or zero.
 
-    They must stand out from their own scatter along the track too.
+    They must stand out from their own scatter along the track too, and from their detector's other
+    bands, which a narrow river does not.
     """
     detectors, bands = _AROUND
     distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")
+    of_detector = np.median(np.abs(distance), axis=1, keepdims=True)
     distance -= ndimage.median_filter(distance, (1, bands), mode="mirror")
     usual = MAD_TO_SIGMA * np.median(np.abs(_both_ways(log)), axis=0) / np.sqrt(2)
     rough = scenery - ndimage.uniform_filter1d(scenery, detectors, axis=1)
     rough -= ndimage.uniform_filter1d(rough, bands, axis=2)
     scatter = np.maximum(usual, np.sqrt(np.mean(rough**2, axis=0)))
+    scatter = np.maximum(scatter, of_detector)
     return distance * (np.abs(distance) > np.maximum(_FAR_OFF * scatter, _LEAST_FAULT))

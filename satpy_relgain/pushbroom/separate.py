@@ -105,9 +105,12 @@ class Separation:
         """Split log spectra (detector, band) in each of the ``octaves``."""
         seen, splits = self.transformed(log), list[Split]()
         view_angle = self.rotation @ self.priors.view_angle @ self.rotation.T
+        lasting = self.transformed(self.means.lasting_scenery)
         for cosines in self.octaves:
             scene = self.scene(cosines)
             noise = np.diag(scene) + len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2 * view_angle
+            own = lasting[cosines]
+            noise += _LEAST_CONTRAST * own.T @ own / len(own)
             # What is smooth both over the bands and across the track is scenery.
             most = np.where(self.priors.is_smooth, splits[0].variance, np.inf) if splits else np.inf
             splits.append(self.split(seen[cosines], noise, scene, most, ground=scene))

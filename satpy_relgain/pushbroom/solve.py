@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.checks import Checks, Code, Reason
+from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
 from satpy_relgain.core.numerics import rms
+from satpy_relgain.layout.ids import FEWEST_SIDE_BY_SIDE
 from satpy_relgain.pushbroom.cameras import (
     find_borders,
     fit_patterns,
@@ -21,7 +22,6 @@ from satpy_relgain.pushbroom.separate import Separation, Split, shows_plainly
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
 from satpy_relgain.srf.matrices import Matrices
 
-FEWEST_DETECTORS = 12  # fewer have no octaves across the track, and are solved from pairs
 _FEWEST_LINES = 2 * STRIPS
 _FEWEST_BANDS = 4  # the ground alone fills three directions
 _MOST_BANDS = 400  # that are solved together, as the time grows with their cube
@@ -78,9 +78,13 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
     found = _Found(*(np.concatenate(arrays, axis=-1) for arrays in zip(*in_parts, strict=True)))
 
     steps = np.diff(found.log - found.effect, axis=0)
-    checks = Checks(rms(steps) ** 2, rms(found.scatter), 2 * rms(found.scatter[-1]))
-    if not (found.effect.any() or found.far_off.any()):
-        return Matrices.identity(sums.detectors, len(runs), _CLEAN, checks.residual)
+    checks = Checks(
+        float(np.median(np.mean(steps**2, axis=1))), rms(found.scatter), 2 * rms(found.scatter[-1])
+    )
+    is_clean = not (found.effect.any() or found.far_off.any())
+    reason = residual_reason(checks.residual) or (_CLEAN if is_clean else None)
+    if reason:
+        return Matrices.identity(sums.detectors, len(runs), reason, checks.residual)
     matrices = _undoing(found, sums.detectors, seen, bands, Stencils(runs, taps))
     return replace(matrices, checks=checks, ceiling=sums.maxima.ceiling())
 
@@ -95,7 +99,7 @@ def _obstacle(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray) -> Reaso
         "usable lines": (lines, _FEWEST_LINES),
         f"of the {STRIPS} strips along the track with data": (strips, STRIPS // 4),
         "usable bands": (np.count_nonzero(bands), _FEWEST_BANDS),
-        "usable detectors": (np.count_nonzero(seen), FEWEST_DETECTORS),
+        "usable detectors": (np.count_nonzero(seen), FEWEST_SIDE_BY_SIDE),
     }
     for what, (count, fewest) in needs.items():
         if count < fewest:

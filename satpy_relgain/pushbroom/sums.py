@@ -21,7 +21,8 @@ from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.saturation import Maxima
 
 STRIPS = 16  # along the track; the scene's share in the means is measured between them
-_RUNNING_MEAN = np.ones(9)  # detectors; at broader scales the weights add more noise than they save
+RUNNING_REACH = 4  # detectors; at broader scales the weights add more noise than they save
+_RUNNING_MEAN = np.ones(2 * RUNNING_REACH + 1)
 _TEXTURE_WINDOW = 5, 5  # lines and detectors
 _MOST_MISSING = 0.25  # of a spectrum's bands; so many can be interpolated
 _SAMPLED_SPECTRA = 256  # of a block, which show its range of values
@@ -254,7 +255,7 @@ def _adding_matrix(
     smooth = ndimage.correlate1d(log_brightness * known, _RUNNING_MEAN, axis=1, mode="constant")
     weight = _texture_weights((log_brightness - smooth * in_mean) * known, known)
 
-    reach = len(_RUNNING_MEAN) // 2
+    reach = RUNNING_REACH
     padded = np.pad(pixel, ((0, 0), (reach, reach)), constant_values=-1)
     neighbour = np.lib.stride_tricks.sliding_window_view(padded.T, len(_RUNNING_MEAN), axis=0)
     of_mean = in_mean.T[..., None] * _RUNNING_MEAN * (neighbour >= 0)  # (detector, line, tap)

@@ -2,8 +2,12 @@
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.simulate.scenes import random_field
+
+FINE, MARGIN = 7, 4  # samples of the light in a channel, and channels beyond either end
+_BAND_SIGMA = 0.467  # channels: a full width at half maximum of 1.1
 
 
 def landscape(
@@ -34,6 +38,48 @@ def landscape(
             light * np.exp(-depth * air) * (1 + noise * rng.standard_normal(shape, np.float32))
         )
     return cube
+
+
+def daylight(bands: int) -> np.ndarray:
+    """Make up the light on a grid ``FINE`` times finer than the bands, with lines they undersample."""
+    rng, position = np.random.default_rng(bands), _fine_grid(bands)
+    count = max(bands // 5, 1)
+    distance = (position[:, None] - rng.uniform(0, bands, count)) / rng.uniform(0.1, 0.8, count)
+    return np.exp(-np.exp(-0.5 * distance**2) @ rng.uniform(0.05, 0.8, count) - position / bands)
+
+
+def _fine_grid(bands: int) -> np.ndarray:
+    """Give the fine samples' places in channels. They reach ``MARGIN`` beyond the end bands."""
+    return np.arange(-MARGIN * FINE, (bands - 1 + MARGIN) * FINE + 1) / FINE
+
+
+def observed(
+    ground: np.ndarray, ids: np.ndarray, shifts: np.ndarray, light: np.ndarray | None = None
+) -> np.ndarray:
+    """Weigh a fine spectrum, the light times the ground's, with each spectrometer's Gaussian bands.
+
+    That is how an instrument sees a shift. ``shifted`` interpolates the bands, which is too kind.
+
+    Args:
+        ground: Any cube (bands, y, x). Its contrast to its mean spectrum, smoothed, is the ground.
+        ids: Each pixel's spectrometer; broadcasts to (y, x).
+        shifts: In channels, by (spectrometer,) or (spectrometer, band).
+        light: On the grid of ``daylight``, which is the default.
+    """
+    band, position = np.arange(len(ground)), _fine_grid(len(ground))
+    light = daylight(len(ground)) if light is None else light
+    smooth = gaussian_filter1d(np.diag(1 / ground.mean(axis=(1, 2))), 1, axis=0, mode="nearest")
+    to_fine = light[:, None] * CubicSpline(band, smooth, bc_type="natural")(
+        position.clip(0, band[-1])
+    )
+
+    ids, result = np.broadcast_to(ids, ground.shape[1:]), np.empty_like(ground)
+    for detector, shift in enumerate(shifts):
+        response = np.exp(-0.5 * ((position - (band + shift)[:, None]) / _BAND_SIGMA) ** 2)
+        matrix = response / response.sum(axis=1, keepdims=True) @ to_fine
+        rows, columns = np.nonzero(ids == detector)
+        result[:, rows, columns] = matrix.astype(ground.dtype) @ ground[:, rows, columns]
+    return result
 
 
 def shifted(cube: np.ndarray, ids: np.ndarray, shifts: np.ndarray) -> np.ndarray:
