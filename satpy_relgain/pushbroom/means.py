@@ -8,6 +8,7 @@ from scipy.fft import dct
 
 from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
+    PASSES,
     ROUNDING,
     SIGNIFICANT,
     STRONGEST,
@@ -18,7 +19,9 @@ from satpy_relgain.pushbroom.sums import RUNNING_REACH, PushbroomSums, interpola
 _AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
 _FAR_OFF = 10.0  # robust standard deviations; the gains of sound elements reach about 6
 _LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is fitted as a gain
+_GROSS_FAULT = 0.25  # of the signal; no sound element is so far off, so less evidence will do
 _HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras differ by less
+_RIDGE = 1e-5  # of a band's variance, so that fewer samples than bands will do
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
 
 
@@ -53,15 +56,19 @@ class Means:
         log = np.log(shape) + mean[:, -1:]
         scenery = contrasts[..., :-1] / shape + contrasts[..., -1:]
 
-        far_off = _far_off(_mended(log, dead), _mended(scenery, dead))
+        orders = np.concatenate([log[None], scenery])
+        bad = dead | _stand_out(_mended(orders, dead))
+        mended = _mended(orders, bad)
+        # On a slope across the track, a bad element also makes its neighbours stand out.
+        bad &= dead | (np.abs(log - mended[0]) > _LEAST_FAULT)
+        mended = _mended(orders, bad)
+        far_off = (log - mended[0]) * bad
         dead |= np.abs(far_off) > -np.log(_WEAKEST)
-        bad = dead | (far_off != 0)
-        mended = _mended(log, bad)
 
         usual = ratio(np.sum(shape * ~dead, axis=0), np.sum(~dead, axis=0))
         to_log = np.column_stack([np.diag(ratio(np.ones(len(usual)), usual)), np.ones(len(usual))])
         covariance = to_log @ sums.products[np.ix_(channels, channels)] @ to_log.T
-        return cls(mended, _mended(scenery, bad), covariance, dead, (log - mended) * (bad & ~dead))
+        return cls(mended[0], mended[1:], covariance, dead, far_off * ~dead)
 
     @property
     def lasting_scenery(self) -> np.ndarray:
@@ -121,28 +128,37 @@ def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarr
 
 
 def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """Replace ``bad`` elements of values (..., detector, band) from both kinds of neighbour.
+    """Replace the ``bad`` elements (detector, band) of values (order, detector, band).
 
-    Each gets what the detectors beside it have, and its own distance from them in the next bands.
+    Each gets what the detectors beside it have, and the distance from them that its other bands
+    predict: the conditional mean of a normal distribution, whose covariance the others show.
     """
     (rows,) = np.nonzero(bad.any(axis=1))
     if not len(rows):
         return values
-    mended = interpolated(values.swapaxes(-1, -2), bad.T).swapaxes(-1, -2)
-    beside = [np.abs(rows - 1), len(bad) - 1 - np.abs(len(bad) - 2 - rows)]
-    expected = (mended[..., beside[0], :] + mended[..., beside[1], :]) / 2
-    distance = interpolated(mended[..., rows, :] - expected, bad[rows])
-    mended[..., rows, :] = expected + distance
+    mended = interpolated(values.swapaxes(1, 2), bad.T).swapaxes(1, 2)
+    for turn in range(PASSES):
+        distance = ndimage.correlate1d(mended, [-0.5, 1, -0.5], axis=1, mode="mirror")
+        if not turn:  # a first guess, from the next bands
+            mended[:, rows] += interpolated(distance[:, rows], bad[rows]) - distance[:, rows]
+            continue
+        samples = distance.reshape(-1, bad.shape[1])
+        covariance = samples.T @ samples
+        precision = np.linalg.inv(covariance + np.diag(_RIDGE * np.diag(covariance) + ROUNDING))
+        for row in rows:
+            own = bad[row]
+            pull = distance[:, row] @ precision[:, own]
+            mended[:, row, own] -= np.linalg.solve(precision[np.ix_(own, own)], pull.T).T
     return mended
 
 
-def _far_off(log: np.ndarray, scenery: np.ndarray) -> np.ndarray:
-    """Give the log gain of the elements that stand far out from those around them, or zero.
+def _stand_out(orders: np.ndarray) -> np.ndarray:
+    """Mark the elements whose mean, the first of the ``orders``, is far from those around them.
 
     They must stand out from their own scatter along the track too, and from their detector's other
     bands, which a narrow river does not.
     """
-    detectors, bands = _AROUND
+    (detectors, bands), log, scenery = _AROUND, orders[0], orders[1:]
     distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")
     of_detector = np.median(np.abs(distance), axis=1, keepdims=True)
     distance -= ndimage.median_filter(distance, (1, bands), mode="mirror")
@@ -151,4 +167,5 @@ def _far_off(log: np.ndarray, scenery: np.ndarray) -> np.ndarray:
     rough -= ndimage.uniform_filter1d(rough, bands, axis=2)
     scatter = np.maximum(usual, np.sqrt(np.mean(rough**2, axis=0)))
     scatter = np.maximum(scatter, of_detector)
-    return distance * (np.abs(distance) > np.maximum(_FAR_OFF * scatter, _LEAST_FAULT))
+    is_gross = np.abs(distance) > np.maximum(SIGNIFICANT * scatter, _GROSS_FAULT)
+    return is_gross | (np.abs(distance) > np.maximum(_FAR_OFF * scatter, _LEAST_FAULT))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from satpy_relgain.pushbroom.sums import interpolated
 from satpy_relgain.srf.matrices import run_limits
 
 TAPS = 5  # of a kernel; a parabola through three leaves twice the error at sharp lines
@@ -96,3 +97,18 @@ class Stencils:
         kernels *= np.minimum(spectrum[:, None] / spectrum[self.inputs], _MOST_SCALED)
         # What that limit cuts off goes to the band itself, so that M stays as it is.
         return kernels + value * (1 - self.applied(kernels, spectrum) / spectrum)[..., None]
+
+    def avoiding(self, bad: np.ndarray, kernels: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
+        """Give kernels that take nothing from ``bad`` elements (detector, band), and leave them be.
+
+        What a kernel would take from one is interpolated, relative to the mean ``spectrum``.
+        """
+        detector, band = np.nonzero(bad[:, self.inputs].any(axis=2))
+        inputs = self.inputs[band]
+        unknown = bad[detector[:, None], inputs] | (self.runs[inputs] != self.runs[band, None])
+        identities = np.broadcast_to(np.eye(self.taps), (len(band), self.taps, self.taps))
+        sources = interpolated(identities, unknown[:, None])  # by (row, good tap, any tap)
+        kernels = kernels.copy()
+        relative = np.matvec(sources, kernels[detector, band] * spectrum[inputs])
+        kernels[detector, band] = relative / spectrum[inputs]
+        return np.where(bad[..., None], self.derivatives[0], kernels)

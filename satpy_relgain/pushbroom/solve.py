@@ -176,10 +176,8 @@ def _undoing(
 
     spectrum = np.ones(len(bands))
     spectrum[bands] = np.exp(found.log.mean(axis=0))
-    kernels = stencils.resampling(response, spectrum) * plain_gain[:, stencils.inputs]
-    # A bad element is not resampled, and gives nothing to the bands beside it.
+    kernels = stencils.resampling(response, spectrum)
     bad = whole(found.dead | (found.far_off != 0))
-    spoilt = np.any(bad[:, stencils.inputs] & (kernels != 0), axis=2)
-    kernels[spoilt] = (stencils.derivatives[0] * plain_gain[..., None])[spoilt]
+    kernels = stencils.avoiding(bad, kernels, spectrum) * plain_gain[:, stencils.inputs]
     start, taps = stencils.start, stencils.taps
     return Matrices(detectors, kernels, start, "sliding", taps, plain_gain=plain_gain)

@@ -41,7 +41,7 @@ def landscape(
 
 
 def daylight(bands: int) -> np.ndarray:
-    """Make up the light on a grid ``FINE`` times finer than the bands, with lines they undersample."""
+    """Make up the light on a fine grid, with lines that the bands undersample."""
     rng, position = np.random.default_rng(bands), _fine_grid(bands)
     count = max(bands // 5, 1)
     distance = (position[:, None] - rng.uniform(0, bands, count)) / rng.uniform(0.1, 0.8, count)
