@@ -53,8 +53,8 @@ def hypso(columns: int) -> tuple[np.ndarray, np.ndarray]:
     return (centres - centres.mean(axis=0)) / step, gains / gains.mean(axis=0)
 
 
-def _cut(before: np.ndarray, truth: np.ndarray) -> float:
-    """Leave out two bands at either end, whose shift leads out of the spectrum."""
+def cut(before: np.ndarray, truth: np.ndarray) -> float:
+    """Correct, and give the error cut. Two bands at either end shift out of the spectrum."""
     return float(np.std((before - truth)[2:-2]) / np.std((harmonize(before) - truth)[2:-2]))
 
 
@@ -88,10 +88,10 @@ def _figures(name: str) -> dict[str, float]:
     elements /= elements.mean(axis=2, keepdims=True)
     changes = [spectral_error(harmonize(one), one) for one in (truth, truth.swapaxes(1, 2), cube)]
     return {
-        "HYPSO-1's smile: error cut": _cut(smiling, truth),
-        "the same with its gains": _cut(smiling * gains.T[:, None], truth),
-        "each column's shift of 0.05 channel": _cut(seen(cube, shifts - shifts.mean()), truth),
-        "each element's gain of 1 %": _cut(truth * elements, truth),
+        "HYPSO-1's smile: error cut": cut(smiling, truth),
+        "the same with its gains": cut(smiling * gains.T[:, None], truth),
+        "each column's shift of 0.05 channel": cut(seen(cube, shifts - shifts.mean()), truth),
+        "each element's gain of 1 %": cut(truth * elements, truth),
         "kept of the view angle's effect, under the smile": _view_angle_kept(smiling, truth),
         "error beside bad elements, over that without": _beside_bad_elements(smiling, truth),
         "change to the clean cube, also turned, %": 100 * max(changes),

@@ -179,10 +179,10 @@ def write_mersi(folder, radiance):
     return paths
 
 
-def write_olci(folder, radiance, detectors, start=NOON):
+def write_olci(folder, radiance, detectors, start=NOON, kind="EFR", centres=None):
     """Write a product of 21 bands (bands, y, x), with each pixel's detector index."""
     times = "_".join(f"{start + dt.timedelta(minutes=n):%Y%m%dT%H%M%S}" for n in (0, 3, 60))
-    product = folder / f"S3A_OL_1_EFR____{times}_0179_001_001_0001_MAR_O_NR_002.SEN3"
+    product = folder / f"S3A_OL_1_{kind}____{times}_0179_001_001_0001_MAR_O_NR_002.SEN3"
     product.mkdir()
     grid = ("rows", "columns")
     longitude, latitude = _places(*detectors.shape)
@@ -196,6 +196,8 @@ def write_olci(folder, radiance, detectors, start=NOON):
             "solar_flux": (("bands", "detectors"), np.full((21, 3700), 1500, np.float32)),
         },
     }
+    if centres is not None:
+        files["instrument_data"]["lambda0"] = ("bands", "detectors"), centres.astype(np.float32)
     for band, values in enumerate(radiance, 1):
         name = f"Oa{band:02d}_radiance"
         files[name] = {name: (grid, values.astype(np.float32), {"units": "mW.m-2.sr-1.nm-1"})}

@@ -104,7 +104,7 @@ def error_left(image: Image, request: Request, plan: Plan) -> float:
     """
     scene = _Scene.of(image, plan)
     rng = np.random.default_rng(0)
-    count = int(np.clip(_ALL_CELLS // scene.cells.size, 3, 9))
+    count = int(np.clip(_ALL_CELLS // scene.cells.size, 2, 9))
     with silenced():
         found, first = scene.replica(request, {}, rng)
         factors = {
@@ -112,8 +112,9 @@ def error_left(image: Image, request: Request, plan: Plan) -> float:
             for name, size in plan.found.items()
             if found.get(name)
         }
-        others = [scene.replica(request, factors, rng).error for _ in range(count - 1)]
-    return float(np.median([first, *others]))
+        others = [scene.replica(request, factors, rng).error for _ in range(count)]
+    # On a full disc, whose replicas are slow, the first makes up the three that a median needs.
+    return float(np.median(others if count > 2 else [first, *others]))
 
 
 class _Replica(NamedTuple):

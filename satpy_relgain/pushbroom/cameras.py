@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.fft import dct
 
-from satpy_relgain.core.numerics import ROUNDING_SINGLE, USUAL_GAIN, ratio
+from satpy_relgain.core.numerics import MAD_TO_SIGMA, ROUNDING_SINGLE, USUAL_GAIN, ratio
 from satpy_relgain.pushbroom.response import Response
 from satpy_relgain.pushbroom.separate import Separation, Split
 
@@ -22,15 +22,15 @@ _SIDE = 4  # detectors on either side of a step that show it
 _NARROWEST = 32  # detectors of a camera
 _MOST_BORDERS = 8  # no instrument has more cameras side by side
 _SKIPPED = 4  # usual steps between numbers; resampling skips fewer, and MERIS's borders 8
-_STEADY = 10.0  # times the power of the steps beside it, and of its own change along the track
+_STEADY = 10.0  # standard deviations of the other steps, and of its own change along the track
 _HIGHEST_STEP = 3 * USUAL_GAIN  # in the median band; a higher one is a shore
 
 
 def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
     """Find the detectors at which a camera begins: steps that are the same all along the track.
 
-    Steps are compared by their Mahalanobis distance, in the covariance that ``splits`` give the
-    third finest octave. Its wavelengths are as long as a step's window.
+    Each band's step counts as far as the other bands do not predict it, in the covariance that
+    ``splits`` give the third finest octave. Its wavelengths are as long as a step's window.
     """
     means = separation.means
     # The mean after the step less that before it, without the slope on both sides.
@@ -41,10 +41,11 @@ def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
     scenery = ndimage.correlate1d(means.scenery, kernel, axis=1)
 
     precision = separation.rotation.T @ splits[:3][-1].inverse @ separation.rotation
-    power = np.vecdot(steps @ precision, steps)
-    of_scene = np.vecdot(scenery @ precision, scenery).mean(axis=0)
+    surprise, of_scene = steps @ precision, np.mean((scenery @ precision) ** 2, axis=0)
+    usual = (MAD_TO_SIGMA * np.median(np.abs(surprise), axis=0)) ** 2
+    power = ratio(surprise**2, np.maximum(usual, of_scene)).max(axis=1)
     is_border = power == ndimage.maximum_filter1d(power, 2 * _NARROWEST + 1)
-    is_border &= power > _STEADY * np.maximum(np.median(power), of_scene)
+    is_border &= power > _STEADY**2
     is_border &= np.median(np.abs(steps), axis=1) < _HIGHEST_STEP
     is_border[: 2 * _SIDE] = is_border[-2 * _SIDE :] = False
     (borders,) = np.nonzero(is_border)

@@ -19,7 +19,7 @@ from satpy_relgain.pushbroom.sums import RUNNING_REACH, PushbroomSums, interpola
 _AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
 _FAR_OFF = 10.0  # robust standard deviations; the gains of sound elements reach about 6
 _LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is fitted as a gain
-_GROSS_FAULT = 0.25  # of the signal; no sound element is so far off, so less evidence will do
+_GROSS_FAULT = 0.45  # in the logarithm; no sound element is so far off, so less evidence will do
 _HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras differ by less
 _RIDGE = 1e-5  # of a band's variance, so that fewer samples than bands will do
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
@@ -113,7 +113,7 @@ def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarr
     could not be measured.
     """
     used = weight[0].any(axis=1)
-    weight, total, strips = weight[:, used], total[:, used], np.count_nonzero(used)
+    weight, total, strips = weight[:, used], total[:, used], int(np.count_nonzero(used))
     is_covered = np.count_nonzero(weight, axis=1) > strips / 2
     is_covered[0] = True
     per_weight = ratio(is_covered.astype(float), weight.sum(axis=1))[..., None]

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import ndimage
 
 from satpy_relgain.core.numerics import ROUNDING
-from satpy_relgain.pushbroom.response import Response, Stencils
+from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
 from satpy_relgain.srf.matrices import run_limits
 
 _SMOOTH_REACHES = 3, 15, np.inf  # bands over which a gain may be alike
+_BESIDE_A_LINE = 0.1  # of its variance, that the bands within a kernel's reach have at least
 _LINE_WIDTH = 15  # bands; a wider dip in the spectrum belongs to the ground
 # Contiguous bands. In fewer, a deeper line cannot be told from a shifted one, and bands without
 # wavelengths may well lie far apart, as MERIS's 15 and OLCI's 21 do. Those get gains alone.
@@ -53,15 +54,19 @@ class Priors:
         A new kind of error is one more line here. The smooth gains come last.
         """
         count = len(self.spectrum)
-        drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), 2).T
+        # A shift may drift with wavelength, but no term of that polynomial exceeds a lower one.
+        drifts = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), 2)
         sharpness = ndimage.convolve1d(np.log(self.spectrum), [1, -4, 6, -4, 1], mode="nearest")
         at_lines = ndimage.uniform_filter1d(sharpness**2, 3) + ROUNDING
+        # Beside a line, a band that happens to show little must not pin the shift down.
+        beside = ndimage.maximum_filter1d(self.unevenness, TAPS)
+        uneven = self.unevenness + _BESIDE_A_LINE * beside * self.is_resolved
         kinds = [
-            *(("shift", np.outer(drift, drift)) for drift in drifts),
+            *(("shift", drifts[:, :terms] @ drifts[:, :terms].T) for terms in (1, 2, 3)),
             ("width", np.ones((count, count))),
             ("gain", np.diag(at_lines / at_lines.mean())),  # which undersampled bands leave
             ("gain", np.eye(count)),
-            ("gain", np.diag(self.unevenness / self.unevenness.mean())),
+            ("gain", np.diag(uneven / uneven.mean())),
             *(("gain", self._smooth(reach)) for reach in _SMOOTH_REACHES),
         ]
         return [kind for kind in kinds if np.abs(getattr(self.effects, kind[0])).max() > ROUNDING]

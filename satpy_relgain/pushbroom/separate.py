@@ -89,8 +89,8 @@ class Separation:
     def octaves(self) -> list[slice]:
         """The cosines of each octave, from the finest. The mean of all detectors is in none."""
         count = len(self.means.log)
-        edges = [1, *(edge for edge in 4 * 2 ** np.arange(14) if edge < 0.75 * count), count]
-        return [slice(int(low), int(high)) for low, high in pairwise(edges)][::-1]
+        edges = [1, *(edge for edge in (4 * 2**n for n in range(14)) if edge < 0.75 * count), count]
+        return [slice(low, high) for low, high in pairwise(edges)][::-1]
 
     @cached_property
     def _scenery(self) -> np.ndarray:

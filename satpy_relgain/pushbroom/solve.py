@@ -1,7 +1,7 @@
 """From a pushbroom's sums to one banded matrix for each detector."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,8 +70,9 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
     is_resolved = resolved(runs)
     # No kernel reaches across a flagged band.
     runs = np.cumsum((np.diff(runs, prepend=0) != 0) | ~bands | ~np.roll(bands, 1))
-    taps = min(window or TAPS, TAPS, np.count_nonzero(bands)) - 1 | 1
-    parts = np.array_split(np.flatnonzero(bands), -(-np.count_nonzero(bands) // _MOST_BANDS))
+    usable = np.flatnonzero(bands)
+    taps = (min(window or TAPS, TAPS, len(usable)) - 1) | 1  # the odd number at or below
+    parts = np.array_split(usable, -(-len(usable) // _MOST_BANDS))
     in_parts = [
         _solve(sums, seen, part, Stencils(runs[part], taps), is_resolved[part]) for part in parts
     ]
@@ -95,7 +96,7 @@ def _obstacle(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray) -> Reaso
     has_values = np.isfinite(sums.highest).any()
     if has_values and not seen.any() and not 0 < lines < _FEWEST_LINES:
         return _UNIFORM
-    needs = {
+    needs: dict[str, tuple[Any, int]] = {
         "usable lines": (lines, _FEWEST_LINES),
         f"of the {STRIPS} strips along the track with data": (strips, STRIPS // 4),
         "usable bands": (np.count_nonzero(bands), _FEWEST_BANDS),
@@ -149,9 +150,8 @@ def _known_patterns(
 ) -> list[np.ndarray]:
     """List the shapes of a declared smile, and then those of the steps between cameras."""
     if sums.camera is None or np.isnan(sums.camera).any():
-        borders = np.union1d(
-            find_borders(separation, splits), skipped_borders(sums.detectors, seen)
-        )
+        borders = skipped_borders(sums.detectors, seen)
+        borders = borders if len(borders) else find_borders(separation, splits)
     else:
         borders = np.flatnonzero(np.diff(sums.camera[seen])) + 1
     smiles = [] if sums.centres is None else [smile_shapes(sums.centres[seen][:, bands])]

@@ -181,7 +181,7 @@ def _missing(spectra: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     low, high = Limits.of(spectra[:: len(spectra) // _SAMPLED_SPECTRA | 1])
     most = np.finfo(np.float32).max
     within = spectra >= max(low, -most)
-    within &= spectra < np.fmin(ceiling, min(high, most)).astype(np.float32)
+    within &= spectra < np.fmin(ceiling, min(high, float(most))).astype(np.float32)
     return np.logical_not(within, out=within)
 
 

@@ -253,7 +253,7 @@ def _needs(
     if taps > NEIGHBOURS:
         return _product(missing.astype(np.float32), place, used, start) > 0
     needs = np.zeros((bands, *missing.shape[1:]), bool)
-    has_holes = missing.any(axis=(1, 2))
+    has_holes = np.asarray(missing.any(axis=(1, 2)))
     for band, tap in np.argwhere(has_holes[start[:, None] + np.arange(taps)]):
         needs[band] |= missing[start[band] + tap] & used[:, band, tap][place]
     return needs

@@ -14,8 +14,10 @@ import pytest
 import xarray as xr
 
 import satpy_relgain as rg
+from satpy_relgain.api.coefficients import without
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
+from satpy_relgain.simulate.spectra import landscape, spectral_error
 from tests.helpers import NOON, cube, cut, image, striped, truth
 
 ATTRS = {"name": "31", "platform_name": "Terra", "resolution": 1000, "start_time": NOON}
@@ -60,7 +62,9 @@ def test_a_file_of_format_version_1_opens_whole_and_applies():
         assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
 
 
-@pytest.mark.parametrize("name", ["version1.nc", "version1_swaths.nc", "version2.nc"])
+@pytest.mark.parametrize(
+    "name", ["version1.nc", "version1_swaths.nc", "version2.nc", "version2_pushbroom.nc"]
+)
 def test_every_variable_of_a_released_file_comes_back(name):
     path = Path(__file__).with_name(name)
     stored = rg.load_coefficients(path)
@@ -89,6 +93,19 @@ def test_a_file_of_format_version_2_applies_and_takes_new_scenes():
     assert both.to_dataset("swaths").attrs["scenes"] == 2
     for name, _ in stored.channels:
         assert stored.merge(stored).to_dataset(name).attrs["scenes"] == 2
+
+
+def test_a_pushbrooms_file_of_format_version_2_applies_and_merges_with_its_like():
+    stored = rg.load_coefficients(Path(__file__).with_name("version2_pushbroom.nc"))  # by a96c86d
+    exact = landscape(12, (64, 20), seed=5)
+    seen = cube(exact * np.random.default_rng(0).normal(1, 0.02, (12, 1, 20)), name="columns")
+    columns = without(stored, [("olci", 300.0)])
+    for fit in (stored, columns.merge(columns)):
+        result = rg.harmonize(seen, coefficients=fit)
+        assert spectral_error(result, exact) < spectral_error(seen, exact) / 1.5
+    newer = rg.fit_srf(seen.assign_attrs(platform_name="Sentinel-3A"), detectors="x", window=1)
+    with pytest.raises(rg.RelgainError, match=r"format 1 and 2.*Both still apply"):
+        stored.merge(newer)
 
 
 def test_a_fit_without_data_is_saved_too(tmp_path):
