@@ -7,6 +7,7 @@ from scipy import linalg
 
 _MOST_ITERATIONS = 30
 _SETTLED = 0.05  # gain of the log-likelihood in one iteration; far less than chance gives
+_NUGGET = 1e-11  # of the trace; it bounds the condition number, so that the inverse stays true
 _FIRST_GUESS = 100.0  # times the variance that the noise would just hide; the iteration falls fast
 
 
@@ -28,7 +29,9 @@ class Components(NamedTuple):
         cls, variance: np.ndarray, samples: np.ndarray, noise: np.ndarray, priors: np.ndarray
     ) -> "Components":
         """Evaluate some variances. The other arguments are those of ``likeliest``."""
-        root = linalg.cholesky(noise + np.tensordot(variance, priors, 1), check_finite=False)
+        covariance = noise + np.tensordot(variance, priors, 1)
+        covariance[np.diag_indices(len(noise))] += _NUGGET * np.trace(covariance)
+        root = linalg.cholesky(covariance, check_finite=False)
         upper, _ = linalg.lapack.dpotri(root)
         inverse = upper + np.triu(upper, 1).T
         misfit = np.sum((samples @ inverse) * samples)

@@ -19,7 +19,7 @@ from satpy_relgain.pushbroom.sums import RUNNING_REACH, PushbroomSums, interpola
 _AROUND = 7, 5  # detectors and bands, whose median stands for an element; three bad ones may touch
 _FAR_OFF = 10.0  # robust standard deviations; the gains of sound elements reach about 6
 _LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is fitted as a gain
-_GROSS_FAULT = 0.45  # in the logarithm; no sound element is so far off, so less evidence will do
+_GROSS_FAULT = 0.33  # in the logarithm; no sound element is so far off, so less evidence will do
 _HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras differ by less
 _RIDGE = 1e-5  # of a band's variance, so that fewer samples than bands will do
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead

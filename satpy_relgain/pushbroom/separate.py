@@ -134,7 +134,7 @@ class Separation:
             ground: The ground's share in ``scene``. It may be far larger in the samples.
         """
         # What runs along the whole track, as a river may, is more of the scene's own kind.
-        large = np.maximum(ground - 2 * np.median(ground), 0) + self.rounding
+        large = ground**2 / ground.max()
         more_scene = np.array([np.diag(ground), np.diag(large)])
         start = np.append(first_guess(noise, self.instrument), [1, 1])
         fit = likeliest(samples, noise, np.concatenate([self.instrument, more_scene]), start)
