@@ -22,7 +22,9 @@ from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.ids import as_ids, crop, find
 from satpy_relgain.layout.layouts import Move, Reference
 from satpy_relgain.options import Options
-from satpy_relgain.srf.matrices import Bands, Matrices, mix, registered_places
+from satpy_relgain.pushbroom.sums import PushbroomSums
+from satpy_relgain.srf.matrices import Bands, Matrices, mix
+from satpy_relgain.srf.register import pushbroom_places, registered_places
 from satpy_relgain.srf.saturation import Maxima
 
 _SAMPLED_PIXELS = 16  # of each line
@@ -184,7 +186,10 @@ def _registered(
     sample: np.ndarray,
 ) -> _Laid:
     matrices, lines = stored.entry.solution, as_ids(ids).ravel()
-    places = registered_places(radiometry.linear(sample), lines, matrices, origin.layout, moves)
+    register = (
+        pushbroom_places if isinstance(stored.entry.sums, PushbroomSums) else registered_places
+    )
+    places = register(radiometry.linear(sample), lines, matrices, origin.layout, moves)
     moved = places != find(matrices.detectors, origin.layout.renumber(lines, *moves[0]))
     held = moved & (places == len(matrices.detectors))
     if held.any():

@@ -1,24 +1,18 @@
 """The bands of a spectrum, the matrices that a fit gives them, and their product with a cube."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import median_filter
 
 from satpy_relgain.core.checks import Checks, Code, Reason
-from satpy_relgain.core.numerics import MINOR, NEIGHBOURS, SAME_STEP, SHARED_BY, SIGNIFICANT
-from satpy_relgain.core.verify import LEAST_STRIP
+from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.layouts import Layout, Move
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
 _SAME_ALONE = 1e-4  # of a single band's wavelength
 
 NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
-
-_MOST_MOVES = 16
 
 
 @dataclass(frozen=True)
@@ -304,54 +298,3 @@ def _product_by_pixel(
             inside = slice(max(-own, 0), size - max(own, 0))
             total[inside] += weight[inside] * flat[inside.start + own : inside.stop + own]
     return result.transpose(2, 0, 1)
-
-
-def registered_places(
-    sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
-) -> np.ndarray:
-    """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
-
-    The first move is the expected one. Each band of lines takes the one that leaves it clearly
-    smoother than that.
-    """
-    none = len(matrices.detectors)
-    numbers = [layout.renumber(ids, *move) for move in list(moves)[:_MOST_MOVES]]
-    places = [find(matrices.detectors, own) for own in numbers]
-    places.append(np.full(len(ids), none))
-    if len(ids) < LEAST_STRIP:
-        return places[0]
-    corrected = (
-        mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
-    )
-    roughness = np.stack([_roughness(values) for values in corrected])
-    overall = _best(roughness, usual=0)
-    chosen = np.empty(len(ids), int)
-    for top in range(0, len(ids), LEAST_STRIP):
-        lines = slice(top, top + LEAST_STRIP)
-        chosen[lines] = _best(roughness[:, lines], usual=overall)
-    return np.stack(places)[chosen, np.arange(len(ids))]
-
-
-def _roughness(values: np.ndarray) -> np.ndarray:
-    """Sum by (line, pixel) the squared differences across the lines, of sharp spectral features."""
-    differences = np.diff(values.astype(float), 2, axis=1)
-    if len(values) > 2:
-        differences = np.diff(differences, axis=0)
-    known = np.isfinite(differences)
-    squares = np.sum(np.where(known, differences, 0) ** 2, axis=0)
-    squares[~known.any(axis=0)] = np.nan
-    return np.pad(squares, ((1, 1), (0, 0)), constant_values=np.nan)
-
-
-def _best(roughness: np.ndarray, usual: int) -> int:
-    """Keep the ``usual`` choice, unless a sign test shows another to be smoother.
-
-    Of those that are about as good as the best, the earliest wins.
-    """
-    votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
-    lead = votes.sum(axis=(1, 2))
-    sigma = np.sqrt(SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
-    clear = lead > SIGNIFICANT * sigma
-    if not clear.any():
-        return usual
-    return int(np.argmax(clear & (lead >= (1 - MINOR) * lead[clear].max())))

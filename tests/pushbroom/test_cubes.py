@@ -166,6 +166,19 @@ def test_sums_add_up_over_scenes_and_files(tmp_path):
     assert cut(third, rg.harmonize(cube(third), coefficients=merged), exact) > 4
 
 
+@SEEDS
+def test_stored_matrices_follow_a_flip_and_spare_a_cube_without_their_smile(seed):
+    ground = landscape(BANDS, (LINES, COLUMNS), seed, noise=0)
+    noise = np.random.default_rng(seed).normal(0, 0.003, ground.shape).astype("f4")
+    exact, seen = seen_with(ground) + noise, seen_with(ground, SMILE + ACROSS / 5, COLUMN) + noise
+    fit = rg.fit_srf(cube(seen), detectors="x")
+    for way in (np.s_[...], np.s_[..., ::-1]):
+        result = rg.harmonize(cube(seen[way]), coefficients=fit)
+        np.testing.assert_allclose(result, harmonize(seen)[way], rtol=1e-5)
+    with pytest.warns(UserWarning, match="held back"):
+        np.testing.assert_array_equal(rg.harmonize(cube(exact), coefficients=fit), exact)
+
+
 def test_neither_chunks_nor_the_order_in_memory_matter():
     _, seen = scene(0)
     by_pixel = np.ascontiguousarray(seen.transpose(1, 2, 0)).transpose(2, 0, 1)

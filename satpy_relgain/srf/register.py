@@ -1,0 +1,98 @@
+"""Find how stored matrices lie on a cube that may have been cut or flipped, if they fit at all."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from satpy_relgain.core.numerics import MINOR, SHARED_BY, SIGNIFICANT, ratio
+from satpy_relgain.core.verify import LEAST_STRIP
+from satpy_relgain.layout.ids import find
+from satpy_relgain.layout.layouts import Layout, Move
+from satpy_relgain.srf.matrices import Matrices, mix
+
+_MOST_MOVES = 16
+_CLEARLY = 0.15  # of a cube's own unevenness; resampling alone changes its noise by less
+
+
+def registered_places(
+    sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
+) -> np.ndarray:
+    """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
+
+    The first move is the expected one. Each band of lines takes the one that leaves it clearly
+    smoother than that.
+    """
+    places = _candidates(ids, matrices, layout, moves)
+    if len(ids) < LEAST_STRIP:
+        return places[0]
+    corrected = (
+        mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
+    )
+    roughness = np.stack([_roughness(values) for values in corrected])
+    overall = _best(roughness, usual=0)
+    chosen = np.empty(len(ids), int)
+    for top in range(0, len(ids), LEAST_STRIP):
+        lines = slice(top, top + LEAST_STRIP)
+        chosen[lines] = _best(roughness[:, lines], usual=overall)
+    return np.stack(places)[chosen, np.arange(len(ids))]
+
+
+def pushbroom_places(
+    sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
+) -> np.ndarray:
+    """Do what ``registered_places`` does, for a whole pushbroom at once.
+
+    A smile is smooth, so its correction need not make a cube smoother. But it makes the sharp
+    features of the columns' mean spectra more alike. Both count.
+    """
+    places = _candidates(ids, matrices, layout, moves)
+    corrected = (
+        mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
+    )
+    unevenness = np.array([_unevenness(values) for values in corrected])
+    score = ratio(unevenness, unevenness[-1]).sum(axis=1)
+    return places[int(np.argmin(score)) if score.min() < score[0] - _CLEARLY else 0]
+
+
+def _candidates(
+    ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
+) -> list[np.ndarray]:
+    """List each line's place among the matrices after each move, and last with no matrix."""
+    numbers = [layout.renumber(ids, *move) for move in list(moves)[:_MOST_MOVES]]
+    places = [find(matrices.detectors, own) for own in numbers]
+    return [*places, np.full(len(ids), len(matrices.detectors))]
+
+
+def _unevenness(values: np.ndarray) -> tuple[float, float]:
+    """Measure how the lines' mean spectra differ in sharp features: from all, and from the next."""
+    known = np.isfinite(values)
+    mean = ratio(np.sum(values, axis=2, where=known, dtype=float), known.sum(axis=2))
+    log = np.log(np.where(mean > 0, mean, np.nan))
+    sharp = np.ma.masked_invalid(np.diff(log, 2, axis=0))
+    from_all, from_next = sharp - sharp.mean(axis=1, keepdims=True), np.ma.diff(sharp, 2, axis=1)
+    return float(np.abs(from_all).filled(0).sum()), float(np.abs(from_next).filled(0).sum())
+
+
+def _roughness(values: np.ndarray) -> np.ndarray:
+    """Sum by (line, pixel) the squared differences across the lines, of sharp spectral features."""
+    differences = np.diff(values.astype(float), 2, axis=1)
+    if len(values) > 2:
+        differences = np.diff(differences, axis=0)
+    known = np.isfinite(differences)
+    squares = np.sum(np.where(known, differences, 0) ** 2, axis=0)
+    squares[~known.any(axis=0)] = np.nan
+    return np.pad(squares, ((1, 1), (0, 0)), constant_values=np.nan)
+
+
+def _best(roughness: np.ndarray, usual: int) -> int:
+    """Keep the ``usual`` choice, unless a sign test shows another to be smoother.
+
+    Of those that are about as good as the best, the earliest wins.
+    """
+    votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
+    lead = votes.sum(axis=(1, 2))
+    sigma = np.sqrt(SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
+    clear = lead > SIGNIFICANT * sigma
+    if not clear.any():
+        return usual
+    return int(np.argmax(clear & (lead >= (1 - MINOR) * lead[clear].max())))
