@@ -37,6 +37,12 @@ class Stencils:
     """Finite differences along the spectrum, which never cross from one of the ``runs`` to another.
 
     Each band has a window of ``taps`` bands, or as many as its run allows.
+
+    Examples:
+        >>> Stencils(np.zeros(3), 3).derivatives[:, 1].round(9) + 0
+        array([[ 0. ,  1. ,  0. ],
+               [-0.5,  0. ,  0.5],
+               [ 1. , -2. ,  1. ]])
     """
 
     runs: np.ndarray
@@ -61,12 +67,6 @@ class Stencils:
 
         They are those of the polynomial through the window. At a run's end the window is that of a
         parabola or a line, because higher orders would amplify the noise there.
-
-        Examples:
-            >>> Stencils(np.zeros(3), 3).derivatives[:, 1].round(9) + 0
-            array([[ 0. ,  1. ,  0. ],
-                   [-0.5,  0. ,  0.5],
-                   [ 1. , -2. ,  1. ]])
         """
         first, last = run_limits(self.runs)
         weights = np.zeros((3, len(self.runs), self.taps))

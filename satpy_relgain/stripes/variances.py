@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse, special
-from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, three_cells
@@ -298,7 +297,8 @@ def local_slow_noise(residual: Blocks) -> np.ndarray:
 
 def _slow_power(score: np.ndarray) -> np.ndarray:
     """Smooth normalised residuals (rows, blocks) across the scan, and square them."""
-    slow = uniform_filter1d(uniform_filter1d(score, _SLOW_LINES, axis=0), _SLOW_LINES, axis=0)
+    running_mean = np.full(_SLOW_LINES, 1 / _SLOW_LINES)
+    slow = ndimage.correlate1d(score, np.convolve(running_mean, running_mean), axis=0)
     white_loss = 3 * _SLOW_LINES / 2  # by which two running means lower the power of white noise
     return SHARED_BY * white_loss * slow**2
 
