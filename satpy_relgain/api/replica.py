@@ -163,7 +163,8 @@ class _Scene:
         seen = striped(truth, image.pixel_columns)
         plan = compute(planned(image.holding((left + right) / 2, seen), request))
         columns, truth, seen = map(sampled_cells, (image.pixel_columns, truth, seen))
-        error = plan.leaves(seen, columns) - truth
+        result = plan.leaves(seen, columns)
+        error = np.where(np.isnan(result), seen, result) - truth  # a dead detector keeps its error
         known = np.isfinite(error)
         stated = image.radiometry.stated(error[known] - error[known].mean(), truth[known])
         return _Replica(plan.found, stated)

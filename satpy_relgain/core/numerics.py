@@ -35,6 +35,7 @@ CACHED = 2**16  # values that stay in the processor's cache
 TILE = 2**18  # values for work of many short steps, on fewer of which threads queue up
 BLOCK = 2**22  # values that are held at a time
 _SAMPLED_LINES, _SAMPLED_CELLS = 128, 44
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the range from 0 to 1 most evenly
 
 
 def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
@@ -89,9 +90,17 @@ def quantiles(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:
 
 
 def sampled_rows(count: int) -> np.ndarray:
-    """Choose a few hundred of ``count`` rows at most, the same ones from either end."""
+    """Choose a few hundred of ``count`` rows at most, the same ones from either end.
+
+    Each lies at another place within its stride. Even strides would see only some detectors.
+
+    Examples:
+        >>> len(set(sampled_rows(600) % 10))
+        10
+    """
     step = max(count // _SAMPLED_LINES, 1) | 1
-    half = np.arange(0, (count + 1) // 2, step)
+    strides = np.arange((count + 1) // 2 // step)
+    half = strides * step + (strides * _GOLDEN % 1 * step).astype(int)
     return np.concatenate([half, count - 1 - half])
 
 
