@@ -14,6 +14,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, gave_a_verdict, read_verdict
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
+from satpy_relgain.coefficients.netcdf import read_attrs, read_group, write_attrs, write_group
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError, check_numbers
@@ -46,18 +47,11 @@ def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
         while name in groups:
             name += "_"
         groups[name] = entry.to_dataset()
-    encoding = {
-        f"/{name}": {
-            key: {"zlib": True, "complevel": 1, "fletcher32": True}
-            for key, values in dataset.variables.items()
-            if values.size and values.dtype.kind in "iuf"
-        }
-        for name, dataset in groups.items()
-    }
-    root = xr.Dataset(attrs=_global_attrs(list(groups.values())))
-    tree = xr.DataTree.from_dict({"/": root, **groups})
     content = io.BytesIO()
-    tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    with h5py.File(content, "w", track_order=True) as file:
+        write_attrs(file, _global_attrs(list(groups.values())))
+        for name, dataset in groups.items():
+            write_group(file.create_group(name, track_order=True), dataset)
     write_atomically(path, content.getbuffer())
 
 
@@ -92,7 +86,7 @@ class Heading(NamedTuple):
 def read_origins(path: Path) -> list[Heading]:
     """Read only the heading of each entry. A sound file of another product has none."""
     with _opened(path) as stream, h5py.File(stream) as file:
-        return [_heading(_attrs(group)) for group in _groups(file, path)]
+        return [_heading(read_attrs(group)) for group in _groups(file, path)]
 
 
 def _heading(attrs: dict[str, Any]) -> Heading:
@@ -109,21 +103,14 @@ def read_entries(
             raise RelgainError(
                 f"{path} is not a coefficient file. Make one with 'satpy-relgain fit'."
             )
-        names = [
-            group.name for group in _groups(file, path) if wanted(Origin.from_attrs(_attrs(group)))
-        ]
-        for name in names:
-            size = sum(variable.size for variable in file[name].values())
+        groups = [one for one in _groups(file, path) if wanted(Origin.from_attrs(read_attrs(one)))]
+        for group in groups:
             check_numbers(
-                size,
-                f"Group {name} of {path}",
+                sum(variable.size for variable in group.values()),
+                f"Group {group.name} of {path}",
                 "The file is damaged, or was not written by this package.",
             )
-        # The open stream, unlike the name, stays the same file if a new fit replaces it meanwhile.
-        datasets = [
-            xr.load_dataset(stream, group=name, engine="h5netcdf", decode_timedelta=False)
-            for name in names
-        ]
+        datasets = map(read_group, groups)
         return tuple(_KINDS[dataset.attrs["kind"]].from_dataset(dataset) for dataset in datasets)
 
 
@@ -137,18 +124,6 @@ def _groups(file: h5py.File, path: Path) -> list[h5py.Group]:
             "release reads. Upgrade satpy-relgain."
         )
     return [group for group in file.values() if isinstance(group, h5py.Group)]
-
-
-def _attrs(group: h5py.Group) -> dict[str, Any]:
-    """Read attributes as NetCDF means them: text as str, and one number as a scalar."""
-    values = {
-        name: value.item() if np.size(value) == 1 and hasattr(value, "item") else value
-        for name, value in group.attrs.items()
-    }
-    return {
-        name: value.decode() if isinstance(value, bytes) else value
-        for name, value in values.items()
-    }
 
 
 @contextmanager
