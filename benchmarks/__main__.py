@@ -20,6 +20,7 @@ NAMES = [
     "gain_quality",
     "check_quality",
     "fci_quality",
+    "chain",
     "spectral_quality",
     "pushbroom_quality",
 ]

@@ -3,6 +3,9 @@ product_list:
   reader: relgain
   reader_kwargs:
     source: fci_l1c_nc
+    # Learn the gains from every cycle. "satpy-relgain status relgain-state" says what was done.
+    state: relgain-state
+    on_error: pass
   output_dir: products
   fname_pattern: "{start_time:%Y%m%d_%H%M}_{areaname}_{productname}.{format}"
   resampler: gradient_search

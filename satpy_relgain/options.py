@@ -68,6 +68,13 @@ def _location(key: str, value: Any) -> Any:
     return value
 
 
+def _folder(key: str, value: Any) -> str:
+    """Read the path of a folder."""
+    if not (isinstance(value, str | os.PathLike) and os.fspath(value).strip()):
+        raise _wrong(key, value, "the path of a folder")
+    return os.path.abspath(os.path.expanduser(value))
+
+
 def _layout(key: str, value: Any) -> Any:
     """Read a period, "x" or ids."""
     if isinstance(value, list | tuple | range | array.array) or getattr(value, "ndim", 0) > 0:
@@ -136,9 +143,20 @@ class Options:
         None,
         _location,
         "a coefficient file, a folder of them, or a glob pattern",
-        ("apply",),
+        ("check", "apply"),
         "PATH",
         unset="fit each scene",
+        image=True,
+        cube=True,
+        applying=True,
+    )
+    state: str | None = _option(
+        None,
+        _folder,
+        "a folder in which each scene adds to what earlier ones taught, and records what was done",
+        ("apply",),
+        "FOLDER",
+        unset="learn nothing",
         image=True,
         cube=True,
         applying=True,
@@ -182,7 +200,8 @@ class Options:
     transient: bool | None = _option(
         None,
         _switch,
-        "also remove the stripes that change from one scan line to the next",
+        "also remove the stripes that change from one scan line to the next; stored gains are "
+        "then updated by the scene",
         ("apply",),
         unset="on, but off with stored coefficients or `published`",
         image=True,

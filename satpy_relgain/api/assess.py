@@ -48,6 +48,7 @@ class Assessment:
         dead_lines: The lines of dead detectors.
         screened_out: What the fit has not seen. The stripes in it count as left.
         follows_columns: Whether the lines are the image's columns.
+        before: All stripes along the lines, if the correction is not the scene's own fit.
     """
 
     units: str
@@ -62,11 +63,22 @@ class Assessment:
     dead_lines: int = 0
     screened_out: ScreenedOut = field(default_factory=lambda: ScreenedOut({}))
     follows_columns: bool = False
+    before: float | None = None
 
     @property
     def found(self) -> float:
         """All stripes along the lines."""
-        return math.hypot(self.summary.removed, self.left)
+        return math.hypot(self.summary.removed, self.left) if self.before is None else self.before
+
+    def with_stored(self, after: "Assessment", removed: float) -> "Assessment":
+        """Assess stored gains instead of the scene's own fit.
+
+        Args:
+            after: The assessment of the image that they give. Its stripes are what they leave.
+            removed: The rms of what they remove.
+        """
+        summary = LogSummary(self.units, removed, {"stored gains": 1.0} if removed else {})
+        return replace(self, summary=summary, fixed=removed, left=after.found, before=self.found)
 
     @property
     def transient(self) -> float:
@@ -108,6 +120,15 @@ def assess(
         return replace(found, obstacle=str(GAPPY))
     limit = _limit(image, plan, cells, differences)
     return replace(found, limit=sizes.of(limit), is_rough=limit > _TELLING * sizes.level)
+
+
+def removed_between(before: xr.DataArray, after: xr.DataArray) -> float:
+    """Measure the rms change from one image to another, in kelvin or percent."""
+    radiometry = Radiometry.from_attrs(before.attrs, before.dtype)
+    rows = np.unique(sampled_rows(len(before)))
+    old, new = (radiometry.linear(image[rows].values) for image in (before, after))
+    known = np.isfinite(old - new)
+    return radiometry.stated((old - new)[known], old[known]) if known.any() else 0.0
 
 
 @dataclass(frozen=True)

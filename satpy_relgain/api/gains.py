@@ -1,14 +1,16 @@
 """``destripe`` and ``fit_gains``."""
 
 import itertools
+import os
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, gain_entry
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
 from satpy_relgain.api.image import (
     MARK,
     TRANSIENT,
@@ -21,14 +23,23 @@ from satpy_relgain.api.image import (
     unchanged,
 )
 from satpy_relgain.api.stages import Request, corrected, sums_to_keep
-from satpy_relgain.api.stored import choose_stored, detectors_for
+from satpy_relgain.api.stored import (
+    check_stored,
+    choose_prior,
+    choose_stored,
+    detectors_for,
+    in_units_of,
+    open_state,
+)
 from satpy_relgain.api.stripes import required_period
 from satpy_relgain.coefficients.kinds import GainEntry
+from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import ScanLines, SidedIds, is_turned
 from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.pipeline.entries import gain_entry
 from satpy_relgain.sensors import sensor_of
 
 
@@ -43,6 +54,7 @@ def destripe(
     mirror_sides: int | None = DEFAULTS.mirror_sides,
     max_age_days: float = DEFAULTS.max_age_days,
     transient: bool | None = DEFAULTS.transient,
+    state: str | os.PathLike[str] | None = None,
 ) -> xr.DataArray:
     """Remove an image's stripes: first the gains, then what changes from line to line.
 
@@ -63,7 +75,10 @@ def destripe(
             given, the default is that of the sensor.
         max_age_days: Warn of stored gains that are further than this from the image's time.
         transient: Whether to remove transient stripes too. By default they are, unless the gains
-            are stored or the method is "published".
+            are stored or the method is "published". If set, stored gains are a prior that the image
+            updates.
+        state: A folder. The fit starts from what earlier images have taught it, and the image is
+            added to it when the result is computed.
 
     Returns:
         A lazy image with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
@@ -83,30 +98,52 @@ def destripe(
         mirror_sides=mirror_sides,
         max_age_days=max_age_days,
         transient=transient,
+        state=state,
     )
     view = as_image(image)
     detectors, mirror_sides = options.detectors, mirror_sides_of(view, options)
     if MARK in image.attrs:
         return passed_on(image, coefficients)
-    stored = None
-    if coefficients is not None:
-        stored = choose_stored(coefficients, view.attrs, GainEntry.kind, options.max_age_days)
+    stored = _stored(options, view.attrs)
+    if stored is not None:
         if swaths is None and companion(view, "swath_number") is None:
             detectors = detectors_for(stored, detectors, view.attrs)
         layout = stored.entry.origin.layout
         counts_sides = np.ndim(detectors) == 0 or isinstance(layout, SidedIds)
         mirror_sides = layout.sides if counts_sides else 1
     located = Image.of(view, detectors, swaths, mirror_sides)
-    if stored is not None:
+    if stored is not None or options.state:
         located.radiometry.check_storable()
     if not image.size:
         LOG.warning("%s is empty, and is left as it is.", located.origin)
         return unchanged(image)
-    request = Request(options, stored)
+    request = request_for(located, options, stored)
     data = corrected(located, request)
     data = data.T if is_turned(image) != located.turned else data
     result = marked(image, data, "gains", request.detail)
     return result.assign_attrs({TRANSIENT: "fitted on the scene"}) if request.transient else result
+
+
+def _stored(options: Options, attrs: dict[Any, Any]) -> Selected | None:
+    if options.coefficients is None:
+        return None
+    if options.transient or options.state:
+        return choose_prior(options, attrs, GainEntry.kind)
+    return choose_stored(options.coefficients, attrs, GainEntry.kind, options.max_age_days)
+
+
+def request_for(image: Image, options: Options, stored: Selected | None) -> Request:
+    """Decide whether stored gains are applied as they are, or are a prior, and read the state."""
+    state = open_state(options, image.origin)
+    is_updated = bool(options.transient or options.state)
+    if stored and not (is_updated and stored.entry.method == "neighbours"):
+        return Request(options, stored, state=state)
+    priors = state.priors if state else ()
+    if stored and not priors:
+        check_stored(stored, image.origin, image.array, image.seen_by)
+        in_units_of(image.origin, stored)
+        options, priors = replace(options, method="neighbours"), (stored,)
+    return Request(options, None, priors, state)
 
 
 def fit_gains(
@@ -146,7 +183,8 @@ def fit_gains(
             periods[channel] = periods.get(channel) or required_period(located)
             located = Image.of(image, periods[channel], None, 1)
         sums = compute(sums_to_keep(located, options.method)) if image.size else GainSums.empty()
-        entry = gain_entry(located.origin, options.method, sums, options.offset)
+        origin = located.origin if sums.count.any() else located.origin.uncounted()
+        entry = gain_entry(origin, options.method, sums, options.offset)
         fitted = fitted.merge(Coefficients((entry,)))
     if not fitted.channels:
         raise RelgainError("There are no images to fit. Pass at least one.")

@@ -1,6 +1,6 @@
 """A cube's lazy correction: matrices that are fitted or stored, laid over its pixels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,20 +8,30 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.coefficients import srf_entry
 from satpy_relgain.api.cube import Cube, as_cube, measure_cube
-from satpy_relgain.api.stored import check_stored, choose_stored, detectors_for
+from satpy_relgain.api.learning import lesson_findings
+from satpy_relgain.api.stored import (
+    check_stored,
+    choose_prior,
+    choose_stored,
+    detectors_for,
+    open_state,
+)
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.checks import residual_reason
-from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_after
-from satpy_relgain.core.numerics import blanked
+from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_after, watched
+from satpy_relgain.core.numerics import blanked, rms
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.layout.ids import as_ids, crop, find
 from satpy_relgain.layout.layouts import Move, Reference
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline import record
+from satpy_relgain.pipeline.entries import srf_entry
+from satpy_relgain.pipeline.state import Lesson, State, named
+from satpy_relgain.pipeline.update import first_agreeing, likeliest_move
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.matrices import Bands, Matrices, mix
 from satpy_relgain.srf.register import pushbroom_places, registered_places
@@ -87,6 +97,8 @@ class Harmonization:
 def plan_harmonization(array: xr.DataArray, options: Options) -> Harmonization:
     """Check a cube against the options, and prepare its correction."""
     detectors, method, window = options.detectors, options.method, options.window
+    if options.state is not None:
+        return _with_state(array, options)
     if options.coefficients is not None:
         attrs = as_cube(array).attrs
         stored = choose_stored(options.coefficients, attrs, SrfEntry.kind, options.max_age_days)
@@ -98,14 +110,69 @@ def plan_harmonization(array: xr.DataArray, options: Options) -> Harmonization:
     return Harmonization(cube, correction, f"{method}, fitted on the scene")
 
 
+def _with_state(array: xr.DataArray, options: Options) -> Harmonization:
+    """Fit a cube with a state's matrices as the prior; or stored ones, until it has any."""
+    stored, detectors = None, options.detectors
+    if options.coefficients is not None:
+        stored = choose_prior(options, as_cube(array).attrs, SrfEntry.kind)
+        detectors = detectors_for(stored, detectors, array.attrs) if stored else detectors
+    cube = Cube.of(array, detectors)
+    bands = f"{len(cube.bands)}bands" + (f"-window{options.window}" if options.window else "")
+    state = open_state(options, cube.origin, bands, cube.origin.units)
+    if state is None:
+        return plan_harmonization(array, replace(options, state=None))
+    priors = state.priors or ((stored,) if stored else ())
+
+    def build() -> da.Array:
+        learn = partial(_learnt, cube.origin, cube.bands, options.window, state, priors)
+        return gather(learn, measure_cube(cube, "neighbours", options.window), *_line_ids(cube))
+
+    correction = watched(build, partial(record.note_failure, state.folder, cube.origin))
+    detail = priors[0].detail if priors else "neighbours, fitted on the scene"
+    return Harmonization(cube, correction, detail)
+
+
+def _learnt(
+    origin: Origin,
+    bands: Bands,
+    window: int | None,
+    state: State,
+    priors: tuple[Selected, ...],
+    sums: Any,
+    ids: np.ndarray | None = None,
+) -> _Laid | None:
+    """Update the first prior that a cube agrees with, and add the cube to the state."""
+    own = srf_entry(named(origin, sums), "neighbours", sums, bands, window)
+    place, scene, update = first_agreeing([prior.entry for prior in priors], own)
+    lesson, matrices, move, held_back = Lesson(own), own.solution, None, []
+    if update:
+        lesson, matrices = Lesson(scene, priors[place], update), update.posterior.solution
+        move = likeliest_move(own, priors[place].entry)
+    elif priors:
+        held_back = [f"The matrices in {priors[0].source} would add stripes to {origin}"]
+        warn(f"{held_back[0]}, and are held back. The scene is fitted alone.", HeldBackWarning)
+    _log_fit(origin, matrices, f"from {priors[place].source}" if update else "fitted on the scene")
+
+    state.add(lesson)
+    size = 0.0 if matrices.reason else 100 * rms(matrices.effect(sums.mean_spectrum))
+    findings = {"units": "%", "removed": size, "kinds": {"spectral response": size} if size else {}}
+    record.append(state.folder, origin, held_back=held_back, **findings, **lesson_findings(lesson))
+    return _laid_over(origin, move, matrices, ids)
+
+
 def _line_ids(cube: Cube) -> list[da.Array]:
     """List the lazy ids if they are for whole rows or columns, and so small."""
     return [cube.ids] if cube.id_map is None else []
 
 
 def _fitted(origin: Origin, method: str, bands: Bands, window: int | None, sums: Any) -> Matrices:
-    """Solve, and say what stands against the result."""
     matrices = srf_entry(origin, method, sums, bands, window).solution
+    _log_fit(origin, matrices, f"{method}, fitted on the scene")
+    return matrices
+
+
+def _log_fit(origin: Origin, matrices: Matrices, source: str) -> None:
+    """Say what a fit changes, or what stands against it."""
     doubt = residual_reason(matrices.checks.residual)
     if matrices.reason:
         log = LOG.info if matrices.reason.is_clean else LOG.warning
@@ -113,8 +180,7 @@ def _fitted(origin: Origin, method: str, bands: Bands, window: int | None, sums:
     elif doubt:
         warn(f"The matrices of {origin} cannot be trusted: {doubt}.")
     else:
-        _log_change(origin, matrices, f"{method}, fitted on the scene")
-    return matrices
+        _log_change(origin, matrices, source)
 
 
 def _laid_over(

@@ -1,5 +1,6 @@
 """``harmonize`` and ``fit_srf``."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, entries_of, srf_entry
+from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, entries_of
 from satpy_relgain.api.cube import Cube, as_cube, cube_order, measure_cube, measure_reference
 from satpy_relgain.api.harmonization import plan_harmonization, warn_of_damage
 from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
@@ -16,6 +17,7 @@ from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.pipeline.entries import srf_entry
 from satpy_relgain.srf.matrices import Bands
 
 
@@ -27,6 +29,7 @@ def harmonize(
     coefficients: CoefficientsLike | None = None,
     window: int | None = None,
     max_age_days: float = DEFAULTS.max_age_days,
+    state: str | os.PathLike[str] | None = None,
 ) -> xr.DataArray:
     """Make the spectrometers of an instrument respond alike: X'_i = g'_i X_i (IV.A).
 
@@ -42,6 +45,8 @@ def harmonize(
             the cube itself.
         window: The most bands that a kernel may span. For "published", the window of IV.C.
         max_age_days: Warn of stored matrices that are further than this from the cube's time.
+        state: A folder. The fit starts from what earlier cubes have taught it, and the cube is
+            added to it when the result is computed.
 
     Returns:
         A lazy cube with the same dtype, mask and metadata, and a ``relgain_corrected`` attribute.
@@ -52,6 +57,7 @@ def harmonize(
         coefficients=coefficients,
         window=window,
         max_age_days=max_age_days,
+        state=state,
     )
     if MARK in getattr(cube, "attrs", ()):
         return passed_on(cube, coefficients)

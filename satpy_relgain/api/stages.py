@@ -11,28 +11,28 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.coefficients import gain_entry
 from satpy_relgain.api.image import Image
+from satpy_relgain.api.learning import add_fitted_gains, add_known_period, add_to_state, with_gains
 from satpy_relgain.api.log_summary import add_log_summary
-from satpy_relgain.api.stored import add_stored_gains, warn_of_dead
+from satpy_relgain.api.stored import add_stored_gains
 from satpy_relgain.api.stripes import add_period, add_stripes
 from satpy_relgain.api.sums import measure
 from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
-from satpy_relgain.core.lazy import each_block, gather, map_image
+from satpy_relgain.core.lazy import each_block, gather, map_image, watched
 from satpy_relgain.core.numerics import usual_range
-from satpy_relgain.errors import LOG
 from satpy_relgain.gain.accumulate import diagnose_rows, diagnose_swaths
-from satpy_relgain.gain.gains import laid_over
-from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
+from satpy_relgain.gain.solve import sum_fine
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.gain.terms import is_evenly_lit
 from satpy_relgain.layout.extremes import Extremes, ValueRange
 from satpy_relgain.layout.layouts import ScanLines
 from satpy_relgain.layout.plan import Plan, correct_block
 from satpy_relgain.layout.seams import Seams
 from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.pipeline.entries import gain_entry
+from satpy_relgain.pipeline.record import note_failure
+from satpy_relgain.pipeline.state import State
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import SEEN
 from satpy_relgain.stripes.fit import Wanted
@@ -98,44 +98,28 @@ def _with_row_diagnostics(
     return replace(sums, diagnostics=np.array(diagnose_rows(cells, plan.where.ravel(), columns)))
 
 
-def add_fitted_gains(image: Image, plan: da.Array, method: str, offset: bool | None) -> da.Array:
-    """Measure and solve the gains, and add them to the plan."""
-    may_have_detail = image.origin.layout.binned and method == "neighbours"
-    pixels = [image.pixels] if may_have_detail else []
-    solve = partial(_solved, image.origin, method, offset)
-    return gather(solve, plan, measure(image, method, plan), *pixels)
-
-
-def _solved(
-    origin: Origin,
-    method: str,
-    offset: bool | None,
-    plan: Plan,
-    sums: GainSums,
-    pixels: np.ndarray | None = None,
-) -> Plan:
-    where = plan.where
-    if where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
+def _with_published_gains(origin: Origin, plan: Plan, sums: GainSums) -> Plan:
+    if plan.where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
         return plan
-    if origin.layout.periodic and is_evenly_lit(sums):
-        offset = False  # the model tells them from gains that change along the scan; sums cannot
-    entry = gain_entry(origin, method, sums, offset)
-    gains = entry.solution
-    if pixels is not None and isinstance(where, Seams) and can_take_fine_detail(gains, sums):
-        gains = with_fine_detail(gains, sums, sum_fine(pixels, where, sums.detectors))
-    if gains.reason:
-        log = LOG.info if gains.reason.is_clean else LOG.warning
-        log("%s is left as it is by the gains: %s.", origin, gains.reason)
-    warn_of_dead(gains, origin)
-    return replace(plan, fitted=entry.words, ceiling=gains.reach).adding(laid_over(gains, where))
+    entry = gain_entry(origin, "published", sums, offset=None)
+    return with_gains(plan, origin, entry, entry.solution)
 
 
 @dataclass(frozen=True)
 class Request:
-    """The user's ``options``. Without ``stored`` gains, the scene itself is fitted."""
+    """What is asked for an image.
+
+    Attributes:
+        options: The user's options.
+        stored: Gains that are applied as they are. Without them, the scene is fitted.
+        priors: Earlier gains that this fit starts from, the most trusted first.
+        state: The state that the scene is added to.
+    """
 
     options: Options = DEFAULTS
     stored: Selected | None = None
+    priors: tuple[Selected, ...] = ()
+    state: State | None = None
 
     @property
     def fits_scene(self) -> bool:
@@ -150,7 +134,8 @@ class Request:
     @property
     def detail(self) -> str:
         """The method, and where the gains come from."""
-        return self.stored.detail if self.stored else f"{self.options.method}, fitted on the scene"
+        source = self.stored or next(iter(self.priors), None)
+        return source.detail if source else f"{self.options.method}, fitted on the scene"
 
 
 def period(image: Image, request: Request, plan: da.Array) -> da.Array:
@@ -159,19 +144,19 @@ def period(image: Image, request: Request, plan: da.Array) -> da.Array:
         return plan
     options = request.options
     needed = not request.transient or bool(options.offset) or options.method == "published"
-    return add_period(image, plan, needed=needed)
-
-
-def centre_lines(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Find the centre lines of a rectified image. Stored gains do that for themselves."""
-    return add_centres(image, plan) if request.stored is None else plan
+    return add_known_period(image, add_period(image, plan, needed=needed), request.priors)
 
 
 def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Add the detectors' gains."""
+    """Add the detectors' gains, and on a rectified image the centre lines that they lie on."""
     if request.stored is not None:
         return add_stored_gains(image, request.stored, plan)
-    return add_fitted_gains(image, plan, request.options.method, request.options.offset)
+    if request.fits_scene:
+        learns = request.state is not None
+        return add_fitted_gains(image, plan, request.options.offset, request.priors, learns)
+    plan = add_centres(image, plan)
+    sums = measure(image, "published", plan)
+    return gather(partial(_with_published_gains, image.origin), plan, sums)
 
 
 def verify_given(image: Image, request: Request, plan: da.Array) -> da.Array:
@@ -188,7 +173,7 @@ def stripes(image: Image, request: Request, plan: da.Array) -> da.Array:
     if not (request.transient or request.fits_scene):
         return plan
     wanted = Wanted(request.transient, offset=request.options.offset is not False)
-    plan = add_stripes(image, plan, wanted, has_own_gains=request.fits_scene)
+    plan = add_stripes(image, plan, wanted)
     return add_verdict(image, plan, "The fitted corrections")
 
 
@@ -217,15 +202,20 @@ def log_summary(image: Image, request: Request, plan: da.Array) -> da.Array:
     return add_log_summary(image, plan, request.detail)
 
 
+def learn(image: Image, request: Request, plan: da.Array) -> da.Array:
+    """Add the scene to the state, and record what is done to it."""
+    return plan if request.state is None else add_to_state(image, plan, request.state)
+
+
 STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
     period,
-    centre_lines,
     gains,
     verify_given,
     stripes,
     leftover,
     extremes,
     log_summary,
+    learn,
 ]
 
 
@@ -240,11 +230,16 @@ def planned(image: Image, request: Request) -> da.Array:
 def corrected(image: Image, request: Request) -> da.Array:
     """Apply all that the stages find in one pass over the pixels."""
     bits = sensor_of(image.array.attrs).saturation_bits
+    build = partial(planned, image, request)
+    if request.state is None:
+        plan = build()
+    else:
+        plan = watched(build, partial(note_failure, request.state.folder, image.origin))
     has_bits = bits and image.quality is not None and image.quality.dtype.kind in "iu"
     return map_image(
         partial(correct_block, radiometry=image.radiometry, saturation_bits=bits),
         image.data,
-        planned(image, request),
+        plan,
         str(image.origin),
         maps=(image.id_map, image.quality if has_bits else None),
     )

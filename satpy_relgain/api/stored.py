@@ -1,5 +1,6 @@
 """Check stored coefficients against a scene, and lay stored gains over it however it was cut."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,9 +13,11 @@ from satpy_relgain.api.coefficients import CoefficientsLike, source_of
 from satpy_relgain.api.image import Image
 from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import Selected, select
-from satpy_relgain.core.lazy import gather
+from satpy_relgain.coefficients.select import NoCoefficientsError, Selected, select
+from satpy_relgain.core.lazy import gather, passes_errors
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
+from satpy_relgain.gain.accumulate import sum_swaths
+from satpy_relgain.gain.changes import Change, innovation
 from satpy_relgain.gain.gains import Gains, laid_over
 from satpy_relgain.gain.register import Orientation, level_is_swapped, register, register_scene
 from satpy_relgain.gain.sums import GainSums
@@ -22,11 +25,15 @@ from satpy_relgain.layout.ids import as_ids, known_ids
 from satpy_relgain.layout.layouts import Layout, Move
 from satpy_relgain.layout.plan import Plan
 from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.options import Options
+from satpy_relgain.pipeline.state import State, check_state
+from satpy_relgain.pipeline.update import describe
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathDifferences
 
 # The widest swath of a fit, over the spacing in a scene that it can serve.
 _NARROWEST, _WIDEST = 0.75, 1.75
+_TESTED_SWATHS = 12  # show a change of 0.2 %, at a sixth of the cost of a full disc
 
 
 def choose_stored(
@@ -35,6 +42,34 @@ def choose_stored(
     """Pick the coefficients of one ``kind`` for the data that have these attributes."""
     scene = Origin.of_scene(attrs, Layout(), units="")
     return select(source_of(coefficients), scene, kind, max_age_days)
+
+
+def choose_prior(options: Options, attrs: dict[Any, Any], kind: str) -> Selected | None:
+    """Pick the stored coefficients that a scene's fit starts from. It can do without any."""
+    try:
+        return choose_stored(options.coefficients, attrs, kind, options.max_age_days)
+    except NoCoefficientsError as error:
+        warn(f"The scene is fitted alone. {error}")
+        return None
+
+
+def open_state(options: Options, scene: Origin, *variant: str) -> State | None:
+    """Read what the state of the options knows of a scene's channel, if they name a state."""
+    if options.state is None:
+        return None
+    if options.method == "published":
+        raise RelgainError(
+            "A state cannot learn by the published method. Use method='neighbours', or leave "
+            "'state' out."
+        )
+    try:
+        check_state(options.state)
+    except RelgainError as error:
+        if not passes_errors():
+            raise
+        warn(f"{scene} is fitted alone. {error}")
+        return None
+    return State.open(options.state, scene, *variant)
 
 
 def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> Any:
@@ -110,16 +145,20 @@ def warn_of_dead(gains: Gains, origin: Origin) -> None:
 def add_stored_gains(image: Image, stored: Selected, plan: da.Array) -> da.Array:
     """Add stored gains to a plan. Unless ids name the detectors, the stripes register them."""
     move = check_stored(stored, image.origin, image.array, image.seen_by)
-    laying = _Laying(_in_units_of(image.origin, stored), image.origin, stored)
+    laying = _Laying(in_units_of(image.origin, stored), image.origin, stored)
     warn_of_dead(laying.gains, image.origin)
     if image.origin.layout.binned:
         return gather(partial(_on_swaths, laying), plan, image.cells, image.screened)
-    if image.origin.layout.counted:
-        return gather(partial(_on_lines, laying, move), plan, measure(image, "neighbours", plan))
-    return gather(partial(_on_ids, laying.gains), plan)
+    lay = (
+        partial(_on_lines, laying, move)
+        if image.origin.layout.counted
+        else partial(_on_ids, laying)
+    )
+    return gather(lay, plan, measure(image, "neighbours", plan))
 
 
-def _in_units_of(scene: Origin, stored: Selected) -> Gains:
+def in_units_of(scene: Origin, stored: Selected) -> Gains:
+    """Give stored gains for a scene's units, or refuse offsets that were asked for in others."""
     gains, units = stored.entry.solution, stored.entry.origin.units
     if units == scene.units or not gains.offset.any():
         return gains
@@ -134,9 +173,10 @@ def _in_units_of(scene: Origin, stored: Selected) -> Gains:
     return gains.without_offsets()
 
 
-def _on_ids(gains: Gains, plan: Plan) -> Plan:
+def _on_ids(laying: _Laying, plan: Plan, sums: GainSums) -> Plan:
     assert plan.where is not None
-    return plan.adding(laid_over(gains, plan.where))
+    _test_for_changes(laying, sums)
+    return plan.adding(laid_over(laying.gains, plan.where))
 
 
 def _on_lines(laying: _Laying, expected: Move | None, plan: Plan, sums: GainSums) -> Plan:
@@ -151,7 +191,8 @@ def _on_lines(laying: _Laying, expected: Move | None, plan: Plan, sums: GainSums
             stored.source,
         )
     assert isinstance(plan.where, np.ndarray)
-    return _on_ids(gains, replace(plan, where=scene.layout.renumber(plan.where, *move)))
+    plan = replace(plan, where=scene.layout.renumber(plan.where, *move))
+    return _on_ids(laying, plan, sums.renumbered(scene.layout.renumber(sums.detectors, *move)))
 
 
 def _on_swaths(laying: _Laying, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
@@ -165,11 +206,7 @@ def _on_swaths(laying: _Laying, plan: Plan, cells: np.ndarray, screened: np.ndar
         return (
             plan if differences is None else replace(plan, where=find_centres(differences, midway))
         )
-    width = np.ptp(gains.detectors) / BINS_PER_ROW
-    if not _NARROWEST < width / midway.spacing < _WIDEST:
-        raise stored.refuse(
-            f"its swaths are up to {width:.0f} rows wide, and this scene's {midway.spacing:.0f}"
-        )
+    check_swath_width(stored, midway)
     if differences is None:
         return plan.adding(laid_over(gains, midway))
 
@@ -177,13 +214,54 @@ def _on_swaths(laying: _Laying, plan: Plan, cells: np.ndarray, screened: np.ndar
     if adds_stripes:
         harm = f"The gains in {stored.source} would add stripes to {scene}"
         warn(f"{harm}, and are held back. Fit again.", HeldBackWarning)
-        return replace(plan, where=find_centres(differences, midway))
+        return replace(plan, where=find_centres(differences, midway), held_back=(harm,))
+    log_orientation(orientation, scene, stored)
+    is_swapped = level_is_swapped(cells, seams, orientation.of(gains))
+    orientation = orientation._replace(swapped=orientation.swapped != is_swapped)
+    _test_for_changes(laying, orientation.of_sums(sum_swaths(_middle(screened, seams), seams)))
+    return replace(plan, where=seams).adding(laid_over(orientation.of(gains), seams))
+
+
+def _middle(cells: np.ndarray, seams: Seams) -> np.ndarray:
+    """Keep as many swaths from the middle of the data as the test for changes needs."""
+    (filled,) = np.nonzero(~np.isnan(cells).all(axis=1))
+    surplus = max(len(filled) - int(_TESTED_SWATHS * seams.spacing), 0) // 2
+    kept = np.full_like(cells, np.nan)
+    rows = filled[surplus : len(filled) - surplus]
+    kept[rows] = cells[rows]
+    return kept
+
+
+def check_swath_width(stored: Selected, seams: Seams) -> None:
+    """Refuse stored gains whose swaths are much wider or narrower than a scene's."""
+    width = np.ptp(stored.entry.solution.detectors) / BINS_PER_ROW
+    if not _NARROWEST < width / seams.spacing < _WIDEST:
+        raise stored.refuse(
+            f"its swaths are up to {width:.0f} rows wide, and this scene's {seams.spacing:.0f}"
+        )
+
+
+def log_orientation(orientation: Orientation, scene: Origin, stored: Selected) -> None:
+    """Say so if stored gains lie on a scene in reverse."""
     if orientation.reversed:
         LOG.info(
             "The stripes of %s show the gains of %s reversed, as after a yaw flip.",
             scene,
             stored.source,
         )
-    gains = orientation.of(gains)
-    gains = Orientation(swapped=level_is_swapped(cells, seams, gains)).of(gains)
-    return replace(plan, where=seams).adding(laid_over(gains, seams))
+
+
+def _test_for_changes(laying: _Laying, sums: GainSums) -> None:
+    """Warn of detectors that differ between a scene's ``sums`` and the gains that it gets."""
+    gains, scene, stored = laying
+    if len(sums.pairs) and stored.entry.usable and stored.entry.method == "neighbours":
+        changes, _ = innovation(sums, stored.entry.sums, gains, binned=scene.layout.binned)
+        cure = "The stored gain is applied all the same: set transient to true, or use a state."
+        warn_of_changes(changes, scene, stored, cure)
+
+
+def warn_of_changes(changes: Sequence[Change], scene: Origin, stored: Selected, cure: str) -> None:
+    """Name the detectors of a scene that have changed since a fit, and say what follows."""
+    for change in changes:
+        words = describe(change, scene.layout)
+        warn(f"In {scene}, {words} against {stored.source}. {cure}")

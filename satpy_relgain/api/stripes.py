@@ -83,7 +83,7 @@ def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: b
     return replace(plan, where=np.arange(rows)[:, None] % period.rows)
 
 
-def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: bool) -> da.Array:
+def add_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
     """Fit the stripes that the plan leaves. Its gains may be the scene's own, or stored ones."""
     stage = _Stage(
         name=str(image.origin),
@@ -92,10 +92,9 @@ def add_stripes(image: Image, plan: da.Array, wanted: Wanted, *, has_own_gains: 
         heights=image.heights,
         columns=image.cell_centres,
         wanted=wanted,
-        has_own_gains=has_own_gains,
     )
     plan = gather(stage, plan, image.cells, image.screened)
-    return plan if image.id_map is None else add_track_stripes(image, plan, wanted, has_own_gains)
+    return plan if image.id_map is None else add_track_stripes(image, plan, wanted)
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,6 @@ class _Stage:
     heights: np.ndarray
     columns: np.ndarray
     wanted: Wanted
-    has_own_gains: bool
 
     def __call__(self, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
         where = plan.where
@@ -138,7 +136,7 @@ class _Stage:
     def _on_rows(self, plan: Plan, lines: Lines, screened: np.ndarray, flat: np.ndarray) -> Plan:
         earlier = plan
         # A pushbroom's gains are the levels of its lines, so the model measures them once more.
-        if lines.is_pushbroom and self.has_own_gains:
+        if lines.is_pushbroom and plan.has_own_gains:
             lines = lines._replace(cells=blanked(screened, np.isnan(lines.cells)))
             earlier = replace(plan, corrections=(), checked=0, found={})
         stripes = fit_stripes(lines, self.wanted)

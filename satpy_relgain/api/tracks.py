@@ -44,28 +44,26 @@ class TrackStripes:
         return Response(stripes=partial(self.stripes.removed, amplitudes))
 
 
-def add_track_stripes(
-    image: Image, plan: da.Array, wanted: Wanted, has_own_gains: bool
-) -> da.Array:
+def add_track_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
     """Fit the stripes along the detectors' tracks, if the image's id map is a pushbroom's.
 
     Args:
         image: An image with an id for each pixel.
         plan: The lazy plan with its gains.
         wanted: The kinds of stripe to fit.
-        has_own_gains: Whether those are the scene's own. The model then measures them once more.
     """
     assert image.id_map is not None
     radiance = whole_rows(usable_radiance(image))
     ids = rechunked(image.id_map, radiance.chunks)
     rows = da.arange(len(radiance), chunks=radiance.chunks[:1])
-    earlier = gather(_without_gains, plan) if has_own_gains else plan
+    earlier = gather(_without_own_gains, plan)
     blocks = each_block(_by_detector, radiance, ids, rows, earlier)
     return gather(partial(_fitted, str(image.origin), wanted), plan, earlier, blocks)
 
 
-def _without_gains(plan: Plan) -> Plan:
-    return replace(plan, corrections=(), checked=0, found={})
+def _without_own_gains(plan: Plan) -> Plan:
+    """Drop gains that stem from this scene alone, because the model measures them once more."""
+    return replace(plan, corrections=(), checked=0, found={}) if plan.has_own_gains else plan
 
 
 def _by_detector(

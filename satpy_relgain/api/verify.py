@@ -132,6 +132,7 @@ def _checked(sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, bindi
         harm = f"{what} would add stripes to {_extent(regions, sample.turned)} {sample.name}"
         if binding:
             warn(f"{harm}, and are held back there.", HeldBackWarning)
+            earlier = replace(earlier, held_back=(*earlier.held_back, harm))
         else:
             warn(f"{harm}. Use method 'neighbours', or fit more scenes.")
     if regions is not None and binding:

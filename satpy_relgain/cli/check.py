@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain.api.assess import assess
+from satpy_relgain.api.assess import Assessment, assess, removed_between
 from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.api.stages import Request
 from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
@@ -43,7 +43,12 @@ def run(args: argparse.Namespace) -> None:
     """Say how striped each channel of each scene is, and how much a correction helps."""
     files = expand(args.files)
     job = Job.of(args, files)
-    plain = {"coefficients": None, "method": "neighbours", "on_error": "raise"}
+    plain = {
+        "coefficients": args.coefficients,
+        "state": None,
+        "method": "neighbours",
+        "on_error": "raise",
+    }
     job = replace(job, options=replace(job.options, **plain))  # type: ignore[arg-type]
     if job.reader == TABLE:
         raise RelgainError(
@@ -136,8 +141,8 @@ def _images(job: Job, files: list[str]) -> Iterator[Subject]:
 
 
 def _verdict(scene: str, subject: Subject) -> Verdict:
-    attrs, request = subject.data.attrs, Request(subject.options)
-    assessment = assess(subject.data, request=request, **layout_arguments(*subject))
+    attrs = subject.data.attrs
+    assessment = _assessment(subject)
     name, resolution = str(attrs.get("name")), float(attrs.get("resolution") or 0)
     verdict = Verdict(scene, name, resolution, assessment, attrs.get("start_time"))
     if subject.swaths is None or not assessment.found:
@@ -145,6 +150,18 @@ def _verdict(scene: str, subject: Subject) -> Verdict:
     with silenced():
         (entry,) = entries_of(fit(*subject))
     return replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))
+
+
+def _assessment(subject: Subject) -> Assessment:
+    """Assess a scene's own fit, or else what the stored coefficients remove and leave."""
+    data, options, _ = subject
+    layout, own_fit = layout_arguments(*subject), Request(replace(options, coefficients=None))
+    before = assess(data, request=own_fit, **layout)
+    if options.coefficients is None:
+        return before
+    corrected = correct(*subject).persist()
+    after = assess(data.copy(deep=False, data=corrected.data), request=own_fit, **layout)
+    return before.with_stored(after, removed_between(data, corrected))
 
 
 def _comparison(verdict: Verdict, subject: Subject) -> Comparison:

@@ -43,7 +43,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _scene(files: list[str], source: str, channels: list[str]) -> Scene:
     """Correct some channels by the defaults, whatever the user's configuration says."""
-    plain = {"coefficients": None, "detectors": None, "method": "neighbours", "transient": None}
+    plain = dict.fromkeys(["coefficients", "state", "detectors", "transient"]) | {
+        "method": "neighbours"
+    }
     options: dict[str, Any] = {"source": source, "channels": channels, **plain}
     return Scene(reader="relgain", filenames=files, reader_kwargs=options)
 

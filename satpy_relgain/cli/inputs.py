@@ -27,6 +27,8 @@ import h5py
 
 from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError, listed
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline import record
+from satpy_relgain.pipeline.state import CURRENT
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader
 
@@ -177,6 +179,14 @@ def expand(arguments: Iterable[str]) -> list[str]:
         for name in _listed(argument[1:]) if is_list else [argument]:
             paths += _matches(Path(name).expanduser())
     return list(dict.fromkeys(os.path.abspath(path) for path in paths))
+
+
+def coefficient_files(arguments: Iterable[str]) -> list[str]:
+    """Do what ``expand`` does, but take from a state only the fits of its scenes."""
+    files = [Path(name) for name in expand(arguments)]
+    states = {file.parent for file in files if file.suffix == record.SUFFIX}
+    not_fits = {state / CURRENT for state in states}
+    return [str(f) for f in files if f.suffix != record.SUFFIX and f.parent not in not_fits]
 
 
 def _matches(path: Path) -> list[Path]:

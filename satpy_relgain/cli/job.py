@@ -110,7 +110,7 @@ class Job:
 
         Return the fit, and a note on each file left out.
         """
-        job = replace(self, options=replace(self.options, coefficients=None))
+        job = replace(self, options=replace(self.options, coefficients=None, state=None))
 
         def work(files: list[str]) -> Coefficients:
             if reference is None:

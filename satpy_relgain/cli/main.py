@@ -32,13 +32,15 @@ _FOR_PYTHON = re.compile(
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
 _EPILOG = """\
 Options that are left out come from the 'relgain' section of Satpy's configuration.
-Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage, 130 interrupted."""
+Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage,
+3 an alarm of 'status', 130 interrupted."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command.
 
-    Return 0 on success, 1 on failure and 130 if interrupted; wrong usage exits with 2.
+    Return 0 on success, 1 on failure, 3 on an alarm and 130 if interrupted. Wrong usage exits
+    with 2.
     """
     args = build_parser().parse_args(argv)
     handler = logging.StreamHandler()
@@ -54,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if not args.verbose:
                 warnings.simplefilter("ignore")  # this package's own warnings are logged as well
             _import_satpy()
-            import_module(f"satpy_relgain.cli.{args.command}").run(args)
+            code = import_module(f"satpy_relgain.cli.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:
         nowhere = os.open(os.devnull, os.O_WRONLY)
@@ -68,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"error: {in_flags(explained(error))}", file=sys.stderr)
         return 1
-    return 0
+    return code or 0
 
 
 def _import_satpy() -> None:
@@ -121,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"%(prog)s {version('satpy-relgain')}"
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_check, _demo, _fit, _merge, _apply, _report):
+    for add in (_check, _demo, _fit, _merge, _apply, _report, _status):
         add(commands)
     return parser
 
@@ -314,3 +316,12 @@ def _report(commands: Any) -> None:
     )
     _reading(parser)
     _options(parser, "report")
+
+
+def _status(commands: Any) -> None:
+    summary = "say what a chain did to its latest scenes, and exit with 3 on an alarm"
+    parser = _command(commands, "status", summary, "/var/lib/relgain --output status.html")
+    add = parser.add_argument
+    add("folder", metavar="FOLDER", help="the chain's state")
+    add("--json", action="store_true", help="print a list of objects instead of the table")
+    add("-o", "--output", metavar="FILE", help="also write an HTML page with the past scenes")

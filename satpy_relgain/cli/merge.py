@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.cli.batch import print_table
-from satpy_relgain.cli.inputs import digest, expand
+from satpy_relgain.cli.inputs import coefficient_files, digest
 from satpy_relgain.cli.outputs import COEFFICIENTS, check_file
 from satpy_relgain.coefficients.file import read_origins
 from satpy_relgain.core.atomic import write_atomically, write_cure
@@ -74,7 +74,7 @@ def _wait_for(lock: FileLock, output: Path) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Add up coefficient files, one at a time."""
-    files, output = expand(args.files), Path(args.output).expanduser()
+    files, output = coefficient_files(args.files), Path(args.output).expanduser()
     check_output(output, files)
     if not files:
         raise RelgainError(f"There are no files in {', '.join(args.files)}. Check the paths.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.api.image import MARKS
 from satpy_relgain.api.log_summary import overheard
-from satpy_relgain.cli.inputs import TABLE, expand, group_files, unpacked
+from satpy_relgain.cli.inputs import TABLE, coefficient_files, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.core.atomic import write_atomically
@@ -22,7 +22,7 @@ from satpy_relgain.report.page import Section, Trial, render
 
 def run(args: argparse.Namespace) -> None:
     """Write the page."""
-    files, scene = expand(args.files), expand(args.scene or ())
+    files, scene = coefficient_files(args.files), expand(args.scene or ())
     check_file(args.output, PAGE, files + scene)
     job = Job.of(args, scene) if scene else None
     if (args.reader and not job) or (job and job.reader == TABLE):
@@ -63,7 +63,9 @@ def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
         LOG.warning(
             "--scene holds %d scenes. The report shows the first, %s.", len(groups), groups[0].name
         )
-    options = replace(job.options, channels=job.options.channels or ("all",), coefficients=None)
+    options = replace(
+        job.options, channels=job.options.channels or ("all",), coefficients=None, state=None
+    )
     channels = {section.latest.origin.channel for section in sections}
     with unpacked(list(groups[0].files)) as local:
         subjects = replace(job, options=options).subjects(list(local), only=channels)

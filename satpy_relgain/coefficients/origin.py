@@ -75,6 +75,10 @@ class Origin:
         """Tell whether nothing says that the resolutions differ."""
         return not (self.resolution and other.resolution) or self.resolution == other.resolution
 
+    def uncounted(self) -> "Origin":
+        """Describe the same channel with no scene, as for one in which it is empty."""
+        return replace(self, start_time=None, end_time=None, scenes=0, sources=())
+
     def days_from(self, scene: "Origin") -> float:
         """Count the days to the scene's start: zero within this span, or if either is unknown."""
         if self.start_time is None or self.end_time is None or scene.start_time is None:

@@ -24,6 +24,10 @@ from satpy_relgain.errors import RelgainError, listed, warn
 _GIVEN = "the given coefficients"
 
 
+class NoCoefficientsError(RelgainError):
+    """Sound coefficients, of which none is for the scene's platform, channel and resolution."""
+
+
 class Given(NamedTuple):
     """Entries that are in memory."""
 
@@ -103,7 +107,7 @@ def _matching(
     for wanted, has_it in needs:
         if not any(map(has_it, candidates)):
             held = listed(sorted(set(map(str, candidates))), "; ")
-            raise RelgainError(
+            raise NoCoefficientsError(
                 f"Found nothing for {wanted} in {where}, only: {held or 'no coefficients'}. "
                 f"Fit {scene} of this platform with 'satpy-relgain fit', or point 'coefficients' "
                 "at another file."

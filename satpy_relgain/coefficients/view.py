@@ -6,6 +6,8 @@ import pandas as pd
 
 from satpy_relgain.layout.seams import BINS_PER_ROW
 
+_MOST_NAMED = 8  # fits in a legend, which has room for no more
+
 
 def frame(entry: Any) -> pd.DataFrame:
     """Give a row for each detector; for matrices, with its mean gain and median shift."""
@@ -55,26 +57,34 @@ def _result(entry: Any) -> str:
     return entry.words
 
 
-def draw(entries: tuple[Any, ...]) -> Any:
-    """Draw a panel for each channel, with a line for each of its fits."""
+def draw(fits: list[tuple[Any, Any]]) -> Any:
+    """Draw a panel for each channel, with a line for each of its fits.
+
+    Args:
+        fits: Each entry, with a flag for each detector that has changed. Those are marked.
+    """
     from matplotlib import pyplot
 
-    channels = list(dict.fromkeys(str(entry.origin) for entry in entries))
+    channels = list(dict.fromkeys(str(entry.origin) for entry, _ in fits))
     figure, axes = pyplot.subplots(
         len(channels), figsize=(9, 2.8 * len(channels)), squeeze=False, layout="constrained"
     )
-    for entry in entries:
+    for entry, changed in fits:
         table, axis = frame(entry), axes[channels.index(str(entry.origin)), 0]
         position = table["distance" if "distance" in table else "detector"]
         has_shift = "shift" in table and table["shift"].notna().any()
         values = table["shift"] if has_shift else 100 * (table["gain"] - 1)
         when = f"{entry.origin.start_time:%Y-%m-%d %H:%M}" if entry.origin.start_time else "the fit"
         axis.plot(position, values, ".-", markersize=3, linewidth=0.7, label=when)
+        if changed.any():
+            axis.scatter(position[changed], values[changed], marker="x", color="k", zorder=3)
         if "gain_uncertainty" in table:
             sigma = 100 * table["gain_uncertainty"]
             axis.fill_between(position, values - sigma, values + sigma, alpha=0.3)
         axis.set_title(str(entry.origin), parse_math=False)
         axis.set_xlabel("rows from the centre line" if "distance" in table else "detector")
         axis.set_ylabel("shift (channels)" if has_shift else "gain - 1 (%)")
-        axis.legend(fontsize="small")
+    for axis in axes[:, 0]:
+        lines = axis.lines[:: len(axis.lines) // _MOST_NAMED + 1]
+        axis.legend(handles=lines, fontsize="small")
     return figure

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from satpy_relgain.errors import RelgainError
 
+PARTIAL_FILES = ".relgain-*.part"  # the names of files that are still being written
+
 
 def write_cure(error: BaseException) -> str:
     """Say what helps against an error in writing."""
@@ -21,7 +23,7 @@ def write_cure(error: BaseException) -> str:
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
     """Write to a hidden file beside ``path``, and rename it once it is complete and on disk."""
     target = Path(path).expanduser()
-    temporary = target.parent / f".relgain-{uuid.uuid4().hex}.part"
+    temporary = target.parent / PARTIAL_FILES.replace("*", uuid.uuid4().hex)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -76,7 +76,12 @@ one_blas_thread = _SharedLimit().held
 class Failure(NamedTuple):
     """What a task gives in place of its result, if it was built to pass errors on."""
 
-    error: str
+    cause: Exception
+
+    @property
+    def error(self) -> str:
+        """The cause in words."""
+        return str(self.cause) if isinstance(self.cause, RelgainError) else repr(self.cause)
 
 
 @contextmanager
@@ -89,6 +94,11 @@ def passing_errors() -> Iterator[None]:
         _SHIELDED.reset(token)
 
 
+def passes_errors() -> bool:
+    """Tell whether corrections are being built to pass their errors on."""
+    return _SHIELDED.get()
+
+
 def _shielded(function: Callable[..., Any], *arguments: Any) -> Any:
     for argument in arguments:
         is_objects = isinstance(argument, np.ndarray) and argument.dtype == object
@@ -98,7 +108,7 @@ def _shielded(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except Exception as error:
-        return Failure(str(error) if isinstance(error, RelgainError) else repr(error))
+        return Failure(error)
 
 
 def _announced(name: str, result: Any) -> Any:
@@ -293,6 +303,27 @@ def added(parts: list[da.Array]) -> da.Array:
 def announced(name: str, scalar: da.Array) -> da.Array:
     """Warn if a lazy scalar turns out to be a ``Failure``."""
     return _task(partial(_announced, name), scalar) if _SHIELDED.get() else scalar
+
+
+def watched(build: Callable[[], da.Array], on_failure: Callable[[str], None]) -> da.Array:
+    """Build a lazy scalar, and report a failure of its tasks before it is raised or passed on.
+
+    Args:
+        build: Makes the scalar.
+        on_failure: Is called with the error in words.
+    """
+    is_passed_on = _SHIELDED.get()
+    with passing_errors():
+        scalar = build()
+    return _task(partial(_watch, on_failure, is_passed_on), scalar)
+
+
+def _watch(on_failure: Callable[[str], None], is_passed_on: bool, result: Any) -> Any:
+    if isinstance(result, Failure):
+        on_failure(result.error)
+        if not is_passed_on:
+            raise result.cause
+    return result
 
 
 def compute(scalar: da.Array) -> Any:

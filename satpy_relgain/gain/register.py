@@ -10,10 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import LIKELY, MINOR, SHARED_BY, SIGNIFICANT, TINY, positive_median
+from satpy_relgain.core.numerics import (
+    LIKELY,
+    MINOR,
+    SHARED_BY,
+    SIGNIFICANT,
+    TINY,
+    positive_median,
+    ratio,
+)
 from satpy_relgain.core.shrinkage import fitted_share
 from satpy_relgain.core.verify import BREAK_EVEN
-from satpy_relgain.gain.gains import Gains
+from satpy_relgain.gain.gains import Gains, curve
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
 from satpy_relgain.layout.ids import find
 from satpy_relgain.layout.layouts import Layout, Move
@@ -29,6 +37,7 @@ from satpy_relgain.swath.profiles import (
 )
 
 PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual orientation
+_LEAST_SLIDE = 0.01  # rows; two fits of one scan are registered no better than this
 
 
 class _Scored(NamedTuple):
@@ -131,6 +140,11 @@ class Orientation(NamedTuple):
         flipped["detectors"] = -flipped["detectors"]
         return replace(gains, **flipped)
 
+    def of_sums(self, sums: GainSums) -> GainSums:
+        """Lay sums in this orientation."""
+        sums = _swapped(sums) if self.swapped else sums
+        return _reversed(sums) + GainSums.empty() if self.reversed else sums
+
 
 def orientations(gains: Gains) -> list[Orientation]:
     """List the orientations that differ for these gains."""
@@ -179,6 +193,7 @@ def register_scene(differences: SwathDifferences, seams: Seams, gains: Gains) ->
         orientation: expected_differences(orientation.of(gains), differences.reach)
         for orientation in orientations(gains)
     }
+    differences = differences.within(float(np.abs(expected[Orientation()]).max()))
     rough = {
         orientation: blurred(values, SMOOTHING)[seams.parity]
         for orientation, values in expected.items()
@@ -267,10 +282,37 @@ def register_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
     if matches[orientation].evidence.min() < CONFIDENT:
         return sums
     orientation = _by_level(orientation, matches, theirs, ours)
-    bins = np.rint(matches[orientation].shift * BINS_PER_ROW).astype(int)
-    if not (orientation.changes or bins.any()):
+    rows = matches[orientation].shift
+    bins = np.rint(rows * BINS_PER_ROW).astype(int)
+    sums = _slid(orientation.of_sums(sums), orientation.of(theirs), rows - bins / BINS_PER_ROW)
+    if not bins.any():
         return sums
-    return _moved(sums, orientation, bins)
+    nothing = replace(GainSums.empty(), diagnostics=sums.diagnostics)
+    return nothing + _lowered(sums, 0, bins) + _lowered(sums, 1, bins)
+
+
+def _slid(sums: GainSums, gains: Gains, rows: np.ndarray) -> GainSums:
+    """Lower the pattern in some sums by a fraction of a bin, in even and in odd swaths.
+
+    Sums cannot be interpolated between bins, so they get the change of their own solution.
+    """
+    if np.abs(rows).max() < _LEAST_SLIDE:
+        return sums
+    distance = gains.detectors / BINS_PER_ROW
+    slid = np.clip(distance + rows[:, None], distance[0], distance[-1])
+    level = np.stack([gains.swath_levels(slid[parity])[parity] for parity in (0, 1)])
+    level -= gains.swath_levels(distance)
+    offset = curve(gains.detectors, gains.offset, slid)
+    offset -= curve(gains.detectors, gains.offset, distance)
+
+    first, second = sums.places.T
+    own = np.arange(JACKKNIFE_GROUPS)[:, None] % 2
+    of_second = np.where(sums.across_seam, 1 - own, own)
+    gain_step, offset_step = (
+        change[of_second, second] - change[own, first]
+        for change in (level - ratio(offset, gains.pivot), offset)
+    )
+    return sums.with_steps(gain_step, offset_step)
 
 
 def _by_level(
@@ -283,16 +325,6 @@ def _by_level(
     undecided = matches[other].evidence.sum() * PREFERENCE**2 > matches[orientation].evidence.sum()
     opposed = theirs.alternation.mean() * ours.alternation.mean() < 0
     return orientation._replace(swapped=bool(opposed)) if undecided else orientation
-
-
-def _moved(sums: GainSums, orientation: Orientation, bins: np.ndarray) -> GainSums:
-    """Orient sums, and then lower them by some ``bins`` in even and in odd swaths."""
-    laid = _swapped(sums) if orientation.swapped else sums
-    laid = _reversed(laid) if orientation.reversed else laid
-    total = replace(GainSums.empty(), diagnostics=sums.diagnostics)
-    for parity in (0, 1):
-        total += _lowered(laid, parity, bins)
-    return total
 
 
 def _swapped(sums: GainSums) -> GainSums:

@@ -93,12 +93,14 @@ class GainSums:
         both_detectors = np.concatenate([self.detectors, other.detectors])
         both_pairs = np.concatenate([self.pairs, other.pairs])
         detectors, place = np.unique(both_detectors, return_inverse=True)
-        pairs, bin_index = np.unique(both_pairs, axis=0, return_inverse=True)
+        first, second = np.searchsorted(detectors, both_pairs.T)
+        keys, bin_index = np.unique(first * len(detectors) + second, return_inverse=True)
+        pairs = detectors[np.stack(np.divmod(keys, max(len(detectors), 1)), axis=1)]
         return GainSums(
             detectors=detectors,
             count=_add_at(place, len(detectors), self.count, other.count),
             pairs=pairs,
-            moments=_add_at(bin_index.ravel(), len(pairs), self.moments, other.moments),
+            moments=_add_at(bin_index, len(pairs), self.moments, other.moments),
             power=_add_at(place, len(detectors), self.power, other.power),
             repeats=self.repeats and other.repeats,
             fine=_added_fine(self, other, place, len(detectors)),
@@ -109,6 +111,43 @@ class GainSums:
         """Give each detector the new number that stands at its place in ``numbers``."""
         unsorted = replace(self, detectors=numbers, pairs=numbers[self.places])
         return unsorted + GainSums.empty()
+
+    def scaled(self, factor: float) -> "GainSums":
+        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        return replace(
+            self,
+            count=self.count * factor,
+            moments=self.moments * factor,
+            power=self.power * factor,
+            fine=None if self.fine is None else self.fine * factor,
+            diagnostics=self.diagnostics * factor,
+        )
+
+    def in_other_units(self, factor: float) -> "GainSums":
+        """Give the sums that radiances ``factor`` times as large would have given."""
+        return replace(self, moments=self.moments * (factor**POWER_OF_RADIANCE)[:, None, None])
+
+    def without(self, detectors: np.ndarray) -> "GainSums":
+        """Forget all that the ``detectors`` with these numbers have seen."""
+        is_kept = ~np.isin(self.detectors, detectors)
+        pairs = is_kept[self.places].all(axis=1)
+        return replace(
+            self,
+            count=self.count * is_kept,
+            pairs=self.pairs[pairs],
+            moments=self.moments[..., pairs],
+            power=self.power * is_kept,
+            fine=None if self.fine is None else self.fine * is_kept,
+        )
+
+    def with_steps(self, gain: np.ndarray, offset: np.ndarray) -> "GainSums":
+        """Add ``gain * m + offset`` to each difference d. Both broadcast to (group, pair)."""
+        old = self.by_group
+        wd = gain * old.wm + offset * old.w
+        wmd = gain * old.wmm + offset * old.wm
+        wdd = gain * (2 * old.wmd + wmd) + offset * (2 * old.wd + wd)
+        new = old._replace(wd=old.wd + wd, wmd=old.wmd + wmd, wdd=old.wdd + wdd)
+        return replace(self, moments=np.stack(new))
 
     @property
     def by_group(self) -> Moments:

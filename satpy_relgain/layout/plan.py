@@ -143,6 +143,8 @@ class Plan:
         found: The rms radiance of each kind of stripe that the model has measured, by its name.
         model: What the model has fitted.
         fitted: The scene's own gains, in words.
+        held_back: What would have added stripes, and is not applied, in words.
+        lesson: The fit of the gains, with its prior if it had one.
     """
 
     where: Where | None
@@ -153,6 +155,13 @@ class Plan:
     found: dict[str, float] = field(default_factory=dict)
     model: "RowStripes | SwathStripes | None" = None
     fitted: str = ""
+    held_back: tuple[str, ...] = ()
+    lesson: Any = None
+
+    @property
+    def has_own_gains(self) -> bool:
+        """Whether the gains were fitted on this scene alone, by the default method."""
+        return self.lesson is not None and self.lesson.prior is None
 
     def adding(self, correction: Correction | None) -> "Plan":
         """Append a stage's correction, if it has one."""

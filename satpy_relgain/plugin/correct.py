@@ -3,6 +3,7 @@
 Pictures (bands, y, x) come from the ``generic_image`` reader, and their lines may run either way.
 """
 
+import os
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -15,14 +16,16 @@ from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains, mirror_sides_of
 from satpy_relgain.api.image import MARK, MARKS, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
+from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, warn
 from satpy_relgain.layout.cells import cell_centres, cell_means
-from satpy_relgain.layout.layouts import check_needs_no_swaths
+from satpy_relgain.layout.layouts import Layout, check_needs_no_swaths
 from satpy_relgain.layout.screening import screened
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.record import note_failure
 
 _PLAINLY = 1.5  # times the stripes along the rows
 
@@ -36,6 +39,8 @@ def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Option
         with passing_errors() if options.on_error == "pass" else nullcontext():
             return run()
     except RelgainError as error:
+        if options.state and os.path.isdir(options.state):
+            note_failure(options.state, Origin.of_scene(data.attrs, Layout(), ""), str(error))
         if options.on_error == "raise":
             raise
         warn(f"{data.attrs.get('name', 'The image')} is passed on uncorrected. {error}")
@@ -106,7 +111,9 @@ def _correct_picture(picture: xr.DataArray, options: Options) -> xr.DataArray:
     turn = MARK not in picture.attrs and _turns(picture, options)
     strict = replace(options, on_error="raise")
     picture = turned(picture) if turn else picture
-    result = each_colour(picture, lambda _, band: correct(band, strict))
+    result = each_colour(
+        picture, lambda place, band: correct(own_name(band, picture, place, options), strict)
+    )
     return turned(result) if turn else result
 
 
@@ -151,6 +158,15 @@ def colours(picture: xr.DataArray) -> list[int]:
 def first_colour(picture: xr.DataArray) -> xr.DataArray:
     """Take the first band that is not transparency."""
     return picture.isel(bands=colours(picture)[0], drop=True)
+
+
+def own_name(
+    band: xr.DataArray, picture: xr.DataArray, place: int, options: Options
+) -> xr.DataArray:
+    """Name one of several colours after its place, so that a state learns each apart."""
+    if options.state is None or len(colours(picture)) == 1:
+        return band
+    return band.assign_attrs(name=f"{picture.attrs.get('name', 'image')} band {place + 1}")
 
 
 def each_colour(

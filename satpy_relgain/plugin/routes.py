@@ -136,7 +136,7 @@ def _destripe_bands(
     wavelengths: Sequence[float | None] | None,
 ) -> xr.DataArray:
     from satpy_relgain.api.image import MARK
-    from satpy_relgain.plugin.correct import colours, correct, each_colour
+    from satpy_relgain.plugin.correct import colours, correct, each_colour, own_name
 
     if MARK in data.attrs:
         return data
@@ -160,6 +160,6 @@ def _destripe_bands(
         described: dict[str, Any] = {"name": names[place]} if names else {}
         if wavelengths and wavelengths[place]:
             described |= {"units": "K", "wavelength": wavelengths[place]}
-        return correct(band.assign_attrs(described), options)
+        return correct(own_name(band, data, place, options).assign_attrs(described), options)
 
     return each_colour(data, corrected)

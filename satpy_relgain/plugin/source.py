@@ -13,10 +13,12 @@ from satpy.readers.core.config import configs_for_reader
 from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.api.coefficients import Coefficients
+from satpy_relgain.api.image import companion
 from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.errors import LOG, RelgainError, missing_package, suggest
 from satpy_relgain.layout.grid import AS_READ
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.state import check_state
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, is_picture, with_own_flags
 from satpy_relgain.plugin.files import rules_for
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
@@ -106,6 +108,8 @@ class Source:
         on_disk = not isinstance(options.coefficients, Coefficients | None)
         if on_disk and not self._passes_errors:
             list_files(options.coefficients)  # to refuse a wrong path before anything is loaded
+        if options.state and not self._passes_errors:
+            check_state(options.state)
 
     def select(self, filenames: Iterable[Any]) -> list[Any]:
         """Select the source's files.
@@ -132,6 +136,8 @@ class Source:
         for key, data in list(datasets.items()):
             if self.chooses(key, data):
                 datasets[key] = self._correct(key, data, kwargs)
+            elif self.options.channels == () and is_channel(data.attrs):
+                datasets[key] = self._with_swaths(key, data, kwargs)
             elif self._asks_for_all and key in dataset_keys and _might_be_striped(key, data):
                 LOG.warning(
                     "%s is no Level-1 channel, and is left as it is. To correct it, name it in "
@@ -216,6 +222,16 @@ class Source:
         if self.reader.name not in _ANY_SHAPE:  # whose files Satpy itself may have written
             data = data.assign_attrs({AS_READ: True})
         return Subject(data, self.options, self._beside(key, "swath_number", load_kwargs))
+
+    def _with_swaths(
+        self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]
+    ) -> xr.DataArray:
+        """Give an uncorrected channel its swath numbers, which ``fit_gains`` will need."""
+        swaths = self._beside(key, "swath_number", load_kwargs)
+        if swaths is None or companion(data, "swath_number") is not None:
+            return data
+        ancillary = [*data.attrs.get("ancillary_variables", ()), swaths]
+        return data.assign_attrs(ancillary_variables=ancillary)
 
     def _beside(self, key: Any, suffix: str, load_kwargs: dict[str, Any]) -> xr.DataArray | None:
         """Load a dataset that goes with a channel, at its resolution."""

@@ -144,7 +144,7 @@ class Spectrometer(ABC):
         same = [other for other in same if other["calibration"] == key["calibration"]]
         same.sort(key=lambda other: (known[other].get("idx", 0), other["wavelength"].central))
         present = list(filter(self._is_present, same))
-        if self._options.coefficients is None:
+        if self._options.coefficients is None or self._options.state:
             return present, present
         stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
         names = stored.entry.bands.names
@@ -177,7 +177,7 @@ class OCI(Spectrometer):
 
     def _knows_part(self, key: Any) -> bool:
         """Tell whether the matrices will have one for that part. Stored ones may not."""
-        if self._options.coefficients is None:
+        if self._options.coefficients is None or self._options.state:
             return True
         attrs = self._attrs(key)
         stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)

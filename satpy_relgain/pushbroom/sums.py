@@ -80,6 +80,16 @@ class PushbroomSums:
             camera=_either(first.camera, second.camera),
         )
 
+    def scaled(self, factor: float) -> "PushbroomSums":
+        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        names = "weight", "total", "products", "lines"
+        return replace(self, **{name: getattr(self, name) * factor for name in names})
+
+    @property
+    def mean_spectrum(self) -> np.ndarray:
+        """The mean of each band, in any unit."""
+        return self.total[0, ..., :-1].sum(axis=(0, 1), dtype=float)
+
     def renumbered(self, numbers: np.ndarray) -> "PushbroomSums":
         """Give each detector the new number that stands at its place in ``numbers``."""
         return replace(self, detectors=numbers)._among(np.sort(numbers))

@@ -14,8 +14,16 @@ import xarray as xr
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.core.numerics import TINY
 from satpy_relgain.gain.sums import GainSums
+from satpy_relgain.pipeline.trend import Series
 from satpy_relgain.report.pictures import SCALE, Comparison, as_png, band_ratios, triptych
-from satpy_relgain.report.plots import plot_drift, plot_gains, plot_matrices, plot_series
+from satpy_relgain.report.plots import (
+    plot_gains,
+    plot_matrices,
+    plot_record,
+    plot_series,
+    plot_trend,
+)
+from satpy_relgain.report.status import HEADER, Status
 from satpy_relgain.report.summary import OVERVIEW, overview, percent, summarise
 from satpy_relgain.report.verdict import Verdict, tabulate
 
@@ -136,6 +144,28 @@ def render_check(verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
     )
 
 
+def render_status(statuses: list[Status], fits: list[Any]) -> str:
+    """Fill the template of ``status``, given the entries of the state's scenes."""
+    channels = [
+        {
+            "status": status,
+            "amounts": as_png(plot_record(status.lines)),
+            **_trend([entry for entry in fits if status.is_of(entry.origin)]),
+        }
+        for status in statuses
+    ]
+    summary = [status.cells() for status in statuses]
+    return _filled("status.html", header=HEADER, summary=summary, channels=channels)
+
+
+def _trend(entries: list[Any]) -> dict[str, Any]:
+    """Give the picture of a channel's fits, and their changes in words."""
+    if not entries:
+        return {"drift": None}
+    series = Series.of(entries)
+    return {"drift": as_png(plot_trend(series.to_dataset())), "changes": series.sentences}
+
+
 def _filled(name: str, **content: Any) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("satpy_relgain.report", "."), autoescape=True
@@ -159,7 +189,7 @@ def _content(section: Section) -> dict[str, Any]:
         "rows": rows,
         "heading": "Gains" if gains else "Matrices",
         "plot": as_png(plot_gains(entry) if gains else plot_matrices(entry)) if drawn else None,
-        "drift": as_png(plot_drift(section.files)) if len(section.files) > 1 else None,
+        **_trend([entry for _, entry in section.files] if len(section.files) > 1 else []),
         "count": len(section.files),
         "trial": section.trial,
     }

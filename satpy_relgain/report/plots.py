@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from satpy_relgain.api.coefficients import registered
+from satpy_relgain.api.log_summary import worded
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
-from satpy_relgain.core.numerics import rms
-from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.ids import find
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.pipeline.record import Line
 from satpy_relgain.report.pictures import plain
 from satpy_relgain.report.verdict import Verdict
 
-_LINES = 6  # spectrometers or files drawn one by one
+_LINES = 6  # spectrometers that are drawn one by one, or dates that are named
 
 
 def _figure(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -120,40 +119,56 @@ def _per_spectrometer(axis: Any, entry: SrfEntry, values: np.ndarray, label: str
     axis.set(title=label, xlabel="band" if len(detectors) <= _LINES else "spectrometer")
 
 
-def plot_drift(files: list[tuple[str, Any]]) -> Figure:
-    """Draw how each file's gains, or implied shifts, differ from the first file's."""
-    names, entries = zip(*files, strict=True)
-    first = entries[0]
-    quantity = "gain (%)" if isinstance(first, GainEntry) else "shift (channels)"
-    values = [_comparable(entry, first) for entry in entries]
-    changes = [later - values[0] for later in values]
-    figure, (by_detector, by_time) = _figure(1, 2)
+def plot_trend(trend: xr.Dataset) -> Figure:
+    """Draw a trend as pictures of detector against time: its values, and their change.
 
-    position, label = _position(first)
-    for index in np.unique(np.linspace(1, len(files) - 1, _LINES).astype(int)):
-        name = plain(f" {names[index]}")
-        by_detector.plot(position, changes[index], ".-", markersize=2, linewidth=0.7, label=name)
-    by_detector.set(xlabel=label, ylabel=f"change of {quantity}")
-    by_detector.set_title(plain(f"Change since {names[0]}"))
-    by_detector.legend(fontsize="small")
+    Args:
+        trend: What ``Coefficients.trend`` gives. Detectors that have changed are marked.
+    """
+    has_shift = "shift" in trend and bool(trend["shift"].notnull().any())
+    values = (trend["shift"] if has_shift else 100 * (trend["gain"] - 1)).values
+    quantity = "shift (channels)" if has_shift else "gain - 1 (%)"
+    position = trend.coords.get("distance", trend["detector"]).values
+    first = values[np.argmax(np.isfinite(values), axis=0), np.arange(len(position))]
+    fit, detector = np.nonzero(trend["changed"].values)
 
-    _drift_over_time(by_time, entries, [_rms(change) for change in changes[1:]])
-    by_time.set_title(f"rms change of {quantity}")
+    figure, axes = _figure(1, 2)
+    panels = {quantity: values, "change since the first fit": values - first}
+    for axis, (title, picture) in zip(axes, panels.items(), strict=True):
+        limit = np.abs(np.nan_to_num(picture)).max(initial=0) or 1
+        shading = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "shading": "nearest"}
+        figure.colorbar(axis.pcolormesh(np.arange(len(values)), position, picture.T, **shading))
+        axis.set(title=title, xlabel="fits in order of time (UTC)")
+        axis.set_ylabel("rows from the centre line" if "distance" in trend.coords else "detector")
+        ticks = np.unique(np.linspace(0, len(values) - 1, _LINES).round().astype(int))
+        axis.set_xticks(ticks, [_tick(trend["time"].values[tick], tick) for tick in ticks])
+    if 0 < len(fit) < values.size / 4:  # more marks would hide the picture
+        axes[1].plot(fit, position[detector], "o", color="k", fillstyle="none", label="changed")
+        axes[1].legend(fontsize="small")
     return figure
 
 
-def _drift_over_time(axis: Any, entries: tuple[Any, ...], sizes: list[float]) -> None:
-    """Draw the later fits' changes over a band of twice their errors, which chance explains."""
-    starts = [entry.origin.start_time for entry in entries]
-    dated = len(set(starts) - {None}) == len(entries)
-    times = starts if dated else list(range(len(entries)))
-    errors = np.array([_uncertainty(entry) for entry in entries])
-    chance = 2 * np.hypot(errors[0], errors[1:])
-    axis.plot(times[1:], sizes, "o-", label="change since the first fit")
-    axis.fill_between(times, 0, [chance[0], *chance], color="0.88", label="within the errors")
-    axis.set(xlabel="start of the fit" if dated else "file", ylim=(0, None))
-    axis.legend(fontsize="small")
-    axis.tick_params(axis="x", labelrotation=20)
+def _tick(time: np.datetime64, place: int) -> str:
+    return f"fit {place + 1}" if np.isnat(time) else str(time)[:16].replace("T", "\n")
+
+
+def plot_record(lines: list[Line]) -> Figure:
+    """Draw what was removed from one channel against time, by kind, and mark the alarms."""
+    figure, (axis,) = _figure(1, 1)
+    times: Any = [line.when for line in lines]
+    axis.plot(times, [line.removed for line in lines], "k.-", label="all")
+    for kind in dict.fromkeys(kind for line in lines for kind in line.kinds):
+        sizes = [line.kinds.get(kind, 0) for line in lines]
+        axis.plot(times, sizes, ".-", markersize=3, linewidth=0.8, label=plain(worded(kind)))
+    alarms: Any = [line.when for line in lines if line.alarms]
+    if alarms:
+        top = axis.get_xaxis_transform()
+        axis.vlines(alarms, 0, 1, "#b3261e", "dotted", label="alarm", transform=top)
+    axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    units = next((line.units for line in reversed(lines) if line.units), "")
+    axis.set(xlabel="UTC", ylabel=plain(f"removed ({units} rms)"), ylim=(0, None))
+    axis.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
 
 
 def plot_series(verdicts: list[Verdict]) -> Figure:
@@ -174,29 +189,3 @@ def plot_series(verdicts: list[Verdict]) -> Figure:
     axis.set_ylabel(f"stripes ({verdicts[0].assessment.units} rms)")
     axis.legend(fontsize="small")
     return figure
-
-
-def _rms(values: np.ndarray) -> float:
-    known = values[np.isfinite(values)]
-    return rms(known) if known.size else np.nan
-
-
-def _uncertainty(entry: Any) -> float:
-    """Give the typical error of what ``_comparable`` gives.
-
-    For a shift, that of the matrix's elements stands in.
-    """
-    if isinstance(entry, GainEntry):
-        return 100 * _rms(entry.solution.sigma)
-    return entry.solution.checks.dispersion
-
-
-def _comparable(entry: Any, first: Any) -> np.ndarray:
-    """Give an entry's value for each detector of ``first``, or NaN where it has none."""
-    wanted = first.solution.detectors
-    try:
-        solution = (entry if entry is first else registered(entry, first)).solution
-    except RelgainError:
-        return np.full(len(wanted), np.nan)
-    values = 100 * solution.level if isinstance(entry, GainEntry) else solution.typical_shift
-    return np.append(values, np.nan)[find(solution.detectors, wanted)]

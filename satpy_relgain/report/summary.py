@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from satpy_relgain.api.coefficients import with_sums
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.core.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.gain.gains import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.pipeline.entries import with_sums
 
 OVERVIEW = [
     "Channel",

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from satpy_relgain.core.checks import Checks, Code, Reason
-from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP
+from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP, ratio
 from satpy_relgain.errors import RelgainError
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
@@ -125,6 +125,11 @@ class Matrices:
         """The bands (band, tap) from each row's own to that of each tap."""
         first = self.start - np.arange(len(self.start))
         return first[:, None] + np.arange(self.kernels.shape[2])
+
+    def effect(self, spectrum: np.ndarray) -> np.ndarray:
+        """Give the relative change (spectrometer, band) that the matrices make to a spectrum."""
+        inputs = self.start[:, None] + np.arange(self.kernels.shape[2])
+        return ratio(np.vecdot(self.kernels, spectrum[inputs]) - spectrum, spectrum)
 
     def needs(self, band: int) -> slice:
         """Give the input bands on which an output band depends."""

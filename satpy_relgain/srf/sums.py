@@ -70,6 +70,16 @@ class SpectralSums:
     def __add__(self, other: "SpectralSums") -> "SpectralSums":
         return combine([self, other], [slice(None)] * 2, len(self.count))
 
+    def scaled(self, factor: float) -> "SpectralSums":
+        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        sums = {name: getattr(self, name) * factor for name in (*self.BY_PAIR, "valid")}
+        return replace(self, **sums)
+
+    @property
+    def mean_spectrum(self) -> np.ndarray:
+        """The rms of each band, in any unit."""
+        return np.sqrt(self.power.sum(axis=(0, 1)))
+
     def groups(self, chosen: slice) -> "SpectralSums":
         """Keep some of the groups."""
         return replace(self, **{name: getattr(self, name)[chosen] for name in self.BY_PAIR})

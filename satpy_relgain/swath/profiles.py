@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.differences import Differences
-from satpy_relgain.core.numerics import FLOOR, TINY, add_up
+from satpy_relgain.core.numerics import FLOOR, LIKELY, TINY, add_up
 from satpy_relgain.layout.cells import CELL, cell_centres, cell_starts
 from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
 
@@ -140,6 +140,14 @@ class SwathDifferences:
             swaths=len(seams.shifts),
             reach=int(REACH * seams.spacing * SAMPLES_PER_ROW),
         )
+
+    def within(self, limit: float) -> "SwathDifferences":
+        """Give no weight to the differences that are probably larger than ``limit``.
+
+        A detector that has changed much would otherwise pull the lines away from known gains.
+        """
+        excess = np.maximum(np.abs(self.value) - np.float32(limit), 0)
+        return replace(self, weight=self.weight * (excess**2 * self.weight < LIKELY**2))
 
     def moved(self, shifts: np.ndarray) -> "SwathDifferences":
         """Measure the distances from lines that lie higher by the Legendre series ``shifts``."""

@@ -210,6 +210,7 @@ def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, t
         assert "delay_composites" not in config["product_list"]
         config["product_list"]["output_dir"] = str(tmp_path / str(channels))
         config["product_list"]["reader_kwargs"]["channels"] = channels
+        config["product_list"]["reader_kwargs"]["state"] = str(tmp_path / "state")
         Path(config["product_list"]["output_dir"]).mkdir()
         (tmp_path / "list.yaml").write_text(yaml.dump(config))
         made = queue.Queue()
@@ -223,3 +224,4 @@ def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, t
         for picture in pictures
     ]
     assert roughness[0] < roughness[1]
+    assert len(list((tmp_path / "state" / "current").glob("*.nc"))) == 4  # those of airmass

@@ -1,0 +1,1 @@
+"""From sums to coefficients: solving, merging, updating with a scene, and the state folder."""
