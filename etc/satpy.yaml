@@ -4,6 +4,8 @@ relgain:
   method: neighbours
   # Keep products flowing: data that cannot be corrected go on as they are, with a warning.
   on_error: pass
-  # Use stored gains instead of fitting each scene. The file is picked by platform and time.
-  # coefficients: /var/lib/relgain
+  # Learn the gains from every scene, and record what is done.
+  # state: /var/lib/relgain
+  # Or use stored gains instead of fitting each scene. The file is picked by platform and time.
+  # coefficients: /etc/satpy/gains
   max_age_days: 30
