@@ -15,11 +15,11 @@ from scipy import ndimage
 
 import satpy_relgain as rg
 from benchmarks import real
-from benchmarks.fci_quality import UNEVEN, pattern
+from benchmarks.fci_quality import UNEVEN
 from benchmarks.tools import in_two_processes, median_times, table
 from satpy_relgain.pipeline.record import records
 from satpy_relgain.simulate.fci_files import Channel, Cycle, chunk_rows, write_cycle
-from satpy_relgain.simulate.fci_scan import Observed, observe
+from satpy_relgain.simulate.fci_scan import Observed, ScanPattern, observe
 from satpy_relgain.simulate.scenes import gain_error, random_gains
 
 FULL_DISC, NORTH = range(1, 41), range(29, 41)
@@ -32,11 +32,16 @@ def _start(cycle: int) -> dt.datetime:
     return Cycle().start + dt.timedelta(minutes=10 * cycle)
 
 
+def _pattern(cycle: int) -> ScanPattern:
+    """Move the seams of one instrument's uneven swaths."""
+    return ScanPattern(shift=29.7 * cycle % 80, seed=cycle, **UNEVEN)
+
+
 def _scanned(cycle: int, gains: np.ndarray, chunks: range) -> Observed:
     """Turn the real disc to give each cycle other weather, and scan it with other seams."""
     rows = chunk_rows(chunks[0], chunks[-1])
     weather = ndimage.rotate(_disc(), 47 * cycle, reshape=False, order=0, cval=np.nan)[rows]
-    return observe(weather, gains, pattern(cycle, **UNEVEN), top=rows.start)
+    return observe(weather, gains, _pattern(cycle), top=rows.start)
 
 
 def _cuts(cycle: int, gains: np.ndarray, chunks: range, *options: dict[str, Any]) -> list[float]:
@@ -80,7 +85,7 @@ def _sector(cycle: int, gains: np.ndarray) -> tuple[xr.DataArray, np.ndarray]:
     rng = np.random.default_rng(cycle)
     top, left = rng.integers(1000, 3400, 2)
     weather = np.rot90(_disc(), cycle)[top : top + 800, left : left + 1200]
-    image, _, swaths = observe(weather, gains, pattern(cycle, **UNEVEN), top=3000)
+    image, _, swaths = observe(weather, gains, _pattern(cycle), top=3000)
     return xr.DataArray(image, dims=("y", "x"), attrs={"start_time": _start(cycle)}), swaths
 
 

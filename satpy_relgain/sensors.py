@@ -94,6 +94,7 @@ SENSORS = (
     Sensor("modis", mirror_sides=2),
     Sensor("olci", camera_size=740),
     Sensor("seviri", south_up=True),
+    Sensor("spectral_cube", detectors="x"),
     Sensor("tropomi", detectors="x"),
     # The day-night band regroups its detectors along the scan, and has three gain stages.
     Sensor("viirs", mirror_sides=2, skipped_channels=("DNB",)),

@@ -235,3 +235,14 @@ def _noise(image: Image, sizes: _Sizes) -> float | None:
         power = np.add.reduceat(np.where(known, squares, 0), starts, axis=1) / count
     power = power[(power > 0) & (count > _NOISE_PATCH / 8)]
     return float(np.sqrt(np.quantile(power, 0.1))) if power.size else None
+
+
+def assess_spectra(entry: Any) -> Assessment:
+    """Assess a cube by its own fit: what that does to the mean spectrum, and how surely."""
+    matrices = entry.solution
+    if matrices.reason:
+        return Assessment("%", obstacle="" if entry.usable else str(matrices.reason))
+    removed = 100 * rms(matrices.effect(entry.sums.mean_spectrum))
+    left = 100 * float(np.nan_to_num(matrices.checks.dispersion))
+    summary = LogSummary("%", removed, {"spectral response": 1.0})
+    return Assessment("%", summary, fixed=removed, left=left)

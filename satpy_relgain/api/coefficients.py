@@ -11,9 +11,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from satpy_relgain.api.response import dense_matrices, spectral_response
 from satpy_relgain.coefficients import view
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.file import files_in, read_entries, write_entries
+from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Given
 from satpy_relgain.errors import RelgainError
@@ -47,7 +49,7 @@ class Coefficients:
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def plot(self) -> Any:
-        """Draw the gains with their errors, or the matrices' shifts. Return the figure."""
+        """Draw the gains with their errors, or the shifts and a matrix. Return the figure."""
         if not self._entries:
             raise RelgainError("There are no coefficients to draw. Fit or load some.")
         return view.draw([(step.entry, step.changed) for step in self._steps])
@@ -114,13 +116,50 @@ class Coefficients:
 
     def to_dataset(self, channel: str | None = None, resolution: float | None = None) -> xr.Dataset:
         """Give one channel's coefficients, errors, checks and sums, as they stand in a file."""
+        return self._one(channel, resolution).to_dataset()
+
+    def spectral_response(self, channel: str | None = None) -> xr.Dataset:
+        """Give how each spectrometer differs from the mean of all, or from the reference.
+
+        Args:
+            channel: The name of the cube, if several were fitted.
+
+        Returns:
+            The ``shift`` of each band's centre and its ``width_change`` (full width at half
+            maximum), both in nm, and its relative ``gain``, by ``detector`` and ``band``. Each has
+            its standard error, as ``shift_uncertainty`` and so on. What the spectra do not fix is
+            NaN. Without wavelengths, the unit is a channel.
+        """
+        entry = self._matrices(channel)
+        if entry.target and len(entry.target) != len(entry.bands):
+            raise RelgainError("Instruments with different bands have no shift. Use matrices().")
+        return spectral_response(entry)
+
+    def matrices(self, channel: str | None = None) -> xr.DataArray:
+        """Give each spectrometer's dense matrix: ``corrected = matrix @ observed``.
+
+        Args:
+            channel: The name of the cube, if several were fitted.
+
+        Returns:
+            An array (detector, output_band, band) with the wavelengths. A large one is lazy.
+        """
+        return dense_matrices(self._matrices(channel))
+
+    def _matrices(self, channel: str | None) -> SrfEntry:
+        entry = self._one(channel, None)
+        if not isinstance(entry, SrfEntry):
+            raise RelgainError(f"{entry.origin} has gains, and no matrices. Use to_dataframe().")
+        return entry
+
+    def _one(self, channel: str | None, resolution: float | None) -> Entry:
         found = [entry for entry in self._entries if _matches(entry, channel, resolution)]
         if len(found) != 1:
             cure = f"Pass a channel and a resolution from {list(dict.fromkeys(self.channels))}"
             if len({entry.origin.key for entry in found}) == 1:
                 cure = "Pick one date with at(time), or see all with trend()"
             raise RelgainError(f"{len(found)} entries match. {cure}.")
-        return found[0].to_dataset()
+        return found[0]
 
     def merge(self, *others: "Coefficients") -> "Coefficients":
         """Add the sums of other fits, as if all their scenes had been fitted together."""

@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from satpy_relgain.api.dimensions import NANOMETRES, cube_dimensions, unit_name
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import added, each_block, gather, lazy, whole_rows
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
@@ -27,37 +28,38 @@ from satpy_relgain.layout.layouts import Reference, choose_layout
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums, check_size, side_by_side, sum_strip
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.srf.accumulate import Extent, sum_block
-from satpy_relgain.srf.collocated import Collocator, sum_reference
+from satpy_relgain.srf.collocated import Collocator
 from satpy_relgain.srf.matrices import Bands, find_runs
-from satpy_relgain.srf.sums import HELD_OUT_GROUPS, Grams, SpectralSums, check_grams, combine
+from satpy_relgain.srf.reference import sum_reference
+from satpy_relgain.srf.sums import (
+    HELD_OUT_GROUPS,
+    FewSpectra,
+    Grams,
+    SpectralSums,
+    check_grams,
+    combine,
+)
 
-_NANOMETRES = {"nm": 1.0, "um": 1e3, "µm": 1e3, "μm": 1e3, "micrometer": 1e3, "m": 1e9}
 _CENTRES = "lambda0"
 
-_BLOCK = 2**24  # values that one task sums
+_BLOCK = 2**23  # values that one task sums
 
 
 def as_cube(cube: Any) -> xr.DataArray:
     """Give spectra the dimensions (bands, y, x). A table (bands, samples) becomes one column."""
-    is_array = isinstance(cube, xr.DataArray)
-    if not is_array or cube.ndim not in (2, 3) or set(cube.dims) == {"y", "x"}:
-        what = dict(cube.sizes) if is_array else type(cube).__name__
-        raise RelgainError(
-            f"Expected a DataArray (bands, y, x), not {what}. For a single image, use destripe."
-        )
-    cube = cube.transpose(*cube_order(cube))
+    roles = cube_dimensions(cube)
+    cube = cube.squeeze([dim for dim in cube.dims if dim not in roles]).transpose(*roles)
     check_bands(len(cube))
     if not len(cube):
         raise RelgainError("The cube has no bands. Select at least one.")
-    names = zip(cube.dims, ("bands", "y", "x"), strict=False)
-    cube = cube.rename({old: new for old, new in names if old != new})
+    cube = _renamed(cube, roles)
     return cube if cube.ndim == 3 else cube.expand_dims("x", axis=2)
 
 
-def cube_order(cube: xr.DataArray) -> list[Any]:
-    """Put a cube's own dimensions in the order bands, y, x."""
-    rank = {"bands": 0, "band": 0, "wavelength": 0, "y": 2, "x": 3}
-    return sorted(cube.dims, key=lambda dim: rank.get(str(dim), 1))
+def _renamed(array: xr.DataArray, roles: dict[Any, str]) -> xr.DataArray:
+    """Give the dimensions their usual names, in place of any coordinates that have those."""
+    names = {old: new for old, new in roles.items() if old != new and old in array.dims}
+    return array.drop_vars(set(names.values()) - set(names), errors="ignore").rename(names)
 
 
 def bands_of(cube: xr.DataArray) -> Bands:
@@ -78,16 +80,22 @@ def bands_of(cube: xr.DataArray) -> Bands:
         runs = np.cumsum(np.diff(along["run"], prepend=along["run"][:1]) != 0)
     else:
         runs = find_runs(wavelengths, count)
-    return Bands(wavelengths.astype(float), np.array(names), runs, units)
+    fwhm = _in_nanometres(along["fwhm"], units)[0].astype(float) if "fwhm" in along else None
+    return Bands(wavelengths.astype(float), np.array(names), runs, units, fwhm)
+
+
+def _in_nanometres(coordinate: xr.DataArray, usual: str = "") -> tuple[np.ndarray, str]:
+    units = str(coordinate.attrs.get("units", usual))
+    factor = NANOMETRES.get(unit_name(units))
+    return (coordinate.values * factor, "nm") if factor else (coordinate.values, units)
 
 
 def _wavelengths(coordinates: dict[str, xr.DataArray], count: int) -> tuple[np.ndarray, str]:
     """Give the bands' wavelengths and their units, which are nm if they can be."""
-    for name in ("wavelength", "wavelengths", "bands"):
+    named = sorted(name for name in coordinates if name.lower().startswith("wavelength"))
+    for name in (*named, "bands"):
         if name in coordinates and coordinates[name].dtype.kind in "iuf":
-            units = str(coordinates[name].attrs.get("units", ""))
-            values = coordinates[name].values * _NANOMETRES.get(units, 1.0)
-            return values, "nm" if units in _NANOMETRES else units
+            return _in_nanometres(coordinates[name])
     return np.full(count, np.nan), ""
 
 
@@ -118,6 +126,8 @@ class Cube:
 
         Nothing is computed.
         """
+        if isinstance(detectors, xr.DataArray):
+            detectors = _renamed(detectors, cube_dimensions(cube))
         cube = as_cube(cube)
         radiometry = radiometry_of(cube)
         one_detector = Reference(), np.zeros((1, 1), int)
@@ -129,6 +139,19 @@ class Cube:
     def data(self) -> da.Array:
         """The cube's values."""
         return lazy(self.array, axis=1)
+
+    @cached_property
+    def bad_bands(self) -> np.ndarray | None:
+        """The bands that a ``bbl`` coordinate marks with a zero, if there are any."""
+        good = self.array.coords.get("bbl")
+        return None if good is None or good.all() else np.asarray(good) == 0
+
+    @cached_property
+    def fitted(self) -> da.Array:
+        """The values that a fit may see."""
+        if self.bad_bands is None:
+            return self.data
+        return da.where(self.bad_bands[:, None, None], np.float32(np.nan), self.data)
 
     @cached_property
     def ids(self) -> da.Array:
@@ -204,8 +227,9 @@ def _described(camera_size: int, sums: Any, centres: np.ndarray | None = None) -
 
 def measure_reference(cube: Cube, reference: Cube) -> da.Array:
     """Measure the lazy sums of a cube and of its collocated reference."""
-    check_grams(len(cube.bands) + len(reference.bands))
     _, rows, columns = cube.data.shape
+    if not FewSpectra.serve(len(cube.bands) + len(reference.bands), rows * columns):
+        check_grams(len(cube.bands) + len(reference.bands))
     step = max(_BLOCK // max((len(cube.bands) + len(reference.bands)) * columns, 1), 1)
 
     def block_sums(top: int) -> da.Array:
@@ -218,7 +242,7 @@ def measure_reference(cube: Cube, reference: Cube) -> da.Array:
 
 def _sum_collocated(
     radiometries: tuple[Radiometry, ...], first: int, total: int, *blocks: np.ndarray
-) -> Grams:
+) -> Grams | FewSpectra:
     x, y = map(Radiometry.linear, radiometries, blocks)
     return sum_reference(x, y, first, total)
 
@@ -273,7 +297,7 @@ def _in_strips(
     cube: Cube, census: da.Array, window: int | None, strips: int, detectors: int
 ) -> da.Array:
     """Sum strips along the track, or along the scan if spectrometers come back too seldom."""
-    data, ids = cube.data, cube.ids
+    data, ids = cube.fitted, cube.ids
     if ids.shape[1] == 1 and data.shape[1] < 2 * strips * max(detectors, 1):
         data, ids = data.swapaxes(1, 2), ids.T
 

@@ -38,7 +38,7 @@ from satpy_relgain.srf.register import pushbroom_places, registered_places
 from satpy_relgain.srf.saturation import Maxima
 
 _SAMPLED_PIXELS = 16  # of each line
-_MOST_HELD = 2**28  # bytes of a cube that may wait in memory for its matrices
+_MOST_HELD = 2**25  # bytes of a cube that may wait in memory for its matrices
 
 
 class _Laid(NamedTuple):
@@ -73,7 +73,7 @@ class Harmonization:
 
     def correct_cube(self) -> da.Array:
         """Correct all bands."""
-        correct = partial(_correct_block, radiometry=self.cube.radiometry)
+        correct = partial(_correct_block, radiometry=self.cube.radiometry, bad=self.cube.bad_bands)
         bands = len(self.target or self.cube.bands)
         return self._mapped(correct, self._streamed(self.cube.data), self.correction, bands)
 
@@ -304,6 +304,7 @@ def _correct_block(
     *,
     radiometry: Radiometry,
     one: _OneBand | None = None,
+    bad: np.ndarray | None = None,
 ) -> np.ndarray:
     if isinstance(laid, Failure) and one is None:  # no cube with other bands can stand in
         raise RelgainError(laid.error)
@@ -328,6 +329,8 @@ def _correct_block(
         known = matrices.ceiling[one.inputs if one else slice(None)]
         ceiling = np.where(np.isnan(known), ceiling, known)
     saturated = linear == ceiling.astype(linear.dtype)[:, None, None]
+    if bad is not None:  # bands which, like saturated values, stay and enter no other
+        saturated |= bad[:, None, None]
     if not saturated.any():
         result = mix(linear, place, kernels, start, linear[own], plain_gain)
         return radiometry.restore(result, values[own])

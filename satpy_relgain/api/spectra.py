@@ -1,6 +1,7 @@
 """``harmonize`` and ``fit_srf``."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, entries_of
-from satpy_relgain.api.cube import Cube, as_cube, cube_order, measure_cube, measure_reference
+from satpy_relgain.api.cube import Cube, as_cube, measure_cube, measure_reference
+from satpy_relgain.api.dimensions import cube_dimensions
 from satpy_relgain.api.harmonization import plan_harmonization, warn_of_damage
 from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.coefficients.kinds import SrfEntry
@@ -36,8 +38,8 @@ def harmonize(
     Nothing is computed until the result is.
 
     Args:
-        cube: Radiance or reflectance (bands, y, x). A ``wavelength`` or ``bands`` coordinate shows
-            its gaps.
+        cube: Radiance or reflectance (bands, y, x), or with other usual names in any order. A
+            ``wavelength`` coordinate shows its gaps, and zeros in a ``bbl`` one its bad bands.
         detectors: Which spectrometer saw each pixel, as for ``destripe``.
         method: "neighbours", which chooses form and window on held-out data, or "published" for
             IV.A2 as printed.
@@ -65,12 +67,14 @@ def harmonize(
     if not cube.size:
         LOG.warning("%s is empty, and is left as it is.", plan.cube.origin)
         return unchanged(cube)
-    order = cube_order(cube)
-    like = cube.transpose(*order)
+    with warnings.catch_warnings(action="ignore"):  # which the plan has given
+        order = list(cube_dimensions(cube))
+    like = cube.transpose(*order, ...)
     if plan.target is not None:
         like = _with_bands(like, plan.target)
     data = plan.correct_cube()
-    data = data if cube.ndim == 3 else data[..., 0]
+    data = data if len(order) == 3 else data[..., 0]
+    data = data[(..., *[None] * (cube.ndim - len(order)))]
     return marked(like, data, "spectral response", plan.detail).transpose(*cube.dims)
 
 

@@ -38,6 +38,9 @@ from satpy_relgain.cli.tables import format_table, read_table
 from satpy_relgain.core.atomic import write_atomically, write_cure
 from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.plugin import cubes
+from satpy_relgain.plugin.correct import correct
+from satpy_relgain.plugin.cubes.reader import cube_at
 
 _UNWRITABLE = (
     errno.ENOSPC,
@@ -59,8 +62,12 @@ def run(args: argparse.Namespace) -> None:
     if job.reader == TABLE:
         _apply_to_tables(job, files, folder, args)
         return
-    _check_writer(args.writer)
-    write = partial(_write_group, job, args, area, files)
+    if job.reader == cubes.NAME and not (args.writer or area):
+        write = partial(_write_cube, job, args, files)
+    else:
+        args.writer = args.writer or "cf"
+        _check_writer(args.writer)
+        write = partial(_write_group, job, args, area, files)
     groups, done = group_files(job.reader, files), False
     batch = Batch(len(groups))
     with progress(len(groups)) as bar:
@@ -124,6 +131,27 @@ def _write_table(name: str, coefficients: str, target: Path) -> None:
         )
     write_atomically(target, format_table(result))
     print(f"Wrote {target}")
+
+
+def _write_cube(
+    job: Job, args: argparse.Namespace, inputs: list[str], files: list[str]
+) -> dict[Path, bool]:
+    """Write one cube in its own format. Give its files, each with whether it is new."""
+    folder, file = Path(args.output).expanduser(), cube_at(files[0])
+    assert file is not None
+    targets = [folder / path.name for path in file.files]
+    if args.skip_existing and all(map(Path.exists, targets)):
+        return dict.fromkeys(targets, False)
+    for target in targets:
+        _check_target(
+            target, [*inputs, *map(str, file.files)], args.overwrite or args.skip_existing
+        )
+    corrected = correct(file.load(), job.options)
+    with _staging(folder) as staging:
+        file.write(corrected, staging)
+        for target in targets:
+            check_written(staging / target.name)
+        return {(staging / target.name).replace(target): True for target in targets}
 
 
 def _write_group(

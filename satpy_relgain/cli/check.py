@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
@@ -11,8 +12,10 @@ import numpy as np
 import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain.api.assess import Assessment, assess, removed_between
+from satpy_relgain.api.assess import Assessment, assess, assess_spectra, removed_between
 from satpy_relgain.api.coefficients import entries_of
+from satpy_relgain.api.image import MARKS
+from satpy_relgain.api.response import smile_nm
 from satpy_relgain.api.stages import Request
 from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import TABLE, FileGroup, expand, group_files, skipping_unreadable
@@ -25,9 +28,16 @@ from satpy_relgain.gain.gains import findings_of
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.page import render_check
-from satpy_relgain.report.pictures import Comparison, compare_channel, compare_composite
+from satpy_relgain.report.pictures import (
+    Comparison,
+    as_png,
+    compare_channel,
+    compare_composite,
+    compare_spectra,
+)
+from satpy_relgain.report.plots import plot_smile
 from satpy_relgain.report.summary import in_a_line, scan_rows
-from satpy_relgain.report.verdict import Verdict, tabulate
+from satpy_relgain.report.verdict import CubeVerdict, Verdict, tabulate
 from satpy_relgain.sensors import sensor_of
 
 
@@ -115,7 +125,11 @@ def _check_group(
 ) -> tuple[_Checked | None, list[str]]:
     def work(files: list[str]) -> _Checked:
         found = _Checked()
-        for subject in _images(job, files):
+        for subject in _subjects(job, files):
+            if is_cube(subject.data):
+                with nullcontext() if verbose else silenced():
+                    _check_cube(group.name, subject, found, with_pictures)
+                continue
             with nullcontext() if verbose else silenced():  # the verdict speaks for the fit
                 verdict = _verdict(group.name, subject)
             found.verdicts.append(verdict)
@@ -128,16 +142,38 @@ def _check_group(
     return skipping_unreadable(work, group)
 
 
-def _images(job: Job, files: list[str]) -> Iterator[Subject]:
+def _subjects(job: Job, files: list[str]) -> Iterator[Subject]:
     """Read one channel at a time."""
     for data, options, swaths in job.subjects(files):
-        if is_cube(data):
-            raise RelgainError(
-                "check is for images. For spectra, use 'satpy-relgain fit' and then "
-                "'report --scene'."
-            )
         swaths = None if swaths is None else swaths.persist()
-        yield Subject(as_fitted(data, options).persist(), options, swaths)
+        yield Subject(
+            data if is_cube(data) else as_fitted(data, options).persist(), options, swaths
+        )
+
+
+def _check_cube(scene: str, subject: Subject, found: _Checked, with_pictures: bool) -> None:
+    """Add a cube's verdict, and perhaps its pictures, to what is ``found``."""
+    data, options, _ = subject
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in MARKS}
+    fitted = fit(data, options)
+    (entry,) = entries_of(fitted)
+    assessment = assess_spectra(entry)
+    corrected = partial(
+        correct, data, replace(options, coefficients=options.coefficients or fitted)
+    )
+    if options.coefficients is not None:
+        (after,) = entries_of(fit(data.copy(deep=False, data=corrected().data), options))
+        left = assess_spectra(after)
+        removed = math.sqrt(max(assessment.found**2 - left.found**2, 0))
+        assessment = assessment.with_stored(left, removed)
+    origin, is_drawn = entry.origin, with_pictures and not entry.solution.reason
+    plot = as_png(plot_smile(entry)) if is_drawn else b""
+    described = scene, origin.channel, origin.resolution, assessment, origin.start_time
+    found.verdicts.append(CubeVerdict(*described, smile=smile_nm(entry), plot=plot))
+    if is_drawn:
+        found.comparisons.append(
+            compare_spectra(found.verdicts[-1].title, entry, data, corrected())
+        )
 
 
 def _verdict(scene: str, subject: Subject) -> Verdict:

@@ -18,7 +18,7 @@ import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
@@ -29,6 +29,8 @@ from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError, listed
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.state import CURRENT
+from satpy_relgain.plugin import cubes
+from satpy_relgain.plugin.cubes.reader import cube_at
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader
 
@@ -46,6 +48,7 @@ _FILE_MODULES = "satpy_relgain.plugin.fci.hdf5", "satpy_relgain.plugin.fci.netcd
 _NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
+_SAMPLED_BYTES = 2**22
 T = TypeVar("T")
 
 
@@ -210,6 +213,8 @@ def _listed(path: str) -> list[str]:
 
 def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
     """Sort files into repeat cycles or granules, and report those that the reader rejects."""
+    if reader_name == cubes.NAME:
+        return _cube_groups(files)
     reader = build_reader(reader_name, {})
     rules = rules_for(reader.info)
     found = rules.without_duplicates(_known_files(reader, rules, files))
@@ -227,6 +232,31 @@ def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
             name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip()
         groups[rules.group_name(info) or name].append(filename)
     return [FileGroup(name, tuple(members)) for name, members in groups.items()]
+
+
+def _cube_groups(files: list[str]) -> list[FileGroup]:
+    """Give each cube a group. One that is refused gets one too, so that it fails in its turn."""
+    groups: dict[str, FileGroup] = {}
+    for name in files:
+        with suppress(RelgainError):
+            cube = cube_at(name)
+            if cube is None:
+                LOG.warning("Skipped %s, which holds no cube.", name)
+                continue
+            name = str(cube.path)
+        groups[name] = FileGroup(f"{Path(name).name} ({_sampled_digest(name)})", (name,))
+    if not groups:
+        raise RelgainError(
+            f"Found no ENVI, GeoTIFF or NetCDF cube in {listed(files)}. Check the paths."
+        )
+    return list(groups.values())
+
+
+def _sampled_digest(path: str) -> str:
+    """Tell files of one name apart, by a part from their middle."""
+    with open(path, "rb") as stream:
+        stream.seek(max(os.path.getsize(path) - _SAMPLED_BYTES, 0) // 2)
+        return hashlib.sha256(stream.read(_SAMPLED_BYTES)).hexdigest()[:8]
 
 
 def _known_files(reader: Any, rules: FileRules, given: list[str]) -> dict[str, dict[str, Any]]:

@@ -31,7 +31,9 @@ from satpy_relgain.cli.inputs import (
 from satpy_relgain.cli.tables import read_table
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.options import Options
+from satpy_relgain.plugin import cubes
 from satpy_relgain.plugin.correct import fit
+from satpy_relgain.plugin.cubes.reader import cube_at
 from satpy_relgain.plugin.options import parse_options
 from satpy_relgain.plugin.source import Source, Subject
 
@@ -159,6 +161,8 @@ def find_reader(files: list[str]) -> str:
     # Pictures and tables may lie beside any product, and so may the files that two products share.
     if len(known) > 1:
         known.pop(_ANY_PICTURE, None)
+    if set(known) <= {_ANY_PICTURE} and _hold_a_cube(names):
+        known = {cubes.NAME: names}
     if not known and (tables := {name for name in names if Path(name).suffix.lower() in _TABLES}):
         known = {TABLE: tables}
     known = {
@@ -171,6 +175,20 @@ def find_reader(files: list[str]) -> str:
     (reader,) = known
     LOG.info("The files are read with %s.", reader)
     return reader
+
+
+def _hold_a_cube(names: set[str]) -> bool:
+    """Tell whether any file is a cube's. If none is, but one was refused, that is the error."""
+    refusals = []
+    for name in sorted(names):
+        try:
+            if cube_at(name):
+                return True
+        except RelgainError as refusal:
+            refusals.append(refusal)
+    if refusals:
+        raise refusals[0]
+    return False
 
 
 def _one_of_each_form(files: list[str]) -> set[str]:

@@ -146,8 +146,8 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--reader",
-        help="Satpy's reader for the files, or 'table' for spectra in CSV files "
-        "(default: found from the file names)",
+        help="Satpy's reader for the files, 'spectral_cube' for ENVI, GeoTIFF and NetCDF cubes, or "
+        "'table' for spectra in CSV files (default: found from the files)",
     )
     add("--resolution", type=float, metavar="METRES", help="only this resolution")
     add(
@@ -281,7 +281,7 @@ def _apply(commands: Any) -> None:
     )
     add("--area", metavar="NAME", help="resample to this area of Satpy's, after the correction")
     add("--area-file", metavar="FILE", help="a YAML file with areas of your own")
-    add("--writer", default="cf", help="cf, simple_image, geotiff, ... (default: %(default)s)")
+    add("--writer", help="cf, simple_image, geotiff, ... (default: cf; for a cube, its own format)")
     again = parser.add_mutually_exclusive_group().add_argument
     again(
         "--skip-existing",

@@ -13,7 +13,7 @@ from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.matrices import Bands, Matrices
-from satpy_relgain.srf.sums import Grams, SpectralSums
+from satpy_relgain.srf.sums import FewSpectra, Grams, SpectralSums
 
 _CHOSEN = -1  # stands for offset=None in a file
 _DETECTOR = Variable(
@@ -89,6 +89,18 @@ _MATRICES = {
         optional=True,
     ),
     "ceiling": Variable("ceiling", ("band",), "value at saturation, or NaN", None, optional=True),
+    "response": Variable(
+        "response",
+        ("response_part", "detector", "output_band"),
+        "shift in channels, change of variance in channels squared, and log gain",
+        optional=True,
+    ),
+    "response_sigma": Variable(
+        "response_uncertainty",
+        ("response_part", "detector", "output_band"),
+        "standard error of the response",
+        optional=True,
+    ),
 }
 _BY_BAND = ("detector", "output_band")
 _SHIFT = Variable("shift", _BY_BAND, "implied shift of the band centre, in channels")
@@ -136,6 +148,11 @@ _SPECTRAL_SUMS: dict[type, dict[str, Variable]] = {
             optional=True,
         ),
         "camera": Variable("camera", ("detector",), "camera number", optional=True),
+    },
+    FewSpectra: {
+        "detectors": _SPECTROMETER,
+        "stacked": Variable("spectra", ("row", "sample"), "the stacked spectra and a one"),
+        "fold": Variable("fold", ("sample",), "group in which the sample is held out"),
     },
     Grams: {
         "detectors": _SPECTROMETER,
@@ -209,6 +226,9 @@ def _band_table(prefix: str, dim: str) -> dict[str, Variable]:
         ),
         "names": Variable(f"{prefix}band_name", (dim,), "the band's name, if it had one"),
         "runs": Variable(f"{prefix}band_run", (dim,), "number of the band's contiguous run"),
+        "fwhm": Variable(
+            f"{prefix}fwhm", (dim,), "the band's width, in the wavelength's unit", optional=True
+        ),
     }
 
 
@@ -220,7 +240,7 @@ class SrfEntry(Entry):
     """The matrices of an instrument's spectrometers, or the one toward a ``target``'s bands."""
 
     kind = "matrices"
-    sums: SpectralSums | PushbroomSums | Grams
+    sums: SpectralSums | PushbroomSums | Grams | FewSpectra
     bands: Bands
     window: int | None = None
     target: Bands | None = None
@@ -263,9 +283,10 @@ class SrfEntry(Entry):
                 fields["names"].astype(str),
                 fields["runs"],
                 "" if units == "1" else units,
+                fields.get("fwhm"),
             )
 
-        by_variable = {"product_sums": Grams, "strip_sums": PushbroomSums}
+        by_variable = {"product_sums": Grams, "strip_sums": PushbroomSums, "spectra": FewSpectra}
         kind = next((by_variable[name] for name in by_variable if name in dataset), SpectralSums)
         attrs = dataset.attrs
         fields = read_fields(dataset, _MATRICES) | read_verdict(dataset.attrs)

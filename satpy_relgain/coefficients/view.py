@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from satpy_relgain.layout.seams import BINS_PER_ROW
@@ -66,11 +67,21 @@ def draw(fits: list[tuple[Any, Any]]) -> Any:
     from matplotlib import pyplot
 
     channels = list(dict.fromkeys(str(entry.origin) for entry, _ in fits))
+    matrices = {str(entry.origin): entry for entry, _ in fits if entry.kind != "gains"}
+    # One spectrometer would be one dot, so it has its matrix alone.
+    lined = [
+        name
+        for name in channels
+        if name not in matrices or len(matrices[name].solution.detectors) > 1
+    ]
+    panels = len(lined) + len(matrices)
     figure, axes = pyplot.subplots(
-        len(channels), figsize=(9, 2.8 * len(channels)), squeeze=False, layout="constrained"
+        panels, figsize=(9, 3.2 * panels), squeeze=False, layout="constrained"
     )
-    for entry, changed in fits:
-        table, axis = frame(entry), axes[channels.index(str(entry.origin)), 0]
+    for axis, entry in zip(axes[len(lined) :, 0], matrices.values(), strict=True):
+        figure.colorbar(draw_matrix(axis, entry))
+    for entry, changed in (fit for fit in fits if str(fit[0].origin) in lined):
+        table, axis = frame(entry), axes[lined.index(str(entry.origin)), 0]
         position = table["distance" if "distance" in table else "detector"]
         has_shift = "shift" in table and table["shift"].notna().any()
         values = table["shift"] if has_shift else 100 * (table["gain"] - 1)
@@ -84,7 +95,30 @@ def draw(fits: list[tuple[Any, Any]]) -> Any:
         axis.set_title(str(entry.origin), parse_math=False)
         axis.set_xlabel("rows from the centre line" if "distance" in table else "detector")
         axis.set_ylabel("shift (channels)" if has_shift else "gain - 1 (%)")
-    for axis in axes[:, 0]:
+    for axis in axes[: len(lined), 0]:
         lines = axis.lines[:: len(axis.lines) // _MOST_NAMED + 1]
         axis.legend(handles=lines, fontsize="small")
     return figure
+
+
+def draw_matrix(axis: Any, entry: Any) -> Any:
+    """Draw the matrix that changes most: a full one as it is, and else each band's taps."""
+    solution, bands = entry.solution, len(entry.bands)
+    square = len(solution.start) == bands
+    change = solution.kernels - (solution.distance == 0) * square
+    strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
+    name = "g' - I" if square else "g'"
+    axis.set_title(f"{name} of spectrometer {solution.detectors[strongest]}")
+    if solution.form == "full":
+        picture, extent = change[strongest], None
+        axis.set(xlabel="input band", ylabel="output band")
+    else:
+        reach = int(np.abs(solution.distance).max())
+        picture = np.zeros((2 * reach + 1, bands))
+        picture[solution.distance + reach, np.arange(bands)[:, None]] = change[strongest]
+        extent = -0.5, bands - 0.5, reach + 0.5, -reach - 0.5
+        axis.set(xlabel="band", ylabel="tap")
+    limit = np.abs(picture).max() or 1
+    return axis.imshow(
+        picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
+    )

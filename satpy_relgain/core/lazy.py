@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -22,8 +22,9 @@ import numpy as np
 import xarray as xr
 import xxhash
 from dask.base import tokenize
-from dask.graph_manipulation import bind
+from dask.core import flatten, get_dependencies, istask, subs
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode
 from threadpoolctl import ThreadpoolController
 
 from satpy_relgain.core.numerics import BLOCK
@@ -215,8 +216,40 @@ def _per_block(
 
 
 def read_after(array: da.Array, scalar: da.Array) -> da.Array:
-    """Make an array anew once a lazy scalar is known, so that no block waits for it in memory."""
-    return bind(array, scalar, seed=scalar.name)
+    """Make an array anew once a lazy scalar is known, so that no block waits for it in memory.
+
+    Its tasks are copied under new keys. dask's ``bind`` would do that, but misses the keys inside
+    ``Task`` objects, which every slice makes.
+    """
+    graph = dict(array.dask.cull(set(flatten(array.__dask_keys__()))))
+    suffix = f"-after-{scalar.name[-16:]}"
+    renamed = {
+        key: (key[0] + suffix, *key[1:]) if isinstance(key, tuple) else key + suffix
+        for key, task in graph.items()
+        if get_dependencies(graph, key) or _is_call(task)  # data that are held need no copy
+    }
+    if not any(key in renamed for key in flatten(array.__dask_keys__())):
+        return array
+    layer = {key: task for key, task in graph.items() if key not in renamed}
+    for key, new in renamed.items():
+        inputs = {old: renamed[old] for old in get_dependencies(graph, key) if old in renamed}
+        task = graph[key]
+        if isinstance(task, GraphNode):
+            task = task.substitute(inputs, key=new)
+        else:
+            task = reduce(lambda task, names: subs(task, *names), inputs.items(), task)
+        layer[new] = task if inputs else (_first, task, (scalar.name,))
+    name = array.name + suffix
+    new_graph = HighLevelGraph.from_collections(name, layer, dependencies=[scalar])
+    return da.Array(new_graph, name, array.chunks, meta=array)
+
+
+def _is_call(task: Any) -> bool:
+    return istask(task) and not isinstance(task, DataNode)
+
+
+def _first(value: Any, _: Any) -> Any:
+    return value
 
 
 def whole_rows(image: da.Array) -> da.Array:

@@ -11,6 +11,7 @@ from satpy_relgain.core.numerics import SAME_STEP
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.sensors import sensor_of
 
+ON_A_MAP = "relgain_on_a_map"  # an attribute that names a file whose pixels were resampled
 AS_READ = "relgain_as_read"  # an attribute of data that come straight from a provider's files
 _SAME_LONGITUDE = 0.01  # degrees
 _RESAMPLED_CURE = (
@@ -34,6 +35,11 @@ def check_native(image: xr.DataArray, *, scanned: bool) -> None:
         image: The data, with Satpy's attributes if it has any.
         scanned: Whether the layout came from ``rows_per_scan``, which outlives resampling.
     """
+    if ON_A_MAP in image.attrs:
+        raise RelgainError(
+            f"{image.attrs[ON_A_MAP]} is already on a map, so its columns are no detectors. Use "
+            "the product in the instrument's own geometry."
+        )
     area = image.attrs.get("area")
     if image.attrs.get(AS_READ):
         if isinstance(area, AreaDefinition) and not _is_geostationary(area):

@@ -16,10 +16,10 @@ from satpy_relgain.layout.layouts import Move
 from satpy_relgain.pushbroom.solve import solve_pushbroom
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf import collocated
-from satpy_relgain.srf.collocated import solve_reference
 from satpy_relgain.srf.matrices import Bands, Matrices
+from satpy_relgain.srf.reference import solve_reference
 from satpy_relgain.srf.solve import solve_spectrometers
-from satpy_relgain.srf.sums import Grams, SpectralSums
+from satpy_relgain.srf.sums import FewSpectra, Grams, SpectralSums
 
 _WIDER = 1.22  # times the narrower swaths, which is more than their taper explains
 
@@ -32,7 +32,7 @@ def gain_entry(origin: Origin, method: str, sums: GainSums, offset: bool | None)
 def srf_entry(
     origin: Origin,
     method: str,
-    sums: SpectralSums | PushbroomSums | Grams,
+    sums: SpectralSums | PushbroomSums | Grams | FewSpectra,
     bands: Bands,
     window: int | None,
     target: Bands | None = None,
@@ -62,6 +62,7 @@ def _solve_matrices(entry: SrfEntry) -> Matrices:
     if isinstance(entry.sums, SpectralSums):
         return solve_spectrometers(entry.sums, runs)
     if entry.target is None:
+        assert isinstance(entry.sums, Grams)
         return collocated.solve_published(entry.sums, runs, entry.window)
     return solve_reference(
         entry.sums,
@@ -157,7 +158,7 @@ def _merged_matrices(first: SrfEntry, second: SrfEntry) -> SrfEntry:
     if mismatch or first.origin.units != second.origin.units:
         cause = mismatch or "their units differ"
         raise RelgainError(f"Cannot merge fits of {origin}: {cause}. Fit like data together.")
-    if type(first.sums) is not type(second.sums):
+    if isinstance(first.sums, PushbroomSums) != isinstance(second.sums, PushbroomSums):
         raise RelgainError(
             f"Cannot merge fits of {origin}: one has the sums of pairs, as files of format 1 and 2 "
             "do, and the other those of a pushbroom. Both still apply. Fit the older scenes again, "

@@ -202,7 +202,8 @@ class State:
         fits = self._fits()
         for path in list(fits):
             try:
-                h5py.File(path, locking=False).close()
+                with path.open("rb") as stream:
+                    h5py.File(stream).close()
             except OSError as error:
                 aside = path.replace(self.folder / f".{self.stem}.damaged")
                 warn(f"{path} is truncated or damaged ({error}), and is moved to {aside}.")

@@ -25,7 +25,7 @@ from satpy_relgain.layout.layouts import Layout, Move
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.entries import registered, with_sums
 from satpy_relgain.pushbroom.sums import PushbroomSums
-from satpy_relgain.srf.sums import Grams
+from satpy_relgain.srf.sums import SpectralSums
 
 # The scenes that a prior holds at most, so that a drift too slow to be seen is still followed.
 _GAIN_MEMORY = 500  # three days of FCI
@@ -230,7 +230,7 @@ def _broad_drift(known: Gains, own: Gains) -> float:
 def _check_comparable(scene: SrfEntry, prior: SrfEntry) -> None:
     is_alike = (
         type(scene.sums) is type(prior.sums)
-        and not isinstance(prior.sums, Grams)
+        and isinstance(prior.sums, SpectralSums | PushbroomSums)
         and not prior.bands.mismatch(scene.bands)
         and scene.origin.units == prior.origin.units
     )

@@ -19,12 +19,14 @@ from satpy_relgain.errors import LOG, RelgainError, missing_package, suggest
 from satpy_relgain.layout.grid import AS_READ
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline.state import check_state
+from satpy_relgain.plugin import cubes
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, is_picture, with_own_flags
+from satpy_relgain.plugin.cubes.reader import CubeReader
 from satpy_relgain.plugin.files import rules_for
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 
-_ANY_SHAPE = ("satpy_cf_nc", "generic_image")  # readers whose datasets may be cubes or pictures
+_ANY_SHAPE = ("satpy_cf_nc", "generic_image", cubes.NAME)  # which may give cubes or pictures
 _FILE_FLAGS = "relgain_pixel_quality"  # a coordinate, while a channel is corrected
 _ANCILLARY = (
     "angle",
@@ -58,12 +60,16 @@ class Subject(NamedTuple):
 
 def build_reader(name: Any, reader_kwargs: dict[str, Any], *, passes_errors: bool = False) -> Any:
     """Build a stock reader, with errors that Satpy does not swallow."""
+    if str(name).strip().lower() == cubes.NAME:
+        return CubeReader(**reader_kwargs)
     try:
         if not isinstance(name, str) or name.strip().lower() == "relgain":
             raise ValueError(name)
         configs = next(configs_for_reader(name.strip()))
     except ValueError:
-        names = {Path(configs[0]).stem for configs in configs_for_reader()} - {"relgain"}
+        names = {Path(configs[0]).stem for configs in configs_for_reader()} - {"relgain"} | {
+            cubes.NAME
+        }
         raise RelgainError(f"Satpy has no source reader {name!r}. {suggest(name, names)}") from None
     try:
         config = load_yaml_configs(*configs)

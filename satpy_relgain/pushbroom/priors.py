@@ -99,6 +99,22 @@ class Priors:
             parts["shift"] * self.is_resolved, parts["width"] * self.is_resolved, parts["gain"]
         )
 
+    def posterior_variance(self, variance: np.ndarray, precision: np.ndarray) -> Response:
+        """Give each part's variance by band after the Wiener filter: S - S H inverse(C) H S.
+
+        Args:
+            variance: That of each kind.
+            precision: The inverse of the covariance C of the log spectra, by (band, band).
+        """
+        parts = []
+        for name, effect in zip(Response._fields, self.effects, strict=True):
+            prior = np.zeros_like(precision)
+            for size, (part, covariance) in zip(variance, self.kinds, strict=True):
+                prior += size * covariance if part == name else 0
+            seen = prior * effect
+            parts.append(np.maximum(np.diag(prior) - np.vecdot(seen @ precision, seen), 0))
+        return Response(*parts)
+
     def effect(self, response: Response) -> np.ndarray:
         """Give what a response (detector, band) does to the log spectra."""
         return np.sum(list(map(np.multiply, response, self.effects)), axis=0)

@@ -33,6 +33,9 @@ _ENOUGH_SAMPLES = 60  # of a direction's variance; with fewer, the directions be
 _VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it falls with the cube
 # Times the scene's variance. Real ground is alike along and across the track only to such a factor.
 _LEAST_CONTRAST, _PLAIN_CONTRAST = 4.0, 8.0
+# The share of a hidden variance that counts where its part was found. With shifts injected into
+# real ground, none makes the stated errors up to 1.8 times too small, and all 2.4 times too large.
+_BESIDE_FOUND = 0.3
 
 
 class Split(NamedTuple):
@@ -169,3 +172,24 @@ class Separation:
                 weighted = seen[cosines] @ split.inverse @ self.rotation
                 parts[:, cosines] = self.priors.response(split.variance, weighted)
         return Response(*idct(parts, axis=1, norm="ortho"))
+
+    def uncertainty(self, splits: Sequence[Split]) -> Response:
+        """Give the standard error of each part of a response, by band.
+
+        It is that of the posterior. A part that was not found may still be as large as the octave
+        would just hide, so its priors get that variance.
+        """
+        total = np.zeros((len(Response._fields), len(self.rotation)))
+        for cosines, split in zip(self.octaves, splits, strict=True):
+            count = cosines.stop - cosines.start
+            whitened = split.inverse @ self.instrument
+            hidden = np.sqrt(2 / count / np.einsum("kij,kji->k", whitened, whitened))
+            parts = np.array([part for part, _ in self.priors.kinds])
+            hidden[np.isin(parts, parts[split.variance > 0])] *= _BESIDE_FOUND
+            hidden[self.priors.is_smooth] = 0  # those count as scenery
+            covariance = np.linalg.inv(split.inverse) + np.tensordot(hidden, self.instrument, 1)
+            precision = self.rotation.T @ np.linalg.solve(covariance, self.rotation)
+            total += count * np.array(
+                self.priors.posterior_variance(split.variance + hidden, precision)
+            )
+        return Response(*np.sqrt(total / len(self.means.log)))

@@ -36,6 +36,9 @@ class _Found(NamedTuple):
     Attributes:
         shift: As in ``Response``.
         width: As in ``Response``.
+        gain: As in ``Response``.
+        sigma: The standard errors of those three, by (part, band). They are NaN for the shift and
+            the width of a band that cannot be resampled.
         effect: What the whole response does to the log of the mean spectrum.
         log: That mean, as it was seen.
         dead: As in ``Means``.
@@ -45,6 +48,8 @@ class _Found(NamedTuple):
 
     shift: np.ndarray
     width: np.ndarray
+    gain: np.ndarray
+    sigma: np.ndarray
     effect: np.ndarray
     log: np.ndarray
     dead: np.ndarray
@@ -84,10 +89,23 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
     )
     is_clean = not (found.effect.any() or found.far_off.any())
     reason = residual_reason(checks.residual) or (_CLEAN if is_clean else None)
-    if reason:
+    if reason and not reason.is_clean:
         return Matrices.identity(sums.detectors, len(runs), reason, checks.residual)
+    described = _described(found, seen, bands)
+    if reason:
+        unchanged = Matrices.identity(sums.detectors, len(runs), reason, checks.residual)
+        return replace(unchanged, **described)
     matrices = _undoing(found, sums.detectors, seen, bands, Stencils(runs, taps))
-    return replace(matrices, checks=checks, ceiling=sums.maxima.ceiling())
+    return replace(matrices, checks=checks, ceiling=sums.maxima.ceiling(), **described)
+
+
+def _described(found: _Found, seen: np.ndarray, bands: np.ndarray) -> dict[str, Any]:
+    """Lay the response and its errors out for all detectors and bands, with NaN where unknown."""
+    response, sigma = np.full((2, len(Response._fields), len(seen), len(bands)), np.nan, np.float32)
+    usable = np.ix_(range(len(response)), seen, bands)
+    response[usable] = found.shift, found.width, found.gain + found.far_off
+    sigma[usable] = np.where(found.dead, np.nan, found.sigma[:, None])
+    return {"response": np.where(np.isnan(sigma), np.nan, response), "response_sigma": sigma}
 
 
 def _obstacle(sums: PushbroomSums, seen: np.ndarray, bands: np.ndarray) -> Reason | None:
@@ -138,7 +156,9 @@ def _solve(
     response = Response(*(part * is_plain for part in response))
     scatter = [priors.effect(separation.response(order, splits)) for order in means.scenery]
     effect = priors.effect(response)
-    return _Found(*response[:2], effect, means.log, means.dead, means.far_off, np.array(scatter))
+    sigma = np.array(separation.uncertainty(splits))
+    sigma[:2, ~is_resolved] = np.nan
+    return _Found(*response, sigma, effect, means.log, means.dead, means.far_off, np.array(scatter))
 
 
 def _known_patterns(

@@ -12,9 +12,10 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.kinds import GainEntry
-from satpy_relgain.core.numerics import TINY
+from satpy_relgain.core.numerics import TINY, ratio, rms
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.pipeline.trend import Series
+from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.report.pictures import SCALE, Comparison, as_png, band_ratios, triptych
 from satpy_relgain.report.plots import (
     plot_gains,
@@ -66,6 +67,8 @@ class Trial:
 
 def detector_step(sums: Any) -> float:
     """Measure the rms relative step from one detector to the next, over flat parts of the scene."""
+    if isinstance(sums, PushbroomSums):
+        return _sharp_differences(sums)
     if not len(sums.pairs):
         return np.nan
     if isinstance(sums, GainSums):
@@ -75,6 +78,14 @@ def detector_step(sums: Any) -> float:
         weight = sums.power.sum(axis=0) + TINY
         step = sums.dm[..., sums.reach].sum(axis=0) / weight
     return float(np.sqrt(np.average(step**2, weights=weight)))
+
+
+def _sharp_differences(sums: PushbroomSums) -> float:
+    """Measure how a pushbroom's mean spectra differ in sharp features, as under a smile."""
+    by_scale = ratio(sums.total[..., :-1].sum(axis=1), sums.weight.sum(axis=1)[..., None])
+    spectra = by_scale.sum(axis=0)
+    sharp = np.ma.diff(np.ma.log(spectra), 2, axis=1) / np.sqrt(6)
+    return rms((sharp - sharp.mean(axis=0)).compressed()) if sharp.count() else np.nan
 
 
 def row_step(image: np.ndarray) -> float:

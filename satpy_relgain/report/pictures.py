@@ -5,6 +5,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from matplotlib import colormaps, colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -134,6 +135,29 @@ def compare_channel(title: str, before: np.ndarray, after: np.ndarray, units: st
         return _compared(title, before[None], after[None], (1.0, units, ""))
     mean = float(np.nanmean(np.abs(_thinned(before[None])))) or 1.0
     return _compared(title, before[None], after[None], (100 / mean, units, "(% of the mean)"))
+
+
+def compare_spectra(
+    title: str, entry: Any, before: xr.DataArray, after: xr.DataArray
+) -> Comparison:
+    """Compare two cubes in the ratio of the neighbouring bands that their matrices change most.
+
+    For a smile those lie on the flank of a sharp line. Only the middle of a long cube is read.
+    """
+    effect = entry.solution.effect(entry.sums.mean_spectrum)
+    change = np.median(np.abs(np.diff(effect, axis=1, prepend=effect[:, :1])), axis=0)
+    band = max(int(np.argmax(change)), 1) if len(change) > 1 else 0
+    top = max(before.sizes["y"] - _WHOLE, 0) // 2
+    part = {"bands": [band, band - 1], "y": slice(top, top + _WHOLE)}
+    with np.errstate(all="ignore"):
+        pairs = (cube.isel(part).transpose("bands", "y", "x").values for cube in (before, after))
+        old, new = (np.where(below > 0, above / below, np.nan) for above, below in pairs)
+    names = [f"band {number}" for number in (band, band - 1)]
+    if entry.bands.has_wavelengths:
+        names = [
+            f"{one:.1f} {entry.bands.units}" for one in entry.bands.wavelengths[[band, band - 1]]
+        ]
+    return compare_channel(f"{title}: {' over '.join(names)}", old, new, "%")
 
 
 def compare_composite(title: str, before: np.ndarray, after: np.ndarray) -> Comparison:

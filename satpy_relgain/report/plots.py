@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from satpy_relgain.api.log_summary import worded
+from satpy_relgain.api.response import spectral_response
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
+from satpy_relgain.coefficients.view import draw_matrix
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.record import Line
 from satpy_relgain.report.pictures import plain
@@ -64,44 +67,33 @@ def plot_matrices(entry: SrfEntry) -> Figure:
     square = len(solution.start) == len(bands)
     has_shift = square and np.isfinite(solution.typical_shift).any()
     figure, axes = _figure(1, 3 if has_shift else 1)
-    figure.colorbar(_strongest_matrix(axes[0], entry, square=square))
+    figure.colorbar(draw_matrix(axes[0], entry))
     if has_shift:
-        known = np.isfinite(bands.wavelengths).all() and len(bands) > 1 and bool(bands.units)
-        step = _channel_width(entry) if known else np.ones(len(bands))
-        unit = plain(bands.units) if known else "channels"
-        shift, width = solution.shift_and_width()
-        _per_spectrometer(axes[1], entry, shift * step, f"implied shift ({unit})")
-        _per_spectrometer(axes[2], entry, width * step**2, f"implied change of width² ({unit}²)")
+        response = spectral_response(entry, with_uncertainty=False)
+        unit = plain(response["shift"].attrs["units"])
+        _per_spectrometer(axes[1], entry, response["shift"].values, f"shift ({unit})")
+        _per_spectrometer(
+            axes[2], entry, response["width_change"].values, f"change of width ({unit})"
+        )
     return figure
 
 
-def _strongest_matrix(axis: Any, entry: SrfEntry, *, square: bool) -> Any:
-    """Draw a full matrix as it is, and a kernel as each band's taps."""
-    solution, bands = entry.solution, len(entry.bands)
-    change = solution.kernels - (solution.distance == 0) * square
-    strongest = int(np.argmax(np.sum(change**2, axis=(1, 2))))
-    name = "g' - I" if square else "g'"
-    axis.set_title(f"{name} of spectrometer {solution.detectors[strongest]}")
-    if solution.form == "full":
-        picture, extent = change[strongest], None
-        axis.set(xlabel="input band", ylabel="output band")
-    else:
-        reach = int(np.abs(solution.distance).max())
-        picture = np.zeros((2 * reach + 1, bands))
-        picture[solution.distance + reach, np.arange(bands)[:, None]] = change[strongest]
-        extent = -0.5, bands - 0.5, reach + 0.5, -reach - 0.5
-        axis.set(xlabel="band", ylabel="tap")
-    limit = np.abs(picture).max() or 1
-    return axis.imshow(
-        picture, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", extent=extent
-    )
-
-
-def _channel_width(entry: SrfEntry) -> np.ndarray:
-    """Give each band's distance to its nearer neighbour, which lies in its own run."""
-    steps = np.diff(entry.bands.wavelengths)
-    below, above = np.append(steps[:1], steps), np.append(steps, steps[-1:])
-    return np.where(np.abs(below) < np.abs(above), below, above)
+def plot_smile(entry: SrfEntry) -> Figure:
+    """Draw each spectrometer's shift, and its gains band by band."""
+    response = spectral_response(entry, with_uncertainty=False)
+    has_shift = bool(response["shift"].notnull().any())
+    figure, axes = _figure(1, 2 + has_shift)
+    if has_shift:
+        label = plain(f"smile: shift ({response['shift'].attrs['units']})")
+        _per_spectrometer(axes[0], entry, response["shift"].values, label)
+    gains = 100 * (response["gain"].values - 1)
+    _per_spectrometer(axes[-2], entry, gains, "gain - 1 (%)")
+    limit = np.quantile(np.abs(np.nan_to_num(gains)), 0.995) or 1
+    place = response["detector"].values, np.arange(gains.shape[1])
+    mesh = axes[-1].pcolormesh(*place, gains.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    axes[-1].set(title="gain - 1 (%)", xlabel="spectrometer", ylabel="band")
+    figure.colorbar(mesh)
+    return figure
 
 
 def _per_spectrometer(axis: Any, entry: SrfEntry, values: np.ndarray, label: str) -> None:
@@ -112,7 +104,7 @@ def _per_spectrometer(axis: Any, entry: SrfEntry, values: np.ndarray, label: str
             axis.plot(row, label=f"spectrometer {detector}: median {np.nanmedian(row):+.3g}")
         axis.legend()
     else:
-        low, median, high = np.nanpercentile(values, [10, 50, 90], axis=1)
+        low, median, high = pd.DataFrame(values).quantile([0.1, 0.5, 0.9], axis=1).to_numpy()
         axis.fill_between(detectors, low, high, alpha=0.3, label="10 to 90 % of the bands")
         axis.plot(detectors, median, linewidth=0.8, label="median")
         axis.legend()

@@ -1,7 +1,6 @@
 """A fit's figures and checks in words, for the terminal and for the page."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from satpy_relgain.core.numerics import rms
 from satpy_relgain.gain.gains import Findings, findings_of
 from satpy_relgain.layout.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.entries import with_sums
+from satpy_relgain.srf.reference import differences_in
 
 OVERVIEW = [
     "Channel",
@@ -37,27 +37,13 @@ _TRANSIENT = (
 
 
 def held_out_difference(entry: Any) -> tuple[float, float] | None:
-    """Fit without each fold in turn, and give the instruments' relative rms difference in it.
-
-    With the sums of products G of (x, y), and A = (-g, I):
-
-        sum((y - g x)**2) = trace(A G A')
-    """
-    grams, bands = entry.sums.grams, len(entry.bands)
-    if len(entry.target) != bands or entry.solution.reason:
+    """Fit without each fold in turn, and give the instruments' relative rms difference in it."""
+    if len(entry.target) != len(entry.bands) or entry.solution.reason:
         return None
-    before = after = power = 0.0
-    for group, gram in enumerate(grams[:, :-1, :-1]):
-        others = replace(entry.sums, grams=grams * (np.arange(len(grams)) != group)[:, None, None])
-        fitted = with_sums(entry, others).solution
-        matrix = np.zeros((bands, bands))
-        band = np.arange(bands)[:, None]
-        matrix[band, band + fitted.distance] = fitted.kernels[0]
-        plain, matched = (np.hstack([-g, np.eye(bands)]) for g in (np.eye(bands), matrix))
-        before += np.sum(plain @ gram * plain)
-        after += np.sum(matched @ gram * matched)
-        power += np.trace(gram[bands:, bands:])
-    before, after = np.sqrt(np.maximum([before, after], 0) / power).tolist()
+    squares = np.zeros(3)
+    for fold, others in enumerate(entry.sums.without_each_group()):
+        squares += differences_in(entry.sums, fold, with_sums(entry, others).solution)
+    before, after = np.sqrt(squares[:2] / squares[2]).tolist()
     return before, after
 
 

@@ -118,6 +118,24 @@ class Verdict:
         }
 
 
+@dataclass(frozen=True)
+class CubeVerdict(Verdict):
+    """One cube, with its ``smile`` in nm if that is known, and a ``plot`` of it for the page."""
+
+    smile: float | None = None
+    plot: bytes = b""
+
+    @property
+    def _reasoned(self) -> str:
+        if self.assessment.obstacle:
+            return f"cannot tell: {self.assessment.obstacle}"
+        return f"{self.words}; smile of {sized(self.smile, 'nm')}" if self.smile else self.words
+
+    def as_json(self) -> dict[str, Any]:
+        """Give the object for ``--json``."""
+        return super().as_json() | {"smile_nm": self.smile}
+
+
 def tabulate(verdicts: list[Verdict]) -> tuple[list[str], list[list[str]]]:
     """Give the header and the rows, which name their scenes if there are several."""
     if len({verdict.scene for verdict in verdicts}) == 1:

@@ -3,10 +3,12 @@
 Where they take variance and covariance matrices, leading axes are separate problems.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from satpy_relgain.core.checks import Code, Reason, residual_reason
 from satpy_relgain.core.numerics import BLOCK, ROUNDING, ROUNDING_SINGLE, TINY
@@ -92,21 +94,49 @@ def subset(
     No window crosses the end of a run. A band near an end takes the matching off-centre row of the
     last window that fits, and a run that is shorter than the window is one window.
     """
-    first, last = run_limits(runs)
+
+    def squares(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+        return [part[rows, columns] for part in (var_x, var_y, cov_yx)]
+
+    return windowed(squares, window, runs, sliding=sliding).toarray()
+
+
+def windowed(
+    squares: Callable[[np.ndarray, np.ndarray], list[np.ndarray]],
+    window: int,
+    runs: np.ndarray,
+    *,
+    sliding: bool,
+    every: int = 1,
+) -> sparse.csr_array:
+    """Do what ``subset`` does, without any full matrix.
+
+    Args:
+        squares: Gives the elements of var[X], var[Y] and cov[Y,X] at some rows and columns.
+        window: The bands of a square.
+        runs: The number of each band's contiguous run.
+        sliding: Whether each square is solved alone.
+        every: Only every so many bands get their row.
+
+    Returns:
+        The rows of g'.
+    """
+    first, last = (limit[::every] for limit in run_limits(runs))
+    output = np.arange(len(runs))[::every]
     widths = np.minimum(window, last - first + 1)
-    starts = np.clip(np.arange(len(runs)) - widths // 2, first, last - widths + 1)
-    matrix = np.zeros_like(var_x)
+    starts = np.clip(output - widths // 2, first, last - widths + 1)
+    matrix = sparse.csr_array((len(output), len(runs)))
     for width in np.unique(widths):
-        bands = np.flatnonzero(widths == width)
-        corners, square = np.unique(starts[bands], return_inverse=True)
+        rows = np.flatnonzero(widths == width)
+        corners, square = np.unique(starts[rows], return_inverse=True)
         inside = corners[:, None] + np.arange(width)
-        rows, columns = inside[:, :, None], inside[:, None, :]
-        squares = [part[rows, columns] for part in (var_x, var_y, cov_yx)]
+        parts = squares(inside[:, :, None], inside[:, None, :])
+        own = square
         if not sliding:
-            squares = [part.mean(axis=0, keepdims=True) for part in squares]
-            square = np.zeros_like(square)
-        rows = robust(*squares)[square, bands - starts[bands]]
-        matrix[bands[:, None], starts[bands, None] + np.arange(width)] = rows
+            parts, own = [part.mean(axis=0, keepdims=True) for part in parts], 0 * square
+        taps = robust(*parts)[own, output[rows] - starts[rows]]
+        places = np.repeat(rows, width), inside[square].ravel()
+        matrix += sparse.csr_array((taps.ravel(), places), matrix.shape)
     return matrix
 
 
@@ -224,33 +254,47 @@ class Covariances:
 
     def doubt(self, matrix: np.ndarray) -> str:
         """Say why ``matrix`` is not to be trusted, or return nothing."""
-        return str(reason_against(self, matrix) or "")
+        mean_y = self.gram[-1, self.channels : -1] / max(self.samples, 1)
+        return str(reason_against(self.residual(matrix), mean_y, np.trace(self.matrices[1])) or "")
 
     def check(self, needed: int) -> None:
         """Refuse fewer than ``needed`` spectra, or spectra of one shape."""
-        if self.samples < needed:
-            raise RelgainError(
-                f"There are too few spectra: {self.samples} complete ones, and at least {needed} "
-                "are needed. Add data, use a window, or check that the arrays are (channels, "
-                "samples)."
-            )
+        check_samples(self.samples, needed, same_bands=len(self.gram) == 2 * self.channels + 1)
         for variance in self.matrices[:2]:
-            if has_one_shape(variance):
-                raise RelgainError(
-                    "The spectra are too uniform: they all have one shape. Add different scenes."
-                )
+            check_shapes(variance)
+
+
+def check_samples(samples: int, needed: int, *, same_bands: bool) -> None:
+    """Refuse too few spectra. A window needs fewer, but only between equal numbers of bands."""
+    if samples < needed:
+        cure = "use a window" if same_bands else "bring both to the same bands first"
+        raise RelgainError(
+            f"There are too few spectra: {samples} complete ones, and at least {needed} are "
+            f"needed. Add data, {cure}, or check that the arrays are (channels, samples)."
+        )
+
+
+def check_shapes(variance: np.ndarray) -> None:
+    """Refuse spectra of one shape, given their products between bands or between samples."""
+    if has_one_shape(variance):
+        raise RelgainError(
+            "The spectra are too uniform: they all have one shape. Add different scenes."
+        )
 
 
 def _as_floats(values: Any) -> np.ndarray:
     return np.ma.filled(np.ma.asarray(values, float), np.nan)
 
 
-def reason_against(sums: Covariances, matrix: np.ndarray) -> Reason | None:
-    """Say why a matrix is not to be trusted, or return None."""
-    residual = sums.residual(matrix)
-    _, var_y, _ = sums.matrices
-    mean_y = sums.gram[-1, sums.channels : -1] / max(sums.samples, 1)
-    varying = 1 - mean_y @ mean_y / max(np.trace(var_y), TINY)
+def reason_against(residual: float, mean_y: np.ndarray, power_y: float) -> Reason | None:
+    """Say why a matrix is not to be trusted, or return None.
+
+    Args:
+        residual: Its var[Y - gX] / var[Y].
+        mean_y: The mean spectrum of Y.
+        power_y: The trace of var[Y].
+    """
+    varying = 1 - mean_y @ mean_y / max(power_y, TINY)
     is_unrelated = varying > ROUNDING_SINGLE and residual > _MOST_OF_VARIATION * varying
     return residual_reason(residual) or (_NOT_COLLOCATED if is_unrelated else None)
 

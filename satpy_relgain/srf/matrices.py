@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.ndimage import median_filter
+from scipy.sparse import csr_array
 
 from satpy_relgain.core.checks import Checks, Code, Reason
 from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP, ratio
@@ -34,9 +35,21 @@ class Bands:
     names: np.ndarray
     runs: np.ndarray
     units: str = ""
+    fwhm: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.runs)
+
+    @property
+    def has_wavelengths(self) -> bool:
+        """Whether the bands' distances are known in some unit."""
+        return bool(self.units and len(self) > 1 and np.isfinite(self.wavelengths).all())
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The change of the wavelength from one band to the next, within each band's own run."""
+        runs = np.split(self.wavelengths, np.flatnonzero(np.diff(self.runs)) + 1)
+        return np.concatenate([np.gradient(run) if len(run) > 1 else [np.nan] for run in runs])
 
     def mismatch(self, scene: "Bands") -> Mismatch | None:
         """Say how a scene's bands differ from these, if they do."""
@@ -100,6 +113,9 @@ class Matrices:
         plain_gain: For a pushbroom, the factor (spectrometer, band) that does to the mean spectrum
             what the matrix does. It serves values whose kernel needs a missing band.
         ceiling: For a pushbroom, the value at which each band saturates, or NaN.
+        response: For a pushbroom, what the matrices undo, by (part, spectrometer, band): the shift
+            in channels, the change of variance in channels², and the logarithm of the gain.
+        response_sigma: Its standard error.
     """
 
     detectors: np.ndarray
@@ -111,6 +127,8 @@ class Matrices:
     reason: Reason | None = None
     plain_gain: np.ndarray | None = None
     ceiling: np.ndarray | None = None
+    response: np.ndarray | None = None
+    response_sigma: np.ndarray | None = None
 
     @classmethod
     def identity(
@@ -131,6 +149,13 @@ class Matrices:
         inputs = self.start[:, None] + np.arange(self.kernels.shape[2])
         return ratio(np.vecdot(self.kernels, spectrum[inputs]) - spectrum, spectrum)
 
+    def sparse(self, place: int, bands: int) -> csr_array:
+        """Give the matrix (output band, input band) of the spectrometer at one place."""
+        rows, taps = self.kernels.shape[1:]
+        inputs = (self.start[:, None] + np.arange(taps)).ravel()
+        elements = self.kernels[place].ravel(), inputs, np.arange(rows + 1) * taps
+        return csr_array(elements, (rows, bands))
+
     def needs(self, band: int) -> slice:
         """Give the input bands on which an output band depends."""
         used = np.flatnonzero(self.kernels[:, band].any(axis=0)) + self.start[band]
@@ -146,7 +171,8 @@ class Matrices:
     def shift_and_width(self) -> tuple[np.ndarray, np.ndarray]:
         """Give each band's implied shift in channels, and its change of variance in channels².
 
-        They are minus the mean and minus the variance of the row that undoes them.
+        A pushbroom's were fitted. Others are minus the mean and minus the variance of the row that
+        undoes them.
 
         Real spectra are too alike to fix a row that is fitted by itself, and what they leave open
         has large moments. So both are NaN for a full matrix, and for a sliding one that reaches
@@ -159,10 +185,15 @@ class Matrices:
             >>> shift.round(6), width.round(6)
             (array([[-0.1]]), array([[-0.09]]))
         """
+        if self.response is not None:
+            return self.response[0], self.response[1]
+        if self.form == "full":
+            unknown = np.full(self.kernels.shape[:2], np.nan)
+            return unknown, unknown
         total = self.kernels.sum(axis=2)
         mean = np.sum(self.kernels * self.distance, axis=2) / total
         mean_square = np.sum(self.kernels * self.distance**2, axis=2) / total
-        if self.form == "full" or (self.form == "sliding" and np.any(np.abs(mean) > 1)):
+        if self.form == "sliding" and np.any(np.abs(mean) > 1):
             mean = np.full_like(mean, np.nan)
         return -mean, mean**2 - mean_square
 
@@ -171,16 +202,6 @@ class Matrices:
         """Each spectrometer's median shift in channels, or NaN if the matrices imply none."""
         shift = np.ma.masked_invalid(self.shift_and_width()[0])
         return np.ma.median(shift, axis=1).filled(np.nan)
-
-
-def banded(matrices: np.ndarray, window: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the kernels and starts of square matrices whose rows have ``window`` taps at most."""
-    bands = matrices.shape[1]
-    window = min(window, bands)
-    used = matrices.any(axis=0) | np.eye(bands, dtype=bool)
-    start = np.minimum(np.argmax(used, axis=1), bands - window)
-    inputs = start[:, None] + np.arange(window)
-    return matrices[:, np.arange(bands)[:, None], inputs], start
 
 
 def dense(taps: np.ndarray) -> np.ndarray:

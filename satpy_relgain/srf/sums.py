@@ -1,5 +1,6 @@
 """The sums from which matrices are solved: of neighbouring spectra, or of collocated ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +16,7 @@ HELD_OUT_GROUPS = 8
 HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)
 
 FOLDS = 4
+_WIDE = 1024  # bands of two instruments together, beyond which their products take over 32 MiB
 NOISE = 0.002  # relative, that every band is taken to have at least
 
 
@@ -80,6 +82,14 @@ class SpectralSums:
         """The rms of each band, in any unit."""
         return np.sqrt(self.power.sum(axis=(0, 1)))
 
+    def without_each_group(self) -> Iterator["SpectralSums"]:
+        """Leave out one group after the other."""
+        for group in range(len(self.count)):
+            sums = {name: getattr(self, name).copy(order="K") for name in self.BY_PAIR}
+            for values in sums.values():
+                values[group] = 0
+            yield replace(self, **sums)
+
     def groups(self, chosen: slice) -> "SpectralSums":
         """Keep some of the groups."""
         return replace(self, **{name: getattr(self, name)[chosen] for name in self.BY_PAIR})
@@ -98,10 +108,10 @@ class SpectralSums:
         """Multiply each band's window of mm by its ``taps`` (..., band, tap)."""
         laid_out = tap_major(taps.shape)
         laid_out[:] = taps
-        return np.einsum("...ts,...s->...t", self._windows, laid_out, out=tap_major(self.dm.shape))
+        return np.einsum("...ts,...s->...t", self.windows, laid_out, out=tap_major(self.dm.shape))
 
     @cached_property
-    def _windows(self) -> np.ndarray:
+    def windows(self) -> np.ndarray:
         """A view of mm as one square matrix for each band, zero outside the spectrum."""
         *leading, bands, size = self.dm.shape
         # Rows of the symmetric matrix, by band and by lag from 1 - size to size - 1.
@@ -161,13 +171,57 @@ class Grams:
         index = np.append(by_spectrometer[order], size)
         return Grams(numbers[order], self.grams[:, index][:, :, index])
 
-    def __add__(self, other: "Grams") -> "Grams":
+    def without_each_group(self) -> Iterator["Grams"]:
+        """Leave out one fold after the other."""
+        for fold in range(FOLDS):
+            yield replace(self, grams=self.grams * (np.arange(FOLDS) != fold)[:, None, None])
+
+    def __add__(self, other: "Grams | FewSpectra") -> "Grams":
+        other = other.as_grams() if isinstance(other, FewSpectra) else other
         same_detectors = np.array_equal(self.detectors, other.detectors)
         if self.grams.shape != other.grams.shape or not same_detectors:
             raise RelgainError(
                 "Cannot merge these fits: their spectrometers, bands or windows differ."
             )
         return Grams(self.detectors, self.grams + other.grams)
+
+
+@dataclass(frozen=True)
+class FewSpectra:
+    """Collocated spectra of very many bands, which take far less room than their ``Grams``.
+
+    Attributes:
+        detectors: The one spectrometer's number.
+        stacked: The vectors (X, Y, 1), by (band, sample).
+        fold: That of each sample.
+    """
+
+    detectors: np.ndarray
+    stacked: np.ndarray
+    fold: np.ndarray
+
+    @staticmethod
+    def serve(bands: int, samples: int) -> bool:
+        """Tell whether so many spectra, of so many bands in all, are kept as they are."""
+        return bands > _WIDE and 2 * samples < bands
+
+    def as_grams(self) -> Grams:
+        """Sum their products."""
+        check_grams(len(self.stacked) - 1)
+        in_folds = (self.stacked[:, self.fold == fold] for fold in range(FOLDS))
+        return Grams(self.detectors, np.stack([spectra @ spectra.T for spectra in in_folds]))
+
+    def without_each_group(self) -> Iterator["FewSpectra"]:
+        """Leave out one fold after the other."""
+        for kept in (self.fold != fold for fold in range(FOLDS)):
+            yield replace(self, stacked=self.stacked[:, kept], fold=self.fold[kept])
+
+    def __add__(self, other: "FewSpectra | Grams") -> "FewSpectra | Grams":
+        if isinstance(other, Grams):
+            return other + self
+        stacked, fold = np.hstack([self.stacked, other.stacked]), np.append(self.fold, other.fold)
+        total = FewSpectra(self.detectors, stacked, fold)
+        return total if self.serve(len(stacked) - 1, len(fold)) else total.as_grams()
 
 
 def check_grams(size: int) -> None:

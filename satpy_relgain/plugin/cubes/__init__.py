@@ -1,0 +1,3 @@
+"""The source ``spectral_cube``: files that hold one cube of spectra, which Satpy cannot read."""
+
+NAME = "spectral_cube"
