@@ -10,7 +10,7 @@ import numpy as np
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
 from satpy_relgain.core.numerics import USUAL_GAIN, ratio, typical
 from satpy_relgain.stripes import variances
-from satpy_relgain.stripes.basis import Mixture, Shape
+from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
@@ -29,7 +29,7 @@ def line_terms(
     """Measure the stripes that each line has to itself: a level, and if it may ``drift``, more."""
     if not variances.stripes_show(blocks):
         return []
-    response = _response(blocks, observed.response(_GAIN)) if offset else _GAIN
+    response = _response(blocks, observed.response(_GAIN), observed.basis) if offset else _GAIN
     blocks = _per_response(blocks, observed.response(response))
     cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if drift else 1)
     variance = variances.shared_variances(blocks, cosines)
@@ -43,7 +43,7 @@ def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Ter
     (seams,) = np.nonzero(np.diff(tie.unit)[1:-1])
     brightness = observed.response(_GAIN)
     brightness = (brightness[seams] + brightness[seams + 1]) / 2
-    response = _response(variances.steps_between(blocks).of_rows(seams), brightness)
+    response = _response(variances.steps_between(blocks).of_rows(seams), brightness, observed.basis)
     scaled = _per_response(blocks, observed.response(response))
     steps = variances.steps_between(scaled).of_rows(seams)
     variance = variances.shared_variances(steps, observed.cosines(_tied_cosines(observed)))
@@ -190,8 +190,8 @@ def _tied_cosines(observed: Observed) -> int:
     return max(_cosines(observed, _TIED_COSINES), 2)
 
 
-def _response(blocks: Blocks, brightness: np.ndarray) -> Mixture:
-    share = variances.gain_share(blocks, brightness)
+def _response(blocks: Blocks, brightness: np.ndarray, basis: Basis) -> Mixture:
+    share = variances.gain_share(blocks, brightness, basis.high / basis.level)
     return {shape: part for shape, part in ((Shape.OFFSET, 1 - share), (Shape.GAIN, share)) if part}
 
 

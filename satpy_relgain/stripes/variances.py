@@ -40,6 +40,7 @@ WEATHER_REACH = 96  # pixels along the scan, beyond which the differences of wea
 _VOTES_SHARED_BY = 924 / 400  # neighbouring votes that count as one, as they share their cells
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
 _GAIN_SHARES = 0.0, 0.5, 1.0
+_FAR_BRIGHTER = 5.0  # times; a half share would there be three times the offset that it stands for
 _TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
 _SLOW_LINES = 6
 _SLOW_WINDOW = 2 * _SLOW_LINES + 1, 9  # rows and blocks, which hold about 15 independent values
@@ -244,7 +245,7 @@ def is_likelier(surplus: np.ndarray) -> bool:
     return bool(surplus.sum() > LIKELY * np.sqrt(SHARED_BY * len(surplus) * surplus.var()))
 
 
-def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
+def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -> float:
     """Find how far the stripes grow with the radiance: 0 for offsets, and 1 for gains.
 
     Each row of blocks is a random multiple of 1 - s + s * brightness. The share s is chosen by
@@ -253,12 +254,15 @@ def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
 
         z**2 * S * I / (1 + S * I) - log(1 + S * I).
 
-    Offsets are kept unless the rows agree that another share is likelier.
+    Offsets are kept unless the rows agree that another share is likelier. A share between 0 and 1
+    is a compromise for where the two look alike. It would carry the stripes of the dark into the
+    light, and so is not tried where the ``brightest`` pixels are far above the usual brightness.
     """
     drift = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
     weight = blocks.weight / (1 + drift * blocks.weight)
     likelihoods = []
-    for share in _GAIN_SHARES:
+    shares = _GAIN_SHARES if brightest < _FAR_BRIGHTER else (0.0, 1.0)
+    for share in shares:
         shape = 1 - share + share * brightness
         weighted = weight * shape
         information = np.vecdot(weighted, shape).astype(float)
@@ -267,7 +271,7 @@ def gain_share(blocks: Blocks, brightness: np.ndarray) -> float:
         by_row = squares * signal / (1 + signal) - np.log1p(signal)
         likelihoods.append(by_row[by_row.sum(axis=1).argmax()])
     surpluses = np.array(likelihoods) - likelihoods[0]
-    return _GAIN_SHARES[np.argmax([surplus.sum() * is_likelier(surplus) for surplus in surpluses])]
+    return shares[np.argmax([surplus.sum() * is_likelier(surplus) for surplus in surpluses])]
 
 
 def slow_noise(residual: Blocks) -> float:
