@@ -2,9 +2,8 @@
 
 import difflib
 import logging
-import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 LOG = logging.getLogger("satpy_relgain")
@@ -17,6 +16,7 @@ _PACKAGES = {
     "cf_units": "cf-units",
 }
 
+_SPELLINGS: list[Callable[[str, object], str]] = []
 _MOST_LISTED = 20
 MAX_DETECTORS = 50_000
 MAX_BANDS = 20_000
@@ -29,6 +29,10 @@ class RelgainError(ValueError):
     It is neither a ``KeyError`` nor an ``OSError``, because Satpy hides those while it builds a
     reader.
     """
+
+
+class StepError(RelgainError):
+    """The failure of a resampler or a writer. As those read the files, damage may be its cause."""
 
 
 class UnreadableFileError(RelgainError):
@@ -71,6 +75,28 @@ def silenced() -> Iterator[None]:
         LOG.setLevel(level)
 
 
+@contextmanager
+def spelling_options(spell: Callable[[str, object], str]) -> Iterator[None]:
+    """Have messages name the options in another way than Python does, such as by their flags."""
+    _SPELLINGS.append(spell)
+    try:
+        yield
+    finally:
+        _SPELLINGS.pop()
+
+
+def option(name: str, value: object = ...) -> str:
+    """Word an option for a message, perhaps with a value, as the user would type it.
+
+    Examples:
+        >>> option("method", "published"), option("state")
+        ("method='published'", "'state'")
+    """
+    if _SPELLINGS:
+        return _SPELLINGS[-1](name, value)
+    return repr(name) if value is ... else f"{name}={value!r}"
+
+
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
     """Find the choice that ``word`` is probably a misspelling of."""
     by_lower_case = {choice.lower(): choice for choice in choices}
@@ -98,7 +124,7 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
     """Return ``value`` in lower case if it is one of ``choices``, else raise."""
     word = value.strip().lower() if isinstance(value, str) else None
     if word is None or word not in choices:
-        raise RelgainError(f"{name}={value!r} is not known. {suggest(value, choices)}")
+        raise RelgainError(f"{option(name, value)} is not known. {suggest(value, choices)}")
     return word
 
 
@@ -113,13 +139,16 @@ def missing_package(error: BaseException) -> str | None:
     """Say what to install, if a package is the cause of an error.
 
     Examples:
-        >>> missing_package(ImportError("No module named 'pyhdf.error'"))
+        >>> missing_package(ModuleNotFoundError(name="pyhdf.error"))
         'The package pyhdf is missing. Install it: pip install pyhdf'
     """
-    found = re.search(r"No module named '(\w+)|import of (\w+)\S* halted", str(error))
-    if not found:
+    cause: BaseException | None = error
+    while cause is not None and not (isinstance(cause, ModuleNotFoundError) and cause.name):
+        cause = cause.__cause__ or cause.__context__
+    if cause is None:
         return None
-    package = _PACKAGES.get(module := found[1] or found[2], module)
+    module = str(cause.name).partition(".")[0]
+    package = _PACKAGES.get(module, module)
     return f"The package {package} is missing. Install it: pip install {package}"
 
 
@@ -133,8 +162,7 @@ def check_detectors(count: int) -> None:
     """Refuse more detectors than any instrument has."""
     if count > MAX_DETECTORS:
         raise RelgainError(
-            f"{count} detectors are over the limit of {MAX_DETECTORS}. Check the 'detectors' "
-            "option."
+            f"{count} detectors are over the limit of {MAX_DETECTORS}. Check {option('detectors')}."
         )
 
 

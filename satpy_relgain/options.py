@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from satpy_relgain import errors
 from satpy_relgain.errors import RelgainError, check_choice, suggest
 
 Parser = Callable[[str, Any], Any]
@@ -23,7 +24,7 @@ _FITTING = ("fit", "apply")
 
 
 def _wrong(key: str, value: Any, expected: str) -> RelgainError:
-    return RelgainError(f"{key}={value!r} is not valid. Give {expected}.")
+    return RelgainError(f"{errors.option(key, value)} is not valid. Give {expected}.")
 
 
 def _one_of(*choices: str) -> Parser:

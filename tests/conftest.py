@@ -1,10 +1,13 @@
 """Files that several test modules share."""
 
+import copy
+from functools import cache
 from types import SimpleNamespace
 
 import dask
 import pytest
 import satpy
+import yaml
 from hypothesis import settings
 
 from satpy_relgain.sensors import FCI
@@ -16,6 +19,21 @@ from tests.helpers import fci_radiance
 
 settings.register_profile("seeded", derandomize=True, max_examples=12, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _yaml_is_parsed_once():
+    """Spare each Scene and writer the second that Satpy takes to parse its own configuration."""
+    parse, load = cache(yaml.load), yaml.load
+
+    def cached(stream, Loader):
+        if "site-packages" not in str(getattr(stream, "name", "")):
+            return load(stream, Loader)
+        return copy.deepcopy(parse(stream.read(), Loader))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(yaml, "load", cached)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,7 @@ from satpy_relgain.api.stripes import required_period
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import compute
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, option
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.layout.layouts import ScanLines, SidedIds, is_turned
 from satpy_relgain.options import DEFAULTS, Options
@@ -212,6 +212,7 @@ def _checked(**given: Any) -> Options:
     options = Options.of(**given)
     if options.offset and options.method == "published":
         raise RelgainError(
-            "The published method has no offsets. Use method='neighbours', or leave offset off."
+            f"The published method has no offsets. Use {option('method', 'neighbours')}, or leave "
+            "offset off."
         )
     return options

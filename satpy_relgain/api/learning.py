@@ -186,13 +186,13 @@ class _Fit:
             harm = f"The gains in {self.priors[0].source} would add stripes to {self.scene}"
             warn(f"{harm}, and are held back. The scene is fitted alone.", HeldBackWarning)
             plan = replace(plan, held_back=(*plan.held_back, harm))
-        found = measured(None)
-        assert found is not None
-        entry = self._entry(found.sums, None)
-        gains, sums = entry.solution, found.sums
+        alone = measured(None)
+        assert alone is not None
+        entry = self._entry(alone.sums, None)
+        gains, sums = entry.solution, alone.sums
         if pixels is not None and sums.fine is None and can_take_fine_detail(gains, sums):
-            gains = with_fine_detail(gains, sums, sum_fine(pixels, found.where, sums.detectors))
-        plan = replace(plan, where=found.where, lesson=Lesson(entry))
+            gains = with_fine_detail(gains, sums, sum_fine(pixels, alone.where, sums.detectors))
+        plan = replace(plan, where=alone.where, lesson=Lesson(entry))
         return with_gains(plan, self.scene, entry, gains)
 
 
@@ -203,8 +203,9 @@ def with_gains(plan: Plan, scene: Origin, entry: GainEntry, gains: Gains) -> Pla
         log("%s is left as it is by the gains: %s.", scene, gains.reason)
     warn_of_dead(gains, scene)
     assert plan.where is not None
-    plan = replace(plan, fitted=entry.words, ceiling=gains.reach)
-    return plan.adding(laid_over(gains, plan.where))
+    return replace(plan, fitted=entry.words, ceiling=gains.reach).adding(
+        laid_over(gains, plan.where)
+    )
 
 
 def add_fitted_gains(

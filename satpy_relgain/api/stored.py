@@ -15,7 +15,7 @@ from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import NoCoefficientsError, Selected, select
 from satpy_relgain.core.lazy import gather, passes_errors
-from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
+from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, option, warn
 from satpy_relgain.gain.accumulate import sum_swaths
 from satpy_relgain.gain.changes import Change, innovation
 from satpy_relgain.gain.gains import Gains, laid_over
@@ -59,8 +59,8 @@ def open_state(options: Options, scene: Origin, *variant: str) -> State | None:
         return None
     if options.method == "published":
         raise RelgainError(
-            "A state cannot learn by the published method. Use method='neighbours', or leave "
-            "'state' out."
+            f"A state cannot learn by the published method. Use {option('method', 'neighbours')}, "
+            f"or leave {option('state')} out."
         )
     try:
         check_state(options.state)

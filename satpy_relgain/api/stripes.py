@@ -18,7 +18,7 @@ from satpy_relgain.core.numerics import (
     sampled_cells,
     sampled_filled_rows,
 )
-from satpy_relgain.errors import LOG, RelgainError, listed
+from satpy_relgain.errors import LOG, RelgainError, listed, option
 from satpy_relgain.layout.cells import BLUR, gauss_points
 from satpy_relgain.layout.ids import IdMap, find, known_ids
 from satpy_relgain.layout.layouts import Layout
@@ -32,10 +32,12 @@ from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
 
 _SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
-_CURE = (
-    "Give the rows of one scan with --detectors N (in Python, detectors=N), "
-    "or x if each column is a detector."
-)
+
+
+def _cure() -> str:
+    return (
+        f"Give the rows of one scan with {option('detectors')}, or x if each column is a detector."
+    )
 
 
 def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
@@ -53,8 +55,9 @@ def required_period(image: Image) -> int:
     period = compute(_lazy_period(image, needed=True)) if image.array.size else None
     if period is None:
         raise RelgainError(
-            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. {_CURE} "
-            "Stripes that do not repeat need no fit: correct each scene without coefficients."
+            f"No period shows in the stripes of {image.origin}, so no gains can be fitted. "
+            f"{_cure()} Stripes that do not repeat need no fit: correct each scene without "
+            "coefficients."
         )
     LOG.info("The stripes of %s repeat every %d rows.", image.origin, period.rows)
     return period.rows
@@ -75,7 +78,7 @@ def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | No
 def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:
     if period is None and needed:
         LOG.warning(
-            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE
+            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _cure()
         )
     if period is None or not (needed or (period.share > 1 / 2 and period.rows <= _SHORT)):
         return plan

@@ -3,10 +3,12 @@
 import argparse
 import json
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,15 +20,17 @@ from satpy_relgain.api.image import MARKS
 from satpy_relgain.api.response import smile_nm
 from satpy_relgain.api.stages import Request
 from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
-from satpy_relgain.cli.inputs import TABLE, FileGroup, expand, group_files, skipping_unreadable
+from satpy_relgain.cli.inputs import FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.cli.scenes import load_scene
+from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of
+from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
-from satpy_relgain.plugin.source import Subject
+from satpy_relgain.plugin.source import Source, Subject
 from satpy_relgain.report.page import render_check
 from satpy_relgain.report.pictures import (
     Comparison,
@@ -47,6 +51,7 @@ class _Checked:
 
     verdicts: list[Verdict] = field(default_factory=list)
     comparisons: list[Comparison] = field(default_factory=list)
+    left_out: set[str] = field(default_factory=set)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -60,7 +65,7 @@ def run(args: argparse.Namespace) -> None:
         "on_error": "raise",
     }
     job = replace(job, options=replace(job.options, **plain))  # type: ignore[arg-type]
-    if job.reader == TABLE:
+    if job.reader == tables.NAME:
         raise RelgainError(
             "A table has no stripes to check. Use 'satpy-relgain fit --reference' and then "
             "'report'."
@@ -74,6 +79,9 @@ def run(args: argparse.Namespace) -> None:
     found = _check_all(job, args, groups, batch)
     if found.verdicts:
         _report(found, args)
+    if found.left_out:
+        names = ", ".join(sorted(found.left_out))
+        print(f"Left out by default: {names}. To check them, add --channel all.", file=sys.stderr)
     batch.finish()
     if not found.verdicts:
         raise RelgainError(
@@ -96,6 +104,7 @@ def _check_all(
                     LOG.warning("Skipped. %s", note)
                 found.verdicts.extend(checked.verdicts if checked else ())
                 found.comparisons.extend(checked.comparisons if checked else ())
+                found.left_out.update(checked.left_out if checked else ())
             bar.step(group.name)
     return found
 
@@ -124,8 +133,9 @@ def _check_group(
     job: Job, composites: list[str], verbose: bool, group: FileGroup, with_pictures: bool
 ) -> tuple[_Checked | None, list[str]]:
     def work(files: list[str]) -> _Checked:
-        found = _Checked()
-        for subject in _subjects(job, files):
+        source, keys = job.open(files)
+        found = _Checked(left_out=set(source.left_out()))
+        for subject in _subjects(source, keys):
             if is_cube(subject.data):
                 with nullcontext() if verbose else silenced():
                     _check_cube(group.name, subject, found, with_pictures)
@@ -139,12 +149,12 @@ def _check_group(
             found.comparisons[:0] = _composites(job, composites, files)
         return found
 
-    return skipping_unreadable(work, group)
+    return skipping_unreadable(work, group, job.read)
 
 
-def _subjects(job: Job, files: list[str]) -> Iterator[Subject]:
+def _subjects(source: Source, keys: list[Any]) -> Iterator[Subject]:
     """Read one channel at a time."""
-    for data, options, swaths in job.subjects(files):
+    for data, options, swaths in source.subjects(keys):
         swaths = None if swaths is None else swaths.persist()
         yield Subject(
             data if is_cube(data) else as_fitted(data, options).persist(), options, swaths
@@ -179,7 +189,7 @@ def _check_cube(scene: str, subject: Subject, found: _Checked, with_pictures: bo
 def _verdict(scene: str, subject: Subject) -> Verdict:
     attrs = subject.data.attrs
     assessment = _assessment(subject)
-    name, resolution = str(attrs.get("name")), float(attrs.get("resolution") or 0)
+    name, resolution = channel_name(attrs), float(attrs.get("resolution") or 0)
     verdict = Verdict(scene, name, resolution, assessment, attrs.get("start_time"))
     if subject.swaths is None or not assessment.found:
         return verdict

@@ -16,11 +16,12 @@ from satpy_relgain.api.coefficients import (
     sources,
     without,
 )
-from satpy_relgain.cli.batch import in_order, progress
-from satpy_relgain.cli.inputs import TABLE, FileGroup, digest, expand, group_files
+from satpy_relgain.cli.batch import Batch, in_order, progress
+from satpy_relgain.cli.inputs import FileGroup, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.merge import check_output, finish, locked
 from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.plugin import tables
 
 _SHARE = 0.1  # of the run time that saving may take
 
@@ -85,6 +86,7 @@ def _fit(
     if len(waiting) < len(tasks):
         _say(f"Resuming: {len(tasks) - len(waiting)} of {len(tasks)} scenes are counted already.")
     skipped, found = 0, bool(resumed) or any(group.counted for group, _ in waiting)
+    batch = Batch(len(waiting))
     try:
         # Each task is made when its turn comes, with the periods that have been found by then.
         queued = ((_counted(fitted, group), other) for group, other in waiting)
@@ -93,7 +95,9 @@ def _fit(
             progress(len(waiting)) as bar,
         ):
             for (group, _), finished in zip(waiting, results, strict=True):
-                result, notes = finished()
+                result, notes = None, list[str]()
+                with batch.trying(group.name):
+                    result, notes = finished()
                 for note in notes:
                     LOG.warning("Skipped. %s", note)
                 skipped, found = skipped + len(notes), found or bool(result and result.channels)
@@ -106,6 +110,7 @@ def _fit(
         _say("Run the same command again to resume.")
         raise
     if not found:
+        batch.finish()
         raise RelgainError(
             "Nothing could be fitted: no readable file holds such a channel. Check --channel and "
             "--resolution."
@@ -119,11 +124,12 @@ def _fit(
     checkpoint.remove()
     if skipped:
         _say(f"{skipped} unreadable file(s) or scene(s) were skipped; see above.")
+    batch.finish()
 
 
 def _tasks(job: Job, files: list[str], references: list[str]) -> list[tuple[FileGroup, str | None]]:
     if not references:
-        if job.reader == TABLE:
+        if job.reader == tables.NAME:
             raise RelgainError(
                 "A table holds one instrument's spectra. Name the other's table with --reference."
             )

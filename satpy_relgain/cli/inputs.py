@@ -4,19 +4,14 @@ EUMETSAT's Data Store delivers repeat cycles as zip files. A member is named ``a
 """
 
 import argparse
-import codecs
 import errno
 import glob
 import hashlib
-import itertools
 import os
-import re
 import shutil
 import tempfile
-import traceback
 import zipfile
 import zlib
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
@@ -25,65 +20,21 @@ from typing import Any, TypeVar
 
 import h5py
 
-from satpy_relgain.errors import LOG, RelgainError, UnreadableFileError, listed
+from satpy_relgain.core.text import read_lines
+from satpy_relgain.errors import LOG, RelgainError, StepError, UnreadableFileError, listed
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.state import CURRENT
 from satpy_relgain.plugin import cubes
 from satpy_relgain.plugin.cubes.reader import cube_at
 from satpy_relgain.plugin.files import FileRules, described, rules_for
+from satpy_relgain.plugin.grouping import scenes_of
 from satpy_relgain.plugin.source import build_reader
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
-TABLE = "table"
-_SAME_GRANULE = 10  # seconds between the start times of one granule's files, as in Satpy
-_PLATFORM_FIELDS = "platform_name", "platform_shortname", "platform_indicator", "mission_id"
-_FILE_MODULES = "satpy_relgain.plugin.fci.hdf5", "satpy_relgain.plugin.fci.netcdf"
-_NOT_THE_FILE = RelgainError, MemoryError, ImportError, NameError, RecursionError
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
 _SAMPLED_BYTES = 2**22
 T = TypeVar("T")
-
-
-def read_lines(path: str | Path) -> list[str]:
-    """Decode a file by its byte-order mark, or else as UTF-8, and split it at any line ending."""
-    return read_text(path)[0]
-
-
-def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str], str]:
-    """Give a file's lines and its encoding.
-
-    One that has no mark and is not UTF-8 may be in the ``fallback``.
-    """
-    try:
-        content = Path(path).read_bytes()
-    except OSError as error:
-        raise RelgainError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if content.startswith(codecs.BOM_UTF8):
-        encoding = "utf-8-sig"
-    elif fallback and encoding == "utf-8" and content.decode(errors="ignore").encode() != content:
-        encoding = fallback
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise RelgainError(
-            f"Line {line} of {path} is not in the encoding {encoding}. Save the file as UTF-8."
-        ) from None
-    if "\0" in text:
-        raise RelgainError(
-            f"{path} is not text, or is UTF-16 without a byte-order mark. Save it as UTF-8."
-        )
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    return re.split(r"\r\n|\r|\n", text), encoding
 
 
 def with_members(files: list[str]) -> list[str]:
@@ -107,11 +58,14 @@ def archive_of(name: str) -> Path | None:
 
 
 @contextmanager
-def unpacked(names: list[str]) -> Iterator[dict[str, str]]:
-    """Copy members to a temporary folder. Give each local path with the name that it stands for."""
+def unpacked(names: list[str], beside: tuple[str, ...] = ()) -> Iterator[dict[str, str]]:
+    """Copy members to a temporary folder. Give each local path with the name that it stands for.
+
+    The members ``beside`` are copied too, as some readers open files that they were not given.
+    """
     with ExitStack() as stack:
         folder, local = None, {}
-        for name in names:
+        for name in (*names, *beside):
             archive = archive_of(name)
             if archive is None:
                 local[name] = name
@@ -122,7 +76,7 @@ def unpacked(names: list[str]) -> Iterator[dict[str, str]]:
             member = Path(name).relative_to(archive)
             _extract(archive, member.as_posix(), folder / member)
             local[str(folder / member)] = name
-        yield local
+        yield {path: name for path, name in local.items() if name in names}
 
 
 def _extract(archive: Path, member: str, target: Path) -> None:
@@ -155,12 +109,14 @@ class FileGroup:
     Attributes:
         name: A name that does not depend on paths.
         files: Their paths.
+        beside: Members of the same zip files that the reader does not know by name.
         counted: The channels, each with its resolution, that need no fit.
         periods: The period that the fit so far has, for each channel and resolution.
     """
 
     name: str
     files: tuple[str, ...]
+    beside: tuple[str, ...] = ()
     counted: frozenset[tuple[str, float]] = frozenset()
     periods: tuple[tuple[tuple[str, float], int], ...] = ()
 
@@ -217,21 +173,18 @@ def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
         return _cube_groups(files)
     reader = build_reader(reader_name, {})
     rules = rules_for(reader.info)
-    found = rules.without_duplicates(_known_files(reader, rules, files))
-    keys = sorted({*_PLATFORM_FIELDS, *reader.info.get("group_keys", ())} - {"start_time"})
+    known = _known_files(reader, rules, files)
+    found = rules.without_duplicates(known)
+    others = [name for name in with_members(files) if archive_of(name) and name not in known]
+    return [
+        FileGroup(name, tuple(members), beside=tuple(_in_same_folders(others, members)))
+        for name, members in scenes_of(reader, found).items()
+    ]
 
-    groups: dict[str, list[str]] = defaultdict(list)
-    started: dict[str, Any] = {}
-    for filename in sorted(found, key=lambda name: (str(found[name].get("start_time")), name)):
-        info = found[filename]
-        name = os.path.basename(filename)
-        if time := info.get("start_time"):
-            kind = " ".join(str(info[key]) for key in keys if key in info)
-            if kind not in started or (time - started[kind]).total_seconds() > _SAME_GRANULE:
-                started[kind] = time
-            name = f"{kind} {started[kind]:%Y-%m-%d %H:%M:%S}".strip()
-        groups[rules.group_name(info) or name].append(filename)
-    return [FileGroup(name, tuple(members)) for name, members in groups.items()]
+
+def _in_same_folders(names: list[str], members: list[str]) -> list[str]:
+    folders = tuple({os.path.dirname(member) + "/" for member in members})
+    return [name for name in names if name.startswith(folders)]
 
 
 def _cube_groups(files: list[str]) -> list[FileGroup]:
@@ -284,43 +237,54 @@ def _known_files(reader: Any, rules: FileRules, given: list[str]) -> dict[str, d
 
 
 def skipping_unreadable(
-    work: Callable[[list[str]], T], group: FileGroup
+    work: Callable[[list[str]], T], group: FileGroup, read: Callable[[list[str]], None]
 ) -> tuple[T | None, list[str]]:
     """Do ``work`` on the readable files of a group.
 
-    Return its result, if any, and a note on each file left out.
+    Args:
+        work: Takes their paths.
+        group: The files.
+        read: Reads them and does nothing else. Readers raise anything on a damaged file, so this
+            tells whether an error of the work is the files'.
+
+    Returns:
+        The work's result, if any, and a note on each file left out.
     """
-    files = list(group.files)
-    notes: list[str] = []
+    files, notes = list(group.files), list[str]()
     while files:
         local: dict[str, str] = {}
         try:
-            with unpacked(files) as local:
+            with unpacked(files, group.beside) as local:
                 for filename in local:
                     _probe(filename)
-                return work(list(local)), notes
+                try:
+                    return work(list(local)), notes
+                except Exception as error:
+                    if not _may_be_damage(error) or not (cause := _failure_of(read, list(local))):
+                        raise
+                    return None, [*notes, f"Cannot read {group.name} ({listed(files)}): {cause!r}"]
         except UnreadableFileError as error:
             name = local.get(str(error.filename), str(error.filename))
             notes.append(str(UnreadableFileError(name, error.args[1])))
             files = [other for other in files if other != name] if name in files else []
-        except Exception as error:
-            if not _comes_from_a_file(error):
-                raise
-            return None, [*notes, f"Cannot read {group.name} ({listed(files)}): {error!r}"]
     return None, notes
 
 
-def _comes_from_a_file(error: Exception) -> bool:
-    """Tell a damaged file, on which readers raise anything, from a fault of code or machine."""
-    if isinstance(error, _NOT_THE_FILE) or getattr(error, "errno", None) in _OUT_OF_RESOURCES:
-        return False
-    frames = traceback.walk_tb(error.__traceback__)
-    innermost_first = [frame.f_globals.get("__name__", "") for frame, _ in frames][::-1]
-    if innermost_first[0] in _FILE_MODULES:
-        return True
-    # Beyond the last of this package's frames, a reader or a file's library must have been at work.
-    beyond = itertools.takewhile(lambda name: not name.startswith("satpy_relgain"), innermost_first)
-    return any(not name.startswith(("numpy", "scipy")) for name in beyond)
+def _may_be_damage(error: Exception) -> bool:
+    if isinstance(error, RelgainError):
+        return isinstance(error, StepError)
+    is_machine = isinstance(error, MemoryError | ImportError | BrokenPipeError)
+    return not (is_machine or getattr(error, "errno", None) in _OUT_OF_RESOURCES)
+
+
+def _failure_of(read: Callable[[list[str]], None], files: list[str]) -> Exception | None:
+    try:
+        read(files)
+    except RelgainError:
+        raise
+    except Exception as error:
+        return error if _may_be_damage(error) else None
+    return None
 
 
 def _probe(filename: str) -> None:

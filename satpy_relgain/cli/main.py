@@ -6,7 +6,6 @@ Nothing heavy is imported, so that ``--help`` is quick.
 import argparse
 import logging
 import os
-import re
 import signal
 import sys
 import threading
@@ -16,20 +15,13 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
-from satpy_relgain.errors import RelgainError, explained
+from satpy_relgain.errors import RelgainError, explained, spelling_options
 from satpy_relgain.options import TABLE, default_text
 
 _INTERRUPTED, _CLOSED_PIPE = 130, 141  # as the shell has them
 
-_NAMES = "|".join(TABLE)
-_SETTING = re.compile(rf"\b({_NAMES})=('?)([\w.+-]+)\2")
-_QUOTED = re.compile(rf"(?:the )?'({_NAMES})'(?: option)?")
-_FOR_PYTHON = re.compile(
-    r" \(in Python, [^)]*\)"
-    r"|, an array of ids per row or per pixel, or swaths= with a swath-number map"
-)
-
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
+_MANY: dict[str, Any] = {"action": "append", "default": []}
 _EPILOG = """\
 Options that are left out come from the 'relgain' section of Satpy's configuration.
 Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage,
@@ -43,16 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     with 2.
     """
     args = build_parser().parse_args(argv)
-    handler = logging.StreamHandler()
-    handler.setFormatter(FlagFormatter("%(levelname)s: %(message)s"))
-    logging.basicConfig(level=logging.INFO if args.verbose else logging.WARNING, handlers=[handler])
+    level = logging.INFO if args.verbose else logging.WARNING
+    logging.basicConfig(level=level, format="%(levelname)s: %(message)s")
     if not args.verbose:
         # Satpy logs tracebacks for what the command reports itself.
         logging.getLogger("satpy").setLevel(logging.CRITICAL)
     if argv is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelling_options(as_flag):
             if not args.verbose:
                 warnings.simplefilter("ignore")  # this package's own warnings are logged as well
             _import_satpy()
@@ -68,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.verbose:
             raise
-        print(f"error: {in_flags(explained(error))}", file=sys.stderr)
+        print(f"error: {explained(error)}", file=sys.stderr)
         return 1
     return code or 0
 
@@ -88,26 +79,32 @@ def flag(name: str) -> str:
     return "--" + (TABLE[name].repeated or name).replace("_", "-")
 
 
-def in_flags(message: str) -> str:
-    """Turn ``method='published'`` into ``--method published``, and so on."""
-
-    def setting(match: re.Match[str]) -> str:
-        name, value = match[1], match[3]
-        if TABLE[name].metavar:
-            return f"{flag(name)} {value}"
-        return {"True": flag(name), "False": f"--no-{name}"}.get(value, f"no {flag(name)}")
-
-    message = _SETTING.sub(setting, _FOR_PYTHON.sub("", message))
-    return _QUOTED.sub(lambda match: flag(match[1]), message)
+def as_flag(name: str, value: object) -> str:
+    """Word an option for a message as its flag, perhaps with a value."""
+    if name not in TABLE:
+        return f"{name}={value!r}"
+    if value is ...:
+        return flag(name)
+    if TABLE[name].metavar:
+        return f"{flag(name)} {value}"
+    return {"True": flag(name), "False": f"--no-{name}"}.get(str(value), f"no {flag(name)}")
 
 
-class FlagFormatter(logging.Formatter):
-    """Formats this package's log records with flags."""
+class _Once(argparse.Action):
+    """Stores a flag's value, and says so if that replaces another."""
 
-    def format(self, record: logging.LogRecord) -> str:
-        """Format a record."""
-        line = super().format(record)
-        return in_flags(line) if record.name == "satpy_relgain" else line
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        value = not str(flag).startswith("--no-") if self.nargs == 0 else value
+        if given.setdefault(self.dest, value) != value:
+            lost = f"{given[self.dest]} is dropped, and {value} counts"
+            print(f"warning: {flag} is given twice: {lost}.", file=sys.stderr)
+        given[self.dest] = value
+        setattr(namespace, self.dest, value)
+
+
+class _OnOrOff(_Once, argparse.BooleanOptionalAction):
+    """The same for a switch."""
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -136,6 +133,7 @@ def _command(commands: Any, name: str, summary: str, example: str) -> argparse.A
         epilog=f"Example:\n  satpy-relgain {name} {example}\n\n{_EPILOG}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.register("action", None, _Once)
     parser.add_argument(
         "-v", "--verbose", action="store_true", help="show Satpy's log, and tracebacks"
     )
@@ -149,7 +147,9 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         help="Satpy's reader for the files, 'spectral_cube' for ENVI, GeoTIFF and NetCDF cubes, or "
         "'table' for spectra in CSV files (default: found from the files)",
     )
-    add("--resolution", type=float, metavar="METRES", help="only this resolution")
+    add(
+        "--resolution", type=float, metavar="METRES", help="only this one; repeat for more", **_MANY
+    )
     add(
         "--calibration",
         choices=["radiance", "reflectance", "unnormalized_reflectance", "brightness_temperature"],
@@ -167,9 +167,9 @@ def _options(parser: argparse.ArgumentParser, command: str) -> None:
             "dest": name,
             "help": f"{meaning} (default: {default_text(name)})".replace("`", ""),
         }
-        form: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+        form: dict[str, Any] = {"action": _OnOrOff}
         if option.metavar:
-            form = {"action": "append" if option.repeated else "store", "metavar": option.metavar}
+            form = {"action": "append" if option.repeated else _Once, "metavar": option.metavar}
         parser.add_argument(flag(name), **described, **form)
 
 
@@ -192,13 +192,7 @@ def _check(commands: Any) -> None:
     _options(parser, "check")
     add("--json", action="store_true", help="print a list of objects instead of the table")
     add("-o", "--output", metavar="FILE", help="also write an HTML page with before and after")
-    add(
-        "--composite",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a composite to show there; repeat for more",
-    )
+    add("--composite", metavar="NAME", help="a composite to show there; repeat for more", **_MANY)
     _scheduler(parser)
 
 
@@ -272,21 +266,16 @@ def _apply(commands: Any) -> None:
     add("-o", "--output", "--output-dir", required=True, metavar="FOLDER", help="where to write")
     _reading(parser)
     _options(parser, "apply")
-    add(
-        "--composite",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="a composite to write; repeat for more",
-    )
-    add("--area", metavar="NAME", help="resample to this area of Satpy's, after the correction")
-    add("--area-file", metavar="FILE", help="a YAML file with areas of your own")
+    add("--composite", metavar="NAME", help="a composite to write; repeat for more", **_MANY)
+    add("--area", metavar="NAME", help="resample to this area; repeat for more", **_MANY)
+    add("--area-file", metavar="FILE", help="a YAML file with areas of your own", **_MANY)
+    add("--resampler", metavar="NAME", help="one of Satpy's (default: the nearest pixel)")
     add("--writer", help="cf, simple_image, geotiff, ... (default: cf; for a cube, its own format)")
     again = parser.add_mutually_exclusive_group().add_argument
     again(
         "--skip-existing",
         action="store_true",
-        help="do only the scenes whose output is not there yet",
+        help="do only the scenes whose output is not there yet, or of which more files have come",
     )
     again(
         "--overwrite",
@@ -310,6 +299,7 @@ def _report(commands: Any) -> None:
     add("-o", "--output", default="report.html", metavar="FILE", help="default: %(default)s")
     add(
         "--scene",
+        action="extend",
         nargs="+",
         metavar="FILES",
         help="one scene on which to try the coefficients",

@@ -1,27 +1,26 @@
-"""The files that the command writes: their paths before the work, their names, and their check."""
+"""Where the command writes: the paths are tried before the work, and taken only after it."""
 
+import errno
 import os
-import re
+import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import h5py
-from PIL import Image
-from PIL.PngImagePlugin import PngInfo
-from pyresample.geometry import AreaDefinition
-from satpy import Scene
-from satpy.writers.core.config import load_writer
-
-from satpy_relgain.api.image import MARKS
+from satpy_relgain.cli.batch import say
 from satpy_relgain.core.atomic import write_cure
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.core.numerics import BLOCK
+from satpy_relgain.errors import LOG, RelgainError, StepError
+from satpy_relgain.plugin.writing import IncompleteFileError, check_written
 
 _OF_FILES = ".nc", ".nc4", ".h5", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".html"
 
-_HDF5, _TIFF = (b"\x89HDF",), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".webp")
+_UNWRITABLE = (
+    *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
+    *(errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR),
+)
 
 
 class Format(NamedTuple):
@@ -84,132 +83,28 @@ def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
         )
 
 
-class Output(NamedTuple):
-    """One file: its name, its datasets, and the writer's settings for it."""
-
-    name: str
-    keys: list[Any]
-    settings: dict[str, Any]
-
-
-def list_outputs(
-    scene: Scene, writer: str, reader: str, stem: str, area_name: str | None
-) -> Iterator[Output]:
-    """List the files to write: one for each grid in CF, and else one for each dataset.
-
-    An area that was asked for is in their names.
-    """
-    mark = re.sub(r"\W", "_", area_name or "")
-    for area, keys in scene.iter_by_area():
-        keys = [key for key in keys if key in scene.wishlist]
-        if not keys:
-            continue
-        attrs = scene[keys[0]].attrs
-        if not attrs.get("start_time"):
-            own = f"{stem}_{mark}" if mark else stem
-            settings = _without_a_time(scene, keys, writer, own) | _tags(attrs, writer)
-            yield Output(settings["filename"].format(), keys, settings)
-        elif writer == "cf":
-            name = _cf_name(attrs, "_".join(sorted(scene.sensor_names)) or reader, mark)
-            settings = {
-                "filename": name,
-                "include_lonlats": not isinstance(area, AreaDefinition),
-                "encoding": {key["name"]: {"zlib": True, "complevel": 1} for key in keys},
-            }
-            yield Output(name, keys, settings)
-        else:
-            named = load_writer(writer)[0]
-            for key in keys:
-                attrs = scene[key].attrs
-                name, settings = named.get_filename(**attrs), _tags(attrs, writer)
-                if mark:
-                    name = Path(name).with_stem(f"{Path(name).stem}_{mark}").name
-                    settings["filename"] = name.replace("{", "{{").replace("}", "}}")
-                yield Output(name, [key], settings)
-
-
-def _cf_name(attrs: dict[str, Any], sensor: str, area: str) -> str:
-    """Name a file so that the ``satpy_cf_nc`` reader opens it."""
-    platform = attrs.get("platform_name") or "satellite"
-    source = re.sub(r"[^\w-]", "_", f"{platform}-{sensor}")
-    grid = f"{attrs['resolution']:.0f}m" if attrs.get("resolution") else "native"
-    start, end = attrs["start_time"], attrs["end_time"]
-    return f"{source}-{area or grid}-{start:%Y%m%d%H%M%S}-{end:%Y%m%d%H%M%S}.nc"
-
-
-def _tags(attrs: dict[str, Any], writer: str) -> dict[str, Any]:
-    """Have a picture or GeoTIFF say what was done to it."""
-    tags = {name: attrs[name] for name in MARKS if name in attrs}
-    if writer != "simple_image":
-        return {"tags": tags} if tags and writer == "geotiff" else {}
-    text = PngInfo()
-    for name, value in tags.items():
-        text.add_text(name, value)
-    return {"pnginfo": text}
-
-
-def _without_a_time(scene: Scene, keys: list[Any], writer: str, stem: str) -> dict[str, Any]:
-    """Name the output of a plain picture after its file, and keep its values as they are."""
-    for key in keys:
-        scene[key].attrs = {
-            name: value for name, value in scene[key].attrs.items() if value is not None
-        }
-    name = stem.replace("{", "{{").replace("}", "}}")
-    if writer == "cf":
-        return {"filename": f"{name}.nc", "include_lonlats": False}
-    return {"filename": f"{name}.{'png' if writer == 'simple_image' else 'tif'}", "enhance": False}
-
-
-class IncompleteFileError(Exception):
-    """A file that cannot be read back whole."""
-
-
-def check_written(path: Path) -> None:
-    """Flush a file to the disk, and read it back."""
+@contextmanager
+def staged(folder: Path, is_due: Callable[[Path], bool]) -> Iterator[Path]:
+    """Give a hidden folder to write in. Its files move to ``folder`` once all read back whole."""
+    full = False
     try:
-        with path.open("r+b") as stream:
-            os.fsync(stream.fileno())
-            start = stream.read(4)
-        if not start:
-            raise OSError("it is empty")
-        if start in _HDF5:
-            h5py.File(path).close()  # which compares the file's size with the one that it records
-        elif start in _TIFF or path.suffix.lower() in (".tif", ".tiff"):
-            _check_tiff(path)
-        elif path.suffix.lower() in _PICTURES:
-            _check_picture(path)
-    except (OSError, SyntaxError) as error:
-        raise IncompleteFileError(f"{path.name} came out incomplete ({error})") from error
-
-
-def absent_from(path: Path, names: list[str]) -> list[str]:
-    """List the datasets that an earlier NetCDF file lacks. Other files hold one dataset each."""
-    if path.suffix != ".nc":
-        return []
-    if not h5py.is_hdf5(path):
-        return names
-    with h5py.File(path) as file:
-        return [name for name in names if name not in file and f"CHANNEL_{name}" not in file]
-
-
-def _check_picture(path: Path) -> None:
-    limit = Image.MAX_IMAGE_PIXELS
-    Image.MAX_IMAGE_PIXELS = None  # a full disc is larger than Pillow expects
-    try:
-        with Image.open(path) as picture:
-            picture.load()
-    finally:
-        Image.MAX_IMAGE_PIXELS = limit
-
-
-def _check_tiff(path: Path) -> None:
-    try:
-        import rasterio
-    except ImportError:
-        _check_picture(path)
-        return
-    with rasterio.open(path) as file:
-        for (row, column), window in file.block_windows():
-            if not file.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", bidx=1):
-                raise OSError("a block is missing")
-            file.read(window=window)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".relgain-", dir=folder) as staging:
+            try:
+                yield Path(staging)
+            finally:
+                full = shutil.disk_usage(staging).free < BLOCK
+            made = [path for path in sorted(Path(staging).iterdir()) if is_due(folder / path.name)]
+            for path in made:
+                check_written(path)
+            for path in made:
+                say(f"Wrote {path.replace(folder / path.name)}")
+    except (OSError, StepError, IncompleteFileError) as error:
+        # netCDF4 words a full disk and a damaged input alike, so the disk itself is asked.
+        cause = error.__cause__ or error if isinstance(error, StepError) else error
+        refused = getattr(cause, "errno", None) in _UNWRITABLE
+        if not (refused or full or isinstance(error, IncompleteFileError)):
+            raise
+        raise RelgainError(
+            f"Cannot write to {folder}: {cause}. Earlier output is unchanged. {write_cure(cause)}"
+        ) from error

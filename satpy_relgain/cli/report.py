@@ -8,13 +8,15 @@ from pathlib import Path
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.api.image import MARKS
 from satpy_relgain.api.log_summary import overheard
-from satpy_relgain.cli.inputs import TABLE, coefficient_files, expand, group_files, unpacked
+from satpy_relgain.cli.inputs import coefficient_files, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
+from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.layout.layouts import Reference
 from satpy_relgain.options import Options
+from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject
 from satpy_relgain.report.page import Section, Trial, render
@@ -25,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     files, scene = coefficient_files(args.files), expand(args.scene or ())
     check_file(args.output, PAGE, files + scene)
     job = Job.of(args, scene) if scene else None
-    if (args.reader and not job) or (job and job.reader == TABLE):
+    if (args.reader and not job) or (job and job.reader == tables.NAME):
         raise RelgainError("To try the coefficients, give --scene the files of an image or a cube.")
     chosen = _sections(files)
     if args.channels:
@@ -67,7 +69,7 @@ def _try_on_scene(job: Job, files: list[str], sections: list[Section]) -> None:
         job.options, channels=job.options.channels or ("all",), coefficients=None, state=None
     )
     channels = {section.latest.origin.channel for section in sections}
-    with unpacked(list(groups[0].files)) as local:
+    with unpacked(list(groups[0].files), groups[0].beside) as local:
         subjects = replace(job, options=options).subjects(list(local), only=channels)
         _try_subjects(subjects, sections, groups[0].name)
 
@@ -78,7 +80,7 @@ def _try_subjects(subjects: list[Subject], sections: list[Section], scene: str) 
         for subject in subjects:
             attrs = subject.data.attrs
             same_grid = origin.resolution in (0, attrs.get("resolution"))
-            if attrs.get("name") == origin.channel and same_grid:
+            if channel_name(attrs) == origin.channel and same_grid:
                 section.trial = _trial(subject, section, scene)
     if not any(section.trial for section in sections):
         raise RelgainError(

@@ -12,6 +12,12 @@ from satpy_relgain.layout.grid import Anchor, as_number
 from satpy_relgain.layout.layouts import LAYOUTS, Layout
 
 _AND_OTHERS = " and others"
+CHANNEL = "relgain_channel"  # an attribute that tells a view, stripe or polarisation from its kin
+
+
+def channel_name(attrs: Mapping[Any, Any]) -> str:
+    """Give the name under which a dataset's coefficients are kept."""
+    return str(attrs.get(CHANNEL) or attrs.get("name") or "")
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Origin:
         start = _as_utc(attrs.get("start_time"))
         return cls(
             layout,
-            channel=str(attrs.get("name") or ""),
+            channel=channel_name(attrs),
             resolution=as_number(attrs.get("resolution")),
             platform=str(attrs.get("platform_name") or ""),
             units=units,

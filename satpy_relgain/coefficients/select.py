@@ -19,7 +19,7 @@ from satpy_relgain.coefficients.file import (
     read_origins,
 )
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.errors import RelgainError, listed, warn
+from satpy_relgain.errors import RelgainError, listed, option, warn
 
 _GIVEN = "the given coefficients"
 
@@ -88,8 +88,8 @@ def select(
         warn(
             f"The coefficients for {scene} in {best.source} were fitted "
             f"{days:.0f} days from this scene "
-            f"(max_age_days={max_age_days:g}). Detectors drift, and a yaw flip reverses their "
-            "order: fit again."
+            f"({option('max_age_days', round(max_age_days))}). Detectors drift, and a yaw flip "
+            "reverses their order: fit again."
         )
     return Selected(entry, best.source)
 
@@ -109,8 +109,8 @@ def _matching(
             held = listed(sorted(set(map(str, candidates))), "; ")
             raise NoCoefficientsError(
                 f"Found nothing for {wanted} in {where}, only: {held or 'no coefficients'}. "
-                f"Fit {scene} of this platform with 'satpy-relgain fit', or point 'coefficients' "
-                "at another file."
+                f"Fit {scene} of this platform with 'satpy-relgain fit', or point "
+                f"{option('coefficients')} at another file."
             )
         candidates = list(filter(has_it, candidates))
     candidates = [c for c in candidates if c.origin.channel == scene.channel] or candidates

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.core.lazy import gather, lazy
-from satpy_relgain.errors import RelgainError, check_detectors, warn
+from satpy_relgain.errors import RelgainError, check_detectors, option, warn
 from satpy_relgain.layout import grid
 from satpy_relgain.layout.cells import CELL
 from satpy_relgain.layout.grid import Anchor
@@ -20,10 +20,13 @@ from satpy_relgain.sensors import sensor_of
 
 _SHORT_ROW, _LONG_ROW = 192, 2048  # pixels
 _SAME_SCALE, _WHOLE_SHIFT = 1e-3, 0.1  # tolerances: relative, and in steps
-_CURE = (
-    "Pass detectors=N (row i is detector i mod N), detectors='x' (one per column), an array of "
-    "ids per row or per pixel, or swaths= with a swath-number map."
-)
+
+
+def _cure() -> str:
+    return (
+        f"Pass the rows per scan as {option('detectors')}, or {option('detectors', 'x')} for one "
+        "detector in each column. In Python, an array of ids or a swath map will also do."
+    )
 
 
 class Move(NamedTuple):
@@ -281,7 +284,7 @@ def choose_layout(
     if detectors is None and not rows_per_scan:
         raise RelgainError(
             f"The layout of {image.attrs.get('name') or 'the image'} is unknown: it has no "
-            f"'rows_per_scan' attribute. {_CURE}"
+            f"'rows_per_scan' attribute. {_cure()}"
         )
     is_id_map = np.ndim(detectors) == 2 and min(np.shape(detectors)) > 1
     if not is_id_map:  # which holds on any grid
@@ -340,7 +343,7 @@ def _ids(image: xr.DataArray, detectors: Any) -> Any:
     ids = _per_pixel(detectors, image) if isinstance(detectors, xr.DataArray) else detectors
     ids = ids if hasattr(ids, "dask") else np.asarray(ids)
     if ids.ndim == 0 or ids.dtype.kind not in "iuf":
-        raise RelgainError(f"detectors={detectors!r} is an unknown layout. {_CURE}")
+        raise RelgainError(f"detectors={detectors!r} is an unknown layout. {_cure()}")
     if ids.shape not in (shape[:1], shape, (shape[0], 1), (1, shape[1])):
         raise RelgainError(
             f"The detector ids have shape {ids.shape}, but the image has shape {shape}. "

@@ -6,7 +6,7 @@ from typing import Any
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.errors import LOG, RelgainError
+from satpy_relgain.errors import LOG, RelgainError, option
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_width
@@ -102,8 +102,8 @@ def _check_same(first: Entry, second: Entry, *settings: str) -> None:
         mine, theirs = getattr(first, setting), getattr(second, setting)
         if mine != theirs:
             raise RelgainError(
-                f"Cannot merge fits of {first.origin} with {setting}={mine!r} and "
-                f"{setting}={theirs!r}. Use the same options for both."
+                f"Cannot merge fits of {first.origin} with {option(setting, mine)} and "
+                f"{option(setting, theirs)}. Use the same options for both."
             )
 
 
@@ -115,8 +115,9 @@ def _with_sides_of(entry: GainEntry, other: GainEntry) -> GainEntry:
         return entry
     LOG.warning(
         "Only one fit of %s tells the mirror sides apart, so the merged fit does not. Fit all "
-        "scenes with mirror_sides=2 to keep them.",
+        "scenes with %s to keep them.",
         entry.origin,
+        option("mirror_sides", 2),
     )
     sums = entry.sums.renumbered(entry.sums.detectors % layout.size)
     return with_sums(entry, sums, origin=replace(entry.origin, layout=pooled))

@@ -30,7 +30,7 @@ from satpy_relgain.coefficients.file import DamagedCoefficientsError, read_entri
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.atomic import PARTIAL_FILES, write_cure
-from satpy_relgain.errors import RelgainError, warn
+from satpy_relgain.errors import RelgainError, option, warn
 from satpy_relgain.pipeline.trend import Series
 from satpy_relgain.pipeline.update import Update, first_agreeing, is_counted, is_late
 
@@ -51,7 +51,8 @@ def check_state(folder: str) -> None:
         if error.errno not in _NO_ROOM:  # which passes, and draws a warning with each scene
             cause = "it is a file" if os.path.isfile(folder) else error.strerror
             raise RelgainError(
-                f"Cannot keep a state in {folder}: {cause}. Give 'state' a folder of its own."
+                f"Cannot keep a state in {folder}: {cause}. Give {option('state')} a folder of "
+                "its own."
             ) from error
 
 

@@ -288,5 +288,5 @@ def _dead_elements_differ(past: PushbroomSums, new: PushbroomSums) -> bool:
     _, earlier, later = np.intersect1d(past.detectors, new.detectors, return_indices=True)
     was_alive, is_alive = past.changes[earlier] > 0, new.changes[later] > 0
     in_both = was_alive & is_alive
-    compared = in_both.any(axis=0) & in_both.any(axis=1)[:, None]
+    compared = in_both.any(axis=0) & in_both.any(axis=1, keepdims=True)
     return bool(np.any((was_alive != is_alive) & compared))

@@ -17,26 +17,22 @@ import xarray as xr
 from satpy_relgain.errors import LOG
 from satpy_relgain.sensors import sensor_of
 
-_MADE = (
+MADE = (
     "creation_time",
     "processing_time",
     "production_time",
     "generation_time",
     "creation_date",
     "processing_date",
+    "product_creation_time",
+    "creation_timestamp",
+    "prod_time",
+    "prod_date",
 )
-_COLLECTION = ("collection", "collection_number")
-_VERSION_FIELDS = {
-    *_MADE,
-    *_COLLECTION,
-    "suffix",
-    "timeliness",
-    "creator",
-    "source",
-    "centre",
-    "platform_mode",
-    "order_id",
-}
+# The fields that number a product's version, whatever a reader calls them.
+_VERSION = re.compile("version|^collection(_number|_id)?$|baseline|revision|^release$")
+# Further fields in which two deliveries of the same data may differ.
+_DELIVERY = {"suffix", "timeliness", "creator", "source", "centre", "platform_mode", "order_id"}
 # In a file pattern: a field, the extensions, and the mark of a quick version.
 _NO_PRODUCT = re.compile(r"\{[^}]*\}|(\.[a-z0-9]{2,4})+$|nrt")
 
@@ -59,7 +55,7 @@ class FileRules:
 
     def identity(self, info: dict[str, Any]) -> str:
         """Say what a file holds, in the same way for every copy and version of those data."""
-        ignored = _VERSION_FIELDS if _is_dated(info) else ()
+        ignored = {*MADE, *_DELIVERY, *filter(_VERSION.search, info)} if _is_dated(info) else ()
         return str(sorted((key, value) for key, value in info.items() if key not in ignored))
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
@@ -114,7 +110,7 @@ def described(reader: Any, filenames: Iterable[Any]) -> dict[Any, dict[str, Any]
 
 def _is_dated(info: dict[str, Any]) -> bool:
     """Tell whether a name says when the data were sensed. If not, it may be used again."""
-    return any(isinstance(value, dt.date) for key, value in info.items() if key not in _MADE)
+    return any(isinstance(value, dt.date) for key, value in info.items() if key not in MADE)
 
 
 def _is_copy(first: Any, second: Any) -> bool:
@@ -126,7 +122,10 @@ def _is_copy(first: Any, second: Any) -> bool:
 
 def _rank(filename: Any, info: dict[str, Any]) -> tuple[Any, ...]:
     hasty = info.get("timeliness") == "NR" or "NRT" in os.path.basename(str(filename))
-    version = [str(info.get(key, "")).zfill(4) for key in (*_COLLECTION, *_MADE)]
+    fields = [str(info.get(key, "")) for key in (*sorted(filter(_VERSION.search, info)), *MADE)]
+    version = [
+        re.sub(r"\d+", lambda number: number[0].zfill(9), field) for field in fields
+    ]  # 10 follows 9
     return not hasty, version, str(filename)
 
 

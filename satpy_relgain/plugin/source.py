@@ -14,8 +14,9 @@ from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.image import companion
+from satpy_relgain.coefficients.origin import CHANNEL
 from satpy_relgain.coefficients.select import list_files
-from satpy_relgain.errors import LOG, RelgainError, missing_package, suggest
+from satpy_relgain.errors import LOG, RelgainError, missing_package, option, suggest
 from satpy_relgain.layout.grid import AS_READ
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline.state import check_state
@@ -23,6 +24,7 @@ from satpy_relgain.plugin import cubes
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, is_picture, with_own_flags
 from satpy_relgain.plugin.cubes.reader import CubeReader
 from satpy_relgain.plugin.files import rules_for
+from satpy_relgain.plugin.identity import qualifiers
 from satpy_relgain.plugin.spectrometers import Spectrometer, spectrometer_for
 from satpy_relgain.sensors import sensor_of
 
@@ -146,9 +148,9 @@ class Source:
                 datasets[key] = self._with_swaths(key, data, kwargs)
             elif self._asks_for_all and key in dataset_keys and _might_be_striped(key, data):
                 LOG.warning(
-                    "%s is no Level-1 channel, and is left as it is. To correct it, name it in "
-                    "'channels'.",
+                    "%s is no Level-1 channel, and is left as it is. To correct it, name it in %s.",
                     key["name"],
+                    option("channels"),
                 )
         return datasets
 
@@ -184,6 +186,17 @@ class Source:
         plain = [key for key in available if key.get("calibration") is None]
         return [*filter(self._has_bands, plain), *chosen]
 
+    def label(self, key: Any) -> str:
+        """Name a channel, with its view, stripe or polarisation unless that is Satpy's default."""
+        return "_".join([key["name"], *qualifiers(key, self.reader.all_ids, with_resolution=False)])
+
+    def left_out(self) -> list[str]:
+        """Name the available channels that the sensor's default does not correct."""
+        keys = self.reader.available_dataset_ids if self.options.channels is None else ()
+        return sorted(
+            {key["name"] for key in keys if is_channel(key.to_dict()) and not self.chooses(key)}
+        )
+
     def _has_bands(self, key: Any) -> bool:
         return any(is_cube(data) or is_picture(data) for data in self.reader.load([key]).values())
 
@@ -192,7 +205,7 @@ class Source:
         planes, unpadded = set(), self._rules.fit_keywords(self.reader)
         for key in keys:
             plane = self._spectrometer and self._spectrometer.plane(key)
-            if only is not None and (plane or key["name"]) not in only:
+            if only is not None and (plane or self.label(key)) not in only:
                 continue
             if self._spectrometer and plane and plane not in planes:
                 planes.add(plane)
@@ -217,6 +230,7 @@ class Source:
             return guarded(partial(self._spectrometer.correct, key, data), data, self.options)
         corrected = correct(*self._subject(key, data, load_kwargs))
         corrected.attrs.pop(AS_READ, None)
+        corrected.attrs.pop(CHANNEL, None)
         return corrected.drop_vars(_FILE_FLAGS, errors="ignore")
 
     def _subject(self, key: Any, data: xr.DataArray, load_kwargs: dict[str, Any]) -> Subject:
@@ -227,6 +241,8 @@ class Source:
             data = data.assign_coords({_FILE_FLAGS: flags})
         if self.reader.name not in _ANY_SHAPE:  # whose files Satpy itself may have written
             data = data.assign_attrs({AS_READ: True})
+        if self.label(key) != key["name"]:
+            data = data.assign_attrs({CHANNEL: self.label(key)})
         return Subject(data, self.options, self._beside(key, "swath_number", load_kwargs))
 
     def _with_swaths(

@@ -14,7 +14,7 @@ from satpy_relgain.api.image import MARK, marked
 from satpy_relgain.api.stored import choose_stored
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import lazy
-from satpy_relgain.errors import RelgainError
+from satpy_relgain.errors import RelgainError, option
 from satpy_relgain.options import Options
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.matrices import find_runs, run_limits
@@ -198,8 +198,8 @@ class OCI(Spectrometer):
                 sides.append(handler.nc["scan_line_attributes/HAM_side"].data)
             except KeyError:
                 raise RelgainError(
-                    f"{handler.filename} has no scan_line_attributes/HAM_side. Give detectors=2 "
-                    "if the sides alternate."
+                    f"{handler.filename} has no scan_line_attributes/HAM_side. Give "
+                    f"{option('detectors', 2)} if the sides alternate."
                 ) from None
         return da.concatenate(sides)
 

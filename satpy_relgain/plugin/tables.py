@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.cli.inputs import read_text
+from satpy_relgain.core.text import read_text
 from satpy_relgain.errors import RelgainError
 
+NAME = "table"  # in place of a reader's
+SUFFIXES = ".csv", ".tsv"
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null"}
 _SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII | re.IGNORECASE)

@@ -35,7 +35,7 @@ _VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it fall
 _LEAST_CONTRAST, _PLAIN_CONTRAST = 4.0, 8.0
 # The share of a hidden variance that counts where its part was found. With shifts injected into
 # real ground, none makes the stated errors up to 1.8 times too small, and all 2.4 times too large.
-_BESIDE_FOUND = 0.3
+_BESIDE_FOUND = 0.4
 
 
 class Split(NamedTuple):

@@ -102,7 +102,7 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
 def _described(found: _Found, seen: np.ndarray, bands: np.ndarray) -> dict[str, Any]:
     """Lay the response and its errors out for all detectors and bands, with NaN where unknown."""
     response, sigma = np.full((2, len(Response._fields), len(seen), len(bands)), np.nan, np.float32)
-    usable = np.ix_(range(len(response)), seen, bands)
+    usable = np.ix_(np.arange(len(response)), seen, bands)
     response[usable] = found.shift, found.width, found.gain + found.far_off
     sigma[usable] = np.where(found.dead, np.nan, found.sigma[:, None])
     return {"response": np.where(np.isnan(sigma), np.nan, response), "response_sigma": sigma}

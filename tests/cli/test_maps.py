@@ -9,9 +9,9 @@ from PIL import Image
 from satpy import Scene
 
 from satpy_relgain import RelgainError
-from satpy_relgain.cli.job import find_reader
 from satpy_relgain.cli.main import main
 from satpy_relgain.cli.scenes import find_area
+from satpy_relgain.plugin.grouping import find_reader
 from tests import formats
 from tests.helpers import relgain, striped
 

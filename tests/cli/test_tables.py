@@ -8,7 +8,7 @@ import xarray as xr
 
 from satpy_relgain import RelgainError, harmonize
 from satpy_relgain.cli.main import main
-from satpy_relgain.cli.tables import format_table, read_table
+from satpy_relgain.plugin.tables import format_table, read_table
 from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 PLAIN = "sample,400.5,410.5\né,1.25,2\nb,,-3e2\n"

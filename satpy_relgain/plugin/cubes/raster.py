@@ -116,8 +116,9 @@ class Envi(CubeFile):
     @classmethod
     def at(cls, path: Path) -> "Envi | None":
         """Give the cube of a header or of a data file, and refuse a header without its data."""
-        is_header = path.suffix.lower() == ".hdr"
-        if is_header:
+        header: Path | None
+        data: Path | None
+        if path.suffix.lower() == ".hdr":
             header, data = path, _beside(path, [path.stem + end for end in _DATA_SUFFIXES])
         else:
             stems = [path.name, path.stem] if path.suffix.lower() in _DATA_SUFFIXES else [path.name]
