@@ -23,6 +23,7 @@ NAMES = [
     "chain",
     "spectral_quality",
     "pushbroom_quality",
+    "fingerprints",
 ]
 
 
