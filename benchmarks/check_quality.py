@@ -12,8 +12,8 @@ from benchmarks import fci_quality, real
 from benchmarks.any_swath import SCENES, ground
 from benchmarks.gain_quality import destripe
 from benchmarks.tools import in_two_processes, table
-from satpy_relgain.api.assess import Assessment, assess
-from satpy_relgain.api.stages import Request
+from satpy_relgain.assess.stripes import Assessment, assess
+from satpy_relgain.pipeline.images.stages import Request
 from satpy_relgain.simulate import scenes
 from satpy_relgain.simulate.fci_scan import Faults
 

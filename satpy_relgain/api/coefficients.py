@@ -11,13 +11,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from satpy_relgain.api.response import dense_matrices, spectral_response
+from satpy_relgain.assess.spectra import dense_matrices, spectral_response
 from satpy_relgain.coefficients import view
 from satpy_relgain.coefficients.entry import Entry
 from satpy_relgain.coefficients.file import files_in, read_entries, write_entries
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import Given
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.pipeline.entries import merged
 from satpy_relgain.pipeline.trend import Series, Step, by_channel
@@ -191,11 +190,6 @@ CoefficientsLike = Coefficients | str | os.PathLike[str]
 def entries_of(coefficients: Coefficients) -> tuple[Any, ...]:
     """Give the entry of each channel and fit."""
     return coefficients._entries
-
-
-def source_of(coefficients: CoefficientsLike) -> Any:
-    """Give what ``select`` chooses from: entries, or where their files are."""
-    return Given(coefficients._entries) if isinstance(coefficients, Coefficients) else coefficients
 
 
 def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:

@@ -11,35 +11,33 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike
-from satpy_relgain.api.image import (
-    MARK,
-    TRANSIENT,
-    Image,
-    as_image,
-    check_uncorrected,
-    companion,
-    marked,
-    passed_on,
-    unchanged,
-)
-from satpy_relgain.api.stages import Request, corrected, sums_to_keep
-from satpy_relgain.api.stored import (
-    check_stored,
-    choose_prior,
-    choose_stored,
-    detectors_for,
-    in_units_of,
-    open_state,
-)
-from satpy_relgain.api.stripes import required_period
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError, option
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.layouts import ScanLines, SidedIds, is_turned
+from satpy_relgain.geometry.layouts import ScanLines, SidedIds, is_turned
 from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.pipeline.entries import gain_entry
+from satpy_relgain.pipeline.images.image import Image, as_image, companion
+from satpy_relgain.pipeline.images.stages import Request, corrected, sums_to_keep
+from satpy_relgain.pipeline.images.stored import in_units_of
+from satpy_relgain.pipeline.images.stripes import required_period
+from satpy_relgain.pipeline.marks import (
+    MARK,
+    TRANSIENT,
+    check_uncorrected,
+    marked,
+    passed_on,
+    unchanged,
+)
+from satpy_relgain.pipeline.stored import (
+    check_stored,
+    choose_prior,
+    choose_stored,
+    detectors_for,
+    open_state,
+)
 from satpy_relgain.sensors import sensor_of
 
 

@@ -11,15 +11,15 @@ import pandas as pd
 import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients, CoefficientsLike, entries_of
-from satpy_relgain.api.cube import Cube, as_cube, measure_cube, measure_reference
-from satpy_relgain.api.dimensions import cube_dimensions
-from satpy_relgain.api.harmonization import plan_harmonization, warn_of_damage
-from satpy_relgain.api.image import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.options import DEFAULTS, Options
+from satpy_relgain.pipeline.cubes.cube import Cube, as_cube, measure_cube, measure_reference
+from satpy_relgain.pipeline.cubes.dimensions import cube_dimensions
+from satpy_relgain.pipeline.cubes.harmonization import plan_harmonization, warn_of_damage
 from satpy_relgain.pipeline.entries import srf_entry
+from satpy_relgain.pipeline.marks import MARK, check_uncorrected, marked, passed_on, unchanged
 from satpy_relgain.srf.matrices import Bands
 
 

@@ -14,11 +14,9 @@ import numpy as np
 import xarray as xr
 from satpy.enhancements.enhancer import get_enhanced_image
 
-from satpy_relgain.api.assess import Assessment, assess, assess_spectra, removed_between
 from satpy_relgain.api.coefficients import entries_of
-from satpy_relgain.api.image import MARKS
-from satpy_relgain.api.response import smile_nm
-from satpy_relgain.api.stages import Request
+from satpy_relgain.assess.spectra import smile_nm
+from satpy_relgain.assess.stripes import Assessment, assess, assess_spectra, removed_between
 from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
@@ -28,6 +26,8 @@ from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of
+from satpy_relgain.pipeline.images.stages import Request
+from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Source, Subject

@@ -22,10 +22,10 @@ from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.options import Options
 from satpy_relgain.plugin import tables
+from satpy_relgain.plugin.configuration import parse_options
 from satpy_relgain.plugin.correct import fit
 from satpy_relgain.plugin.grouping import find_reader
 from satpy_relgain.plugin.identity import one_of_each
-from satpy_relgain.plugin.options import parse_options
 from satpy_relgain.plugin.source import Source, Subject
 
 

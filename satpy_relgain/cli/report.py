@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
-from satpy_relgain.api.image import MARKS
-from satpy_relgain.api.log_summary import overheard
 from satpy_relgain.cli.inputs import coefficient_files, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file
 from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
-from satpy_relgain.layout.layouts import Reference
+from satpy_relgain.geometry.layouts import Reference
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.images.log_summary import overheard
+from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import correct, fit
 from satpy_relgain.plugin.source import Subject

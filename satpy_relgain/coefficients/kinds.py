@@ -10,7 +10,7 @@ from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_
 from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, rms, sized
 from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.sums import FewSpectra, Grams, SpectralSums

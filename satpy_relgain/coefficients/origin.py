@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from satpy_relgain.errors import RelgainError
-from satpy_relgain.layout.grid import Anchor, as_number
-from satpy_relgain.layout.layouts import LAYOUTS, Layout
+from satpy_relgain.geometry.grid import Anchor, as_number
+from satpy_relgain.geometry.layouts import LAYOUTS, Layout
 
 _AND_OTHERS = " and others"
 CHANNEL = "relgain_channel"  # an attribute that tells a view, stripe or polarisation from its kin

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from dask.base import tokenize
 
@@ -28,10 +28,12 @@ class NoCoefficientsError(RelgainError):
     """Sound coefficients, of which none is for the scene's platform, channel and resolution."""
 
 
-class Given(NamedTuple):
-    """Entries that are in memory."""
+@runtime_checkable
+class InMemory(Protocol):
+    """Fitted or loaded coefficients."""
 
-    entries: tuple[Entry, ...]
+    @property
+    def _entries(self) -> tuple[Entry, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class _Candidate(NamedTuple):
 
 
 def select(
-    coefficients: Given | str | os.PathLike[str], scene: Origin, kind: str, max_age_days: float
+    coefficients: InMemory | str | os.PathLike[str], scene: Origin, kind: str, max_age_days: float
 ) -> Selected:
     """Find the entry for the scene's channel, resolution and platform that is nearest in time.
 
@@ -139,9 +141,9 @@ def _read_entry(candidate: _Candidate) -> Entry:
     return entries[0]
 
 
-def _candidates(coefficients: Given | str | os.PathLike[str]) -> tuple[list[_Candidate], str]:
-    if isinstance(coefficients, Given):
-        given = [_Candidate(_GIVEN, e.kind, e.origin, e.usable, e) for e in coefficients.entries]
+def _candidates(coefficients: InMemory | str | os.PathLike[str]) -> tuple[list[_Candidate], str]:
+    if isinstance(coefficients, InMemory):
+        given = [_Candidate(_GIVEN, e.kind, e.origin, e.usable, e) for e in coefficients._entries]
         return given, _GIVEN
     candidates, damaged = [], []
     for file in list_files(coefficients):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 
 _MOST_NAMED = 8  # fits in a legend, which has room for no more
 

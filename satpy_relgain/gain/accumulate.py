@@ -12,7 +12,7 @@ from satpy_relgain.core.numerics import (
     sampled_cells,
     typical_size,
 )
-from satpy_relgain.core.verify import LEAST_STRIP, SECTIONS
+from satpy_relgain.correction.harm import LEAST_STRIP, SECTIONS
 from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
 from satpy_relgain.gain.sums import (
     JACKKNIFE_GROUPS,
@@ -21,9 +21,9 @@ from satpy_relgain.gain.sums import (
     GainSums,
     Moments,
 )
-from satpy_relgain.layout.ids import find, known_ids
-from satpy_relgain.layout.seams import BINS_PER_ROW, REACH, Seams
-from satpy_relgain.layout.usable import dead_detectors
+from satpy_relgain.geometry.ids import find, known_ids
+from satpy_relgain.geometry.seams import BINS_PER_ROW, REACH, Seams
+from satpy_relgain.geometry.usable import dead_detectors
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 from satpy_relgain.swath.matching import SMOOTHING

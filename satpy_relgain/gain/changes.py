@@ -16,8 +16,8 @@ from satpy_relgain.core.shrinkage import chance_excess, difference_matrix, jackk
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.modes import HIDDEN_FAST
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 
 # A relative change below this makes no visible stripe, and real detectors are not stable to it.
 SMALLEST_CHANGE = 3e-4

@@ -8,10 +8,10 @@ from scipy.interpolate import CubicSpline
 
 from satpy_relgain.core.checks import Checks, Reason
 from satpy_relgain.core.numerics import MINOR, rms
+from satpy_relgain.correction.plan import Response, Tile, Where
 from satpy_relgain.gain.sums import Diagnostics, GainSums
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.plan import Response, Tile, Where
-from satpy_relgain.layout.seams import BINS_PER_ROW, RIPPLE, Seams
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.seams import BINS_PER_ROW, RIPPLE, Seams
 
 MARGIN = 3  # bins that hold the outermost value, as pixels lie further out than cells, and of zero
 PARTS = 4  # fine bins in each bin

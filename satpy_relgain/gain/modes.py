@@ -46,7 +46,7 @@ from satpy_relgain.core.shrinkage import (
     jackknife_scores,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS
-from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
+from satpy_relgain.geometry.seams import BINS_PER_ROW, NYQUIST
 
 LEAST_FREEDOM = 0.6  # of the noise of a pair: about two scans
 
@@ -60,7 +60,7 @@ HIDDEN_FAST, HIDDEN_SLOW = 1.2, 1.7
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 
 
-class Shape(Enum):
+class Topology(Enum):
     """How the detectors lie on the Earth."""
 
     RING = auto()  # they come back scan after scan
@@ -117,7 +117,7 @@ def freedom(weight: np.ndarray) -> float:
     return float(np.average(groups, weights=total)) - 1
 
 
-def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> NormalEquations:
+def normal_equations(differences: PairDifferences, count: int, shape: Topology) -> NormalEquations:
     """Build the equations for ``count`` detectors.
 
     Examples:
@@ -126,7 +126,7 @@ def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> 
         >>> places = np.array([[0, 1], [1, 2], [2, 0]])
         >>> measured = np.array([[1.0, -2.0, 1.0]]) + 5
         >>> differences = PairDifferences(places, np.ones(3), np.ones((1, 3)), measured)
-        >>> matrix, right, _ = normal_equations(differences, 3, Shape.RING)
+        >>> matrix, right, _ = normal_equations(differences, 3, Topology.RING)
         >>> (np.linalg.pinv(matrix) @ right).round(9) + 0
         array([ 0.,  1., -1.])
     """
@@ -149,7 +149,7 @@ def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> 
     scores = jackknife_scores(differences.weighted, share)
     # One group outweighs all that could judge it.
     lone = 2 * differences.weight.max(axis=0) > weight
-    if shape is Shape.SMOOTH and lone.any():
+    if shape is Topology.SMOOTH and lone.any():
         # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit.
         ridge = ROUNDING_SINGLE * np.trace(matrix) / count + TINY
         fitted = differencing @ np.linalg.solve(matrix + ridge * np.eye(count), right)
@@ -159,13 +159,13 @@ def normal_equations(differences: PairDifferences, count: int, shape: Shape) -> 
 
 
 def smoothed_noise(
-    measured: np.ndarray, frequency: np.ndarray, freedom: float, shape: Shape
+    measured: np.ndarray, frequency: np.ndarray, freedom: float, shape: Topology
 ) -> np.ndarray:
     """Average the noise over modes until it is as sure as all groups would make it.
 
     Its rise toward the slowest modes is kept.
     """
-    if shape is Shape.SMOOTH and len(measured) > 1:
+    if shape is Topology.SMOOTH and len(measured) > 1:
         # Every other cosine jumps at the seam, which is well measured and hides its noise.
         order = np.arange(len(measured))
         of_neighbours = np.interp(order, order[1::2], measured[1::2])
@@ -195,12 +195,12 @@ class Spectrum:
     right: np.ndarray
     information: np.ndarray
     frequency: np.ndarray
-    shape: Shape
+    shape: Topology
 
     @property
     def telling(self) -> np.ndarray:
         """The modes that show stripes best. In a chain, the slow half may be scenery."""
-        if self.shape is Shape.CHAIN:
+        if self.shape is Topology.CHAIN:
             return self.frequency >= np.median(self.frequency)
         return self.frequency <= NYQUIST
 
@@ -237,12 +237,12 @@ class Spectrum:
         return signal
 
     def _next_signal(self, value: np.ndarray, kept: np.ndarray, signal: np.ndarray) -> np.ndarray:
-        edges = _BAND_EDGES if self.shape is Shape.SMOOTH else []
+        edges = _BAND_EDGES if self.shape is Topology.SMOOTH else []
         band = np.searchsorted(edges, self.frequency)
         falling = slice(np.searchsorted(edges, NYQUIST), None)  # resampling leaves ever less
         own_power = (value / kept) ** 2
         own_noise = signal * (1 - kept) / kept
-        may_part = (self.frequency <= NYQUIST) & (self.shape is not Shape.CHAIN)
+        may_part = (self.frequency <= NYQUIST) & (self.shape is not Topology.CHAIN)
         apart = np.zeros(len(value), bool)
         for _ in range(2):  # the second time without the modes that stand apart
             power = np.bincount(band, value**2 * ~apart)
@@ -272,7 +272,7 @@ class _InModes(NamedTuple):
     scores: np.ndarray
 
 
-def solve_differences(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
+def solve_differences(differences: PairDifferences, count: int, shape: Topology) -> Estimate:
     """Solve for ``count`` detectors.
 
     Examples:
@@ -283,15 +283,15 @@ def solve_differences(differences: PairDifferences, count: int, shape: Shape) ->
         >>> noise = np.random.default_rng(0).normal(0, 0.01, (20, 4))
         >>> measured = np.diff(values[places]).ravel() + noise
         >>> differences = PairDifferences(places, np.ones(4), np.ones((20, 4)), measured)
-        >>> solve_differences(differences, 4, Shape.RING).value.round(1) + 0
+        >>> solve_differences(differences, 4, Topology.RING).value.round(1) + 0
         array([ 3., -1.,  0., -2.])
 
         The noise alone gives nothing.
 
-        >>> solve_differences(differences._replace(weighted=noise), 4, Shape.RING).value
+        >>> solve_differences(differences._replace(weighted=noise), 4, Topology.RING).value
         array([0., 0., 0., 0.])
     """
-    if shape is Shape.SMOOTH or count <= _WINDOW:
+    if shape is Topology.SMOOTH or count <= _WINDOW:
         return _solve(differences, count, shape)
     value, sigma = np.zeros((2, count))
     influence = np.zeros((len(differences.weight), count))
@@ -303,15 +303,15 @@ def solve_differences(differences: PairDifferences, count: int, shape: Shape) ->
 
 
 def _parts(
-    places: np.ndarray, count: int, shape: Shape
-) -> Iterator[tuple[np.ndarray, slice, Shape]]:
+    places: np.ndarray, count: int, shape: Topology
+) -> Iterator[tuple[np.ndarray, slice, Topology]]:
     """Cut many detectors into parts. Give each one's members, those that it decides, and its shape.
 
     Rings that no pair joins, such as those of aggregation zones, stay whole, several to a part.
     Any other long run is cut into windows that overlap.
     """
     label = np.zeros(count, int)
-    if shape is Shape.RING:
+    if shape is Topology.RING:
         graph = sparse.coo_array((np.ones(len(places)), tuple(places.T)), (count, count))
         _, ring = connected_components(graph, directed=False)
         label = (np.cumsum(np.bincount(ring)) - 1)[ring] // _WINDOW
@@ -323,10 +323,10 @@ def _parts(
         for start in range(0, len(members), _WINDOW):
             low = max(start - _OVERLAP, 0)
             core = slice(start - low, start - low + _WINDOW)
-            yield members[low : start + _WINDOW + _OVERLAP], core, Shape.CHAIN
+            yield members[low : start + _WINDOW + _OVERLAP], core, Topology.CHAIN
 
 
-def _solve(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
+def _solve(differences: PairDifferences, count: int, shape: Topology) -> Estimate:
     to_values, frequency, normal, right, scores = _in_modes(differences, count, shape)
     if not len(frequency):
         return Estimate(np.zeros(count), np.full(count, np.nan), np.zeros((len(scores), count)))
@@ -340,7 +340,7 @@ def _solve(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
     spectrum = Spectrum(normal, right, information, frequency, shape)
     striped = _stands_out(spectrum, noise, groups)
     signal = spectrum.white_signal()
-    if shape is Shape.CHAIN:
+    if shape is Topology.CHAIN:
         noise = np.maximum(noise, spectrum.scenery(signal))
     if striped:
         signal = spectrum.likeliest_signal(noise, signal)
@@ -354,11 +354,11 @@ def _solve(differences: PairDifferences, count: int, shape: Shape) -> Estimate:
     return Estimate(value, np.sqrt(variance), influence)
 
 
-def _in_modes(differences: PairDifferences, count: int, shape: Shape) -> _InModes:
+def _in_modes(differences: PairDifferences, count: int, shape: Topology) -> _InModes:
     """Choose cosines for a smooth function, and else the eigenvectors, in which A is diagonal."""
     matrix, right, scores = normal_equations(differences, count, shape)
     slowest = 1 if differences.summed is None else 0  # mode 0 is the mean level
-    if shape is Shape.SMOOTH:
+    if shape is Topology.SMOOTH:
         normal = dctn(matrix, norm="ortho")[slowest:, slowest:]
         right = dct(right, norm="ortho")[slowest:]
         scores = dct(scores, norm="ortho")[:, slowest:]

@@ -16,8 +16,8 @@ from satpy_relgain.gain.accumulate import (
 )
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.seams import Seams
 
 _NO_SIGNAL = Reason(Code.TOO_FEW, "fewer than two detectors have any signal")
 _CONSTANT = Reason(Code.UNIFORM, "all detectors have the same variance, as in a constant scene")

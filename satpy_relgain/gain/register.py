@@ -20,12 +20,12 @@ from satpy_relgain.core.numerics import (
     ratio,
 )
 from satpy_relgain.core.shrinkage import fitted_share
-from satpy_relgain.core.verify import BREAK_EVEN
+from satpy_relgain.correction.harm import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains, curve
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.layouts import Layout, Move
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.layouts import Layout, Move
+from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import Sloped, place_lines, polish
 from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
 from satpy_relgain.swath.profiles import (

@@ -30,11 +30,11 @@ from satpy_relgain.core.numerics import (
 from satpy_relgain.core.shrinkage import kept_share
 from satpy_relgain.gain.accumulate import find_noisy
 from satpy_relgain.gain.gains import PARTS, Gains, fine_distances
-from satpy_relgain.gain.modes import LEAST_FREEDOM, Shape, freedom
+from satpy_relgain.gain.modes import LEAST_FREEDOM, Topology, freedom
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import solve_terms
-from satpy_relgain.layout.cells import BLUR, cell_starts
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.geometry.cells import BLUR, cell_starts
+from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
 
 _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number
@@ -161,7 +161,7 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     obstacle = _obstacle(sums) or residual_reason(residual)
     if obstacle:
         return Gains.unity(sums.detectors, obstacle, residual)
-    shape = Shape.SMOOTH if smooth else Shape.RING if sums.repeats else Shape.CHAIN
+    shape = Topology.SMOOTH if smooth else Topology.RING if sums.repeats else Topology.CHAIN
     terms = solve_terms(sums, shape, offset=offset)
 
     alive = np.isin(sums.detectors, sums.pairs)

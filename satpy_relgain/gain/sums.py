@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
-from satpy_relgain.layout.ids import find
+from satpy_relgain.geometry.ids import find
 
 JACKKNIFE_GROUPS = 32
 

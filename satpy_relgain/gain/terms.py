@@ -38,12 +38,12 @@ from satpy_relgain.core.shrinkage import confirmed_reach, fitted_share
 from satpy_relgain.gain.modes import (
     Estimate,
     PairDifferences,
-    Shape,
+    Topology,
     freedom,
     solve_differences,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
-from satpy_relgain.layout.cells import BLUR
+from satpy_relgain.geometry.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
 _EVEN = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
@@ -120,7 +120,7 @@ class _Solved(NamedTuple):
 class _Problem:
     """The pairs, and weighted sums by (group, pair) of the products of p, t and d."""
 
-    shape: Shape
+    shape: Topology
     count: int
     places: np.ndarray
     length: np.ndarray
@@ -134,7 +134,7 @@ class _Problem:
 
     @classmethod
     def of(
-        cls, sums: GainSums, shape: Shape, p: tuple[float, float], t: tuple[float, float]
+        cls, sums: GainSums, shape: Topology, p: tuple[float, float], t: tuple[float, float]
     ) -> "_Problem":
         """Take the functions p and t, each as its factor of m and its constant."""
         groups, pairs = sums.by_group, sums.by_pair
@@ -148,8 +148,8 @@ class _Problem:
             count=len(sums.detectors),
             places=sums.places,
             length=pairs.wmml / pairs.wmm,
-            across_seam=sums.across_seam & (shape is Shape.SMOOTH),
-            has_directions=shape is Shape.SMOOTH and sums.has_both_directions,
+            across_seam=sums.across_seam & (shape is Topology.SMOOTH),
+            has_directions=shape is Topology.SMOOTH and sums.has_both_directions,
             pp=product(p, p),
             pt=product(p, t),
             tt=np.maximum(product(t, t), ROUNDING * groups.wmm),
@@ -189,7 +189,7 @@ def pivot_of(sums: GainSums) -> float:
     return float(wmm / wm) if wm > 0 else 0.0
 
 
-def solve_terms(sums: GainSums, shape: Shape, *, offset: bool) -> Terms:
+def solve_terms(sums: GainSums, shape: Topology, *, offset: bool) -> Terms:
     """Solve for the gains and, with ``offset``, for the offsets if they are significant."""
     pivot = pivot_of(sums)
     offset = offset and pivot > 0
@@ -254,7 +254,7 @@ def _solve(problem: _Problem, has_secondary: bool, scale: np.ndarray | float = 1
 def _solve_primary(problem: _Problem, alternating: np.ndarray, with_t: np.ndarray) -> Estimate:
     """Regress on p what the alternation, and the terms that go with t, leave."""
     left = problem.pd - problem.pp * alternating - problem.pt * with_t
-    if problem.shape is not Shape.CHAIN:
+    if problem.shape is not Topology.CHAIN:
         return problem.solve(problem.pp, left)
     spikes = find_spikes(left, problem.pp, problem.places, problem.count)
     rest = problem.solve(problem.pp, left - problem.pp * problem.difference(spikes))

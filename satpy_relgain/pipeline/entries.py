@@ -12,7 +12,7 @@ from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_width
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.layouts import Move
+from satpy_relgain.geometry.layouts import Move
 from satpy_relgain.pushbroom.solve import solve_pushbroom
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf import collocated

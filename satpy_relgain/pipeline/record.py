@@ -10,7 +10,7 @@ from typing import Any
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.pipeline.state import changing, channel_words, file_stem
+from satpy_relgain.pipeline.state import Lesson, changing, channel_words, file_stem
 
 SUFFIX = ".jsonl"
 _MOST_BYTES = 2**21  # of a channel's record: about a month of FCI. The older half goes beyond it.
@@ -122,3 +122,16 @@ def records(folder: Path) -> Iterator[list[Line]]:
         lines = {line.time or place: line for place, line in enumerate(parsed) if line}
         if lines:
             yield sorted(lines.values(), key=lambda line: line.when)
+
+
+def lesson_findings(lesson: Lesson) -> dict[str, Any]:
+    """Give the keys of a record's line that say where the coefficients came from."""
+    scene, prior, update = lesson
+    not_fitted = None if scene.usable else str(scene.solution.reason)
+    if not (prior and update):
+        return {"gains_from": "scene" if scene.usable else "none", "not_fitted": not_fitted}
+    return {
+        "gains_from": "state" if update.posterior is prior.entry else "state and scene",
+        "earlier_scenes": prior.entry.origin.scenes,
+        "not_fitted": not_fitted,
+    }

@@ -11,7 +11,7 @@ from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.coefficients.view import frame
 from satpy_relgain.core.numerics import SIGNIFICANT, rms, sized
 from satpy_relgain.gain.changes import Change
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.update import describe, first_agreeing, level_differences
 
 _DESCRIPTIONS = {

@@ -20,9 +20,9 @@ from satpy_relgain.core.numerics import USUAL_GAIN, ratio, robust_sigma
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.changes import FOOTPRINT, SMALLEST_CHANGE, Change, innovation
 from satpy_relgain.gain.gains import Gains
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.layouts import Layout, Move
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.layouts import Layout, Move
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.entries import registered, with_sums
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.sums import SpectralSums

@@ -14,17 +14,18 @@ import xarray as xr
 
 from satpy_relgain.api.coefficients import Coefficients
 from satpy_relgain.api.gains import destripe, fit_gains, mirror_sides_of
-from satpy_relgain.api.image import MARK, MARKS, companion
 from satpy_relgain.api.spectra import fit_srf, harmonize
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.lazy import passing_errors
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.layout.cells import cell_centres, cell_means
-from satpy_relgain.layout.layouts import Layout, check_needs_no_swaths
-from satpy_relgain.layout.screening import screened
+from satpy_relgain.geometry.cells import cell_centres, cell_means
+from satpy_relgain.geometry.layouts import Layout, check_needs_no_swaths
+from satpy_relgain.geometry.screening import screened
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.images.image import companion
+from satpy_relgain.pipeline.marks import MARK, MARKS
 from satpy_relgain.pipeline.record import note_failure
 
 _PLAINLY = 1.5  # times the stripes along the rows

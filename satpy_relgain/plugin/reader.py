@@ -7,7 +7,7 @@ from typing import Any
 from satpy.readers.core.yaml_reader import FileYAMLReader
 
 from satpy_relgain.errors import LOG, closest
-from satpy_relgain.plugin.options import ALIKE, parse_options, split_options
+from satpy_relgain.plugin.configuration import ALIKE, parse_options, split_options
 
 _LOADERS = "load_readers", "find_files_and_readers"
 

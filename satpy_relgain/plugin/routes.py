@@ -10,7 +10,7 @@ from satpy.modifiers.base import ModifierBase
 
 from satpy_relgain.errors import RelgainError, check_choice
 from satpy_relgain.options import Options
-from satpy_relgain.plugin.options import parse_options, split_options
+from satpy_relgain.plugin.configuration import parse_options, split_options
 from satpy_relgain.sensors import swath_channel
 
 _BESIDE = "swath_number", "pixel_quality"
@@ -135,7 +135,7 @@ def _destripe_bands(
     names: Sequence[str] | None,
     wavelengths: Sequence[float | None] | None,
 ) -> xr.DataArray:
-    from satpy_relgain.api.image import MARK
+    from satpy_relgain.pipeline.marks import MARK
     from satpy_relgain.plugin.correct import colours, correct, each_colour, own_name
 
     if MARK in data.attrs:

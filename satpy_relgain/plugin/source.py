@@ -13,12 +13,12 @@ from satpy.readers.core.config import configs_for_reader
 from satpy.readers.core.yaml_reader import load_yaml_configs
 
 from satpy_relgain.api.coefficients import Coefficients
-from satpy_relgain.api.image import companion
 from satpy_relgain.coefficients.origin import CHANNEL
 from satpy_relgain.coefficients.select import list_files
 from satpy_relgain.errors import LOG, RelgainError, missing_package, option, suggest
-from satpy_relgain.layout.grid import AS_READ
+from satpy_relgain.geometry.grid import AS_READ
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.images.image import companion
 from satpy_relgain.pipeline.state import check_state
 from satpy_relgain.plugin import cubes
 from satpy_relgain.plugin.correct import correct, guarded, is_cube, is_picture, with_own_flags

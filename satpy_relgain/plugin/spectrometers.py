@@ -9,13 +9,13 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.harmonization import Harmonization, plan_harmonization
-from satpy_relgain.api.image import MARK, marked
-from satpy_relgain.api.stored import choose_stored
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import RelgainError, option
 from satpy_relgain.options import Options
+from satpy_relgain.pipeline.cubes.harmonization import Harmonization, plan_harmonization
+from satpy_relgain.pipeline.marks import MARK, marked
+from satpy_relgain.pipeline.stored import choose_stored
 from satpy_relgain.srf.accumulate import WIDEST_WINDOW
 from satpy_relgain.srf.matrices import find_runs, run_limits
 from satpy_relgain.srf.sums import SpectralSums

@@ -21,8 +21,8 @@ from pyresample.geometry import AreaDefinition
 from satpy import Scene
 from satpy.writers.core.config import load_writer
 
-from satpy_relgain.api.image import MARKS
 from satpy_relgain.errors import RelgainError
+from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin.identity import qualifiers
 
 _INPUTS = "relgain_input_files"  # how many files an output was made of

@@ -7,7 +7,7 @@ import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
 from satpy_relgain.core.numerics import rms
-from satpy_relgain.layout.ids import FEWEST_SIDE_BY_SIDE
+from satpy_relgain.geometry.ids import FEWEST_SIDE_BY_SIDE
 from satpy_relgain.pushbroom.cameras import (
     find_borders,
     fit_patterns,

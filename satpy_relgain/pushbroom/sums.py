@@ -15,8 +15,8 @@ from scipy import ndimage, sparse
 
 from satpy_relgain.core.numerics import TILE, ratio, typical
 from satpy_relgain.errors import check_numbers
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.screening import Limits
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.screening import Limits
 from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.saturation import Maxima
 

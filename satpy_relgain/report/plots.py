@@ -9,11 +9,11 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from satpy_relgain.api.log_summary import worded
-from satpy_relgain.api.response import spectral_response
+from satpy_relgain.assess.spectra import spectral_response
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.view import draw_matrix
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.seams import BINS_PER_ROW
+from satpy_relgain.pipeline.images.log_summary import worded
 from satpy_relgain.pipeline.record import Line
 from satpy_relgain.report.pictures import plain
 from satpy_relgain.report.verdict import Verdict

@@ -9,7 +9,7 @@ from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.core.checks import RESIDUAL_LIMIT, SPLIT_LIMIT
 from satpy_relgain.core.numerics import rms
 from satpy_relgain.gain.gains import Findings, findings_of
-from satpy_relgain.layout.seams import BINS_PER_ROW
+from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.entries import with_sums
 from satpy_relgain.srf.reference import differences_in
 

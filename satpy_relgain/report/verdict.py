@@ -4,9 +4,9 @@ import datetime as dt
 from dataclasses import dataclass, field
 from typing import Any
 
-from satpy_relgain.api.assess import Assessment
-from satpy_relgain.api.log_summary import worded
+from satpy_relgain.assess.stripes import Assessment
 from satpy_relgain.core.numerics import MINOR, sized
+from satpy_relgain.pipeline.images.log_summary import worded
 from satpy_relgain.report.summary import Row
 
 _HEADER = ["channel", "found", "removed", "left", "noise", "kinds", "verdict"]

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from satpy_relgain.core.numerics import NEIGHBOURS, PASSES, TILE, TINY
 from satpy_relgain.errors import check_numbers
-from satpy_relgain.layout.ids import NO_DETECTOR, known_ids
-from satpy_relgain.layout.screening import without_far_values
+from satpy_relgain.geometry.ids import NO_DETECTOR, known_ids
+from satpy_relgain.geometry.screening import without_far_values
 from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE, SpectralSums, tap_major
 

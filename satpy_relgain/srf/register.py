@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from satpy_relgain.core.numerics import MINOR, SHARED_BY, SIGNIFICANT, ratio
-from satpy_relgain.core.verify import LEAST_STRIP
-from satpy_relgain.layout.ids import find
-from satpy_relgain.layout.layouts import Layout, Move
+from satpy_relgain.correction.harm import LEAST_STRIP
+from satpy_relgain.geometry.ids import find
+from satpy_relgain.geometry.layouts import Layout, Move
 from satpy_relgain.srf.matrices import Matrices, mix
 
 _MOST_MOVES = 16

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import as_strided
 from satpy_relgain.core.checks import Checks
 from satpy_relgain.core.numerics import TINY, rms
 from satpy_relgain.errors import RelgainError, check_numbers
-from satpy_relgain.layout.ids import find
+from satpy_relgain.geometry.ids import find
 
 HELD_OUT_GROUPS = 8
 HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)

@@ -14,7 +14,7 @@ from satpy_relgain.core.numerics import (
     beyond_chance,
     robust_sigma,
 )
-from satpy_relgain.layout.seams import WIDEST_SWATH
+from satpy_relgain.geometry.seams import WIDEST_SWATH
 
 _FEWEST_SCANS = 3
 _SMOOTH = 0.5  # correlation of neighbouring differences, from which they are waves and no stripes

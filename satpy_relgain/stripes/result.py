@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import ratio
-from satpy_relgain.layout.plan import GAINS, Response, Tile
+from satpy_relgain.correction.plan import GAINS, Response, Tile
 from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 

@@ -25,7 +25,7 @@ from satpy_relgain.core.numerics import (
     ratio,
     rms,
 )
-from satpy_relgain.layout.seams import BINS_PER_ROW, LINE_TERMS, NYQUIST, Seams
+from satpy_relgain.geometry.seams import BINS_PER_ROW, LINE_TERMS, NYQUIST, Seams
 from satpy_relgain.swath.matching import (
     CONFIDENT,
     SMOOTHING,

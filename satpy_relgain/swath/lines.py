@@ -10,9 +10,9 @@ from scipy import ndimage
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.differences import LONGEST_BRIDGE
 from satpy_relgain.core.numerics import ratio, typical_size
-from satpy_relgain.layout.cells import CELL
-from satpy_relgain.layout.plan import Response, Tile
-from satpy_relgain.layout.seams import RIPPLE, Seams
+from satpy_relgain.correction.plan import Response, Tile
+from satpy_relgain.geometry.cells import CELL
+from satpy_relgain.geometry.seams import RIPPLE, Seams
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
 from satpy_relgain.stripes.result import Stripes

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from satpy_relgain.core.numerics import PASSES, ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
-from satpy_relgain.layout.seams import BINS_PER_ROW, NYQUIST
+from satpy_relgain.geometry.seams import BINS_PER_ROW, NYQUIST
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
 _COARSE = SAMPLES_PER_ROW // BINS_PER_ROW  # samples of the distance that count as one

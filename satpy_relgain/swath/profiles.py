@@ -10,8 +10,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import FLOOR, LIKELY, TINY, add_up
-from satpy_relgain.layout.cells import CELL, cell_centres, cell_starts
-from satpy_relgain.layout.seams import LINE_TERMS, REACH, Seams, scaled
+from satpy_relgain.geometry.cells import CELL, cell_centres, cell_starts
+from satpy_relgain.geometry.seams import LINE_TERMS, REACH, Seams, scaled
 
 SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows

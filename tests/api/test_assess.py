@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import satpy_relgain as rg
-from satpy_relgain.api.assess import assess
-from satpy_relgain.api.stages import Request
+from satpy_relgain.assess.stripes import assess
+from satpy_relgain.pipeline.images.stages import Request
 from satpy_relgain.report.verdict import Verdict
 from satpy_relgain.simulate.fci_scan import Faults, ScanPattern, observe
 from satpy_relgain.simulate.scenes import line_offsets, random_gains

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import satpy_relgain as rg
-from satpy_relgain.api import harmonization
+from satpy_relgain.pipeline.cubes import harmonization
 from satpy_relgain.simulate.spectra import landscape, observed, shifted
 from satpy_relgain.srf import sums
 from tests.cube_files import BANDS, COLUMNS, NM, STEP, spectra

@@ -10,8 +10,8 @@ from dask.callbacks import Callback
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import satpy_relgain as rg
-from satpy_relgain.api import harmonization
 from satpy_relgain.core.lazy import compute, gather, one_blas_thread
+from satpy_relgain.pipeline.cubes import harmonization
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.simulate.spectra import landscape, shifted

@@ -13,8 +13,8 @@ from satpy import Scene
 from satpy.area import get_area_def
 from scipy import ndimage
 
-from satpy_relgain.api import learning
 from satpy_relgain.cli.main import build_parser, main
+from satpy_relgain.pipeline.images import gains as learning
 from satpy_relgain.plugin import maps
 
 AREAS = """

@@ -10,7 +10,7 @@ import xarray as xr
 import satpy_relgain as rg
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.main import main
-from satpy_relgain.plugin.options import parse_options
+from satpy_relgain.plugin.configuration import parse_options
 from satpy_relgain.simulate.scenes import line_offsets
 from tests import formats
 from tests.helpers import NOON, loaded, relgain, striped, truth

@@ -5,7 +5,7 @@ import pytest
 
 from satpy_relgain.core.checks import Checks, Code, residual_reason
 from satpy_relgain.core.shrinkage import damped_inverse
-from satpy_relgain.core.verify import harmed_regions
+from satpy_relgain.correction.harm import harmed_regions
 
 RNG = np.random.default_rng(0)
 SCENE = RNG.normal(100, 0.1, (640, 48))

@@ -11,8 +11,8 @@ from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.modes import (
     PairDifferences,
-    Shape,
     Spectrum,
+    Topology,
     normal_equations,
     smoothed_noise,
     solve_differences,
@@ -26,18 +26,18 @@ FREQUENCY = np.arange(1, 41) / 80
 
 
 def test_the_noise_keeps_its_rise_toward_the_slowest_mode():
-    noise = smoothed_noise(np.r_[9.0, np.ones(39)], FREQUENCY, 15, Shape.RING)
+    noise = smoothed_noise(np.r_[9.0, np.ones(39)], FREQUENCY, 15, Topology.RING)
     np.testing.assert_allclose(noise[:5], [9, 5, 11 / 3, 1, 1])
 
 
 def test_cosines_that_jump_at_the_seam_take_the_noise_of_the_others():
-    noise = smoothed_noise(np.resize([1.0, 4.0], 40), FREQUENCY, 100, Shape.SMOOTH)
+    noise = smoothed_noise(np.resize([1.0, 4.0], 40), FREQUENCY, 100, Topology.SMOOTH)
     np.testing.assert_allclose(noise, 4)
 
 
 def test_a_chains_signal_is_that_of_its_fast_modes():
     right = np.where(FREQUENCY < 0.255, 100.0, 2.0)
-    spectrum = Spectrum(np.ones(40), right, np.ones(40), FREQUENCY, Shape.CHAIN)
+    spectrum = Spectrum(np.ones(40), right, np.ones(40), FREQUENCY, Topology.CHAIN)
     np.testing.assert_allclose(spectrum.white_signal(), 4)
 
 
@@ -46,7 +46,7 @@ def test_the_unit_of_the_weights_changes_nothing():
     scaled = differences._replace(
         weight=differences.weight / 2**30, weighted=differences.weighted / 2**30
     )
-    first, second = (solve_differences(own, 40, Shape.RING) for own in (differences, scaled))
+    first, second = (solve_differences(own, 40, Topology.RING) for own in (differences, scaled))
     np.testing.assert_allclose(second.value, first.value, rtol=1e-6)
     np.testing.assert_allclose(second.sigma, first.sigma, rtol=1e-6)
 
@@ -56,7 +56,7 @@ def test_a_long_chain_is_solved_in_windows_that_join():
     places = np.stack([np.arange(1099), np.arange(1, 1100)], axis=1)
     measured = np.diff(values) + np.random.default_rng(0).normal(0, 0.01, (8, 1099))
     found = solve_differences(
-        PairDifferences(places, np.ones(1099), np.ones((8, 1099)), measured), 1100, Shape.CHAIN
+        PairDifferences(places, np.ones(1099), np.ones((8, 1099)), measured), 1100, Topology.CHAIN
     )
     assert np.std(np.diff(found.value - values)) < 0.1 * np.std(np.diff(values))
     assert np.isfinite(found.sigma).all()
@@ -69,7 +69,7 @@ def test_a_pair_of_one_group_that_agrees_with_the_fit_has_no_pull():
     weight = differences.weight.copy()
     weight[1:, 0] = 0
     lone = differences._replace(weight=weight, weighted=weight * differences.weighted)
-    assert np.abs(normal_equations(lone, 4, Shape.SMOOTH).scores).max() < 0.01
+    assert np.abs(normal_equations(lone, 4, Topology.SMOOTH).scores).max() < 0.01
 
 
 def test_the_error_of_an_offset_is_in_the_units_of_the_radiance():

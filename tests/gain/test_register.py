@@ -6,8 +6,8 @@ import pytest
 from satpy_relgain.gain.accumulate import sum_rows
 from satpy_relgain.gain.register import register, sides_are_swapped
 from satpy_relgain.gain.solve import solve_neighbours
-from satpy_relgain.layout.layouts import Move, Rows
-from satpy_relgain.layout.sides import track_sides
+from satpy_relgain.geometry.layouts import Move, Rows
+from satpy_relgain.geometry.sides import track_sides
 from satpy_relgain.simulate.scenes import random_gains
 
 ROWS = np.arange(1200)

@@ -7,7 +7,7 @@ import pytest
 
 from satpy_relgain.core.checks import Code
 from satpy_relgain.gain.accumulate import find_noisy, sum_rows
-from satpy_relgain.gain.modes import PairDifferences, Shape, normal_equations, solve_differences
+from satpy_relgain.gain.modes import PairDifferences, Topology, normal_equations, solve_differences
 from satpy_relgain.gain.published import row_power, solve_published, with_power
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
@@ -46,29 +46,31 @@ def test_the_normal_equations_give_what_plain_least_squares_does():
         :4
     ]
     measured = PairDifferences(places, length, weight, weight * differences)
-    matrix, right, _ = normal_equations(measured, 4, Shape.RING)
+    matrix, right, _ = normal_equations(measured, 4, Topology.RING)
     np.testing.assert_allclose(np.linalg.pinv(matrix) @ right, plain - plain.mean(), atol=1e-12)
 
 
 def test_the_stated_error_is_the_true_one_times_the_allowance_for_hidden_scatter():
     values = 100 * (random_gains(40) - 1)
-    found = [solve_differences(ring(values, 0.01, seed), 40, Shape.RING) for seed in range(30)]
+    found = [solve_differences(ring(values, 0.01, seed), 40, Topology.RING) for seed in range(30)]
     true = np.sqrt(np.mean([(fit.value - values) ** 2 for fit in found]))
     assert 1.1 < np.mean([fit.sigma for fit in found]) / true < 1.9
 
 
 def test_noise_alone_gives_no_values():
-    fits = [solve_differences(ring(np.zeros(40), 1.0, seed), 40, Shape.RING) for seed in range(50)]
+    fits = [
+        solve_differences(ring(np.zeros(40), 1.0, seed), 40, Topology.RING) for seed in range(50)
+    ]
     assert not np.any([fit.value for fit in fits])
 
 
 def test_noisy_steps_are_damped_and_beat_plain_least_squares():
     values = 100 * (random_gains(200) - 1)
     differences = ring(values, 1.0)
-    matrix, right, _ = normal_equations(differences, 200, Shape.RING)
+    matrix, right, _ = normal_equations(differences, 200, Topology.RING)
     plain = np.linalg.pinv(matrix) @ right
     assert (
-        np.std(solve_differences(differences, 200, Shape.RING).value - values)
+        np.std(solve_differences(differences, 200, Topology.RING).value - values)
         < np.std(plain - values) / 2
     )
 

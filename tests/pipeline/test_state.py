@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 import satpy_relgain as rg
-from satpy_relgain.api import learning
 from satpy_relgain.cli.main import main
 from satpy_relgain.errors import HeldBackWarning
 from satpy_relgain.pipeline import state as state_module
+from satpy_relgain.pipeline.images import gains as learning
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.simulate.spectra import landscape, observed, spectral_error
 from tests.chains import (

@@ -18,7 +18,7 @@ from trollsift import compose
 
 import satpy_relgain as rg
 from satpy_relgain.core.radiometry import Radiometry
-from satpy_relgain.layout.grid import AS_READ
+from satpy_relgain.geometry.grid import AS_READ
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.source import build_reader, is_channel
 from satpy_relgain.simulate.scenes import line_offsets

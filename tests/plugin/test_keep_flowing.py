@@ -15,7 +15,7 @@ from satpy.readers.fci_l1c_nc import FCIL1cNCFileHandler
 
 import satpy_relgain as rg
 from satpy_relgain.cli.main import main
-from satpy_relgain.plugin.options import split_options
+from satpy_relgain.plugin.configuration import split_options
 from satpy_relgain.simulate.fci_cycle import simulate_channel
 from satpy_relgain.simulate.fci_files import Cycle, write_cycle
 from satpy_relgain.simulate.fci_scan import ScanPattern
@@ -108,7 +108,10 @@ def test_a_damaged_chunk_counts_as_missing_on_request(fci, damage, tmp_path):
 
 @pytest.mark.parametrize(
     "failing",
-    ["satpy_relgain.api.stages.laid_over", "satpy_relgain.core.radiometry.correct_radiance"],
+    [
+        "satpy_relgain.pipeline.images.stages.laid_over",
+        "satpy_relgain.core.radiometry.correct_radiance",
+    ],
 )
 def test_what_fails_while_computing_is_passed_on_too(two, failing, monkeypatch):
     monkeypatch.setattr(failing, lambda *_: 1 / 0)

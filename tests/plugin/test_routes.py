@@ -15,7 +15,7 @@ from trollimage.xrimage import XRImage
 
 import satpy_relgain as rg
 from satpy_relgain import plugin
-from satpy_relgain.plugin.options import parse_options
+from satpy_relgain.plugin.configuration import parse_options
 from tests.helpers import NOON, cut, loaded, relgain, striped, truth
 
 ETC = Path(__file__).parents[2] / "etc"

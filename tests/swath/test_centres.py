@@ -5,7 +5,7 @@ import numpy as np
 from satpy_relgain.simulate.scenes import random_gains
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathDifferences
-from satpy_relgain.swath.seams import Crossings, fit_seams
+from satpy_relgain.swath.seam_fit import Crossings, fit_seams
 
 
 def test_centre_lines_are_found_to_a_few_hundredths_of_a_row():

@@ -6,7 +6,7 @@ import pytest
 import satpy_relgain as rg
 from satpy_relgain.simulate.fci_scan import ScanPattern, observe
 from satpy_relgain.simulate.scenes import random_gains
-from satpy_relgain.swath.seams import Crossings, UnresolvedSwathsError, fit_seams
+from satpy_relgain.swath.seam_fit import Crossings, UnresolvedSwathsError, fit_seams
 from tests.helpers import cut, image, truth
 
 ROW, COLUMN = np.ogrid[:900, :2000]

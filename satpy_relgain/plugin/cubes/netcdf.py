@@ -13,10 +13,10 @@ import numpy as np
 import xarray as xr
 from pyresample.geometry import SwathDefinition
 
-from satpy_relgain.api.dimensions import cube_dimensions
-from satpy_relgain.api.image import MARKS
 from satpy_relgain.coefficients.netcdf import write_attrs
 from satpy_relgain.errors import RelgainError, UnreadableFileError
+from satpy_relgain.pipeline.cubes.dimensions import cube_dimensions
+from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin.cubes.base import (
     CubeFile,
     Description,

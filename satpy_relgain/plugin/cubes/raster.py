@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from satpy_relgain.api.image import MARKS
 from satpy_relgain.errors import RelgainError, UnreadableFileError
+from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin.cubes.base import (
     CubeFile,
     Description,

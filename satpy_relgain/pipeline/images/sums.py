@@ -5,7 +5,6 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
 from satpy_relgain.core.lazy import (
     added,
     each_block,
@@ -17,15 +16,16 @@ from satpy_relgain.core.lazy import (
 )
 from satpy_relgain.core.numerics import sampled_rows
 from satpy_relgain.core.radiometry import Radiometry, float_type
+from satpy_relgain.correction.plan import Plan
 from satpy_relgain.gain.accumulate import sum_rows, sum_swaths
 from satpy_relgain.gain.published import row_power, swath_power, with_power
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.cells import cell_means, cell_starts
-from satpy_relgain.layout.ids import Cut, IdMap, Purity, as_ids, known_ids
-from satpy_relgain.layout.layouts import Layout
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.screening import Limits, screened
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.cells import cell_means, cell_starts
+from satpy_relgain.geometry.ids import Cut, IdMap, Purity, as_ids, known_ids
+from satpy_relgain.geometry.layouts import Layout
+from satpy_relgain.geometry.screening import Limits, screened
+from satpy_relgain.geometry.seams import Seams
+from satpy_relgain.pipeline.images.image import Image
 
 
 def measure(image: Image, method: str, plan: da.Array) -> da.Array:

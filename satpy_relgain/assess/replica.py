@@ -17,15 +17,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.stages import Request, planned
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.core.numerics import rms, sampled_cells
+from satpy_relgain.correction.plan import GAINS
 from satpy_relgain.errors import silenced
-from satpy_relgain.layout.cells import gauss_points
-from satpy_relgain.layout.plan import GAINS, Plan
-from satpy_relgain.layout.screening import screened
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.cells import gauss_points
+from satpy_relgain.geometry.screening import screened
+from satpy_relgain.geometry.seams import Seams
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.stages import Request, planned
 from satpy_relgain.stripes.result import JUMPS, Part, Stripes
 from satpy_relgain.stripes.ties import Kind
 from satpy_relgain.swath.lines import SwathStripes
@@ -46,7 +47,7 @@ class Units:
     of: dict[Kind, np.ndarray]
 
     @classmethod
-    def at(cls, plan: Plan, rows: int, columns: np.ndarray, phase: float = 0.0) -> "Units":
+    def at(cls, plan: FittedPlan, rows: int, columns: np.ndarray, phase: float = 0.0) -> "Units":
         """Number them. On swaths, the detectors lie ``phase`` rows from the whole distances."""
         if not isinstance(plan.where, Seams):
             row = np.arange(rows)[:, None]
@@ -96,7 +97,7 @@ def white(units: int, cosines: int, rng: np.random.Generator) -> np.ndarray:
     return values / values.std(axis=0)
 
 
-def error_left(image: Image, request: Request, plan: Plan) -> float:
+def error_left(image: Image, request: Request, plan: FittedPlan) -> float:
     """Give the median over the replicas of the rms error that they keep, in kelvin or percent.
 
     The stages measure only a part of each kind, as they did in the scene. So the first replica
@@ -129,12 +130,12 @@ class _Scene:
     """An image with its plan, and its corrected ``cells`` and sample of ``pixels``."""
 
     image: Image
-    plan: Plan
+    plan: FittedPlan
     cells: np.ndarray
     pixels: np.ndarray
 
     @classmethod
-    def of(cls, image: Image, plan: Plan) -> "_Scene":
+    def of(cls, image: Image, plan: FittedPlan) -> "_Scene":
         cells = plan.leaves(compute(image.screened), image.cell_centres)
         pixels = plan.leaves(screened(image.pixels.compute()), image.pixel_columns)
         return cls(image, plan, cells, pixels)
@@ -190,7 +191,7 @@ def _redrawn(model: Stripes, part: Part, units: Units, rng: np.random.Generator)
 
 
 def _moved_jumps(
-    plan: Plan, model: Stripes, lines: int, rng: np.random.Generator
+    plan: FittedPlan, model: Stripes, lines: int, rng: np.random.Generator
 ) -> Iterator[Drawn]:
     """Give the jumps that were found to other lines, as far apart as theirs were."""
     if isinstance(plan.model, SwathStripes) and isinstance(plan.where, Seams):

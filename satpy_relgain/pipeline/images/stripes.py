@@ -6,8 +6,6 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.tracks import add_track_stripes
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.lazy import compute, gather
 from satpy_relgain.core.numerics import (
@@ -18,13 +16,16 @@ from satpy_relgain.core.numerics import (
     sampled_cells,
     sampled_filled_rows,
 )
+from satpy_relgain.correction.plan import GAINS
 from satpy_relgain.errors import LOG, RelgainError, listed, option
-from satpy_relgain.layout.cells import BLUR, gauss_points
-from satpy_relgain.layout.ids import IdMap, find, known_ids
-from satpy_relgain.layout.layouts import Layout
-from satpy_relgain.layout.plan import GAINS, Plan
-from satpy_relgain.layout.screening import flat_runs
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.cells import BLUR, gauss_points
+from satpy_relgain.geometry.ids import IdMap, find, known_ids
+from satpy_relgain.geometry.layouts import Layout
+from satpy_relgain.geometry.screening import flat_runs
+from satpy_relgain.geometry.seams import Seams
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.tracks import add_track_stripes
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.period import Period, find_period
 from satpy_relgain.stripes.result import RowStripes, Stripes
@@ -75,7 +76,9 @@ def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | No
     return find_period(sample, sampled_cells(columns))
 
 
-def _numbered(plan: Plan, period: Period | None, name: str, rows: int, needed: bool) -> Plan:
+def _numbered(
+    plan: FittedPlan, period: Period | None, name: str, rows: int, needed: bool
+) -> FittedPlan:
     if period is None and needed:
         LOG.warning(
             "%s is left as it is by the gains: no period shows in its stripes. %s", name, _cure()
@@ -111,7 +114,7 @@ class _Stage:
     columns: np.ndarray
     wanted: Wanted
 
-    def __call__(self, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
+    def __call__(self, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray) -> FittedPlan:
         where = plan.where
         if where is None or isinstance(where, IdMap):
             return plan
@@ -129,14 +132,16 @@ class _Stage:
         lines = self._lines(left, where.ravel())._replace(resolution=resolution)
         return self._on_rows(plan, lines, screened, flat)
 
-    def _left(self, plan: Plan, cells: np.ndarray) -> np.ndarray:
+    def _left(self, plan: FittedPlan, cells: np.ndarray) -> np.ndarray:
         """Take the gains out. Tilted lines pass through a cell, so they are averaged over it."""
         if not (isinstance(plan.where, Seams) and plan.corrections):
             return plan.leaves(cells, self.columns)
         left, right = (plan.leaves(cells, side) for side in gauss_points(self.columns))
         return (left + right) / 2
 
-    def _on_rows(self, plan: Plan, lines: Lines, screened: np.ndarray, flat: np.ndarray) -> Plan:
+    def _on_rows(
+        self, plan: FittedPlan, lines: Lines, screened: np.ndarray, flat: np.ndarray
+    ) -> FittedPlan:
         earlier = plan
         # A pushbroom's gains are the levels of its lines, so the model measures them once more.
         if lines.is_pushbroom and plan.has_own_gains:
@@ -157,12 +162,12 @@ class _Stage:
         lines = Lines(cells, self.heights, self.columns, detector=np.where(known, index, NOBODY))
         return lines if lines.is_pushbroom else lines._replace(place=np.where(known, place, NOBODY))
 
-    def _declined(self, plan: Plan, reason: Reason) -> Plan:
+    def _declined(self, plan: FittedPlan, reason: Reason) -> FittedPlan:
         log = LOG.info if reason.is_clean else LOG.warning
         log("No stripes beyond the gains are removed from %s: %s.", self.name, reason)
         return plan
 
-    def _warn_of_lone_lines(self, stripes: Stripes, plan: Plan) -> None:
+    def _warn_of_lone_lines(self, stripes: Stripes, plan: FittedPlan) -> None:
         if stripes.parts or plan.corrections:
             return
         LOG.warning(
@@ -174,6 +179,6 @@ class _Stage:
         )
 
 
-def _with(plan: Plan, correction: RowStripes | SwathStripes) -> Plan:
+def _with(plan: FittedPlan, correction: RowStripes | SwathStripes) -> FittedPlan:
     found = correction.stripes.found(plan.found)
     return replace(plan, found=found, model=correction).adding(correction)

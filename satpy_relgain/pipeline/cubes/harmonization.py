@@ -8,15 +8,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.cube import Cube, as_cube, measure_cube
-from satpy_relgain.api.learning import lesson_findings
-from satpy_relgain.api.stored import (
-    check_stored,
-    choose_prior,
-    choose_stored,
-    detectors_for,
-    open_state,
-)
 from satpy_relgain.coefficients.kinds import SrfEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
@@ -25,12 +16,20 @@ from satpy_relgain.core.lazy import Failure, announced, gather, map_image, read_
 from satpy_relgain.core.numerics import blanked, rms
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
-from satpy_relgain.layout.ids import as_ids, crop, find
-from satpy_relgain.layout.layouts import Move, Reference
+from satpy_relgain.geometry.ids import as_ids, crop, find
+from satpy_relgain.geometry.layouts import Move, Reference
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
+from satpy_relgain.pipeline.cubes.cube import Cube, as_cube, measure_cube
 from satpy_relgain.pipeline.entries import srf_entry
 from satpy_relgain.pipeline.state import Lesson, State, named
+from satpy_relgain.pipeline.stored import (
+    check_stored,
+    choose_prior,
+    choose_stored,
+    detectors_for,
+    open_state,
+)
 from satpy_relgain.pipeline.update import first_agreeing, likeliest_move
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf.matrices import Bands, Matrices, mix
@@ -156,7 +155,9 @@ def _learnt(
     state.add(lesson)
     size = 0.0 if matrices.reason else 100 * rms(matrices.effect(sums.mean_spectrum))
     findings = {"units": "%", "removed": size, "kinds": {"spectral response": size} if size else {}}
-    record.append(state.folder, origin, held_back=held_back, **findings, **lesson_findings(lesson))
+    record.append(
+        state.folder, origin, held_back=held_back, **findings, **record.lesson_findings(lesson)
+    )
     return _laid_over(origin, move, matrices, ids)
 
 

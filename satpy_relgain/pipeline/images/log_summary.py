@@ -10,13 +10,13 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.core.numerics import sampled_cells, sized
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.screening import without_far_values
+from satpy_relgain.geometry.screening import without_far_values
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
 from satpy_relgain.stripes.result import JUMPS
 
 _REMOVED = "Removed stripes of %s rms from %s (%s)."
@@ -41,7 +41,7 @@ class LogSummary:
 
     @classmethod
     def of(
-        cls, plan: Plan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
+        cls, plan: FittedPlan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
     ) -> "LogSummary":
         """Measure it in a sample of the cells."""
         before = without_far_values(sampled_cells(cells))
@@ -83,9 +83,9 @@ def _logged(
     source: str,
     centres: np.ndarray,
     radiometry: Radiometry,
-    plan: Plan,
+    plan: FittedPlan,
     cells: np.ndarray,
-) -> Plan:
+) -> FittedPlan:
     if not (plan.corrections and LOG.isEnabledFor(logging.INFO)):
         return plan
     summary = LogSummary.of(plan, cells, centres, radiometry)

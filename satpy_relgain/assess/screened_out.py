@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from satpy_relgain.api.image import Image
 from satpy_relgain.core.lazy import compute
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.screening import faults, without_far_values
+from satpy_relgain.correction.plan import Plan
+from satpy_relgain.geometry.screening import faults, without_far_values
+from satpy_relgain.pipeline.images.image import Image
 
 _WINDOW = 9  # lines, whose median stands for the scene
 _LAG = 3  # cells; a stripe reaches further along the scan, and noise or a small cloud does not

@@ -13,54 +13,16 @@ from satpy_relgain.core.lazy import gather, lazy, map_rows, whole_rows
 from satpy_relgain.core.numerics import sampled_cells
 from satpy_relgain.core.radiometry import Radiometry, float_type
 from satpy_relgain.errors import LOG, RelgainError
-from satpy_relgain.layout import grid
-from satpy_relgain.layout.cells import cell_centres, cell_means, cell_starts
-from satpy_relgain.layout.ids import digest_ids
-from satpy_relgain.layout.layouts import choose_layout, is_turned
-from satpy_relgain.layout.screening import screened
+from satpy_relgain.geometry import grid
+from satpy_relgain.geometry.cells import cell_centres, cell_means, cell_starts
+from satpy_relgain.geometry.ids import digest_ids
+from satpy_relgain.geometry.layouts import choose_layout, is_turned
+from satpy_relgain.geometry.screening import screened
 from satpy_relgain.sensors import sensor_of
-from satpy_relgain.swath.seams import locate_seams
-
-MARK = "relgain_corrected"
-DETAIL = "relgain_coefficients"
-TRANSIENT = "relgain_transient"
-MARKS = MARK, DETAIL, TRANSIENT
+from satpy_relgain.swath.seam_fit import locate_seams
 
 _FLAGS = "pixel_quality", "DQF"
 _MEASURED = "where", "cells", "screened", "pixels"
-
-
-def marked(image: xr.DataArray, data: Any, correction: str, detail: str) -> xr.DataArray:
-    """Copy ``image`` with new data, and attributes that say what was done."""
-    result = image.copy(deep=False, data=data)
-    result.attrs = {**image.attrs, MARK: correction, DETAIL: detail}
-    return result
-
-
-def unchanged(image: xr.DataArray) -> xr.DataArray:
-    """Copy ``image`` lazily."""
-    return image.copy(deep=False, data=lazy(image) if image.size else image.data)
-
-
-def passed_on(data: xr.DataArray, coefficients: Any) -> xr.DataArray:
-    """Hand on data that are corrected already, and say so if coefficients go unused."""
-    name = data.attrs.get("name", "The array")
-    message = f"{name} has a {MARK!r} attribute, and is not corrected again."
-    if coefficients is None:
-        LOG.info(message)
-    else:
-        LOG.warning("%s Apply stored coefficients to the original data.", message)
-    return unchanged(data)
-
-
-def check_uncorrected(data: Any) -> None:
-    """Refuse to fit data whose stripes are gone, which would pull the fit toward no correction."""
-    if MARK in getattr(data, "attrs", ()):
-        raise RelgainError(
-            f"{data.attrs.get('name', 'The array')} is corrected already: it has a {MARK!r} "
-            "attribute. Fit the original data, as the stock reader or the relgain reader with "
-            "'channels: []' gives them."
-        )
 
 
 def companion(image: xr.DataArray, suffix: str | tuple[str, ...]) -> xr.DataArray | None:

@@ -7,14 +7,15 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.core.lazy import gather
 from satpy_relgain.core.numerics import beyond_chance, robust_sigma
-from satpy_relgain.core.verify import Regions, harmed_regions
+from satpy_relgain.correction.harm import Regions, harmed_regions
+from satpy_relgain.correction.plan import Response, Tile
 from satpy_relgain.errors import LOG, HeldBackWarning, listed, warn
-from satpy_relgain.layout.plan import Plan, Response, Tile
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.seams import Seams
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES
 
@@ -73,7 +74,7 @@ def _fixed_rms(blocks: Blocks, ids: np.ndarray) -> float:
 class _HeldBack:
     """The corrections of a plan, within their bound, and switched off in some regions."""
 
-    plan: Plan
+    plan: FittedPlan
     regions: Regions
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
@@ -102,7 +103,7 @@ class _Sample:
         scan_rows = max(layout.size, 1) if layout.periodic else 1
         return cls(str(image.origin), image.sample_centres, image.turned, scan_rows)
 
-    def left_by(self, plan: Plan, cells: np.ndarray) -> np.ndarray:
+    def left_by(self, plan: FittedPlan, cells: np.ndarray) -> np.ndarray:
         return plan.leaves(cells, self.columns)
 
 
@@ -119,7 +120,9 @@ def add_verdict(image: Image, plan: da.Array, what: str, *, binding: bool = True
     return gather(check, plan, image.sample)
 
 
-def _checked(sample: _Sample, plan: Plan, cells: np.ndarray, *, what: str, binding: bool) -> Plan:
+def _checked(
+    sample: _Sample, plan: FittedPlan, cells: np.ndarray, *, what: str, binding: bool
+) -> FittedPlan:
     earlier = replace(plan, corrections=plan.corrections[: plan.checked])
     new = replace(plan, corrections=plan.corrections[plan.checked :])
     if not new.corrections:
@@ -156,7 +159,7 @@ def add_leftover(image: Image, plan: da.Array) -> da.Array:
     return gather(partial(_left, _Sample.of(image)), plan, image.sample)
 
 
-def _left(sample: _Sample, plan: Plan, cells: np.ndarray) -> Plan:
+def _left(sample: _Sample, plan: FittedPlan, cells: np.ndarray) -> FittedPlan:
     assert isinstance(plan.where, np.ndarray)
     after = sample.left_by(plan, cells)
     left = describe_leftover(cells, after, sample.columns, plan.where.ravel(), turned=sample.turned)

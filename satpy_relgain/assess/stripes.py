@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.log_summary import LogSummary
-from satpy_relgain.api.replica import Drawn, Units, error_left, white
-from satpy_relgain.api.screened_out import ScreenedOut
-from satpy_relgain.api.stages import Request, planned
+from satpy_relgain.assess.replica import Drawn, Units, error_left, white
+from satpy_relgain.assess.screened_out import ScreenedOut
 from satpy_relgain.core.differences import Blocks, Differences
 from satpy_relgain.core.lazy import compute
 from satpy_relgain.core.numerics import rms, sampled_rows
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import silenced
-from satpy_relgain.layout.ids import IdMap
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.ids import IdMap
+from satpy_relgain.geometry.seams import Seams
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.log_summary import LogSummary
+from satpy_relgain.pipeline.images.stages import Request, planned
 from satpy_relgain.stripes import variances
 from satpy_relgain.stripes.fit import FEWEST_LINES, GAPPY, LEAST_WIDTH, NARROW
 from satpy_relgain.stripes.ties import Kind, Lines
@@ -150,11 +150,11 @@ class _Sizes:
         return offset and offset * self.radiometry.stated(np.ones(1), self.radiance)
 
 
-def _summary(image: Image, plan: Plan) -> LogSummary:
+def _summary(image: Image, plan: FittedPlan) -> LogSummary:
     return LogSummary.of(plan, image.cells.compute(), image.cell_centres, image.radiometry)
 
 
-def _dead_lines(image: Image, plan: Plan) -> int:
+def _dead_lines(image: Image, plan: FittedPlan) -> int:
     cells = image.cells.compute()
     is_dead = np.isfinite(cells) & np.isnan(plan.leaves(cells, image.cell_centres))
     return int(is_dead.sum(axis=0).max())
@@ -167,7 +167,7 @@ def _fixed(image: Image, request: Request) -> float:
     return _summary(image, plan).removed
 
 
-def _along_lines(image: Image, plan: Plan, cells: np.ndarray) -> Differences | None:
+def _along_lines(image: Image, plan: FittedPlan, cells: np.ndarray) -> Differences | None:
     """Give the differences along the scan lines, if there are enough lines."""
     lines = Lines(cells, image.heights, image.cell_centres)
     if isinstance(plan.where, Seams) and lines.alive.any():
@@ -194,7 +194,7 @@ def _across(image: Image) -> float:
     return _shown(lines.differences(lines.alive)) if lines.alive.sum() >= FEWEST_LINES else 0.0
 
 
-def _limit(image: Image, plan: Plan, cells: np.ndarray, differences: Differences) -> float:
+def _limit(image: Image, plan: FittedPlan, cells: np.ndarray, differences: Differences) -> float:
     """Find the rms radiance from which line offsets show, in each of a few draws."""
     units = Units.at(plan, len(cells), image.cell_centres)
     rng, weight, limit = np.random.default_rng(0), differences.first_weights(), 0

@@ -17,7 +17,7 @@ from satpy_relgain.core.numerics import (
     sampled_lines,
     typical_size,
 )
-from satpy_relgain.layout.usable import unusable_lines
+from satpy_relgain.geometry.usable import unusable_lines
 
 _SPIKE = 12.0  # typical steps from cell to cell
 _BRIGHTEST = 20  # times the rest

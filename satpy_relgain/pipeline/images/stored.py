@@ -1,32 +1,28 @@
-"""Check stored coefficients against a scene, and lay stored gains over it however it was cut."""
+"""Lay stored gains over an image, however it was cut or flipped."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
-import xarray as xr
 
-from satpy_relgain.api.coefficients import CoefficientsLike, source_of
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.coefficients.select import NoCoefficientsError, Selected, select
-from satpy_relgain.core.lazy import gather, passes_errors
-from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, option, warn
+from satpy_relgain.coefficients.select import Selected
+from satpy_relgain.core.lazy import gather
+from satpy_relgain.errors import LOG, HeldBackWarning, warn
 from satpy_relgain.gain.accumulate import sum_swaths
 from satpy_relgain.gain.changes import Change, innovation
 from satpy_relgain.gain.gains import Gains, laid_over
 from satpy_relgain.gain.register import Orientation, level_is_swapped, register, register_scene
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.ids import as_ids, known_ids
-from satpy_relgain.layout.layouts import Layout, Move
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
-from satpy_relgain.options import Options
-from satpy_relgain.pipeline.state import State, check_state
+from satpy_relgain.geometry.layouts import Move
+from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.sums import measure
+from satpy_relgain.pipeline.stored import check_stored
 from satpy_relgain.pipeline.update import describe
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathDifferences
@@ -34,94 +30,6 @@ from satpy_relgain.swath.profiles import SwathDifferences
 # The widest swath of a fit, over the spacing in a scene that it can serve.
 _NARROWEST, _WIDEST = 0.75, 1.75
 _TESTED_SWATHS = 12  # show a change of 0.2 %, at a sixth of the cost of a full disc
-
-
-def choose_stored(
-    coefficients: CoefficientsLike, attrs: dict[Any, Any], kind: str, max_age_days: float
-) -> Selected:
-    """Pick the coefficients of one ``kind`` for the data that have these attributes."""
-    scene = Origin.of_scene(attrs, Layout(), units="")
-    return select(source_of(coefficients), scene, kind, max_age_days)
-
-
-def choose_prior(options: Options, attrs: dict[Any, Any], kind: str) -> Selected | None:
-    """Pick the stored coefficients that a scene's fit starts from. It can do without any."""
-    try:
-        return choose_stored(options.coefficients, attrs, kind, options.max_age_days)
-    except NoCoefficientsError as error:
-        warn(f"The scene is fitted alone. {error}")
-        return None
-
-
-def open_state(options: Options, scene: Origin, *variant: str) -> State | None:
-    """Read what the state of the options knows of a scene's channel, if they name a state."""
-    if options.state is None:
-        return None
-    if options.method == "published":
-        raise RelgainError(
-            f"A state cannot learn by the published method. Use {option('method', 'neighbours')}, "
-            f"or leave {option('state')} out."
-        )
-    try:
-        check_state(options.state)
-    except RelgainError as error:
-        if not passes_errors():
-            raise
-        warn(f"{scene} is fitted alone. {error}")
-        return None
-    return State.open(options.state, scene, *variant)
-
-
-def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> Any:
-    """Take the layout of the fit, if neither the user nor the reader names one."""
-    if detectors is None and not attrs.get("rows_per_scan"):
-        return stored.entry.origin.layout.as_argument()
-    return detectors
-
-
-def check_stored(stored: Selected, scene: Origin, array: xr.DataArray, seen_by: Any) -> Move | None:
-    """Refuse coefficients that cannot be laid over a scene.
-
-    Returns:
-        The move from the scene's detector numbers to the stored ones, if coordinates tell it.
-    """
-    fitted, reason = stored.entry.origin.layout, stored.entry.solution.reason
-    if not fitted.accepts(scene.layout):
-        raise stored.refuse(
-            f"the fit had the layout '{fitted}', but this scene has '{scene.layout}'"
-        )
-    if reason:
-        LOG.warning("There is no correction for %s in %s: %s.", scene, stored.source, reason)
-    try:
-        move = scene.layout.move_to(fitted)
-    except RelgainError as error:
-        raise RelgainError(f"Cannot use {stored.source} for {scene}. {error}") from None
-    if isinstance(seen_by, np.ndarray) and not scene.layout.binned and not reason:
-        _check_known(known_ids(as_ids(seen_by)), scene.layout, move, stored)
-    if move is None and scene.layout.cut_inside_a_scan(array):
-        raise stored.refuse(
-            f"{array.sizes['y']} rows are not whole scans of {array.attrs['rows_per_scan']}, "
-            "so the coefficients cannot be registered",
-            "Correct before slicing, or pass the detector id of each row.",
-        )
-    return move
-
-
-def _check_known(ids: np.ndarray, layout: Layout, move: Move | None, stored: Selected) -> None:
-    """Refuse a scene of which the coefficients know too few detectors, and log any they lack."""
-    fitted = stored.entry.origin.layout
-    has_one_side = not layout.counted and len(ids) > 1 and ids.max() < fitted.size
-    if fitted.sides > 1 and has_one_side:
-        raise stored.refuse(
-            "it has two mirror sides, and these ids have one",
-            f"Pass side * {fitted.size} + row as ids.",
-        )
-    numbers = layout.renumber(ids, *move) if move else ids
-    unknown = np.count_nonzero(~np.isin(numbers, stored.entry.solution.detectors))
-    if unknown > len(ids) / 2:
-        raise stored.refuse(f"{unknown} of the scene's {len(ids)} detectors were not in the fit")
-    if unknown:
-        LOG.warning("%d detectors are not in %s, and are left as they are.", unknown, stored.source)
 
 
 class _Laying(NamedTuple):
@@ -173,13 +81,15 @@ def in_units_of(scene: Origin, stored: Selected) -> Gains:
     return gains.without_offsets()
 
 
-def _on_ids(laying: _Laying, plan: Plan, sums: GainSums) -> Plan:
+def _on_ids(laying: _Laying, plan: FittedPlan, sums: GainSums) -> FittedPlan:
     assert plan.where is not None
     _test_for_changes(laying, sums)
     return plan.adding(laid_over(laying.gains, plan.where))
 
 
-def _on_lines(laying: _Laying, expected: Move | None, plan: Plan, sums: GainSums) -> Plan:
+def _on_lines(
+    laying: _Laying, expected: Move | None, plan: FittedPlan, sums: GainSums
+) -> FittedPlan:
     gains, scene, stored = laying
     move = register(sums, gains, scene.layout, expected)
     is_usual = move == expected or (move.sign > 0 and move.shift % scene.layout.size == 0)
@@ -195,7 +105,9 @@ def _on_lines(laying: _Laying, expected: Move | None, plan: Plan, sums: GainSums
     return _on_ids(laying, plan, sums.renumbered(scene.layout.renumber(sums.detectors, *move)))
 
 
-def _on_swaths(laying: _Laying, plan: Plan, cells: np.ndarray, screened: np.ndarray) -> Plan:
+def _on_swaths(
+    laying: _Laying, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray
+) -> FittedPlan:
     """Lay the gains on the centre lines where the scene shows them, or hold them back."""
     gains, scene, stored = laying
     midway = plan.where

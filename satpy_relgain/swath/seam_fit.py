@@ -22,7 +22,7 @@ from numpy.polynomial.legendre import legval, legvander
 from satpy_relgain.core.lazy import Digests, digested, gather, lazy
 from satpy_relgain.core.numerics import CACHED, PASSES, ROUNDING, SIGNIFICANT, robust_sigma
 from satpy_relgain.errors import LOG
-from satpy_relgain.layout.seams import LINE_TERMS, WIDEST_SWATH, Seams, scaled
+from satpy_relgain.geometry.seams import LINE_TERMS, WIDEST_SWATH, Seams, scaled
 
 COLUMN_DEGREE = 6
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x

@@ -11,11 +11,11 @@ import xarray as xr
 
 from satpy_relgain.core.lazy import gather, lazy
 from satpy_relgain.errors import RelgainError, check_detectors, option, warn
-from satpy_relgain.layout import grid
-from satpy_relgain.layout.cells import CELL
-from satpy_relgain.layout.grid import Anchor
-from satpy_relgain.layout.ids import NO_DETECTOR, as_ids, known_ids
-from satpy_relgain.layout.sides import track_sides
+from satpy_relgain.geometry import grid
+from satpy_relgain.geometry.cells import CELL
+from satpy_relgain.geometry.grid import Anchor
+from satpy_relgain.geometry.ids import NO_DETECTOR, as_ids, known_ids
+from satpy_relgain.geometry.sides import track_sides
 from satpy_relgain.sensors import sensor_of
 
 _SHORT_ROW, _LONG_ROW = 192, 2048  # pixels

@@ -11,20 +11,20 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from satpy_relgain.api.dimensions import NANOMETRES, cube_dimensions, unit_name
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import added, each_block, gather, lazy, whole_rows
 from satpy_relgain.core.radiometry import KELVIN, Radiometry
-from satpy_relgain.core.verify import LEAST_STRIP
+from satpy_relgain.correction.harm import LEAST_STRIP
 from satpy_relgain.errors import RelgainError, check_bands
-from satpy_relgain.layout.ids import (
+from satpy_relgain.geometry.ids import (
     FEWEST_SIDE_BY_SIDE,
     NO_DETECTOR,
     as_ids,
     known_ids,
     lie_in_order,
 )
-from satpy_relgain.layout.layouts import Reference, choose_layout
+from satpy_relgain.geometry.layouts import Reference, choose_layout
+from satpy_relgain.pipeline.cubes.dimensions import NANOMETRES, cube_dimensions, unit_name
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums, check_size, side_by_side, sum_strip
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.srf.accumulate import Extent, sum_block

@@ -11,26 +11,32 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.learning import add_fitted_gains, add_known_period, add_to_state, with_gains
-from satpy_relgain.api.log_summary import add_log_summary
-from satpy_relgain.api.stored import add_stored_gains
-from satpy_relgain.api.stripes import add_period, add_stripes
-from satpy_relgain.api.sums import measure
-from satpy_relgain.api.verify import add_leftover, add_verdict
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import each_block, gather, map_image, watched
 from satpy_relgain.core.numerics import usual_range
+from satpy_relgain.correction.extremes import Extremes, ValueRange
+from satpy_relgain.correction.plan import correct_block
 from satpy_relgain.gain.accumulate import diagnose_rows, diagnose_swaths
 from satpy_relgain.gain.solve import sum_fine
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.layout.extremes import Extremes, ValueRange
-from satpy_relgain.layout.layouts import ScanLines
-from satpy_relgain.layout.plan import Plan, correct_block
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.geometry.layouts import ScanLines
+from satpy_relgain.geometry.seams import Seams
 from satpy_relgain.options import DEFAULTS, Options
 from satpy_relgain.pipeline.entries import gain_entry
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.gains import (
+    add_fitted_gains,
+    add_known_period,
+    add_to_state,
+    with_gains,
+)
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.last_check import add_leftover, add_verdict
+from satpy_relgain.pipeline.images.log_summary import add_log_summary
+from satpy_relgain.pipeline.images.stored import add_stored_gains
+from satpy_relgain.pipeline.images.stripes import add_period, add_stripes
+from satpy_relgain.pipeline.images.sums import measure
 from satpy_relgain.pipeline.record import note_failure
 from satpy_relgain.pipeline.state import State
 from satpy_relgain.sensors import sensor_of
@@ -52,7 +58,7 @@ def sums_to_keep(image: Image, method: str) -> da.Array:
 
     Those of a scanner have diagnostics of the scan, and those of swaths fine detail too.
     """
-    plan = add_centres(image, gather(Plan, image.where))
+    plan = add_centres(image, gather(FittedPlan, image.where))
     sums = measure(image, method, plan)
     if image.origin.layout.periodic:
         return gather(
@@ -65,7 +71,7 @@ def sums_to_keep(image: Image, method: str) -> da.Array:
     return gather(_with_diagnostics, sums, plan, image.screened)
 
 
-def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
+def _with_centres(plan: FittedPlan, cells: np.ndarray) -> FittedPlan:
     if not isinstance(plan.where, Seams):
         return plan
     differences = SwathDifferences.of(cells, plan.where)
@@ -74,13 +80,13 @@ def _with_centres(plan: Plan, cells: np.ndarray) -> Plan:
     )
 
 
-def _with_fine_sums(sums: GainSums, plan: Plan, pixels: np.ndarray) -> GainSums:
+def _with_fine_sums(sums: GainSums, plan: FittedPlan, pixels: np.ndarray) -> GainSums:
     if not isinstance(plan.where, Seams):
         return sums
     return replace(sums, fine=sum_fine(pixels, plan.where, sums.detectors))
 
 
-def _with_diagnostics(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums:
+def _with_diagnostics(sums: GainSums, plan: FittedPlan, cells: np.ndarray) -> GainSums:
     if not isinstance(plan.where, Seams):
         return sums
     differences = SwathDifferences.of(cells, plan.where)
@@ -92,13 +98,13 @@ def _with_diagnostics(sums: GainSums, plan: Plan, cells: np.ndarray) -> GainSums
 
 
 def _with_row_diagnostics(
-    columns: np.ndarray, sums: GainSums, plan: Plan, cells: np.ndarray
+    columns: np.ndarray, sums: GainSums, plan: FittedPlan, cells: np.ndarray
 ) -> GainSums:
     assert isinstance(plan.where, np.ndarray)
     return replace(sums, diagnostics=np.array(diagnose_rows(cells, plan.where.ravel(), columns)))
 
 
-def _with_published_gains(origin: Origin, plan: Plan, sums: GainSums) -> Plan:
+def _with_published_gains(origin: Origin, plan: FittedPlan, sums: GainSums) -> FittedPlan:
     if plan.where is None or (isinstance(origin.layout, ScanLines) and not len(sums.pairs)):
         return plan
     entry = gain_entry(origin, "published", sums, offset=None)
@@ -188,11 +194,11 @@ def extremes(image: Image, request: Request, plan: da.Array) -> da.Array:
     return gather(_with_ceiling, plan, image.sample) if request.fits_scene else plan
 
 
-def _keeping_piles(plan: Plan, blocks: np.ndarray) -> Plan:
+def _keeping_piles(plan: FittedPlan, blocks: np.ndarray) -> FittedPlan:
     return replace(plan, allowed=ValueRange.of(list(blocks.flat)))
 
 
-def _with_ceiling(plan: Plan, cells: np.ndarray) -> Plan:
+def _with_ceiling(plan: FittedPlan, cells: np.ndarray) -> FittedPlan:
     _, high = usual_range(cells, SEEN)
     return replace(plan, ceiling=min(plan.ceiling, _HEADROOM * high)) if high > 0 else plan
 
@@ -221,7 +227,7 @@ STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
 
 def planned(image: Image, request: Request) -> da.Array:
     """Locate the detectors, and run the stages. Give the lazy plan."""
-    plan = gather(Plan, image.where)
+    plan = gather(FittedPlan, image.where)
     for stage in STAGES:
         plan = stage(image, request, plan)
     return plan

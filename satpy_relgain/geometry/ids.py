@@ -11,7 +11,7 @@ from satpy_relgain.core.lazy import Digests, digested, gather
 from satpy_relgain.core.numerics import MINOR
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, check_detectors
-from satpy_relgain.layout.cells import CELL, cell_means, cell_pixels
+from satpy_relgain.geometry.cells import CELL, cell_means, cell_pixels
 
 NO_DETECTOR = -(2**31)
 FEWEST_SIDE_BY_SIDE = 12  # detectors of a pushbroom; fewer have no octaves across the track

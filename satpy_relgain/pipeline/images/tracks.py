@@ -9,18 +9,19 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.sums import usable_radiance
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.lazy import each_block, gather, rechunked, whole_rows
 from satpy_relgain.core.numerics import ratio
 from satpy_relgain.core.radiometry import Radiometry
+from satpy_relgain.correction.plan import Response, Tile, correct_block
 from satpy_relgain.errors import LOG
-from satpy_relgain.layout.cells import cell_centres, cell_means
-from satpy_relgain.layout.ids import IdMap, as_ids, find
-from satpy_relgain.layout.layouts import Columns
-from satpy_relgain.layout.plan import Plan, Response, Tile, correct_block
-from satpy_relgain.layout.screening import screened
+from satpy_relgain.geometry.cells import cell_centres, cell_means
+from satpy_relgain.geometry.ids import IdMap, as_ids, find
+from satpy_relgain.geometry.layouts import Columns
+from satpy_relgain.geometry.screening import screened
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.sums import usable_radiance
 from satpy_relgain.stripes.fit import Wanted, fit_stripes
 from satpy_relgain.stripes.result import Stripes
 from satpy_relgain.stripes.ties import Lines
@@ -61,13 +62,13 @@ def add_track_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
     return gather(partial(_fitted, str(image.origin), wanted), plan, earlier, blocks)
 
 
-def _without_own_gains(plan: Plan) -> Plan:
+def _without_own_gains(plan: FittedPlan) -> FittedPlan:
     """Drop gains that stem from this scene alone, because the model measures them once more."""
     return replace(plan, corrections=(), checked=0, found={}) if plan.has_own_gains else plan
 
 
 def _by_detector(
-    radiance: np.ndarray, ids: np.ndarray, rows: np.ndarray, plan: Plan
+    radiance: np.ndarray, ids: np.ndarray, rows: np.ndarray, plan: FittedPlan
 ) -> np.ndarray | None:
     """Correct whole rows by the plan, and average each detector's pixels: (row, detector)."""
     where = plan.where
@@ -83,7 +84,9 @@ def _by_detector(
     return np.where(count > 0, means, np.nan).astype(radiance.dtype).reshape(shape)[:, :-1]
 
 
-def _fitted(name: str, wanted: Wanted, plan: Plan, earlier: Plan, blocks: np.ndarray) -> Plan:
+def _fitted(
+    name: str, wanted: Wanted, plan: FittedPlan, earlier: FittedPlan, blocks: np.ndarray
+) -> FittedPlan:
     where = plan.where
     if not isinstance(where, IdMap):
         return plan

@@ -8,15 +8,6 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from satpy_relgain.api.image import Image
-from satpy_relgain.api.log_summary import LogSummary
-from satpy_relgain.api.stored import (
-    check_swath_width,
-    log_orientation,
-    warn_of_changes,
-    warn_of_dead,
-)
-from satpy_relgain.api.sums import measure
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.coefficients.select import Selected
@@ -35,13 +26,22 @@ from satpy_relgain.gain.register import (
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import is_evenly_lit
-from satpy_relgain.layout import grid
-from satpy_relgain.layout.grid import Anchor
-from satpy_relgain.layout.layouts import Move, Rows, ScanLines
-from satpy_relgain.layout.plan import Plan
-from satpy_relgain.layout.seams import BINS_PER_ROW, Seams
+from satpy_relgain.geometry import grid
+from satpy_relgain.geometry.grid import Anchor
+from satpy_relgain.geometry.layouts import Move, Rows, ScanLines
+from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.entries import gain_entry
+from satpy_relgain.pipeline.images.fitted import FittedPlan
+from satpy_relgain.pipeline.images.image import Image
+from satpy_relgain.pipeline.images.log_summary import LogSummary
+from satpy_relgain.pipeline.images.stored import (
+    check_swath_width,
+    log_orientation,
+    warn_of_changes,
+    warn_of_dead,
+)
+from satpy_relgain.pipeline.images.sums import measure
 from satpy_relgain.pipeline.state import Lesson, State, named
 from satpy_relgain.pipeline.update import Update, describe, is_counted, is_late, updated
 from satpy_relgain.swath.centres import find_centres
@@ -79,8 +79,8 @@ class _Fit:
     learns: bool
 
     def on_swaths(
-        self, plan: Plan, cells: np.ndarray, screened: np.ndarray, pixels: np.ndarray
-    ) -> Plan:
+        self, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray, pixels: np.ndarray
+    ) -> FittedPlan:
         """Add the gains of a rectified image, on the centre lines that match the prior's."""
         midway = plan.where
         if not isinstance(midway, Seams):
@@ -108,7 +108,7 @@ class _Fit:
 
         return self._fitted(plan, measured, pixels)
 
-    def on_lines(self, anchor: Anchor | None, plan: Plan, sums: GainSums) -> Plan:
+    def on_lines(self, anchor: Anchor | None, plan: FittedPlan, sums: GainSums) -> FittedPlan:
         """Add the gains of an image whose detectors have numbers."""
         fit = self
         if isinstance(self.scene.layout, ScanLines):
@@ -163,10 +163,10 @@ class _Fit:
 
     def _fitted(
         self,
-        plan: Plan,
+        plan: FittedPlan,
         measured: Callable[[Selected | None], _Measured | None],
         pixels: np.ndarray | None = None,
-    ) -> Plan:
+    ) -> FittedPlan:
         """Update the first prior that the scene agrees with, or else fit the scene alone."""
         for prior in self.priors:
             try:
@@ -196,7 +196,7 @@ class _Fit:
         return with_gains(plan, self.scene, entry, gains)
 
 
-def with_gains(plan: Plan, scene: Origin, entry: GainEntry, gains: Gains) -> Plan:
+def with_gains(plan: FittedPlan, scene: Origin, entry: GainEntry, gains: Gains) -> FittedPlan:
     """Add an entry's ``gains``, as they lie on a scene, to its plan, and log what they leave."""
     if gains.reason:
         log = LOG.info if gains.reason.is_clean else LOG.warning
@@ -237,7 +237,7 @@ def add_known_period(image: Image, plan: da.Array, priors: tuple[Selected, ...])
     return gather(partial(_with_period, priors[0].entry.origin.layout.period), plan)
 
 
-def _with_period(period: int, plan: Plan) -> Plan:
+def _with_period(period: int, plan: FittedPlan) -> FittedPlan:
     assert isinstance(plan.where, np.ndarray)
     if period % (plan.where.max() + 1):
         return plan
@@ -255,29 +255,16 @@ def _added(
     scene: Origin,
     centres: np.ndarray,
     radiometry: Radiometry,
-    plan: Plan,
+    plan: FittedPlan,
     cells: np.ndarray,
-) -> Plan:
+) -> FittedPlan:
     summary = LogSummary.of(plan, cells, centres, radiometry)
     findings = {"units": radiometry.stated_in, "removed": summary.removed, "kinds": summary.kinds}
     if plan.lesson:
         state.add(plan.lesson)
-        findings |= lesson_findings(plan.lesson) | _detector_findings(plan.lesson)
+        findings |= record.lesson_findings(plan.lesson) | _detector_findings(plan.lesson)
     record.append(state.folder, scene, held_back=list(plan.held_back), **findings)
     return replace(plan, lesson=None)  # the blocks have no use for its sums
-
-
-def lesson_findings(lesson: Lesson) -> dict[str, Any]:
-    """Give the keys of a record's line that say where the coefficients came from."""
-    scene, prior, update = lesson
-    not_fitted = None if scene.usable else str(scene.solution.reason)
-    if not (prior and update):
-        return {"gains_from": "scene" if scene.usable else "none", "not_fitted": not_fitted}
-    return {
-        "gains_from": "state" if update.posterior is prior.entry else "state and scene",
-        "earlier_scenes": prior.entry.origin.scenes,
-        "not_fitted": not_fitted,
-    }
 
 
 def _detector_findings(lesson: Lesson) -> dict[str, Any]:

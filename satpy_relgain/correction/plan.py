@@ -6,22 +6,18 @@ piles up: saturation, and fill values that none declares.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from satpy_relgain.core.numerics import CACHED, TILE
 from satpy_relgain.core.radiometry import Radiometry, StripesOf, correct_radiance
-from satpy_relgain.layout.extremes import ValueRange
-from satpy_relgain.layout.ids import IdMap, as_ids, crop
-from satpy_relgain.layout.seams import Seams
+from satpy_relgain.correction.extremes import ValueRange
+from satpy_relgain.geometry.ids import IdMap, as_ids, crop
+from satpy_relgain.geometry.seams import Seams
 
 # Who saw each pixel: detector ids for each row or column, a map of ids, or the seams of swaths.
 Where = np.ndarray | IdMap | Seams
-
-if TYPE_CHECKING:
-    from satpy_relgain.stripes.result import RowStripes
-    from satpy_relgain.swath.lines import SwathStripes
 
 GAINS = "gains"
 
@@ -137,33 +133,16 @@ class Plan:
     Attributes:
         where: Who saw each pixel, or None if that could not be found.
         corrections: Each was measured on what the earlier ones leave.
-        checked: How many of them have had their last check.
         allowed: The values that a corrected pixel may take.
         ceiling: The radiance above which gains take no more from a pixel than they do there.
-        found: The rms radiance of each kind of stripe that the model has measured, by its name.
-        model: What the model has fitted.
-        fitted: The scene's own gains, in words.
-        held_back: What would have added stripes, and is not applied, in words.
-        lesson: The fit of the gains, with its prior if it had one.
     """
 
     where: Where | None
     corrections: tuple[Correction, ...] = ()
-    checked: int = 0
     allowed: ValueRange = field(default_factory=ValueRange)
     ceiling: float = np.inf
-    found: dict[str, float] = field(default_factory=dict)
-    model: "RowStripes | SwathStripes | None" = None
-    fitted: str = ""
-    held_back: tuple[str, ...] = ()
-    lesson: Any = None
 
-    @property
-    def has_own_gains(self) -> bool:
-        """Whether the gains were fitted on this scene alone, by the default method."""
-        return self.lesson is not None and self.lesson.prior is None
-
-    def adding(self, correction: Correction | None) -> "Plan":
+    def adding(self, correction: Correction | None) -> Self:
         """Append a stage's correction, if it has one."""
         if correction is None:
             return self

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from satpy_relgain.core.radiometry import Radiometry
-from satpy_relgain.layout.cells import cell_means, cell_starts
-from satpy_relgain.layout.screening import screened
+from satpy_relgain.geometry.cells import cell_means, cell_starts
+from satpy_relgain.geometry.screening import screened
 
 SHAPE = 60, 200
 

@@ -1,0 +1,1 @@
+"""What ``check`` and a notebook are told of an image's stripes and a cube's spectrometers."""

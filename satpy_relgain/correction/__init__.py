@@ -1,0 +1,1 @@
+"""What is applied to the pixels, and the last check on it."""

@@ -1,0 +1,1 @@
+"""A cube's way from its spectra to its correction."""

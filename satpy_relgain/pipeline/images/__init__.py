@@ -1,0 +1,1 @@
+"""An image's way from its pixels to its correction."""
