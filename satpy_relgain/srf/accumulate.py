@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.numerics import NEIGHBOURS, PASSES, TILE, TINY
+from satpy_relgain.core.numerics import TILE, TINY
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.geometry.ids import NO_DETECTOR, known_ids
 from satpy_relgain.geometry.screening import without_far_values
@@ -13,9 +13,11 @@ from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE, SpectralSums, tap_major
 
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
-_TEXTURE, _BRIGHTNESS, _SHAPE = 0.1, 0.3, 10  # how much each kind of difference counts
-_MOST_SWAY = 30.0  # times that of the usual pair, so that no small region decides
-_ENOUGH = 300  # pairs of the same two spectrometers in a block that show their own difference
+_BANDS_PER_BROAD = 9  # bands averaged into a broad one; about a kernel's width, to hide a shift
+_TEXTURE, _BRIGHTNESS, _SHAPE = 0.1, 0.3, 10  # factors on the three terms of a pair's variance
+_MOST_SWAY = 30.0  # cap on a pair's leverage, times the median, so that no small region dominates
+_ENOUGH = 300  # pairs of two spectrometers in a block, from which their difference is estimated
+_REWEIGHTINGS = 3  # a fixed few, since the weights need not converge exactly
 
 WIDEST_WINDOW, _NARROW_WINDOW = 11, 5
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have data
@@ -58,7 +60,7 @@ def find_pairs(spectra: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: 
 def _broad(spectra: np.ndarray) -> np.ndarray:
     """Average the spectra under a few overlapping triangles."""
     bands = spectra.shape[1]
-    count = int(np.clip(bands // NEIGHBOURS, 2, _BROAD_BANDS))
+    count = int(np.clip(bands // _BANDS_PER_BROAD, 2, _BROAD_BANDS))
     position = np.linspace(-1, count, bands + 2)[1:-1, None]
     triangles = np.maximum(1 - np.abs(position - np.arange(count)), 0)
     return (spectra @ triangles.astype(spectra.dtype)).astype(float)
@@ -78,10 +80,12 @@ def _pairs_down(pixel: np.ndarray, ids: np.ndarray, usable: np.ndarray, broad: n
 
 
 def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Weigh pairs along the first axis: 1 / (texture along the second + unlikeness of the two).
+    """Weight the pairs along the first axis by the inverse of their scene variability.
 
-    A weight that saw the spectrometers' own difference would favour pairs in which the scene
-    cancels it. So that difference is taken out where there are pairs enough to know it.
+    That is the texture along the second axis, plus the dissimilarity of the two spectra. Weights
+    that included the instrumental difference would favour pairs in which the scene cancels it. So
+    where there are enough pairs, it is estimated and removed by iteratively reweighted least
+    squares.
     """
     steps = np.sum(np.diff(broad, axis=1) ** 2, axis=2)
     steps = np.pad(steps, ((0, 0), (1, 1)), constant_values=np.nan)
@@ -97,7 +101,7 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     ends = ids[:-1], ids[1:]
     _, kind = distinct_pairs(np.minimum(*ends), np.maximum(*ends))
     is_known = np.bincount(kind) >= _ENOUGH
-    for _ in range(PASSES if is_known.any() else 0):
+    for _ in range(_REWEIGHTINGS if is_known.any() else 0):
         own = _relative_differences(difference, mean, weight, kind) * is_known[:, None]
         left = difference - own[kind].reshape(mean.shape) * mean
         weight = 1 / (roughness + _unlikeness(left, mean, power))
@@ -118,7 +122,7 @@ def _relative_differences(
 
 
 def _unlikeness(difference: np.ndarray, mean: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Score differences, those of shape far above those of brightness."""
+    """Measure dissimilarity, with far more weight on spectral shape than on brightness."""
     squares = np.sum(difference**2, axis=2)
     of_brightness = np.sum(difference * mean, axis=2) ** 2 / power
     return _BRIGHTNESS * squares + _SHAPE * np.maximum(squares - of_brightness, 0)
@@ -132,7 +136,19 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, detectors: int, bands: int, window: int | None) -> "Extent":
-        """Choose what is summed, and refuse sums that would not fit the memory."""
+        """Choose which products of bands are summed.
+
+        Args:
+            detectors: The number of spectrometers.
+            bands: The number of bands.
+            window: The most bands that a kernel may span, or None for the default.
+
+        Returns:
+            The extent. Full matrices are kept only for a few spectrometers, without a ``window``.
+
+        Raises:
+            RelgainError: If the sums would not fit the memory.
+        """
         usual = WIDEST_WINDOW if detectors <= _MANY else _NARROW_WINDOW
         reach = min((window or usual) // 2, bands - 1)
         _check_size(detectors, bands, reach)
@@ -146,7 +162,17 @@ def _check_size(pairs: int, bands: int, reach: int) -> None:
 
 
 def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -> SpectralSums:
-    """Sum a block (band, y, x) as one group. Rows from ``owned`` on only serve as partners."""
+    """Sum the weighted products of neighbouring spectra in one block of a cube.
+
+    Args:
+        values: Radiance (band, y, x), NaN where it is missing.
+        ids: Each pixel's spectrometer. They broadcast to (y, x).
+        owned: The rows that belong to the block. Later ones only serve as partners.
+        extent: Which products of bands are summed.
+
+    Returns:
+        The sums, with a group axis of length one.
+    """
     bands = len(values)
     spectra = np.ascontiguousarray(values.reshape(bands, -1).T)
     ids = np.broadcast_to(ids, values.shape[1:])

@@ -20,7 +20,9 @@ from satpy_relgain.srf.sums import FOLDS, NOISE, Grams, check_grams, fold_checks
 
 _ONE_SHAPE = Reason(Code.UNIFORM, "the spectra are too uniform: they all have one shape")
 
-_MORE_THAN_THE_MEAN = 3.0  # times; departures may have sharper features than the mean, but not so
+# Times the relative change of the mean spectrum. Departures from the mean may have sharper features
+# and so change more, but beyond this factor the matrix counts as overfitted.
+_MORE_THAN_THE_MEAN = 3.0
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Collocator:
         starts: The first band of each slice.
         size: The bands of a slice.
         samples: The collocations of the whole cube.
-        done: Those that are summed.
+        done: The collocations summed so far.
         waiting: Each spectrometer's spectra (band, sample) beyond those.
     """
 
@@ -47,7 +49,17 @@ class Collocator:
     def start(
         cls, detectors: np.ndarray, pixels: np.ndarray, runs: np.ndarray, window: int | None
     ) -> "Collocator":
-        """Begin a cube in which the ``detectors`` have so many ``pixels``."""
+        """Begin the sums of a cube.
+
+        Args:
+            detectors: The spectrometers' numbers, sorted.
+            pixels: The number of pixels that each has in the whole cube.
+            runs: The number of each band's contiguous run, (band,).
+            window: The bands of a slice (IV.C), or None for the whole spectrum.
+
+        Returns:
+            A collocator whose sums are zero.
+        """
         size = window or len(runs)
         check_grams(len(detectors) * size)
         length = len(detectors) * size + 1
@@ -59,7 +71,15 @@ class Collocator:
         return cls(sums, starts, size, int(min(pixels, default=0)), 0, waiting)
 
     def adding(self, values: np.ndarray, ids: np.ndarray) -> "Collocator":
-        """Add the next rows (band, y, x), whose ``ids`` broadcast to (y, x)."""
+        """Add the next rows of the cube.
+
+        Args:
+            values: Radiance (band, y, x).
+            ids: Each pixel's spectrometer. They broadcast to (y, x).
+
+        Returns:
+            A collocator that includes these rows. This one is not changed.
+        """
         wanted = self.samples - self.done
         if not wanted:
             return self
@@ -88,7 +108,16 @@ class Collocator:
 
 
 def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matrices:
-    """Solve IV.A2.
+    """Solve IV.A2: average the matrices II.B3 from each spectrometer to all others.
+
+    Args:
+        sums: The sums of a ``Collocator``.
+        runs: The number of each band's contiguous run, (band,).
+        window: The window with which the sums were made, or None for full matrices.
+
+    Returns:
+        One matrix for each spectrometer, or identities with a reason if the spectra are too few or
+        too uniform.
 
     Examples:
         One spectrometer reads twice as high as the other, and each is made like the other.
@@ -124,7 +153,7 @@ def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matric
 
 
 def _damage(gram: np.ndarray, matrices: np.ndarray) -> float:
-    """Measure the relative rms change that no instrument would call for, or give zero.
+    """Measure the relative rms change of single spectra that is due to overfitting, or give zero.
 
     A gain, a shift or a ghost changes each spectrum's departure from the mean about as much, in
     proportion, as it changes the mean. A matrix that was fitted to the scene changes it far more.
@@ -139,7 +168,8 @@ def _damage(gram: np.ndarray, matrices: np.ndarray) -> float:
     of_departures = np.sum((change @ covariance) * change)
     share_of_mean = ratio(np.sum(np.matvec(change, mean) ** 2), np.sum(mean**2))
     expected = share_of_mean * np.trace(covariance.sum(axis=0))
-    damage = float(np.sqrt(max(of_departures - expected, 0) / np.trace(squares.sum(axis=0))))
+    excess = max(of_departures - expected, 0)
+    damage = float(np.sqrt(excess / np.trace(squares.sum(axis=0))))
     return damage if of_departures > _MORE_THAN_THE_MEAN**2 * expected and damage > NOISE else 0.0
 
 

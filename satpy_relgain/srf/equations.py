@@ -16,7 +16,8 @@ from satpy_relgain.errors import RelgainError, check_bands, check_numbers, warn
 from satpy_relgain.options import Options
 from satpy_relgain.srf.matrices import find_runs, run_limits
 
-_MOST_OF_VARIATION = 1.5  # times the share of the power that is not in the mean spectrum
+# The largest residual, in units of the share of the power that is not in the mean spectrum.
+_MOST_OF_VARIATION = 1.5
 _NOT_COLLOCATED = Reason(
     Code.UNRELATED,
     "the residual exceeds the spectra's own variation, so they are not collocated or too uniform",
@@ -24,7 +25,14 @@ _NOT_COLLOCATED = Reason(
 
 
 def roots(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Factor ``variance`` as L L', and give L and its pseudo-inverse, which always exist.
+    """Factor ``variance`` as L L' by eigendecomposition, which also works if it is singular.
+
+    Args:
+        variance: Symmetric positive semi-definite matrices (..., band, band).
+
+    Returns:
+        L and a generalised inverse, both of the same shape. Directions whose variance is mere
+        rounding are zero in both.
 
     Examples:
         >>> root, _ = roots(np.array([[4.0, 2.0], [2.0, 1.0]]))
@@ -44,7 +52,14 @@ def roots(variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def has_one_shape(variance: np.ndarray) -> bool:
-    """Tell whether spectra of several bands vary in brightness alone, or not at all."""
+    """Tell whether spectra vary in brightness alone, or not at all.
+
+    Args:
+        variance: Their uncentred products, between bands or between samples.
+
+    Returns:
+        Whether its rank is under two; for a single band, whether it is zero.
+    """
     _, inverse = roots(variance)
     rank = int(np.count_nonzero(inverse.any(axis=-1)))
     return rank < min(2, len(variance))
@@ -53,7 +68,16 @@ def has_one_shape(variance: np.ndarray) -> bool:
 def robust(var_x: np.ndarray, var_y: np.ndarray, cov_yx: np.ndarray) -> np.ndarray:
     """Compute II.B3 as Ly U V' Lx^-1, where U S V' = svd(Ly^-1 cov[Y,X] Lx^-T).
 
-    Between equal numbers of channels, directions that X never shows are passed on unchanged.
+    This is the orthogonal Procrustes solution between the whitened spectra. Between equal numbers
+    of channels, directions in which X has no variance are passed on unchanged.
+
+    Args:
+        var_x: var[X], (..., channel of X, channel of X).
+        var_y: var[Y], (..., channel of Y, channel of Y).
+        cov_yx: cov[Y,X], (..., channel of Y, channel of X).
+
+    Returns:
+        g', with the shape of ``cov_yx``.
 
     Examples:
         One channel gives the ratio of the rms values, however weak the correlation is.
@@ -75,7 +99,15 @@ def robust(var_x: np.ndarray, var_y: np.ndarray, cov_yx: np.ndarray) -> np.ndarr
 
 
 def regression(var_x: np.ndarray, cov_yx: np.ndarray) -> np.ndarray:
-    """Compute the first guess II.A2, cov[Y,X] var[X]^-1."""
+    """Compute the first guess II.A2, cov[Y,X] var[X]^-1, which is ordinary least squares.
+
+    Args:
+        var_x: var[X], (..., channel of X, channel of X).
+        cov_yx: cov[Y,X], (..., channel of Y, channel of X).
+
+    Returns:
+        g1, with the shape of ``cov_yx``.
+    """
     _, inverse = roots(var_x)
     return cov_yx @ inverse.mT @ inverse
 
@@ -163,9 +195,14 @@ class Covariances:
 
     @classmethod
     def of(cls, x: Any, y: Any) -> "Covariances":
-        """Sum arrays (channels, samples), lazy or not.
+        """Sum collocated spectra, lazy or not. Samples with a missing value are left out.
 
-        Samples with a missing value are left out.
+        Args:
+            x: Spectra (channels, samples) of one spectrometer.
+            y: Collocated spectra of another. It may have more or fewer channels.
+
+        Returns:
+            The sums, already computed.
         """
         x, y = (values if hasattr(values, "shape") else np.asarray(values) for values in (x, y))
         are_tables = x.ndim == y.ndim == 2 and len(x) and len(y)
@@ -218,7 +255,16 @@ class Covariances:
     def relative_srf(
         self, window: int | None = None, *, sliding: bool = False, wavelengths: Any = None
     ) -> np.ndarray:
-        """Compute g' (II.B3). See the function ``relative_srf``."""
+        """Compute g' (II.B3), as the function ``relative_srf`` does.
+
+        Args:
+            window: An odd number of channels, to retrieve one kernel for the whole spectrum (IV.C).
+            sliding: Whether each channel gets its own kernel.
+            wavelengths: The channels' wavelengths, so that no window reaches across a gap.
+
+        Returns:
+            The matrix (channels of Y, channels of X).
+        """
         window = Options.of(window=window).window
         var_x, var_y, cov_yx = self.matrices
         if window is None:
@@ -241,31 +287,62 @@ class Covariances:
         return matrix
 
     def first_guess(self) -> np.ndarray:
-        """Compute g1 (II.A2). See the function ``first_guess``."""
+        """Compute g1 (II.A2). See the function ``first_guess``.
+
+        Returns:
+            The matrix (channels of Y, channels of X).
+        """
         self.check(self.channels)
         var_x, _, cov_yx = self.matrices
         return regression(var_x, cov_yx)
 
     def residual(self, matrix: np.ndarray) -> float:
-        """Compute var[Y - gX] / var[Y] (IV.D), as a ratio of traces."""
+        """Compute var[Y - gX] / var[Y] (IV.D), as a ratio of traces.
+
+        Args:
+            matrix: The matrix g, (channels of Y, channels of X).
+
+        Returns:
+            The unexplained fraction of the power of Y, or NaN if Y has none.
+        """
         total = np.trace(self.matrices[1])
         left = max(squared_residual(matrix, *self.matrices), 0)
         return left / total if total > 0 else np.nan
 
     def doubt(self, matrix: np.ndarray) -> str:
-        """Say why ``matrix`` is not to be trusted, or return nothing."""
+        """Say why a matrix is not to be trusted.
+
+        Args:
+            matrix: The matrix g, (channels of Y, channels of X).
+
+        Returns:
+            The reason, or an empty string if its residual is acceptable.
+        """
         mean_y = self.gram[-1, self.channels : -1] / max(self.samples, 1)
         return str(reason_against(self.residual(matrix), mean_y, np.trace(self.matrices[1])) or "")
 
     def check(self, needed: int) -> None:
-        """Refuse fewer than ``needed`` spectra, or spectra of one shape."""
+        """Check that the spectra can determine a matrix.
+
+        Args:
+            needed: The fewest complete collocations that will do.
+
+        Raises:
+            RelgainError: If there are fewer, or if all spectra of X or of Y have one shape.
+        """
         check_samples(self.samples, needed, same_bands=len(self.gram) == 2 * self.channels + 1)
         for variance in self.matrices[:2]:
             check_shapes(variance)
 
 
 def check_samples(samples: int, needed: int, *, same_bands: bool) -> None:
-    """Refuse too few spectra. A window needs fewer, but only between equal numbers of bands."""
+    """Raise a ``RelgainError`` if there are too few spectra.
+
+    Args:
+        samples: The number of complete collocations.
+        needed: The fewest that will do.
+        same_bands: Whether X and Y have as many bands, so that the error can suggest a window.
+    """
     if samples < needed:
         cure = "use a window" if same_bands else "bring both to the same bands first"
         raise RelgainError(
@@ -275,7 +352,11 @@ def check_samples(samples: int, needed: int, *, same_bands: bool) -> None:
 
 
 def check_shapes(variance: np.ndarray) -> None:
-    """Refuse spectra of one shape, given their products between bands or between samples."""
+    """Raise a ``RelgainError`` if all spectra have one shape.
+
+    Args:
+        variance: Their uncentred products, between bands or between samples.
+    """
     if has_one_shape(variance):
         raise RelgainError(
             "The spectra are too uniform: they all have one shape. Add different scenes."
@@ -287,12 +368,16 @@ def _as_floats(values: Any) -> np.ndarray:
 
 
 def reason_against(residual: float, mean_y: np.ndarray, power_y: float) -> Reason | None:
-    """Say why a matrix is not to be trusted, or return None.
+    """Say why a matrix is not to be trusted.
 
     Args:
         residual: Its var[Y - gX] / var[Y].
         mean_y: The mean spectrum of Y.
         power_y: The trace of var[Y].
+
+    Returns:
+        A reason if the residual exceeds the limit of IV.D, or the variability of Y about its mean.
+        Else None.
     """
     varying = 1 - mean_y @ mean_y / max(power_y, TINY)
     is_unrelated = varying > ROUNDING_SINGLE and residual > _MOST_OF_VARIATION * varying
@@ -313,6 +398,9 @@ def relative_srf(
         sliding: Whether each channel gets its own kernel, for responses that vary with wavelength.
         wavelengths: The channels' wavelengths, so that no window reaches across a gap.
 
+    Returns:
+        The matrix g', (channels of y, channels of x).
+
     Examples:
         >>> x = np.random.default_rng(0).normal(size=(2, 1000))
         >>> relative_srf(x, np.array([[0.9, 0.1], [0.2, 0.8]]) @ x).round(6).tolist()
@@ -322,5 +410,13 @@ def relative_srf(
 
 
 def first_guess(x: Any, y: Any) -> np.ndarray:
-    """Compute g1 = cov[Y,X] var[X]^-1 (II.A2), which collocation errors and noise bias."""
+    """Compute g1 = cov[Y,X] var[X]^-1 (II.A2), which collocation errors and noise bias.
+
+    Args:
+        x: Spectra (channels, samples) of one spectrometer.
+        y: Collocated spectra of another. It may have more or fewer channels.
+
+    Returns:
+        The ordinary least-squares matrix, (channels of y, channels of x).
+    """
     return Covariances.of(x, y).first_guess()

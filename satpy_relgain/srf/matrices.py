@@ -7,11 +7,14 @@ from scipy.ndimage import median_filter
 from scipy.sparse import csr_array
 
 from satpy_relgain.core.checks import Checks, Code, Reason
-from satpy_relgain.core.numerics import NEIGHBOURS, SAME_STEP, ratio
+from satpy_relgain.core.numerics import ratio
 from satpy_relgain.errors import RelgainError
 
 _GAP = 1.6  # times the usual step; one dropped band makes it two
-_SAME_ALONE = 1e-4  # of a single band's wavelength
+_STEP_WINDOW = 9  # steps whose running median is the usual one; a few gaps do not move it
+_SAME_WAVELENGTH = 0.02  # tolerance in band steps: it allows for rounding, but not for another band
+_SAME_ALONE = 1e-4  # the tolerance for a single band, which has no step, relative to its wavelength
+_FEW_TAPS = 9  # up to which a loop over the taps is used, whose cost grows with each one
 
 NO_IMPROVEMENT = Reason(Code.CLEAN, "no correction improves held-out data")
 
@@ -52,13 +55,22 @@ class Bands:
         return np.concatenate([np.gradient(run) if len(run) > 1 else [np.nan] for run in runs])
 
     def mismatch(self, scene: "Bands") -> Mismatch | None:
-        """Say how a scene's bands differ from these, if they do."""
+        """Compare a scene's bands with these: by wavelength if both have them, and else by name.
+
+        Args:
+            scene: The bands of the data to correct.
+
+        Returns:
+            The first difference, or None if none is known.
+        """
         if len(scene) != len(self):
             return Mismatch(f"the fit had {len(self)} bands, and the data have {len(scene)}")
         if np.isfinite([self.wavelengths, scene.wavelengths]).all():
             mine, theirs = self.wavelengths, scene.wavelengths
             steps = np.abs(np.diff(mine))
-            tolerance = SAME_STEP * np.median(steps) if len(steps) else _SAME_ALONE * abs(mine[0])
+            tolerance = (
+                _SAME_WAVELENGTH * np.median(steps) if len(steps) else _SAME_ALONE * abs(mine[0])
+            )
             wrong = np.abs(mine - theirs) > tolerance
             only_order = np.allclose(np.sort(mine), np.sort(theirs), rtol=0, atol=tolerance)
         elif all(self.names) and all(scene.names):
@@ -77,7 +89,15 @@ class Bands:
 
 
 def find_runs(wavelengths: np.ndarray | None, count: int) -> np.ndarray:
-    """Number each band's run. A run ends where the wavelengths jump or turn back."""
+    """Split the bands into contiguous runs. A run ends where the wavelengths jump or turn back.
+
+    Args:
+        wavelengths: The band centres (band,), in any unit. If unknown, all bands are one run.
+        count: The number of bands.
+
+    Returns:
+        The number of each band's run, (band,), rising from 0.
+    """
     if wavelengths is not None and np.shape(wavelengths) != (count,):
         raise RelgainError(
             f"There are {np.size(wavelengths)} wavelengths for {count} bands. Pass one for each."
@@ -86,13 +106,20 @@ def find_runs(wavelengths: np.ndarray | None, count: int) -> np.ndarray:
         return np.zeros(count, int)
     steps = np.diff(np.asarray(wavelengths, float))
     steps *= 1 if np.median(steps) >= 0 else -1
-    usual = median_filter(steps, NEIGHBOURS, mode="mirror")
+    usual = median_filter(steps, _STEP_WINDOW, mode="mirror")
     ends = (steps <= 0) | (steps > _GAP * usual)
     return np.concatenate([[0], np.cumsum(ends)])
 
 
 def run_limits(runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the first and the last band of each band's run."""
+    """Find the ends of each band's run.
+
+    Args:
+        runs: The number of each band's run, (band,), in rising order.
+
+    Returns:
+        The indices of the run's first and last band, each (band,).
+    """
     return np.searchsorted(runs, runs, "left"), np.searchsorted(runs, runs, "right") - 1
 
 
@@ -134,7 +161,17 @@ class Matrices:
     def identity(
         cls, detectors: np.ndarray, bands: int, reason: Reason, residual: float = np.nan
     ) -> "Matrices":
-        """Make matrices that change nothing."""
+        """Make matrices that change nothing.
+
+        Args:
+            detectors: The spectrometers' numbers, sorted.
+            bands: The number of bands.
+            reason: Why the data are not corrected.
+            residual: The residual of IV.D, if the fit got that far.
+
+        Returns:
+            Matrices of the form "nothing", with one tap.
+        """
         kernels = np.ones((len(detectors), bands, 1))
         return cls(detectors, kernels, np.arange(bands), "nothing", 1, Checks(residual), reason)
 
@@ -145,38 +182,71 @@ class Matrices:
         return first[:, None] + np.arange(self.kernels.shape[2])
 
     def effect(self, spectrum: np.ndarray) -> np.ndarray:
-        """Give the relative change (spectrometer, band) that the matrices make to a spectrum."""
+        """Compute how the matrices change a spectrum.
+
+        Args:
+            spectrum: Radiance (band,), in any unit.
+
+        Returns:
+            corrected / observed - 1, (spectrometer, band). Zero where the spectrum is not positive.
+        """
         inputs = self.start[:, None] + np.arange(self.kernels.shape[2])
         return ratio(np.vecdot(self.kernels, spectrum[inputs]) - spectrum, spectrum)
 
     def sparse(self, place: int, bands: int) -> csr_array:
-        """Give the matrix (output band, input band) of the spectrometer at one place."""
+        """Expand one spectrometer's kernels into its matrix.
+
+        Args:
+            place: Its index into ``detectors``.
+            bands: The number of input bands.
+
+        Returns:
+            The matrix (output band, input band).
+        """
         rows, taps = self.kernels.shape[1:]
         inputs = (self.start[:, None] + np.arange(taps)).ravel()
         elements = self.kernels[place].ravel(), inputs, np.arange(rows + 1) * taps
         return csr_array(elements, (rows, bands))
 
     def needs(self, band: int) -> slice:
-        """Give the input bands on which an output band depends."""
+        """Find the input bands on which an output band depends.
+
+        Args:
+            band: The index of the output band.
+
+        Returns:
+            The smallest range that holds the band itself and all its non-zero taps.
+        """
         used = np.flatnonzero(self.kernels[:, band].any(axis=0)) + self.start[band]
         return slice(min([*used, band]), max([*used, band]) + 1)
 
     def rows(self, band: int, inputs: slice) -> np.ndarray:
-        """Give each spectrometer's weights (spectrometer, input) for one output band."""
+        """Extract one row of every spectrometer's matrix.
+
+        Args:
+            band: The index of the output band.
+            inputs: A range of input bands, such as ``needs`` gives.
+
+        Returns:
+            The weights (spectrometer, input), zero beyond the kernel.
+        """
         tap = np.arange(inputs.start, inputs.stop) - self.start[band]
         inside = (tap >= 0) & (tap < self.kernels.shape[2])
         return self.kernels[:, band, tap * inside] * inside
 
     @np.errstate(all="ignore")
     def shift_and_width(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give each band's implied shift in channels, and its change of variance in channels².
+        """Give the shift and the change of width that the matrices undo.
 
-        A pushbroom's were fitted. Others are minus the mean and minus the variance of the row that
-        undoes them.
+        A pushbroom's were fitted. Others are minus the mean and minus the variance of each row.
 
-        Real spectra are too alike to fix a row that is fitted by itself, and what they leave open
-        has large moments. So both are NaN for a full matrix, and for a sliding one that reaches
-        past a channel anywhere.
+        Real spectra are too collinear to constrain a row that is fitted by itself, and its
+        unconstrained part has large moments. So both are NaN for a full matrix, and for a sliding
+        one that implies a shift of over a channel anywhere.
+
+        Returns:
+            The shift in channels and the change of variance in channels², each (spectrometer,
+            band).
 
         Examples:
             >>> kernels = np.array([[[0.9, 0.1]]])
@@ -205,7 +275,13 @@ class Matrices:
 
 
 def dense(taps: np.ndarray) -> np.ndarray:
-    """Turn centred taps (..., band, tap) into square matrices.
+    """Expand banded matrices into square ones.
+
+    Args:
+        taps: Their rows (..., band, tap), with the diagonal as the middle tap.
+
+    Returns:
+        The matrices (..., band, band). Taps beyond the ends of the spectrum are dropped.
 
     Examples:
         >>> dense(np.array([[1.0, 2.0, 3.0], [4.0, 5.0, 6.0]]))
@@ -220,7 +296,14 @@ def dense(taps: np.ndarray) -> np.ndarray:
 
 
 def is_filled(values: np.ndarray) -> np.ndarray:
-    """Mark spectra (band, ...) of one fill value in all bands: zero, negative or large."""
+    """Mark the spectra that hold one fill value in all bands: zero, negative, or from 255 up.
+
+    Args:
+        values: Spectra (band, ...).
+
+    Returns:
+        A flag for each spectrum. With under three bands, none is set.
+    """
     if len(values) < 3:
         return np.zeros(values.shape[1:], bool)
     first, last = values[0], values[-1]
@@ -237,17 +320,20 @@ def mix(
     own: np.ndarray | None,
     plain_gain: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Apply each pixel's matrix.
+    """Multiply each pixel's spectrum by its spectrometer's matrix.
 
     Args:
         values: Input bands (band, y, x), as floats.
-        place: Each pixel's place in ``kernels``, or its length if it has none. It broadcasts to (y,
-            x).
-        kernels: As in ``Matrices``.
-        start: As in ``Matrices``.
-        own: The uncorrected output bands. They stand in wherever a needed input is missing; without
-            them, NaN does.
-        plain_gain: Factors (spectrometer, band) on those that stand in.
+        place: Each pixel's index into ``kernels``, or ``len(kernels)`` if it has no matrix. It
+            broadcasts to (y, x).
+        kernels: The matrices' rows, (spectrometer, output band, tap).
+        start: The input band of each row's first tap, (output band,).
+        own: The uncorrected output bands. They are the fallback where a needed input is missing,
+            and for pixels with fill values or no matrix. If None, NaN is.
+        plain_gain: Factors (spectrometer, output band) on ``own`` where an input is missing.
+
+    Returns:
+        The corrected bands (output band, y, x), with the dtype of ``values``.
     """
     known = np.minimum(place, len(kernels) - 1)
     missing = ~np.isfinite(values)
@@ -270,7 +356,7 @@ def _needs(
 ) -> np.ndarray:
     """Mark the results whose kernels have ``used`` taps on a ``missing`` input."""
     bands, taps = used.shape[1:]
-    if taps > NEIGHBOURS:
+    if taps > _FEW_TAPS:
         return _product(missing.astype(np.float32), place, used, start) > 0
     needs = np.zeros((bands, *missing.shape[1:]), bool)
     has_holes = np.asarray(missing.any(axis=(1, 2)))
@@ -284,10 +370,10 @@ def _product(
 ) -> np.ndarray:
     bands, taps = kernels.shape[1:]
     is_by_pixel = values.strides[0] == values.itemsize and len(values) == bands > 1
-    if is_by_pixel and taps <= NEIGHBOURS:
+    if is_by_pixel and taps <= _FEW_TAPS:
         return _product_by_pixel(values, place, kernels, start)
     result = np.empty((bands, *values.shape[1:]), values.dtype)
-    if taps > NEIGHBOURS and not start.any():  # then a product is faster than a loop over bands
+    if taps > _FEW_TAPS and not start.any():  # then a product is faster than a loop over bands
         place = np.broadcast_to(place, values.shape[1:])
         for detector in np.unique(place):
             # Such matrices can have large elements that cancel, so they stay in float64.

@@ -1,7 +1,8 @@
 """The matrix that makes one instrument's spectra X like a reference's Y.
 
-Each form of II.B3 gives a matrix g. It is applied in part, as I + s * (g - I), with the share s
-that does best on folds that the fit did not see. With E = g - I, the squares of Y - X fall by
+Each form of II.B3 gives a matrix g, which is shrunk toward the identity as I + s * (g - I). The
+form, its ridge and the share s are chosen by k-fold cross-validation. With E = g - I, the sum of
+squares of Y - X falls by
 
     2 * s * slope - s**2 * curvature
     slope = trace(E (cov[X,Y] - var[X])),  curvature = trace(E var[X] E')
@@ -22,9 +23,9 @@ from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices
 from satpy_relgain.srf.sums import FOLDS, FewSpectra, Grams, fold_checks, folds
 
 _WINDOWS = (3, 7, 15)
-_RIDGES = (1e-3, 1e-5, 1e-8)  # made-up collocations with y = x, as a share of each band's variance
+_RIDGES = (1e-3, 1e-5, 1e-8)  # ridge penalties toward g = I, as a share of each band's variance
 _SCORED_BANDS = 512  # at least; in wider spectra every second or third band tells the forms apart
-_WIDEST_FULL = 4096  # bands of a full matrix that is tried unasked, which takes 128 MiB
+_WIDEST_FULL = 4096  # bands of the largest full matrix tried by default, which takes 128 MiB
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class _Products:
         return float(np.sum((left @ self.spectra) * (right @ self.spectra))) / max(self.samples, 1)
 
     def of_x(self, matrix: Any, rows: Any = slice(None), *, less_y: bool = False) -> Any:
-        """Widen ``matrix``, which acts on X, to act on the stacked vector; perhaps less Y."""
+        """Pad ``matrix`` to act on the stacked vector: as gX, or as gX - Y with ``less_y``."""
         others = self.size - self.bands
         rest = sparse.eye_array(others - 1, others, format="csr")[rows] * -float(less_y)
         if sparse.issparse(matrix):
@@ -130,7 +131,7 @@ class _Form(NamedTuple):
         return equations.robust(var_x + made_up, var_y + made_up, cov_yx + made_up)
 
     def _low_rank(self, sums: _Products, every: int) -> np.ndarray:
-        """Do the same within the span of a few spectra, outside of which the ridge gives g = I."""
+        """Solve the full form in the span of a few spectra. Outside it, the ridge gives g = I."""
         x, y = np.split(sums.spectra[:-1] / np.sqrt(sums.samples), 2)
         size = np.linalg.norm(x, axis=1, keepdims=True)
         span, both = np.linalg.qr(ratio(np.hstack([x, y]), size))
@@ -152,6 +153,9 @@ def sum_reference(
         y: The reference's, with any number of bands.
         first: The number of the first of these spectra, if they are a part of more.
         total: The number of all spectra then.
+
+    Returns:
+        The products by fold, or the complete spectra themselves if those take far less memory.
     """
     x, y = x.reshape(len(x), -1), y.reshape(len(y), -1)
     whole = folds(total or x.shape[1])
@@ -176,11 +180,15 @@ def solve_reference(
     """Find the matrix by II.B3, in the form that cross-validation favours.
 
     Args:
-        sums: Those of the collocated spectra.
+        sums: What ``sum_reference`` gave.
         runs: The number of each band's contiguous run.
         same_bands: Whether both instruments have as many bands. If not, the matrix is full.
         window: The most bands that a kernel may span, if the user limits them.
         published: Whether to take the full matrix, or the one kernel of ``window``, as it is.
+
+    Returns:
+        The one matrix. Unless ``published``, it is the identity with a reason if no form improves
+        the held-out folds or the residual is too large.
 
     Examples:
         >>> x = np.random.default_rng(0).uniform(1, 2, (3, 80))
@@ -248,7 +256,10 @@ def _forms(bands: int, window: int | None) -> Iterator[_Form]:
 def _choose(
     held_out: list[_Products], rests: list[_Products], runs: np.ndarray, window: int | None
 ) -> _Form | None:
-    """Score each form on each fold after fitting the rest. It must gain more than it scatters."""
+    """Choose the form and its share by cross-validation, or None if no form helps.
+
+    A form's mean improvement over the folds must exceed its standard deviation.
+    """
     best, chosen, every = 0.0, None, max(len(runs) // _SCORED_BANDS, 1)
     rows = slice(None, None, every)
     identity = sparse.eye_array(len(runs), format="csr")[rows]
@@ -267,7 +278,16 @@ def _choose(
 
 
 def differences_in(sums: Grams | FewSpectra, fold: int, fitted: Matrices) -> np.ndarray:
-    """Sum the squares of Y - X, of Y - gX and of Y over one fold, for ``fitted`` matrices."""
+    """Compare the instrument with its reference in one fold, before and after correction.
+
+    Args:
+        sums: What ``sum_reference`` gave, for equal numbers of bands.
+        fold: The index of the fold.
+        fitted: The matrix g, usually fitted without that fold.
+
+    Returns:
+        The three sums of squares of Y - X, of Y - gX and of Y, over all bands and samples.
+    """
     bands = len(fitted.start)
     products = _Products.of(sums, bands, [fold])
     matrices = sparse.eye_array(bands, format="csr"), fitted.sparse(0, bands)

@@ -1,26 +1,38 @@
-"""Find how stored matrices lie on a cube that may have been cut or flipped, if they fit at all."""
+"""Register stored matrices with a cube that may have been cropped or flipped."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from satpy_relgain.core.numerics import MINOR, SHARED_BY, SIGNIFICANT, ratio
+from satpy_relgain.core.numerics import SHARED_BY, SIGNIFICANT, ratio
 from satpy_relgain.correction.harm import LEAST_STRIP
 from satpy_relgain.geometry.ids import find
 from satpy_relgain.geometry.layouts import Layout, Move
 from satpy_relgain.srf.matrices import Matrices, mix
 
 _MOST_MOVES = 16
-_CLEARLY = 0.15  # of a cube's own unevenness; resampling alone changes its noise by less
+_CLEARLY = 0.15  # of the uncorrected cube's unevenness; resampling alone changes its noise by less
+_TIE_MARGIN = 0.2  # of the best lead in the sign test; within it, the earlier move is preferred
 
 
 def registered_places(
     sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
 ) -> np.ndarray:
-    """Give each line of a sample (band, line, pixel) its matrix, or none if all add stripes.
+    """Choose the matrix of each line of a cube, or none where all moves would add stripes.
 
-    The first move is the expected one. Each band of lines takes the one that leaves it clearly
-    smoother than that.
+    A sign test on the roughness across the lines compares the moves: first over the whole sample,
+    then in each strip of ``LEAST_STRIP`` lines.
+
+    Args:
+        sample: Radiance (band, line, pixel): a few pixels of each row, or of each column.
+        ids: The spectrometer of each line as the cube numbers it, (line,).
+        matrices: The stored solution.
+        layout: The detector layout, which renumbers ``ids`` for a move.
+        moves: The shifts and flips to try. The first is kept unless another is significantly
+            smoother.
+
+    Returns:
+        Each line's index into ``matrices.detectors``, (line,), or their count for no correction.
     """
     places = _candidates(ids, matrices, layout, moves)
     if len(ids) < LEAST_STRIP:
@@ -40,10 +52,20 @@ def registered_places(
 def pushbroom_places(
     sample: np.ndarray, ids: np.ndarray, matrices: Matrices, layout: Layout, moves: Iterable[Move]
 ) -> np.ndarray:
-    """Do what ``registered_places`` does, for a whole pushbroom at once.
+    """Choose one move for a whole pushbroom, or no correction at all.
 
     A smile is smooth, so its correction need not make a cube smoother. But it makes the sharp
     features of the columns' mean spectra more alike. Both count.
+
+    Args:
+        sample: Radiance (band, line, pixel). A line holds a few pixels of one detector.
+        ids: The detector of each line as the cube numbers it, (line,).
+        matrices: The stored solution.
+        layout: The detector layout, which renumbers ``ids`` for a move.
+        moves: The shifts and flips to try, with the expected one first.
+
+    Returns:
+        Each line's index into ``matrices.detectors``, (line,), or their count for no correction.
     """
     places = _candidates(ids, matrices, layout, moves)
     corrected = (
@@ -95,4 +117,4 @@ def _best(roughness: np.ndarray, usual: int) -> int:
     clear = lead > SIGNIFICANT * sigma
     if not clear.any():
         return usual
-    return int(np.argmax(clear & (lead >= (1 - MINOR) * lead[clear].max())))
+    return int(np.argmax(clear & (lead >= (1 - _TIE_MARGIN) * lead[clear].max())))

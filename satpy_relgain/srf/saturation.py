@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_PILE = 3  # pixels with a band's very highest value; in the tail of a scene, so many are no chance
+_PILE = 3  # pixels at a band's maximum that mean saturation; an unclipped tail rarely ties so often
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,14 @@ class Maxima:
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Maxima":
-        """Measure a block (band, y, x), which has NaN where values are missing."""
+        """Find the maxima of a block.
+
+        Args:
+            values: Radiance (band, y, x), NaN where it is missing.
+
+        Returns:
+            The maxima and their counts, each (band,). A band without values has -inf.
+        """
         of_lines = np.fmax.reduce(values, axis=2, initial=-np.inf)
         highest = of_lines.max(axis=1, initial=-np.inf)
         band, line = np.nonzero(of_lines == highest[:, None])
@@ -29,7 +36,11 @@ class Maxima:
         return Maxima(highest, count)
 
     def ceiling(self) -> np.ndarray:
-        """Give each band's highest value if it or another band piles up there, and else NaN.
+        """Estimate the saturation level of each band.
+
+        Returns:
+            Each band's maximum if several pixels share that value, in this band or another one.
+            Else NaN.
 
         Examples:
             >>> Maxima(np.array([9.0, 9.0, 7.0]), np.array([50, 1, 1])).ceiling()

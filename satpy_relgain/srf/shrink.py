@@ -1,13 +1,13 @@
-"""Chain the differences of pairs of spectrometers into one value each, as data support it.
+"""Turn the differences between pairs of spectrometers into one shrunk value for each.
 
-With the difference matrix D and the pairs' weights W, the values v solve
+With the difference matrix D and the pairs' weights W, weighted least squares gives the values v:
 
     D' W D v = D' W measured
 
-Each group's jackknife score is chained in the same way. Values and scores are then split into
-cosine modes across the spectrometers, and binned. A bin has the power P of its values and the noise
-N of its scores. If P stands out from N, the bin is damped by S / (S + N) with S = P - N.
-Else it is zero.
+Each group's jackknife score is solved for in the same way. Values and scores are then split into
+cosine modes (DCT) across the spectrometers, and binned. A bin has the power P of its values and the
+noise N of its scores. If an F test finds P significantly above N, the bin gets the Wiener filter S
+/ (S + N) with S = P - N. Else it is zero.
 """
 
 from itertools import combinations
@@ -20,7 +20,6 @@ from scipy.sparse.linalg import splu
 from satpy_relgain.core.numerics import (
     CHANCE,
     LIKELY_CHANCE,
-    MINOR,
     ROUNDING,
     ROUNDING_SINGLE,
     TINY,
@@ -33,12 +32,19 @@ from satpy_relgain.core.shrinkage import (
     kept_share,
 )
 
-_OPEN = 16  # spectrometers beyond which slow patterns across them may be scenery
+_OPEN = 16  # spectrometers beyond which slow patterns across them may be scene variability
+_MINOR_WEIGHT = 0.2  # of the largest weight; a spectrometer with less cannot set the level
 _FASTEST = slice(-2, None)  # the bins that show the power of independent detectors best
 
 
 def octaves(count: int) -> np.ndarray:
     """Bin the numbers from 0 to ``count`` ever more coarsely, about two bins to an octave.
+
+    Args:
+        count: The number of modes to bin.
+
+    Returns:
+        The bin of each mode, (count,), rising from 0 without gaps.
 
     Examples:
         >>> octaves(9)
@@ -49,7 +55,7 @@ def octaves(count: int) -> np.ndarray:
 
 
 class Chain:
-    """Least squares over all pairs. Its mean over the spectrometers is zero, as in IV.A.
+    """Weighted least squares over all pairs, with a zero mean over the spectrometers (IV.A).
 
     Examples:
         Eight groups measure that the second of two spectrometers is higher by about 2.
@@ -69,8 +75,8 @@ class Chain:
         self._solver = splu(normal.tocsc())
         of_each = abs(self.difference).T @ weight
         self._seen = of_each > 0
-        # One that sees a small part of the scene, as OCI's striped one, does not set the level.
-        self._major = of_each > MINOR * of_each.max()
+        # The zero mean leaves out one that sees a small part of the scene, as OCI's striped one.
+        self._major = of_each > _MINOR_WEIGHT * of_each.max()
 
     def solve(
         self,
@@ -89,7 +95,7 @@ class Chain:
             bins: Quantities with the same number share their levels of signal and noise.
             smooth: Whether the quantities are a spectrum, to be split into modes too.
             slow: Whether a slow pattern across many spectrometers, such as a smile, can be told
-                from scenery.
+                from scene variability.
 
         Returns:
             The values (spectrometer, quantity), and each group's score in them.
@@ -142,7 +148,7 @@ class _Bins:
 def _damping(
     values: np.ndarray, scores: np.ndarray, quantities: np.ndarray, *, is_open: bool, slow: bool
 ) -> np.ndarray:
-    """Give the factor on each mode (mode, quantity)."""
+    """Compute the Wiener factor (mode, quantity), which is zero in bins without signal."""
     bins = _Bins(len(values), quantities)
     scores = scores[scores.any(axis=(1, 2))]
     freedom = max(len(scores) - 1, 1)
@@ -150,26 +156,26 @@ def _damping(
     noise = bins.total(np.sum(scores**2, axis=0)) / bins.size
     independent = _independent_modes(bins, scores, freedom)
 
-    def standing_out(chance: float) -> np.ndarray:
+    def significant_signal(chance: float) -> np.ndarray:
         by_chance = noise * chance_excess(independent, freedom, chance)
         return np.where(power > by_chance, power - noise, 0)
 
-    signal = standing_out(LIKELY_CHANCE)
+    signal = significant_signal(LIKELY_CHANCE)
     if not is_open:
         return bins.spread(kept_share(signal, power - signal))
-    # Independent detectors have the same power in every mode. More than that is scenery, unless
-    # it is beyond doubt and may be a smile.
+    # Independent detectors have a white spectrum. Power above it is scene variability, unless it
+    # is highly significant and may be a smile.
     white = np.average(signal[_FASTEST], axis=0, weights=bins.size[_FASTEST])
-    smile = standing_out(CHANCE) if slow else 0
+    smile = significant_signal(CHANCE) if slow else 0
     signal = np.maximum(np.minimum(white, power - noise / 2), smile)
     rest = np.maximum(power - signal, noise * (signal <= white))
     return bins.spread(kept_share(signal, rest))
 
 
 def _independent_modes(bins: _Bins, scores: np.ndarray, freedom: int) -> np.ndarray:
-    """Count the modes of each bin, with those that err together as one.
+    """Estimate the effective number n of independent modes in each bin, by the method of moments.
 
-    It shows in how alike the groups' scores are. With their products G[a, b] over a bin of n modes,
+    Correlated errors make the groups' scores alike. With their products G[a, b] over a bin,
 
         freedom * sum(G**2) / trace(G)**2 = 1 + (freedom - 1) / n
     """

@@ -1,4 +1,4 @@
-"""From sums to matrices: the default method, which chooses form and window on held-out data."""
+"""From sums to matrices: the default method, with form and window chosen by cross-validation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
-from satpy_relgain.core.numerics import FLOOR, LIKELY, ROUNDING, TINY, positive_median
+from satpy_relgain.core.numerics import LIKELY, ROUNDING, TINY, positive_median
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices, dense
 from satpy_relgain.srf.sums import HALVES, SpectralSums
 from satpy_relgain.srf.terms import (
@@ -23,6 +23,7 @@ from satpy_relgain.srf.terms import (
 Addition = Callable[[Model], Model]
 
 _LEAST_SPECTRA = 32  # for a typical spectrometer
+_VARIANCE_FLOOR = 0.05  # of the median band's, so that no very quiet band takes all the weight
 _TOO_FEW = Reason(
     Code.TOO_FEW,
     f"there are too few spectra: each spectrometer needs {_LEAST_SPECTRA} with a neighbour from "
@@ -84,7 +85,7 @@ class ScoredForm:
 
 
 def choose_form(sums: SpectralSums, runs: np.ndarray, weight: np.ndarray) -> ScoredForm:
-    """Go from simple forms to rich ones, and keep each only if it helps on data it has not seen."""
+    """Choose the form by forward selection, from simple to rich, with two-fold cross-validation."""
     designs = [Design(sums.groups(half), runs, weight) for half in HALVES]
     no_score = np.zeros((len(designs), len(designs[0].sums.count), len(runs)))
     nothing = ScoredForm("nothing", 1, (), tuple(map(Model.empty, designs)), no_score)
@@ -117,6 +118,13 @@ def explained(sums: SpectralSums, model: Model) -> np.ndarray:
     """Compute by how much a model lowers the squared differences, by (group, band).
 
     With S = E[b] - E[a], that is sum(d**2) - sum((d - S m)**2) = S (2 dm - S mm)'.
+
+    Args:
+        sums: The sums on which the model is scored.
+        model: The responses E, which may have been fitted on other groups.
+
+    Returns:
+        The fall of the weighted sum of squares, (group, band). Negative where the model does harm.
     """
     if model.beyond is None:
         first, second = model.taps[sums.places.T]
@@ -129,9 +137,17 @@ def explained(sums: SpectralSums, model: Model) -> np.ndarray:
 
 
 def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:
-    """Choose the form on halves of the groups, fit it on all, and give the matrices exp(-E).
+    """Choose the form by cross-validation, and fit it on all groups by weighted least squares.
 
-    ``terms.py`` has the equation of E. Each band is weighed by its inverse squared differences.
+    ``terms.py`` has the equation of E. Each band is weighted by its inverse squared differences.
+
+    Args:
+        sums: The sums over pairs of neighbouring spectra.
+        runs: The number of each band's contiguous run, (band,).
+
+    Returns:
+        The matrices exp(-E). They are identities with a reason if the data are too few, uniform or
+        unrelated, or if no form improves the held-out groups.
     """
     bands = len(runs)
     power = sums.power.sum(axis=(0, 1))
@@ -143,7 +159,7 @@ def solve_spectrometers(sums: SpectralSums, runs: np.ndarray) -> Matrices:
     alive = (sums.valid > sums.valid.max() / 2) & (power > 0)
     starts_a_run = (np.diff(runs, prepend=0) != 0) | ~alive | ~np.roll(alive, 1)
     runs = np.cumsum(starts_a_run)
-    floor = ROUNDING * power + FLOOR * np.median(squares[alive]) + TINY
+    floor = ROUNDING * power + _VARIANCE_FLOOR * np.median(squares[alive]) + TINY
     weight = alive / (squares + floor)
 
     form = choose_form(sums, runs, weight)

@@ -73,7 +73,14 @@ class SpectralSums:
         return combine([self, other], [slice(None)] * 2, len(self.count))
 
     def scaled(self, factor: float) -> "SpectralSums":
-        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        """Multiply all weights, as if ``factor`` times as many scenes had been summed.
+
+        Args:
+            factor: A positive number.
+
+        Returns:
+            The scaled sums.
+        """
         sums = {name: getattr(self, name) * factor for name in (*self.BY_PAIR, "valid")}
         return replace(self, **sums)
 
@@ -83,7 +90,11 @@ class SpectralSums:
         return np.sqrt(self.power.sum(axis=(0, 1)))
 
     def without_each_group(self) -> Iterator["SpectralSums"]:
-        """Leave out one group after the other."""
+        """Leave out one group after the other, for cross-validation.
+
+        Yields:
+            A copy of the sums in which that group is zero.
+        """
         for group in range(len(self.count)):
             sums = {name: getattr(self, name).copy(order="K") for name in self.BY_PAIR}
             for values in sums.values():
@@ -91,11 +102,25 @@ class SpectralSums:
             yield replace(self, **sums)
 
     def groups(self, chosen: slice) -> "SpectralSums":
-        """Keep some of the groups."""
+        """Keep some of the groups.
+
+        Args:
+            chosen: A range along the group axis.
+
+        Returns:
+            Views of those groups' sums. ``valid`` still counts all groups.
+        """
         return replace(self, **{name: getattr(self, name)[chosen] for name in self.BY_PAIR})
 
     def renumbered(self, numbers: np.ndarray) -> "SpectralSums":
-        """Give each spectrometer the new number that stands at its place in ``numbers``."""
+        """Give the spectrometers new numbers.
+
+        Args:
+            numbers: The new number of each of ``detectors``.
+
+        Returns:
+            The same sums, with the sign of d reversed in pairs whose order changes.
+        """
         pairs = numbers[self.places]
         first, second = pairs.T
         sign = np.where(first < second, 1, -1)[:, None, None]
@@ -105,7 +130,14 @@ class SpectralSums:
         )
 
     def times(self, taps: np.ndarray) -> np.ndarray:
-        """Multiply each band's window of mm by its ``taps`` (..., band, tap)."""
+        """Multiply each band's window of mm by a pattern of taps p.
+
+        Args:
+            taps: The pattern (band, tap), or one for each pair, (pair, band, tap).
+
+        Returns:
+            The sums of (p m)[band] * m[band + tap - reach], with the shape of ``dm``.
+        """
         laid_out = tap_major(taps.shape)
         laid_out[:] = taps
         return np.einsum("...ts,...s->...t", self.windows, laid_out, out=tap_major(self.dm.shape))
@@ -127,12 +159,28 @@ class SpectralSums:
 
 
 def tap_major(shape: tuple[int, ...]) -> np.ndarray:
-    """Make zeros whose short last axis is the slowest in memory, for long inner loops."""
+    """Make zeros whose short last axis is the slowest in memory, for long inner loops.
+
+    Args:
+        shape: The array's shape, with the taps last.
+
+    Returns:
+        A writable float64 array of that shape.
+    """
     return np.moveaxis(np.zeros((shape[-1], *shape[:-1])), 0, -1)
 
 
 def combine(parts: list[SpectralSums], groups: list[slice], count: int) -> SpectralSums:
-    """Add each part into its ``groups``, out of ``count``."""
+    """Add up sums that may have different spectrometers and pairs.
+
+    Args:
+        parts: The sums, all with the same bands and window.
+        groups: For each part, the groups of the result to which it is added.
+        count: The number of groups of the result.
+
+    Returns:
+        The sums for the union of the pairs. They have full matrices only if all parts do.
+    """
     if len({part.dm.shape[2:] for part in parts}) > 1:
         raise RelgainError(
             "Cannot merge spectral fits with different bands or windows. Fit all with the same "
@@ -158,13 +206,26 @@ def combine(parts: list[SpectralSums], groups: list[slice], count: int) -> Spect
 
 @dataclass(frozen=True)
 class Grams:
-    """By fold, the sums of the products of all spectrometers' stacked spectra and a one."""
+    """Gram matrices of collocated spectra, one for each cross-validation fold.
+
+    Attributes:
+        detectors: The spectrometers' numbers, sorted.
+        grams: The sums of v v', (fold, row, column). The vector v stacks all spectrometers' spectra
+            and a final 1, so the last row holds the plain sums and the count.
+    """
 
     detectors: np.ndarray
     grams: np.ndarray
 
     def renumbered(self, numbers: np.ndarray) -> "Grams":
-        """Give each spectrometer the new number that stands at its place in ``numbers``."""
+        """Give the spectrometers new numbers.
+
+        Args:
+            numbers: The new number of each of ``detectors``.
+
+        Returns:
+            The same sums, with rows and columns sorted by the new numbers.
+        """
         order = np.argsort(numbers)
         size = self.grams.shape[1] - 1
         by_spectrometer = np.arange(size).reshape(len(numbers), -1)
@@ -172,7 +233,11 @@ class Grams:
         return Grams(numbers[order], self.grams[:, index][:, :, index])
 
     def without_each_group(self) -> Iterator["Grams"]:
-        """Leave out one fold after the other."""
+        """Leave out one fold after the other, for cross-validation.
+
+        Yields:
+            A copy of the sums in which that fold is zero.
+        """
         for fold in range(FOLDS):
             yield replace(self, grams=self.grams * (np.arange(FOLDS) != fold)[:, None, None])
 
@@ -193,7 +258,7 @@ class FewSpectra:
     Attributes:
         detectors: The one spectrometer's number.
         stacked: The vectors (X, Y, 1), by (band, sample).
-        fold: That of each sample.
+        fold: The cross-validation fold of each sample.
     """
 
     detectors: np.ndarray
@@ -202,17 +267,33 @@ class FewSpectra:
 
     @staticmethod
     def serve(bands: int, samples: int) -> bool:
-        """Tell whether so many spectra, of so many bands in all, are kept as they are."""
+        """Tell whether to keep spectra as they are, in place of their products.
+
+        Args:
+            bands: The bands of both instruments together.
+            samples: The number of collocations.
+
+        Returns:
+            Whether the products would be large, and the spectra far smaller.
+        """
         return bands > _WIDE and 2 * samples < bands
 
     def as_grams(self) -> Grams:
-        """Sum their products."""
+        """Sum the products of the spectra.
+
+        Returns:
+            The Gram matrix of each fold.
+        """
         check_grams(len(self.stacked) - 1)
         in_folds = (self.stacked[:, self.fold == fold] for fold in range(FOLDS))
         return Grams(self.detectors, np.stack([spectra @ spectra.T for spectra in in_folds]))
 
     def without_each_group(self) -> Iterator["FewSpectra"]:
-        """Leave out one fold after the other."""
+        """Leave out one fold after the other, for cross-validation.
+
+        Yields:
+            The spectra of the other folds.
+        """
         for kept in (self.fold != fold for fold in range(FOLDS)):
             yield replace(self, stacked=self.stacked[:, kept], fold=self.fold[kept])
 
@@ -225,17 +306,37 @@ class FewSpectra:
 
 
 def check_grams(size: int) -> None:
-    """Refuse sums of ``size`` stacked bands if they would not fit the memory."""
+    """Raise a ``RelgainError`` if ``Grams`` would not fit the memory.
+
+    Args:
+        size: The stacked bands of all spectrometers together.
+    """
     cure = "Use a window, fewer bands or the default method."
     check_numbers(FOLDS * (size + 1) ** 2, "The sums of all pairs", cure)
 
 
 def folds(samples: int) -> list[slice]:
-    """Cut the samples into folds."""
+    """Cut the samples into contiguous cross-validation folds.
+
+    Args:
+        samples: The number of samples.
+
+    Returns:
+        ``FOLDS`` slices of nearly equal length.
+    """
     return [slice(samples * fold // FOLDS, samples * (fold + 1) // FOLDS) for fold in range(FOLDS)]
 
 
 def fold_checks(residual: float, changes: list[np.ndarray], mean: np.ndarray) -> Checks:
-    """Check a fit, given by how much the corrected ``mean`` spectrum changes without each fold."""
+    """Compute the checks of IV.D by a jackknife over the folds.
+
+    Args:
+        residual: The fit's var[Y - gX] / var[Y].
+        changes: For each fold, how the corrected ``mean`` changes when it is left out of the fit.
+        mean: The mean spectra, in the unit of ``changes``.
+
+    Returns:
+        The checks, with dispersion and split-half difference relative to the rms of ``mean``.
+    """
     scores = np.reshape(changes, (FOLDS, -1)) * (FOLDS - 1) / FOLDS
     return Checks.from_influence(residual, scores / (rms(mean) + TINY))

@@ -6,12 +6,13 @@ For neighbours a and b, with the mean m and the difference d, II.B3 is to first 
 
 Using m, and not a, is what removes the bias of the first guess. Each term of E is a pattern of
 taps p (band, tap), with the band itself in the middle, and has a value v for each spectrometer.
-It is fitted to what the earlier terms leave of d:
+It is fitted by least squares to ``left``, the residual of d after the earlier terms:
 
     (p m)[band] = sum over taps of p[band, tap] * m[band + tap - reach]
     v[b] - v[a] = sum(left * (p m)) / sum((p m)**2)
 
-These differences are chained and shrunk (``shrink.py``), and the term is taken out of what is left.
+``shrink.py`` turns these differences into values, and the term is subtracted from the residual.
+This is forward stagewise regression, on patterns that Gram-Schmidt has made orthogonal.
 """
 
 import itertools
@@ -22,14 +23,16 @@ from functools import cached_property
 import numpy as np
 
 from satpy_relgain.core.checks import Checks
-from satpy_relgain.core.numerics import FLOOR, NEIGHBOURS, ROUNDING, TINY, rms
+from satpy_relgain.core.numerics import ROUNDING, TINY, rms
 from satpy_relgain.srf.matrices import dense, run_limits
 from satpy_relgain.srf.shrink import Chain, octaves
 from satpy_relgain.srf.sums import NOISE, SpectralSums, tap_major
 
 ODD, EVEN = -1, 1  # patterns that shift a spectrum, and that widen it
-_BLOCK = 6  # bands over which the scene's own differences count as one change of brightness
+_BLOCK = 6  # bands over which scene variability counts as one change of brightness
 EDGE = 3  # bands at each end of a run that may have taps of their own
+_EDGE_WEIGHT = 0.05  # of a run's outermost bands in the shared kernel: their taps are extrapolated
+_POOLED_BANDS = 9  # adjacent bands that share a Wiener factor; one alone gives too noisy a power
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,14 @@ class Design:
     @cached_property
     def inner_weight(self) -> np.ndarray:
         """The bands' weights for the kernel that they share."""
-        return self.weight * np.where(self.inward < EDGE - 1, FLOOR, 1)
+        return self.weight * np.where(self.inward < EDGE - 1, _EDGE_WEIGHT, 1)
 
     @cached_property
     def own_difference(self) -> np.ndarray:
-        """The spectrometers' own difference b - a, as a variance (band, band) on the scale of mm.
+        """The instrumental difference b - a, as a covariance (band, band) on the scale of mm.
 
-        The correction acts on a and b, not on their mean, so taps that would amplify b - a must be
-        held back.
+        The correction acts on a and b, not on their mean. So this serves as a ridge penalty on taps
+        that would amplify b - a.
         """
         power = self.sums.power.sum(axis=0)
         usual = self.sums.dm[..., self.sums.reach].sum(axis=0) / np.sqrt(power + TINY)
@@ -83,7 +86,7 @@ class Design:
 
     @cached_property
     def _damped(self) -> SpectralSums:
-        """The same, with the own difference added."""
+        """The sums mm of all groups and pairs, plus the ridge ``own_difference``."""
         mm = self._total.mm.copy(order="K")
         for lag in range(mm.shape[3]):
             diagonal = np.diagonal(self.own_difference, lag)
@@ -91,7 +94,11 @@ class Design:
         return replace(self._total, mm=mm)
 
     def centre(self) -> np.ndarray:
-        """Make the pattern of m[b] itself."""
+        """Make the pattern of m[b] itself, whose value is a gain.
+
+        Returns:
+            Taps (band, tap): one in the middle for each band with weight, and else zero.
+        """
         pattern = tap_major(self.sums.dm.shape[2:])
         pattern[:, self.sums.reach] = self.weight > 0
         return pattern
@@ -142,11 +149,18 @@ class Design:
         return found
 
     def effect(self, pattern: np.ndarray) -> np.ndarray:
-        """Give the relative rms change of each band that one unit of a pattern makes."""
+        """Measure how much one unit of a pattern changes the spectra.
+
+        Args:
+            pattern: Taps (band, tap).
+
+        Returns:
+            The relative rms change of each band, (band,).
+        """
         return np.sqrt(np.maximum(_inner(self._total, pattern, pattern), 0) / self.power)
 
     def safe_share(self, pattern: np.ndarray) -> np.ndarray:
-        """Give each band's share of a pattern's power that is not the own difference."""
+        """Give each band's ridge shrinkage: a pattern's power over that with the penalty."""
         damped = np.maximum(_inner(self._damped, pattern, pattern), TINY)
         return _inner(self._total, pattern, pattern) / damped
 
@@ -155,7 +169,7 @@ class Design:
     ) -> np.ndarray:
         """Sum (p m) * z over the bands, less what a gain on each block of bands would explain.
 
-        The scene's own differences are mostly such a change of brightness.
+        Scene variability is mostly such a change of brightness.
 
         Args:
             sums: Where ``product`` and ``other`` come from.
@@ -174,7 +188,7 @@ class Design:
         return total - np.sum(by_block(product[..., sums.reach]) * block_gain, axis=2)
 
     def _apart_overall(self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Remove from a pattern what earlier ones can do, with one factor for all bands."""
+        """Orthogonalise a pattern to earlier ones, with one factor for all bands."""
         total = self._total
 
         def inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -183,7 +197,7 @@ class Design:
         return _orthogonal(pattern, earlier, inner, self.power @ self.weight)
 
     def apart_by_band(self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Remove from a pattern what earlier ones can do, with a factor for each band."""
+        """Orthogonalise a pattern to earlier ones, with a factor for each band."""
         return _orthogonal(pattern, earlier, lambda p, q: _inner(self._damped, p, q), self.power)
 
 
@@ -215,7 +229,7 @@ class Model:
         design: The sums and the patterns.
         taps: E by (spectrometer, band, tap), with the band itself in the middle.
         gain: The part of the middle taps that is each band's log gain.
-        left: The sums dm of what these terms leave of d.
+        left: The sums dm of the residual of d after these terms.
         beyond: The part of E outside the taps, as full matrices, if there is any.
         checks: For each term, the checks on what it does to a typical spectrum.
     """
@@ -229,20 +243,42 @@ class Model:
 
     @classmethod
     def empty(cls, design: Design) -> "Model":
-        """Start from E = 0."""
+        """Start from E = 0.
+
+        Args:
+            design: The sums and the patterns to fit.
+
+        Returns:
+            A model without terms, whose residual is d itself.
+        """
         taps = tap_major((len(design.sums.detectors), *design.sums.dm.shape[2:]))
         return cls(design, taps, np.zeros(taps.shape[:2]), design.sums.dm)
 
 
 def with_kernel(model: Model, distance: int) -> Model:
-    """Add the two taps at some ``distance`` to the kernel that all bands share."""
+    """Add the two taps at some ``distance`` to the kernel that all bands share.
+
+    Args:
+        model: The terms so far.
+        distance: In bands from the middle tap, from 1 to the reach of the sums.
+
+    Returns:
+        The model with the odd (shift) and even (width) terms at that distance.
+    """
     for pattern, may_be_smile in model.design.kernel_patterns(distance):
         model = _with_shared_value(model, pattern, slow=may_be_smile)
     return model
 
 
 def with_gains(model: Model) -> Model:
-    """Add a gain for each band."""
+    """Add a gain for each band, Wiener-filtered in cosine modes along the spectrum.
+
+    Args:
+        model: The terms so far.
+
+    Returns:
+        The model with the log gains in its middle taps, and in ``gain``.
+    """
     design = model.design
     bins = octaves(len(design.runs))
     richer = _with_band_values(model, design.centre(), bins, smooth=True)
@@ -250,7 +286,15 @@ def with_gains(model: Model) -> Model:
 
 
 def with_edges(model: Model, reach: int) -> Model:
-    """Give taps of their own to the bands at the ends of each run, for a kernel's ``reach``."""
+    """Give taps of their own to the ``EDGE`` bands at each end of a run.
+
+    Args:
+        model: The terms so far, with a shared kernel.
+        reach: The bands that this kernel reaches on each side.
+
+    Returns:
+        The model with odd (shift) terms for each of those bands.
+    """
     design = model.design
     at_an_end = design.inward < EDGE
     bins = np.cumsum(at_an_end) * at_an_end
@@ -264,15 +308,31 @@ def with_edges(model: Model, reach: int) -> Model:
 
 
 def with_sliding(model: Model, distance: int) -> Model:
-    """Add the two taps at some ``distance`` to the kernel that each band has for itself."""
-    bins = np.arange(len(model.design.runs)) // NEIGHBOURS
+    """Add the two taps at some ``distance`` to the kernel that each band has for itself.
+
+    Args:
+        model: The terms so far.
+        distance: In bands from the middle tap, from 1 to the reach of the sums.
+
+    Returns:
+        The model with an odd and an even term for each band.
+    """
+    bins = np.arange(len(model.design.runs)) // _POOLED_BANDS
     for pattern in model.design.sliding_patterns(distance):
         model = _with_band_values(model, pattern, bins)
     return model
 
 
 def with_full_matrix(model: Model) -> Model:
-    """Add what any band takes from any other. The patterns are the principal components."""
+    """Add a full matrix, by principal component regression of the residual.
+
+    Args:
+        model: The terms so far. Its sums must have ``whole`` matrices.
+
+    Returns:
+        The model with ``beyond`` (spectrometer, band, band). Its ``left`` is not updated, so this
+        must be the last term.
+    """
     design = model.design
     mm, dm = design.sums.whole_matrices
     bands = len(design.runs)
