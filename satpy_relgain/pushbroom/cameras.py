@@ -5,7 +5,7 @@ Each pattern f has a shape F[f] by (detector, band), and an unknown size a[f] in
     means = sum over f of F[f] * a[f] + the rest
 
 The sizes are found by generalised least squares, with the covariance that the rest has in each
-octave. They are then told from the scene as each octave is.
+octave. They are then separated from scene variability by a Wiener filter, as each octave is.
 """
 
 from collections.abc import Sequence
@@ -29,8 +29,16 @@ _HIGHEST_STEP = 3 * USUAL_GAIN  # in the median band; a higher one is a shore
 def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
     """Find the detectors at which a camera begins: steps that are the same all along the track.
 
-    Each band's step counts as far as the other bands do not predict it, in the covariance that
-    ``splits`` give the third finest octave. Its wavelengths are as long as a step's window.
+    Each band's step counts as far as the other bands do not predict it. The covariance for that is
+    the one of the third finest octave, whose periods are as long as a step's window.
+
+    Args:
+        separation: The mean spectra and their scene variability.
+        splits: The model of each octave, from ``Separation.by_octave``.
+
+    Returns:
+        The index of each camera's first detector among those fitted, sorted, without the first
+        camera's.
     """
     means = separation.means
     # The mean after the step less that before it, without the slope on both sides.
@@ -53,9 +61,15 @@ def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
 
 
 def skipped_borders(detectors: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Find borders where the numbers skip, as they do where cameras overlap.
+    """Find borders where the detector numbers skip, as they do where cameras overlap.
 
-    Give their places among the ``detectors`` that a mask marks as ``seen``.
+    Args:
+        detectors: The numbers of all detectors, sorted.
+        seen: A mask of those that are fitted.
+
+    Returns:
+        The index of the first detector after each skip, among those ``seen``. Empty if there are
+        more skips than an instrument has cameras.
 
     Examples:
         >>> skipped_borders(np.array([0, 1, 2, 3, 12, 13, 14]), np.ones(7, bool))
@@ -69,10 +83,17 @@ def skipped_borders(detectors: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def step_shapes(borders: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Give the shape (border, detector, band) of the step at each border, with a mean of zero.
+    """Make the pattern of a unit step at each border between cameras.
 
     Cameras that are built alike have the same slope, and so the same step at every border. Levels
-    alone would add those steps up to a ramp across the swath. So several steps have no trend.
+    alone would add those steps up to a ramp across the swath. So several steps are detrended.
+
+    Args:
+        borders: The index of the first detector after each border.
+        shape: The numbers of detectors and of bands.
+
+    Returns:
+        The patterns (border, detector, band), with a mean of zero across the track.
     """
     beyond = (np.arange(shape[0]) >= borders[:, None]).astype(float)
     trends = np.vander(np.linspace(-1, 1, shape[0]), min(len(borders), 2))
@@ -81,7 +102,15 @@ def step_shapes(borders: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def smile_shapes(centres: np.ndarray) -> np.ndarray:
-    """Give the shape (1, detector, band) of declared ``centres``, or none if they never differ."""
+    """Make the pattern of the smile that the files declare.
+
+    Args:
+        centres: Wavelengths (detector, band), in any unit. NaN or zero where unknown.
+
+    Returns:
+        The pattern (1, detector, band), with mean zero and rms one in each band that has a smile.
+        Its first axis is empty if no band has one.
+    """
     known = np.isfinite(centres) & (centres > 0)
     mean = ratio(np.sum(centres, axis=0, where=known), known.sum(axis=0))
     centred = np.where(known, centres - mean, 0)
@@ -93,13 +122,18 @@ def smile_shapes(centres: np.ndarray) -> np.ndarray:
 def fit_patterns(
     separation: Separation, log: np.ndarray, splits: Sequence[Split], shapes: np.ndarray
 ) -> tuple[Response, Split]:
-    """Fit patterns that share their variances. Give their response, and the model of their sizes.
+    """Fit patterns by generalised least squares, and Wiener-filter their sizes.
+
+    The patterns of one call share their variance components.
 
     Args:
-        separation: The scene, and the priors.
+        separation: The scene variability, and the priors.
         log: The log spectra (detector, band) that hold the patterns.
         splits: The covariance of the rest in each octave.
         shapes: The patterns, by (pattern, detector, band).
+
+    Returns:
+        The response (detector, band) of all patterns together, and the model of their sizes.
     """
     sizes, covariance = _least_squares(separation, log, splits, shapes)
     seen = sizes @ separation.rotation.T

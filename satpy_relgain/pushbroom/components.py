@@ -1,4 +1,4 @@
-"""Variance components by maximum likelihood, and the Wiener estimate that follows from them."""
+"""Variance components of a Gaussian model, by maximum likelihood."""
 
 from typing import NamedTuple
 
@@ -8,16 +8,16 @@ from scipy import linalg
 _MOST_ITERATIONS = 30
 _SETTLED = 0.05  # gain of the log-likelihood in one iteration; far less than chance gives
 _NUGGET = 1e-11  # of the trace; it bounds the condition number, so that the inverse stays true
-_FIRST_GUESS = 100.0  # times the variance that the noise would just hide; the iteration falls fast
+_FIRST_GUESS = 100.0  # signal-to-noise ratio to start from; the iteration falls fast from above
 
 
 class Components(NamedTuple):
     """A fit of ``samples ~ Normal(0, C)``, with ``C = noise + sum of variance[k] * priors[k]``.
 
     Attributes:
-        variance: That of each prior.
+        variance: The variance component of each prior, (prior,).
         inverse: The inverse of C.
-        log_likelihood: Of the samples, apart from a constant.
+        log_likelihood: The log-likelihood of the samples, apart from a constant.
     """
 
     variance: np.ndarray
@@ -28,7 +28,17 @@ class Components(NamedTuple):
     def at(
         cls, variance: np.ndarray, samples: np.ndarray, noise: np.ndarray, priors: np.ndarray
     ) -> "Components":
-        """Evaluate some variances. The other arguments are those of ``likeliest``."""
+        """Evaluate the model at given variances, by Cholesky factorisation.
+
+        Args:
+            variance: The variance of each prior, (prior,).
+            samples: Independent draws (sample, band).
+            noise: The known covariance (band, band).
+            priors: The covariances (prior, band, band) that the variances scale.
+
+        Returns:
+            Those variances, with the inverse of C and the log-likelihood.
+        """
         covariance = noise + np.tensordot(variance, priors, 1)
         covariance[np.diag_indices(len(noise))] += _NUGGET * np.trace(covariance)
         root = linalg.cholesky(covariance, check_finite=False)
@@ -42,7 +52,7 @@ class Components(NamedTuple):
 def likeliest(
     samples: np.ndarray, noise: np.ndarray, priors: np.ndarray, start: np.ndarray | None = None
 ) -> Components:
-    """Find the likeliest variances by MacKay's fixed point.
+    """Estimate the variance components by maximum likelihood, with MacKay's fixed-point iteration.
 
         variance[k] *= mean(u' priors[k] u) / trace(inverse(C) priors[k]),  u = inverse(C) sample
 
@@ -51,6 +61,9 @@ def likeliest(
         noise: The covariance (band, band) that is known.
         priors: The covariances (prior, band, band) whose sizes are not.
         start: First variances. A prior whose variance is zero stays out.
+
+    Returns:
+        The fit once the log-likelihood has settled, or after ``_MOST_ITERATIONS``.
 
     Examples:
         >>> samples = np.random.default_rng(0).normal(size=(4000, 2)) * [1, 3]
@@ -73,5 +86,14 @@ def likeliest(
 
 
 def first_guess(noise: np.ndarray, priors: np.ndarray) -> np.ndarray:
-    """Give each prior a variance at which it would show plainly."""
+    """Choose the variances from which ``likeliest`` starts.
+
+    Args:
+        noise: The known covariance (band, band).
+        priors: The covariances (prior, band, band) of unknown size.
+
+    Returns:
+        The variances (prior,) at which each prior has the signal-to-noise ratio ``_FIRST_GUESS``,
+        summed over all directions.
+    """
     return _FIRST_GUESS / (priors.reshape(len(priors), -1) @ np.linalg.inv(noise).ravel())

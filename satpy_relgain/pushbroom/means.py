@@ -1,4 +1,4 @@
-"""From the sums to each detector's mean log spectrum, and to the scene's share in it."""
+"""From the sums to each detector's mean log spectrum, and to the scene variability in it."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,6 @@ from scipy.fft import dct
 
 from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
-    PASSES,
     ROUNDING,
     SIGNIFICANT,
     STRONGEST,
@@ -22,6 +21,7 @@ _LEAST_FAULT = 0.03  # of the signal; a smaller one spoils no neighbour, and is 
 _GROSS_FAULT = 0.33  # in the logarithm; no sound element is so far off, so less evidence will do
 _HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras differ by less
 _RIDGE = 1e-5  # of a band's variance, so that fewer samples than bands will do
+_MENDING_PASSES = 3  # one first guess, then two refinements, as adjacent bad elements interact
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
 
 
@@ -31,9 +31,10 @@ class Means:
 
     Attributes:
         log: The mean spectra. Bad elements have those of their neighbours.
-        scenery: The cosines of orders 1 and up along the track, by (order, detector, band). They
-            hold as much of the scene and the noise as ``log``, and nothing of the instrument.
-        covariance: That of single spectra along the track, by (band, band), in any unit.
+        scenery: Samples of the scene variability: the cosine coefficients of orders 1 and up
+            along the track, by (order, detector, band). They hold as much of the scene and the
+            noise as ``log``, and nothing of the instrument.
+        covariance: The covariance (band, band) of single spectra along the track, in any unit.
         dead: The elements that have no signal, or a constant one.
         far_off: The log gain of weak and hot elements, and zero for all others.
     """
@@ -46,7 +47,16 @@ class Means:
 
     @classmethod
     def of(cls, sums: PushbroomSums, detectors: np.ndarray, bands: np.ndarray) -> "Means":
-        """Take the ``detectors`` and ``bands`` that a mask and a list of numbers name."""
+        """Compute the mean log spectra, and replace dead elements and outliers.
+
+        Args:
+            sums: The sums of one or more scenes.
+            detectors: A mask of the detectors to use, over ``sums.detectors``.
+            bands: The indices of the bands to use.
+
+        Returns:
+            The means of those detectors and bands.
+        """
         channels = np.append(bands, -1)
         total = sums.total[:, :, detectors][..., channels]
         mean, contrasts = _mean_and_contrasts(sums.weight[:, :, detectors], total)
@@ -57,16 +67,18 @@ class Means:
         scenery = contrasts[..., :-1] / shape + contrasts[..., -1:]
 
         orders = np.concatenate([log[None], scenery])
-        bad = dead | _stand_out(_mended(orders, dead))
+        bad = dead | _outliers(_mended(orders, dead))
         mended = _mended(orders, bad)
-        # On a slope across the track, a bad element also makes its neighbours stand out.
+        # On a slope across the track, a bad element also makes its neighbours look like outliers.
         bad &= dead | (np.abs(log - mended[0]) > _LEAST_FAULT)
         mended = _mended(orders, bad)
         far_off = (log - mended[0]) * bad
         dead |= np.abs(far_off) > -np.log(_WEAKEST)
 
         usual = ratio(np.sum(shape * ~dead, axis=0), np.sum(~dead, axis=0))
-        to_log = np.column_stack([np.diag(ratio(np.ones(len(usual)), usual)), np.ones(len(usual))])
+        # The Jacobian of the log spectrum, by the shape in each band and by the log brightness.
+        ones = np.ones(len(usual))
+        to_log = np.column_stack([np.diag(ratio(ones, usual)), ones])
         covariance = to_log @ sums.products[np.ix_(channels, channels)] @ to_log.T
         return cls(mended[0], mended[1:], covariance, dead, far_off * ~dead)
 
@@ -80,12 +92,12 @@ class Means:
         height = np.median(np.abs(steps), axis=1)
         is_edge = height > max(_HIGHEST_STEP, SIGNIFICANT * np.median(height))
         changes = np.median(np.abs(np.diff(self.scenery, axis=1, prepend=0)), axis=2)
-        # An edge that changes along the track is in the scenery already.
+        # An edge that changes along the track is already counted as scene variability.
         is_edge &= height > SIGNIFICANT * np.sqrt(np.mean(changes**2, axis=0))
         if not is_edge.any():
             return np.zeros_like(steps)
         is_edge = ndimage.binary_dilation(is_edge, iterations=RUNNING_REACH)
-        # Only the edges' own colours count, and not what the instrument adds there as everywhere.
+        # Keep the principal components that are peculiar to the edges; the rest is instrumental.
         colours = np.linalg.svd(steps[is_edge], full_matrices=False).Vh
         amounts = steps @ colours.T
         usual = MAD_TO_SIGMA * np.median(np.abs(amounts), axis=0)
@@ -128,16 +140,17 @@ def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarr
 
 
 def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """Replace the ``bad`` elements (detector, band) of values (order, detector, band).
+    """Impute the ``bad`` elements (detector, band) of values (order, detector, band).
 
-    Each gets what the detectors beside it have, and the distance from them that its other bands
-    predict: the conditional mean of a normal distribution, whose covariance the others show.
+    Each is interpolated across the track, plus the deviation that its detector's other bands
+    predict: the conditional mean of a normal distribution, with the sample covariance of all
+    detectors' deviations.
     """
     (rows,) = np.nonzero(bad.any(axis=1))
     if not len(rows):
         return values
     mended = interpolated(values.swapaxes(1, 2), bad.T).swapaxes(1, 2)
-    for turn in range(PASSES):
+    for turn in range(_MENDING_PASSES):
         distance = ndimage.correlate1d(mended, [-0.5, 1, -0.5], axis=1, mode="mirror")
         if not turn:  # a first guess, from the next bands
             mended[:, rows] += interpolated(distance[:, rows], bad[rows]) - distance[:, rows]
@@ -152,11 +165,11 @@ def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
     return mended
 
 
-def _stand_out(orders: np.ndarray) -> np.ndarray:
-    """Mark the elements whose mean, the first of the ``orders``, is far from those around them.
+def _outliers(orders: np.ndarray) -> np.ndarray:
+    """Mark the elements whose mean, the first of the ``orders``, is far from the local median.
 
-    They must stand out from their own scatter along the track too, and from their detector's other
-    bands, which a narrow river does not.
+    The distance must also be significant against the element's scatter along the track, and against
+    its detector's other bands. That rules out a narrow river, which changes all bands.
     """
     (detectors, bands), log, scenery = _AROUND, orders[0], orders[1:]
     distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")

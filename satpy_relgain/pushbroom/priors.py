@@ -1,4 +1,4 @@
-"""What an instrument's errors and a scene's view angle look like across the bands."""
+"""Prior covariances between the bands, of an instrument's errors and of a scene's view angle."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,14 @@ _RESOLVED = 24
 
 
 def resolved(runs: np.ndarray) -> np.ndarray:
-    """Mark the bands whose run is long enough to be resampled."""
+    """Mark the bands whose run is long enough to be resampled.
+
+    Args:
+        runs: The number of each band's contiguous run, (band,).
+
+    Returns:
+        A mask (band,). The other bands get gains alone.
+    """
     first, last = run_limits(runs)
     return last - first + 1 >= _RESOLVED
 
@@ -73,24 +80,32 @@ class Priors:
 
     @property
     def is_smooth(self) -> np.ndarray:
-        """Which of the kinds are gains that are smooth over the bands, as the ground's are."""
+        """A mask of the kinds that are spectrally smooth gains, and so resemble the scene."""
         return np.arange(len(self.kinds)) >= len(self.kinds) - len(_SMOOTH_REACHES)
 
     @property
     def covariances(self) -> np.ndarray:
-        """Those of the kinds in the log spectrum, by (kind, band, band)."""
+        """The covariance that each kind gives the log spectrum, by (kind, band, band)."""
         effects = [getattr(self.effects, part) for part, _ in self.kinds]
         return np.array([np.outer(e, e) * k for e, (_, k) in zip(effects, self.kinds, strict=True)])
 
     @property
     def view_angle(self) -> np.ndarray:
-        """That of a longer path through the air, which brightens smoothly and deepens the lines."""
+        """The covariance of a longer air path, which brightens smoothly and deepens the lines."""
         log = np.log(self.spectrum)
         depth = log - ndimage.gaussian_filter1d(ndimage.grey_closing(log, _LINE_WIDTH), 3)
         return self._smooth(_LINE_WIDTH) + np.outer(depth, depth) + np.diag(~self.is_resolved)
 
     def response(self, variance: np.ndarray, weighted: np.ndarray) -> Response:
-        """Give the Wiener estimate S u of each part, from u = inverse(C) y by (sample, band)."""
+        """Compute the Wiener estimate S u of each part of a response.
+
+        Args:
+            variance: The variance component of each kind, (kind,).
+            weighted: u = inverse(C) y, (sample, band), for log spectra y with the covariance C.
+
+        Returns:
+            The shift, width and gain, each (sample, band).
+        """
         parts = {part: np.zeros(weighted.shape) for part in Response._fields}
         for size, (part, covariance) in zip(variance, self.kinds, strict=True):
             if size:
@@ -103,8 +118,11 @@ class Priors:
         """Give each part's variance by band after the Wiener filter: S - S H inverse(C) H S.
 
         Args:
-            variance: That of each kind.
+            variance: The variance component of each kind, (kind,).
             precision: The inverse of the covariance C of the log spectra, by (band, band).
+
+        Returns:
+            The variances of shift, width and gain, each (band,).
         """
         parts = []
         for name, effect in zip(Response._fields, self.effects, strict=True):
@@ -116,7 +134,14 @@ class Priors:
         return Response(*parts)
 
     def effect(self, response: Response) -> np.ndarray:
-        """Give what a response (detector, band) does to the log spectra."""
+        """Compute what a response does to the mean log spectrum, to first order.
+
+        Args:
+            response: The shift, width and gain, each (detector, band).
+
+        Returns:
+            The change of log radiance, (detector, band).
+        """
         return np.sum(list(map(np.multiply, response, self.effects)), axis=0)
 
     def _smooth(self, reach: float) -> np.ndarray:

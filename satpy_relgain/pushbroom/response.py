@@ -11,7 +11,7 @@ from satpy_relgain.pushbroom.sums import interpolated
 from satpy_relgain.srf.matrices import run_limits
 
 TAPS = 5  # of a kernel; a parabola through three leaves twice the error at sharp lines
-_MOST_SCALED = 3.0  # by which a dark band, and with it its noise, enters a brighter one
+_MOST_SCALED = 3.0  # largest factor by which a dark band, and so its noise, enters a brighter one
 
 
 class Response(NamedTuple):
@@ -28,7 +28,14 @@ class Response(NamedTuple):
     gain: np.ndarray
 
     def plus(self, other: "Response") -> "Response":
-        """Add another, part by part."""
+        """Add another response.
+
+        Args:
+            other: A response of the same shape.
+
+        Returns:
+            The sum, part by part.
+        """
         return Response(*map(np.add, self, other))
 
 
@@ -80,16 +87,31 @@ class Stencils:
         return weights
 
     def applied(self, kernels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-        """Multiply spectra (..., band) by kernels (..., band, tap)."""
+        """Multiply spectra by banded matrices.
+
+        Args:
+            kernels: The matrices' rows (..., band, tap), on the bands ``inputs``.
+            spectra: The spectra (..., band).
+
+        Returns:
+            The products (..., band), with the leading axes broadcast.
+        """
         return np.vecdot(kernels, spectra[..., self.inputs])
 
     def resampling(self, response: Response, spectrum: np.ndarray) -> np.ndarray:
-        """Give the kernels (detector, band, tap) that undo shifts and widths, but not gains.
+        """Make the kernels that undo shifts and widths, by a second-order Taylor expansion.
 
             kernel = M (1 - shift * d/db + (shift**2 - width) / 2 * d2/db2) / M
 
-        Bands undersample the sun's and the air's lines, so no kernel could follow those. They are
-        in the mean ``spectrum`` M, and only the ground's far smoother share is resampled.
+        The bands undersample solar and atmospheric lines, so no kernel could interpolate those.
+        They are in the mean spectrum M, and only the far smoother ratio to M is resampled.
+
+        Args:
+            response: The shifts and widths (detector, band). Its gains are not used.
+            spectrum: The mean spectrum M, (band,), positive and in any unit.
+
+        Returns:
+            Kernels (detector, band, tap), which leave M itself unchanged.
         """
         value, slope, curvature = self.derivatives
         shift, width = response.shift[..., None], response.width[..., None]
@@ -99,9 +121,15 @@ class Stencils:
         return kernels + value * (1 - self.applied(kernels, spectrum) / spectrum)[..., None]
 
     def avoiding(self, bad: np.ndarray, kernels: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
-        """Give kernels that take nothing from ``bad`` elements (detector, band), and leave them be.
+        """Move the kernels' weights off bad elements, by linear interpolation between good ones.
 
-        What a kernel would take from one is interpolated, relative to the mean ``spectrum``.
+        Args:
+            bad: A mask (detector, band) of the elements that no kernel may use.
+            kernels: The kernels (detector, band, tap).
+            spectrum: The mean spectrum (band,), relative to which values are interpolated.
+
+        Returns:
+            New kernels of the same shape. A bad element's own kernel is the identity.
         """
         detector, band = np.nonzero(bad[:, self.inputs].any(axis=2))
         inputs = self.inputs[band]

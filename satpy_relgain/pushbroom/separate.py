@@ -1,4 +1,4 @@
-"""Tell the instrument from the scene, in each octave of cosines across the track.
+"""Separate instrument from scene with a Wiener filter, in each octave of cosines across the track.
 
 For each cosine, the detectors' mean log spectra are
 
@@ -6,7 +6,8 @@ For each cosine, the detectors' mean log spectra are
 
 N is the scene's covariance between the bands. It is measured along the track, where one detector
 sees it all, and is large in a few directions and tiny in the rest. S is a sum of ``Priors``, whose
-variances are found by maximum likelihood. It is zero unless a likelihood-ratio test finds it.
+variance components are found by maximum likelihood. It is zero unless a likelihood-ratio test finds
+it significant. A direction is a combination of bands: one row of ``Separation.rotation``.
 """
 
 from collections.abc import Sequence
@@ -25,16 +26,17 @@ from satpy_relgain.pushbroom.means import Means
 from satpy_relgain.pushbroom.priors import Priors
 from satpy_relgain.pushbroom.response import Response
 
-_PLAIN = 30.0  # log-likelihood ratio, over all octaves, that shows the instrument beyond doubt
-_PROBABLE = 5.0  # the same for one octave, once the instrument has shown
+_PLAIN = 30.0  # log-likelihood ratio, over all octaves, that counts as significant
+_PROBABLE = 5.0  # the same for one octave, once the overall test has passed
 _OF_SINGLE_SPECTRA = 0.1  # their share in the directions; the rest comes from means over strips
 _FEWEST_ORDERS = 3  # along the track; beyond them only those as slow as the octave count
 _ENOUGH_SAMPLES = 60  # of a direction's variance; with fewer, the directions beside it help
 _VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it falls with the cube
 # Times the scene's variance. Real ground is alike along and across the track only to such a factor.
 _LEAST_CONTRAST, _PLAIN_CONTRAST = 4.0, 8.0
-# The share of a hidden variance that counts where its part was found. With shifts injected into
-# real ground, none makes the stated errors up to 1.8 times too small, and all 2.4 times too large.
+# The share of the detection limit that is added to the variance of a part that was found. With
+# shifts injected into real ground, a share of 0 makes the stated errors up to 1.8 times too small,
+# and a share of 1 makes them 2.4 times too large.
 _BESIDE_FOUND = 0.4
 
 
@@ -42,8 +44,8 @@ class Split(NamedTuple):
     """A model of some samples (sample, direction) as the scene plus the instrument.
 
     Attributes:
-        variance: That of each of the instrument's priors.
-        inverse: Of the covariance S + N.
+        variance: The variance component of each of the instrument's priors, (kind,).
+        inverse: The inverse of the covariance S + N, (direction, direction).
         evidence: The log-likelihood ratio against the scene alone.
         contrast: The instrument's variance over the scene's, in the directions where it shows best.
     """
@@ -55,13 +57,26 @@ class Split(NamedTuple):
 
 
 def shows_plainly(splits: Sequence[Split]) -> bool:
-    """Test whether the detectors differ at all."""
+    """Test whether the detectors differ significantly (likelihood-ratio test).
+
+    Args:
+        splits: The models of the octaves, and of any patterns.
+
+    Returns:
+        Whether the log-likelihood ratios of those with a high contrast add up to over ``_PLAIN``.
+    """
     return sum(split.evidence for split in splits if split.contrast > _PLAIN_CONTRAST) > _PLAIN
 
 
 @dataclass(frozen=True)
 class Separation:
-    """The ``means`` of so many ``lines`` and the ``priors``, in directions that part the scene."""
+    """The data and the model of a fit, rotated so that the scene's covariance is near diagonal.
+
+    Attributes:
+        means: The detectors' mean log spectra, and their scene variability.
+        priors: The covariances of the instrument's errors.
+        lines: The number of lines behind the means.
+    """
 
     means: Means
     priors: Priors
@@ -105,16 +120,24 @@ class Separation:
         return dct(log @ self.rotation.T, axis=0, norm="ortho")
 
     def by_octave(self, log: np.ndarray) -> list[Split]:
-        """Split log spectra (detector, band) in each of the ``octaves``."""
+        """Fit the variance components in each octave.
+
+        Args:
+            log: Log spectra (detector, band).
+
+        Returns:
+            One model for each of the ``octaves``, from the finest.
+        """
         seen, splits = self.transformed(log), list[Split]()
         view_angle = self.rotation @ self.priors.view_angle @ self.rotation.T
         lasting = self.transformed(self.means.lasting_scenery)
         for cosines in self.octaves:
             scene = self.scene(cosines)
-            noise = np.diag(scene) + len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2 * view_angle
+            view_variance = len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2
+            noise = np.diag(scene) + view_variance * view_angle
             own = lasting[cosines]
             noise += _LEAST_CONTRAST * own.T @ own / len(own)
-            # What is smooth both over the bands and across the track is scenery.
+            # What is smooth both over the bands and across the track is scene variability.
             most = np.where(self.priors.is_smooth, splits[0].variance, np.inf) if splits else np.inf
             splits.append(self.split(seen[cosines], noise, scene, most, ground=scene))
         return splits
@@ -127,16 +150,20 @@ class Separation:
         most: np.ndarray | float,
         ground: np.ndarray,
     ) -> Split:
-        """Find the instrument's variances.
+        """Estimate the instrument's variance components, and keep the significant ones.
 
         Args:
             samples: Coefficients (sample, direction).
-            noise: Their covariance without the instrument.
-            scene: The variance of each direction from which the instrument must stand out.
-            most: The largest variance of each prior. What goes beyond counts as scenery.
+            noise: Their covariance without the instrument, (direction, direction).
+            scene: The variance of each direction, against which a prior's contrast is measured.
+            most: The largest variance of each prior. Any excess counts as scene variability.
             ground: The ground's share in ``scene``. It may be far larger in the samples.
+
+        Returns:
+            The model. Priors of low contrast have zero variance, and all do if the likelihood-ratio
+            test fails.
         """
-        # What runs along the whole track, as a river may, is more of the scene's own kind.
+        # What runs along the whole track, as a river may, is variability that the strips miss.
         large = ground**2 / ground.max()
         more_scene = np.array([np.diag(ground), np.diag(large)])
         start = np.append(first_guess(noise, self.instrument), [1, 1])
@@ -156,7 +183,15 @@ class Separation:
         return Split(variance, fit.inverse, evidence, float(contrast[variance > 0].max()))
 
     def scene(self, cosines: slice) -> np.ndarray:
-        """Measure the scene's variance in each direction, for an octave."""
+        """Estimate the scene's variance in an octave, from its variability along the track.
+
+        Args:
+            cosines: The octave's cosine orders across the track.
+
+        Returns:
+            The variance (direction,). With few samples, it is raised to its smoothed value and
+            doubled.
+        """
         as_slow = cosines.stop * self.lines / len(self.means.log) / 2
         power = self._scenery[: max(int(as_slow), _FEWEST_ORDERS), cosines]
         variance = power.mean(axis=(0, 1)) + self.rounding
@@ -165,7 +200,15 @@ class Separation:
         return 2 * np.maximum(variance, np.exp(ndimage.gaussian_filter1d(np.log(variance), 2)))
 
     def response(self, log: np.ndarray, splits: Sequence[Split]) -> Response:
-        """Give the instrument's part of log spectra (detector, band), from each octave's split."""
+        """Apply the Wiener filter of each octave.
+
+        Args:
+            log: Log spectra (detector, band).
+            splits: The model of each octave, from ``by_octave``.
+
+        Returns:
+            The instrument's shift, width and gain, each (detector, band).
+        """
         seen, parts = self.transformed(log), np.zeros((len(Response._fields), *log.shape))
         for cosines, split in zip(self.octaves, splits, strict=True):
             if split.variance.any():
@@ -174,10 +217,16 @@ class Separation:
         return Response(*idct(parts, axis=1, norm="ortho"))
 
     def uncertainty(self, splits: Sequence[Split]) -> Response:
-        """Give the standard error of each part of a response, by band.
+        """Compute the posterior standard error of a response.
 
-        It is that of the posterior. A part that was not found may still be as large as the octave
-        would just hide, so its priors get that variance.
+        A part that was not found may still be as large as the octave's detection limit, so its
+        priors get that variance.
+
+        Args:
+            splits: The model of each octave, from ``by_octave``.
+
+        Returns:
+            The errors of shift, width and gain, each (band,), as an rms over the detectors.
         """
         total = np.zeros((len(Response._fields), len(self.rotation)))
         for cosines, split in zip(self.octaves, splits, strict=True):
@@ -186,7 +235,7 @@ class Separation:
             hidden = np.sqrt(2 / count / np.einsum("kij,kji->k", whitened, whitened))
             parts = np.array([part for part, _ in self.priors.kinds])
             hidden[np.isin(parts, parts[split.variance > 0])] *= _BESIDE_FOUND
-            hidden[self.priors.is_smooth] = 0  # those count as scenery
+            hidden[self.priors.is_smooth] = 0  # those count as scene variability
             covariance = np.linalg.inv(split.inverse) + np.tensordot(hidden, self.instrument, 1)
             precision = self.rotation.T @ np.linalg.solve(covariance, self.rotation)
             total += count * np.array(

@@ -43,7 +43,7 @@ class _Found(NamedTuple):
         log: That mean, as it was seen.
         dead: As in ``Means``.
         far_off: As in ``Means``.
-        scatter: What the scene's cosines along the track would add to the effect, by (order, ...).
+        scatter: What scene variability alone would add to the effect, by (order, detector, band).
     """
 
     shift: np.ndarray
@@ -58,12 +58,19 @@ class _Found(NamedTuple):
 
 
 def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -> Matrices:
-    """Estimate each detector's response, and give the matrices that undo it.
+    """Estimate each detector's response with a Wiener filter, and give the matrices that undo it.
+
+    The filter's variance components are found by maximum likelihood (``separate.py``). A declared
+    smile and the steps between cameras are fitted by generalised least squares (``cameras.py``).
 
     Args:
-        sums: Those of one or more scenes.
-        runs: The number of each band's contiguous run.
+        sums: The sums of one or more scenes.
+        runs: The number of each band's contiguous run, (band,).
         window: The most bands that a kernel may span, if the user limits them.
+
+    Returns:
+        One matrix for each detector, of the form "sliding" or "gain". They are identities with a
+        reason if the data are unfit, or if the detectors do not differ significantly.
     """
     strips = np.count_nonzero(sums.weight[0], axis=0)
     seen = (strips > strips.max(initial=0) / 2) & sums.changes.any(axis=1)
@@ -84,9 +91,8 @@ def solve_pushbroom(sums: PushbroomSums, runs: np.ndarray, window: int | None) -
     found = _Found(*(np.concatenate(arrays, axis=-1) for arrays in zip(*in_parts, strict=True)))
 
     steps = np.diff(found.log - found.effect, axis=0)
-    checks = Checks(
-        float(np.median(np.mean(steps**2, axis=1))), rms(found.scatter), 2 * rms(found.scatter[-1])
-    )
+    residual = float(np.median(np.mean(steps**2, axis=1)))
+    checks = Checks(residual, dispersion=rms(found.scatter), split_half=2 * rms(found.scatter[-1]))
     is_clean = not (found.effect.any() or found.far_off.any())
     reason = residual_reason(checks.residual) or (_CLEAN if is_clean else None)
     if reason and not reason.is_clean:
@@ -133,7 +139,7 @@ def _solve(
     stencils: Stencils,
     is_resolved: np.ndarray,
 ) -> _Found:
-    """Fit the detectors that a mask marks as ``seen``, in the ``bands`` with some numbers."""
+    """Fit the detectors of the mask ``seen``, in the bands with the indices ``bands``."""
     means = Means.of(sums, seen, bands)
     priors = Priors(np.exp(means.log.mean(axis=0)), stencils, is_resolved, means.unevenness)
     separation = Separation(means, priors, float(sums.lines))
@@ -142,7 +148,7 @@ def _solve(
     rest, splits = means.log, separation.by_octave(means.log)
     is_plain = shows_plainly(splits)
     for shapes in _known_patterns(sums, seen, bands, separation, splits):
-        # A pattern swells the first covariances, so it is fitted once more without itself.
+        # A pattern inflates the first covariances, so it is fitted again with its residual's.
         left = rest
         for _ in range(2):
             pattern, split = fit_patterns(separation, rest, splits, shapes)
@@ -182,7 +188,7 @@ def _known_patterns(
 def _undoing(
     found: _Found, detectors: np.ndarray, seen: np.ndarray, bands: np.ndarray, stencils: Stencils
 ) -> Matrices:
-    """Make the matrices for all ``detectors``. Those not ``seen``, and other ``bands``, stay."""
+    """Make the matrices of all ``detectors``: identities outside the masks of those fitted."""
 
     def whole(values: np.ndarray) -> np.ndarray:
         table = np.zeros((len(seen), len(bands)), values.dtype)

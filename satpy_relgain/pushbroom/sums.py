@@ -20,7 +20,7 @@ from satpy_relgain.geometry.screening import Limits
 from satpy_relgain.srf.matrices import is_filled
 from satpy_relgain.srf.saturation import Maxima
 
-STRIPS = 16  # along the track; the scene's share in the means is measured between them
+STRIPS = 16  # along the track; the scene variability in the means is measured between them
 RUNNING_REACH = 4  # detectors; at broader scales the weights add more noise than they save
 _RUNNING_MEAN = np.ones(2 * RUNNING_REACH + 1)
 _TEXTURE_WINDOW = 5, 5  # lines and detectors
@@ -39,7 +39,7 @@ class PushbroomSums:
             mean, and the rest.
         total: The weighted sums, by (scale, strip, detector, channel).
         changes: How often each element (detector, band) was seen to change along the track.
-        products: Those of the differences along the track, by (channel, channel).
+        products: The summed products of the differences along the track, by (channel, channel).
         lines: The lines with usable pixels.
         highest: The highest value of each band.
         at_highest: The pixels that have it.
@@ -81,7 +81,14 @@ class PushbroomSums:
         )
 
     def scaled(self, factor: float) -> "PushbroomSums":
-        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        """Multiply all weights, as if ``factor`` times as many scenes had been summed.
+
+        Args:
+            factor: A positive number.
+
+        Returns:
+            The scaled sums. The maxima and the counts of changes are not scaled.
+        """
         names = "weight", "total", "products", "lines"
         return replace(self, **{name: getattr(self, name) * factor for name in names})
 
@@ -91,7 +98,14 @@ class PushbroomSums:
         return self.total[0, ..., :-1].sum(axis=(0, 1), dtype=float)
 
     def renumbered(self, numbers: np.ndarray) -> "PushbroomSums":
-        """Give each detector the new number that stands at its place in ``numbers``."""
+        """Give the detectors new numbers.
+
+        Args:
+            numbers: The new number of each of ``detectors``.
+
+        Returns:
+            The same sums, sorted by the new numbers.
+        """
         return replace(self, detectors=numbers)._among(np.sort(numbers))
 
     def _among(self, detectors: np.ndarray) -> "PushbroomSums":
@@ -124,13 +138,25 @@ def _either(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray |
 
 
 def check_size(detectors: int, bands: int) -> None:
-    """Refuse sums that would not fit the memory."""
+    """Raise a ``RelgainError`` if the sums would not fit the memory.
+
+    Args:
+        detectors: The number of detectors.
+        bands: The number of bands.
+    """
     numbers = 2 * STRIPS * detectors * bands + bands**2
     check_numbers(numbers, "The sums", "Fit fewer bands at a time.")
 
 
 def side_by_side(*strips: PushbroomSums) -> PushbroomSums:
-    """Join the sums of a cube's strips, which all have the same detectors."""
+    """Join the sums of a cube's strips.
+
+    Args:
+        *strips: What ``sum_strip`` gave, in order along the track, all for the same detectors.
+
+    Returns:
+        Sums whose ``weight`` and ``total`` keep the strips apart. The rest is added up.
+    """
     return replace(
         sum(strips[1:], strips[0]),
         weight=np.concatenate([strip.weight for strip in strips], axis=1),
@@ -145,6 +171,9 @@ def sum_strip(values: np.ndarray, ids: np.ndarray, detectors: np.ndarray) -> Pus
         values: Radiance (band, y, x), NaN where it is missing.
         ids: Each pixel's detector. They broadcast to (y, x).
         detectors: All detectors of the cube, sorted.
+
+    Returns:
+        The sums, with a strip axis of length one.
     """
     check_size(len(detectors), len(values))
     maxima = Maxima.of(values)
@@ -236,6 +265,13 @@ def _filled(
 
 def interpolated(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     """Interpolate linearly along the last axis, and hold the last known value at either end.
+
+    Args:
+        values: Floats (..., position).
+        unknown: A mask of the values to replace. It broadcasts to ``values``.
+
+    Returns:
+        A copy with those values filled in.
 
     Examples:
         >>> values = np.array([9.0, 1.0, 9.0, 9.0, 4.0])
