@@ -28,7 +28,15 @@ class Variable(NamedTuple):
     optional: bool = False
 
     def holding(self, values: Any, radiance_units: str) -> xr.Variable:
-        """Make the variable."""
+        """Wrap values as this variable.
+
+        Args:
+            values: An array with the dimensions ``dims``.
+            radiance_units: The units to write if ``units`` is None.
+
+        Returns:
+            A copy of the values with CF attributes. Integers become int32.
+        """
         units = self.units or radiance_units or "1"
         attrs = {"long_name": self.long_name, "units": units}
         return xr.Variable(self.dims, _narrowed(np.array(values)), attrs)
@@ -40,7 +48,7 @@ class Entry(ABC):
 
     Attributes:
         origin: What was fitted.
-        method: How.
+        method: The name of the method, "neighbours" or "published".
         result: The solution, which is used as it was stored. A new fit has instead the function
             that solves an entry, because most sums are added to others before they are needed.
     """
@@ -57,17 +65,28 @@ class Entry(ABC):
 
     @property
     def usable(self) -> bool:
-        """Whether the data gave a verdict, be it a correction or that none is needed."""
+        """Whether the fit was conclusive: it gave a correction, or found that none is needed."""
         return gave_a_verdict(self.solution.reason)
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
-        """Give the entry as it stands in a file."""
+        """Convert the entry for storage.
+
+        Returns:
+            Its group of the coefficient file: the solution, the sums and the origin.
+        """
 
     @classmethod
     @abstractmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
-        """Read what ``to_dataset`` gave."""
+        """Rebuild an entry from storage.
+
+        Args:
+            dataset: A group of a coefficient file, as ``to_dataset`` gave it.
+
+        Returns:
+            The entry, with the solution as it was stored.
+        """
 
     def _dataset(self, parts: list[tuple[Any, dict[str, Variable]]], **own: Any) -> xr.Dataset:
         """Store each part's fields as its table lists them, and the kind's ``own`` attributes."""
@@ -96,12 +115,28 @@ def _narrowed(values: Any) -> Any:
 
 
 def gave_a_verdict(reason: Reason | None) -> bool:
-    """Tell a fit that corrects, or that found clean data, from one with too few or noisy data."""
+    """Tell whether a fit was conclusive.
+
+    Args:
+        reason: Why it corrects nothing, or None if it corrects.
+
+    Returns:
+        True if it corrects or found the data clean; False if the data were too few or unfit.
+    """
     return reason is None or reason.is_clean
 
 
 def read_fields(dataset: xr.Dataset, table: dict[str, Variable]) -> dict[str, Any]:
-    """Read the fields that ``table`` lists."""
+    """Read the stored fields of some sums or of a solution.
+
+    Args:
+        dataset: A group of a coefficient file.
+        table: The variable in which each field is stored.
+
+    Returns:
+        The arrays by field name, with axes in the table's order and integers widened to ``int``.
+        Optional variables that are absent are left out.
+    """
     present = {
         field: stored
         for field, stored in table.items()
@@ -118,7 +153,14 @@ def read_fields(dataset: xr.Dataset, table: dict[str, Variable]) -> dict[str, An
 
 
 def read_verdict(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Read a solution's checks and reason."""
+    """Read a solution's checks, and why it corrects nothing.
+
+    Args:
+        attrs: The attributes of a group, in any version of the format.
+
+    Returns:
+        The keyword arguments ``checks`` and ``reason``. The reason is None if the fit corrects.
+    """
     attrs = {"check_damage": np.nan, **attrs}  # which formats 1 and 2 lack
     checks = Checks(**{field.name: float(attrs[f"check_{field.name}"]) for field in fields(Checks)})
     if not attrs.get(_WORDS):
@@ -128,14 +170,21 @@ def read_verdict(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _code_from_checks(kind: str, checks: Checks) -> Code:
-    """Format 1 has no codes. Only a fit that ran to its end has the last check, and passes."""
+    """Infer the code that format 1 lacks: clean if the fit ran to its end and passed."""
     last_check = checks.dispersion if kind == "gains" else checks.residual
     passed = np.isfinite(last_check) and not checks.residual > RESIDUAL_LIMIT
     return Code.CLEAN if passed else Code.UNRECORDED
 
 
 def read_origin(dataset: xr.Dataset) -> Origin:
-    """Read the origin, with its sources."""
+    """Read what an entry was fitted on.
+
+    Args:
+        dataset: A group of a coefficient file.
+
+    Returns:
+        The origin, with its sources.
+    """
     return Origin.from_attrs(
         dataset.attrs, tuple(str(source) for source in dataset["sources"].values)
     )

@@ -29,7 +29,14 @@ class DamagedCoefficientsError(RelgainError):
 
 
 def files_in(folder: Path) -> list[Path]:
-    """List the files of a folder that may hold coefficients."""
+    """List the files of a folder that may hold coefficients.
+
+    Args:
+        folder: The folder. Its subfolders are not searched.
+
+    Returns:
+        Its ``.nc`` files, sorted. Hidden ones are left out, as they may be half written.
+    """
     return sorted(
         file
         for file in folder.iterdir()
@@ -38,7 +45,12 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def write_entries(path: Path, entries: tuple[Entry, ...]) -> None:
-    """Write the file atomically."""
+    """Write a coefficient file atomically.
+
+    Args:
+        path: The file to create or replace.
+        entries: The entries. Each becomes a group, named after its channel and resolution.
+    """
     groups: dict[str, xr.Dataset] = {}
     for entry in entries:
         origin = entry.origin
@@ -76,7 +88,7 @@ def _global_attrs(groups: list[xr.Dataset]) -> dict[str, Any]:
 
 
 class Heading(NamedTuple):
-    """What an entry is, and whether it gave a verdict."""
+    """An entry's kind and origin, and whether its fit was conclusive: enough to select it."""
 
     kind: str
     origin: Origin
@@ -84,7 +96,17 @@ class Heading(NamedTuple):
 
 
 def read_origins(path: Path) -> list[Heading]:
-    """Read only the heading of each entry. A sound file of another product has none."""
+    """Read the heading of each entry, without its arrays.
+
+    Args:
+        path: A coefficient file.
+
+    Returns:
+        One heading for each group, or none for a readable HDF5 file of another product.
+
+    Raises:
+        DamagedCoefficientsError: If the file is truncated or of another format.
+    """
     with _opened(path) as stream, h5py.File(stream) as file:
         return [_heading(read_attrs(group)) for group in _groups(file, path)]
 
@@ -97,7 +119,19 @@ def _heading(attrs: dict[str, Any]) -> Heading:
 def read_entries(
     path: Path, wanted: Callable[[Origin], bool] = lambda _: True
 ) -> tuple[Entry, ...]:
-    """Read the ``wanted`` entries whole."""
+    """Read entries with their sums and solutions.
+
+    Args:
+        path: A coefficient file.
+        wanted: Tells from an entry's origin, without its sources, whether to read it.
+
+    Returns:
+        The wanted entries, in the file's order.
+
+    Raises:
+        DamagedCoefficientsError: If the file is truncated or of another format.
+        RelgainError: If it cannot be opened, holds no coefficients, or has a newer version.
+    """
     with _opened(path) as stream, h5py.File(stream) as file:
         if _VERSION not in file.attrs:
             raise RelgainError(
@@ -128,7 +162,7 @@ def _groups(file: h5py.File, path: Path) -> list[h5py.Group]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[BinaryIO]:
-    """Open the file, and word whatever goes wrong while it is read."""
+    """Open the file, and turn errors while it is read into a ``RelgainError`` that names it."""
     try:
         with path.open("rb") as stream:
             yield stream

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
-from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, rms, sized
+from satpy_relgain.core.numerics import TINY_SINGLE, rms, sized
 from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
 from satpy_relgain.geometry.seams import BINS_PER_ROW
@@ -16,6 +16,7 @@ from satpy_relgain.srf.matrices import Bands, Matrices
 from satpy_relgain.srf.sums import FewSpectra, Grams, SpectralSums
 
 _CHOSEN = -1  # stands for offset=None in a file
+_NOTABLE_TRANSIENTS = 0.2  # of the fine stripes' power; a smaller part is not worth reporting
 _DETECTOR = Variable(
     "detector",
     ("detector",),
@@ -178,18 +179,23 @@ class GainEntry(Entry):
 
     @property
     def words(self) -> str:
-        """What the detectors have, and how much; nothing if they are left as they are."""
+        """The kind and the size of the detectors' errors, as text; empty if not corrected."""
         if self.solution.reason:
             return ""
         return f"{self.solution.nature} of {sized(100 * self.size, '%')} rms"
 
     @property
     def leaves_stripes(self) -> bool:
-        """Whether the data had many stripes that change from scan to scan, which no gains hold."""
-        return findings_of(self.sums, self.solution).transient_share > MINOR
+        """Whether much of the striping changes from scan to scan, so that no gains remove it."""
+        return findings_of(self.sums, self.solution).transient_share > _NOTABLE_TRANSIENTS
 
     def to_dataset(self) -> xr.Dataset:
-        """Give the entry as it stands in a file."""
+        """Convert the entry for storage.
+
+        Returns:
+            Its group of the coefficient file. Swaths also get the coordinate ``distance`` in rows,
+            and the ``scan_*`` attributes.
+        """
         dataset = self._dataset(
             [(self.solution, _GAINS), (self.sums, _GAIN_SUMS)],
             with_offset=_CHOSEN if self.offset is None else int(self.offset),
@@ -205,7 +211,17 @@ class GainEntry(Entry):
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
-        """Read what ``to_dataset`` gave."""
+        """Rebuild an entry from storage.
+
+        Args:
+            dataset: A group of the kind "gains", as ``to_dataset`` gave it.
+
+        Returns:
+            The entry, with the gains as they were stored.
+
+        Raises:
+            ValueError: If a gain is not positive, or a gain or offset is not finite.
+        """
         fields = {
             name: values if values.ndim else float(values)
             for name, values in read_fields(dataset, _GAINS).items()
@@ -246,7 +262,12 @@ class SrfEntry(Entry):
     target: Bands | None = None
 
     def to_dataset(self) -> xr.Dataset:
-        """Give the entry as it stands in a file."""
+        """Convert the entry for storage.
+
+        Returns:
+            Its group of the coefficient file. It also has the implied ``shift`` and
+            ``width_change``, unless the target has another number of bands.
+        """
         solution = self.solution
         parts = [
             (solution, _MATRICES),
@@ -273,7 +294,17 @@ class SrfEntry(Entry):
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Self:
-        """Read what ``to_dataset`` gave."""
+        """Rebuild an entry from storage.
+
+        Args:
+            dataset: A group of the kind "matrices". Its variables tell the type of the sums.
+
+        Returns:
+            The entry, with the matrices as they were stored.
+
+        Raises:
+            ValueError: If a kernel is not finite.
+        """
 
         def bands(table: dict[str, Variable]) -> Bands:
             units = dataset[table["wavelengths"].name].attrs["units"]

@@ -20,7 +20,12 @@ _MOST_IN_CHUNK = 2**24  # values; an array up to this size is one chunk, which i
 
 
 def write_attrs(target: h5py.HLObject, attrs: Mapping[Any, Any]) -> None:
-    """Write attributes as NetCDF has them: text as characters, and a number as a list of one."""
+    """Write attributes as NetCDF has them: text as characters, and a number as a list of one.
+
+    Args:
+        target: An HDF5 file, group or dataset that is open for writing.
+        attrs: Strings, numbers or arrays of numbers, by name.
+    """
     for name, value in attrs.items():
         if isinstance(value, str):
             text = value.encode(errors="replace")
@@ -30,7 +35,12 @@ def write_attrs(target: h5py.HLObject, attrs: Mapping[Any, Any]) -> None:
 
 
 def write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
-    """Write a Dataset into an empty group. Its numbers are compressed, and get checksums."""
+    """Write a Dataset as a NetCDF-4 group. Numeric arrays are compressed, and get checksums.
+
+    Args:
+        group: An empty HDF5 group.
+        dataset: The variables, coordinates and attributes to store.
+    """
     write_attrs(group, dataset.attrs)
     others = [name for name in dataset.coords if name not in dataset.dims]
     stored = {}
@@ -66,7 +76,14 @@ def _write_variable(group: h5py.Group, name: str, variable: xr.Variable) -> h5py
 
 
 def read_attrs(source: h5py.HLObject) -> dict[str, Any]:
-    """Read attributes as NetCDF means them: text as str, and one number as a scalar."""
+    """Read attributes as NetCDF means them: text as str, and one number as a scalar.
+
+    Args:
+        source: An HDF5 file, group or dataset.
+
+    Returns:
+        The attributes by name, without those that only serve the encoding.
+    """
     attrs = {}
     for name in source.attrs:
         if name in _NOT_METADATA or name.startswith("_"):
@@ -78,7 +95,14 @@ def read_attrs(source: h5py.HLObject) -> dict[str, Any]:
 
 
 def read_group(group: h5py.Group) -> xr.Dataset:
-    """Read a group whole."""
+    """Read a NetCDF-4 group into memory.
+
+    Args:
+        group: A group as ``write_group`` wrote it.
+
+    Returns:
+        Its variables and attributes. Auxiliary coordinates come back as data variables.
+    """
     stored = dict(group.items())
     dims = {item.id: name for name, item in stored.items() if item.is_scale}
     variables = {}

@@ -12,11 +12,18 @@ from satpy_relgain.geometry.grid import Anchor, as_number
 from satpy_relgain.geometry.layouts import LAYOUTS, Layout
 
 _AND_OTHERS = " and others"
-CHANNEL = "relgain_channel"  # an attribute that tells a view, stripe or polarisation from its kin
+CHANNEL = "relgain_channel"  # an attribute: the name with its view, stripe or polarisation
 
 
 def channel_name(attrs: Mapping[Any, Any]) -> str:
-    """Give the name under which a dataset's coefficients are kept."""
+    """Give the name under which a dataset's coefficients are kept.
+
+    Args:
+        attrs: The dataset's attributes.
+
+    Returns:
+        The attribute ``relgain_channel``, or else ``name``, or else an empty string.
+    """
     return str(attrs.get(CHANNEL) or attrs.get("name") or "")
 
 
@@ -44,7 +51,16 @@ class Origin:
 
     @classmethod
     def of_scene(cls, attrs: Mapping[str, Any], layout: Layout, units: str) -> "Origin":
-        """Describe a scene from its attributes."""
+        """Describe a scene from its attributes.
+
+        Args:
+            attrs: A dataset's attributes, as Satpy names them. Any may be absent.
+            layout: How its detectors lie in the image.
+            units: The units of the radiance that is fitted or corrected.
+
+        Returns:
+            The origin of one scene, without sources. Its times are naive UTC.
+        """
         start = _as_utc(attrs.get("start_time"))
         return cls(
             layout,
@@ -67,26 +83,58 @@ class Origin:
         return self.channel, self.resolution
 
     def same_platform(self, other: "Origin") -> bool:
-        """Tell whether nothing says that the platforms differ."""
+        """Compare the platforms, ignoring case.
+
+        Args:
+            other: Another origin.
+
+        Returns:
+            Whether they are equal, or either is unknown.
+        """
         return (
             not (self.platform and other.platform)
             or self.platform.lower() == other.platform.lower()
         )
 
     def same_channel(self, other: "Origin") -> bool:
-        """Tell whether nothing says that the channels differ."""
+        """Compare the channels.
+
+        Args:
+            other: Another origin.
+
+        Returns:
+            Whether they are equal, or either is unknown.
+        """
         return not (self.channel and other.channel) or self.channel == other.channel
 
     def same_resolution(self, other: "Origin") -> bool:
-        """Tell whether nothing says that the resolutions differ."""
+        """Compare the resolutions.
+
+        Args:
+            other: Another origin.
+
+        Returns:
+            Whether they are equal, or either is unknown.
+        """
         return not (self.resolution and other.resolution) or self.resolution == other.resolution
 
     def uncounted(self) -> "Origin":
-        """Describe the same channel with no scene, as for one in which it is empty."""
+        """Describe a channel whose scene had no usable data, and so must not count.
+
+        Returns:
+            A copy without times, scenes or sources.
+        """
         return replace(self, start_time=None, end_time=None, scenes=0, sources=())
 
     def days_from(self, scene: "Origin") -> float:
-        """Count the days to the scene's start: zero within this span, or if either is unknown."""
+        """Measure how far a scene lies outside this time span.
+
+        Args:
+            scene: The scene, whose start time counts.
+
+        Returns:
+            The days before or after the span. Zero within it, or if a time is unknown.
+        """
         if self.start_time is None or self.end_time is None or scene.start_time is None:
             return 0.0
         before = self.start_time - scene.start_time
@@ -94,7 +142,17 @@ class Origin:
         return max(before, after, dt.timedelta()) / dt.timedelta(days=1)
 
     def merge(self, other: "Origin") -> "Origin":
-        """Describe both sets of data together, or refuse if they must not be added."""
+        """Describe two sets of data together.
+
+        Args:
+            other: The origin of other data of the same channel and resolution.
+
+        Returns:
+            An origin with the time span, scenes and sources of both.
+
+        Raises:
+            RelgainError: If platforms or layouts differ, or a source would count twice.
+        """
         if not self.same_platform(other):
             raise RelgainError(
                 f"Cannot merge {self} from {self.platform} and {other.platform}. Fit each apart."
@@ -125,7 +183,11 @@ class Origin:
         )
 
     def to_attrs(self) -> dict[str, Any]:
-        """Give everything but the sources as NetCDF attributes."""
+        """Convert the origin for storage.
+
+        Returns:
+            NetCDF attributes for everything but the sources. Empty values and None are left out.
+        """
         attrs = {
             "channel": self.channel,
             "resolution": self.resolution,
@@ -144,7 +206,15 @@ class Origin:
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], sources: tuple[str, ...] = ()) -> "Origin":
-        """Read what ``to_attrs`` wrote."""
+        """Rebuild an origin from storage.
+
+        Args:
+            attrs: The attributes that ``to_attrs`` gave.
+            sources: The repeat cycles or granules counted, which are stored as a variable.
+
+        Returns:
+            The origin.
+        """
         anchor = Anchor(*map(float, attrs["layout_anchor"])) if "layout_anchor" in attrs else None
         return cls(
             LAYOUTS[str(attrs["layout"])](

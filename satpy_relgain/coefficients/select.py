@@ -25,7 +25,7 @@ _GIVEN = "the given coefficients"
 
 
 class NoCoefficientsError(RelgainError):
-    """Sound coefficients, of which none is for the scene's platform, channel and resolution."""
+    """The coefficients are readable, but none fits the platform, channel and resolution."""
 
 
 @runtime_checkable
@@ -55,7 +55,15 @@ class Selected:
     def refuse(
         self, cause: str, cure: str = "Use coefficients that were fitted on this kind of data."
     ) -> RelgainError:
-        """Make an error that names the file."""
+        """Make an error that says why this entry cannot be used, and names its file.
+
+        Args:
+            cause: What does not match, as a clause without a full stop.
+            cure: What the user can do, as a sentence.
+
+        Returns:
+            The error, for the caller to raise.
+        """
         return RelgainError(f"Cannot use {self.source} for {self.entry.origin}: {cause}. {cure}")
 
 
@@ -75,7 +83,20 @@ def select(
 ) -> Selected:
     """Find the entry for the scene's channel, resolution and platform that is nearest in time.
 
-    ``coefficients`` are entries, a file, a folder of ``.nc`` files or a glob pattern.
+    An inconclusive fit never wins over a conclusive one. Ties go to the fit with more scenes.
+
+    Args:
+        coefficients: Entries in memory, a file, a folder of ``.nc`` files or a glob pattern.
+        scene: The data to correct.
+        kind: "gains" or "matrices".
+        max_age_days: The days between fit and scene beyond which a warning is given.
+
+    Returns:
+        The entry, and where it came from.
+
+    Raises:
+        NoCoefficientsError: If no entry matches.
+        RelgainError: If nothing can be read, or the scene's attributes leave the choice open.
     """
     candidates, where = _candidates(coefficients)
     candidates = _matching(candidates, scene, kind, where)
@@ -159,7 +180,17 @@ def _candidates(coefficients: InMemory | str | os.PathLike[str]) -> tuple[list[_
 
 
 def list_files(location: Any) -> list[Path]:
-    """List the files that a path, folder or pattern stands for."""
+    """List the files that a path, folder or pattern stands for.
+
+    Args:
+        location: A file, a folder of ``.nc`` files or a glob pattern. ``~`` is expanded.
+
+    Returns:
+        The files, sorted.
+
+    Raises:
+        RelgainError: If ``location`` is not a path, or names no file.
+    """
     if not isinstance(location, str | os.PathLike) or not os.fspath(location):
         raise RelgainError(
             f"coefficients={location!r} is neither fitted coefficients nor a file, folder or "
@@ -184,14 +215,14 @@ def _origins(file: Path) -> tuple[Heading, ...]:
     try:
         status = file.stat()
     except OSError:
-        return tuple(read_origins(file))  # which words the error
+        return tuple(read_origins(file))  # which raises an error that names the file
     return _remembered_origins(file, (status.st_ino, status.st_size, status.st_mtime_ns))
 
 
 @lru_cache(maxsize=2048)
 def _remembered_origins(file: Path, _version: tuple[int, int, int]) -> tuple[Heading, ...]:
-    """Spare each channel of each cycle from opening a year of daily files.
+    """Cache a file's headings, so that not every channel of every cycle opens all files.
 
-    A changed file is read again.
+    ``_version`` is only part of the cache's key, so that a changed file is read again.
     """
     return tuple(read_origins(file))

@@ -1,4 +1,4 @@
-"""Coefficients as people look at them in a notebook."""
+"""Tables and plots of coefficients, for notebooks and reports."""
 
 from typing import Any
 
@@ -11,7 +11,15 @@ _MOST_NAMED = 8  # fits in a legend, which has room for no more
 
 
 def frame(entry: Any) -> pd.DataFrame:
-    """Give a row for each detector; for matrices, with its mean gain and median shift."""
+    """Tabulate an entry's solution.
+
+    Args:
+        entry: A ``GainEntry`` or an ``SrfEntry``.
+
+    Returns:
+        One row for each detector: its gain and offset with their errors and flags, or for matrices
+        its mean gain and its median shift in channels.
+    """
     solution, origin = entry.solution, entry.origin
     columns: dict[str, Any] = {"channel": origin.channel, "resolution": origin.resolution}
     columns |= {"start_time": pd.Timestamp(origin.start_time), "detector": solution.detectors}
@@ -33,7 +41,14 @@ def frame(entry: Any) -> pd.DataFrame:
 
 
 def overview(entries: tuple[Any, ...]) -> pd.DataFrame:
-    """Give one row for each entry."""
+    """Summarise several entries.
+
+    Args:
+        entries: Entries of either kind.
+
+    Returns:
+        One row for each, with its origin and its result in words.
+    """
     rows = [
         {
             "channel": str(entry.origin),
@@ -63,6 +78,9 @@ def draw(fits: list[tuple[Any, Any]]) -> Any:
 
     Args:
         fits: Each entry, with a flag for each detector that has changed. Those are marked.
+
+    Returns:
+        The Matplotlib figure. An entry with matrices also gets a panel from ``draw_matrix``.
     """
     from matplotlib import pyplot
 
@@ -102,7 +120,15 @@ def draw(fits: list[tuple[Any, Any]]) -> Any:
 
 
 def draw_matrix(axis: Any, entry: Any) -> Any:
-    """Draw the matrix that changes most: a full one as it is, and else each band's taps."""
+    """Draw the matrix farthest from the identity: a full one as it is, and else each band's taps.
+
+    Args:
+        axis: The Matplotlib axes to draw on.
+        entry: An ``SrfEntry``.
+
+    Returns:
+        The image, for a colour bar.
+    """
     solution, bands = entry.solution, len(entry.bands)
     square = len(solution.start) == bands
     change = solution.kernels - (solution.distance == 0) * square
