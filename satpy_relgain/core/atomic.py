@@ -11,7 +11,14 @@ PARTIAL_FILES = ".relgain-*.part"  # the names of files that are still being wri
 
 
 def write_cure(error: BaseException) -> str:
-    """Say what helps against an error in writing."""
+    """Suggest a remedy for a failed write.
+
+    Args:
+        error: The exception. Its ``errno``, if it has one, selects the advice.
+
+    Returns:
+        One sentence to append to an error message.
+    """
     number = getattr(error, "errno", None)
     if number in (errno.EACCES, errno.EPERM, errno.EROFS):
         return "The folder is read-only: choose another place, or get the right to write there."
@@ -21,7 +28,12 @@ def write_cure(error: BaseException) -> str:
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) -> None:
-    """Write to a hidden file beside ``path``, and rename it once it is complete and on disk."""
+    """Write to a hidden file beside ``path``, and rename it once it is complete and on disk.
+
+    Args:
+        path: The file to create or replace. Missing folders are created.
+        content: All of its bytes.
+    """
     target = Path(path).expanduser()
     temporary = target.parent / PARTIAL_FILES.replace("*", uuid.uuid4().hex)
     try:

@@ -65,13 +65,21 @@ class Checks:
     def from_influence(
         cls, residual: float, influence: np.ndarray, weights: np.ndarray | None = None
     ) -> "Checks":
-        """Resample the groups, given how far each (first axis) acts on each value of the result.
+        """Compute the bootstrap dispersion and the split-half difference in closed form.
 
         A resample that draws group g n[g] times moves the result by sum(n[g] * influence[g]).
         Over all resamples of G groups, cov[n] = I - 1 / G. So
 
             dispersion**2 = sum((influence - its mean)**2)
             split_half = 2 * (sum of the even groups' influence - sum of the odd groups')
+
+        Args:
+            residual: var[Y - g'X] / var[Y] of the fit.
+            influence: Each group's linear contribution to each fitted value, (groups, values).
+            weights: The weight (values,) of each value in the rms; equal if None.
+
+        Returns:
+            The checks. With fewer than two contributing groups, only the residual is set.
         """
         scores = influence[np.any(influence != 0, axis=1)]
         if len(scores) < 2:
@@ -83,7 +91,14 @@ class Checks:
 
 
 def residual_reason(residual: float) -> Reason | None:
-    """Say why a fit with this residual is not used, or return None if it passes."""
+    """Apply the residual check of IV.D.
+
+    Args:
+        residual: var[Y - g'X] / var[Y]. NaN passes.
+
+    Returns:
+        Why the fit is not used, or None if it passes.
+    """
     if not residual > RESIDUAL_LIMIT:
         return None
     return Reason(

@@ -2,8 +2,8 @@
 
     difference[r] = a * cell[r - 1] - 2 * cell[r] + b * cell[r + 1],  with a + b = 2
 
-A stripe has large ones. Weather has small ones, and an even gradient none. Where the code on scan
-lines says "difference", it means these.
+They are large for a stripe, small for scene variability, and zero for a linear gradient. Where the
+code on scan lines says "difference", it means these.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.numerics import CACHED, FLOOR, ROUNDING_SINGLE, ratio, typical, typical_size
+from satpy_relgain.core.numerics import CACHED, ROUNDING_SINGLE, ratio, typical, typical_size
 
 STRIPE_GAIN = 6  # variance of the differences of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
@@ -20,10 +20,13 @@ CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1
 _FLANK_REACH = 5  # lines
 _CELLS_PER_BLOCK = 4
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
+# Share of the typical variance that is added to each local one. It keeps a patch that is smooth by
+# chance from weighing more than about 20 typical ones.
+_VARIANCE_FLOOR = 0.05
 
 
 class Quartiles(NamedTuple):
-    """The quartiles of each line's block means. No weight can move them."""
+    """The unweighted quartiles of each line's block means."""
 
     lower: np.ndarray
     median: np.ndarray
@@ -45,11 +48,25 @@ class Blocks:
     columns: np.ndarray
 
     def weighted(self, factor: np.ndarray | float) -> "Blocks":
-        """Scale the weights, or drop the blocks where ``factor`` is false."""
+        """Scale the weights.
+
+        Args:
+            factor: Broadcasts to (differences, blocks). Zero or False drops a block.
+
+        Returns:
+            The same means with the new weights.
+        """
         return Blocks(self.mean, self.weight * factor, self.columns)
 
     def of_rows(self, rows: np.ndarray) -> "Blocks":
-        """Take some rows."""
+        """Select rows.
+
+        Args:
+            rows: Indices or a mask along the first axis.
+
+        Returns:
+            The blocks of those rows.
+        """
         return Blocks(self.mean[rows], self.weight[rows], self.columns)
 
     @cached_property
@@ -98,7 +115,17 @@ class Differences:
         columns: np.ndarray,
         trust: np.ndarray | None = None,
     ) -> "Differences":
-        """Difference the cells of three or more lines, which lie at the rising ``heights``.
+        """Take the second differences of three or more lines.
+
+        Args:
+            cells: Radiance (lines, cells), NaN where it is missing.
+            heights: The position (lines,) of each line, in rows, increasing.
+            columns: The image column (cells,) of each cell's centre.
+            trust: A factor (lines, cells) from 0 to 1 on each cell's weight; one if None.
+
+        Returns:
+            The differences (lines - 2, cells). Those over a gap beyond ``LONGEST_BRIDGE`` are
+            unknown.
 
         Examples:
             An even gradient has no differences, also across a missing line.
@@ -129,7 +156,14 @@ class Differences:
         return cls(value, trust, stencil, columns, unit)
 
     def made_by(self, offsets: np.ndarray) -> np.ndarray:
-        """Compute the differences of offsets that are given for each line."""
+        """Apply the second-difference stencil to a pattern of stripes.
+
+        Args:
+            offsets: The pattern, (lines, cells) or (lines, 1).
+
+        Returns:
+            Its differences, with two lines fewer and in the units of ``offsets``.
+        """
         below, middle, above = self.stencil[..., None]
         differences = below * offsets[:-2]
         differences += middle * offsets[1:-1]
@@ -137,7 +171,14 @@ class Differences:
         return differences
 
     def without(self, differences: np.ndarray) -> "Differences":
-        """Subtract the differences that are accounted for."""
+        """Subtract fitted differences.
+
+        Args:
+            differences: The fit, in ``unit``. It broadcasts to (differences, cells).
+
+        Returns:
+            The residual, which stays zero where the difference is unknown.
+        """
         rest = replace(self, value=(self.value - differences) * self._known)
         vars(rest).update(_known=self._known, _membership=self._membership)  # these stay the same
         return rest
@@ -148,7 +189,7 @@ class Differences:
 
     @cached_property
     def _change(self) -> tuple[np.ndarray, np.ndarray]:
-        """The variance that each cell's change along the scan shows, and a one where it has any.
+        """Each cell's variance estimate from its change along the scan, and 1 where it has one.
 
         A stripe does not enter that change.
         """
@@ -166,17 +207,34 @@ class Differences:
         return change, has_any.view(np.uint8)
 
     def first_weights(self) -> np.ndarray:
-        """Weigh by the change along the scan."""
+        """Estimate weights before any fit, from the change along the scan in nine lines.
+
+        Returns:
+            Inverse variances (differences, cells), in 1 / ``unit``**2.
+        """
         squares, count = self._change
         return self._weights(nine_lines(squares), nine_lines(count))
 
     def outside_weights(self) -> np.ndarray:
-        """Weigh by the change along the scan in the lines that a line's own jumps do not reach."""
+        """Estimate weights from the change along the scan in the ``flanks``.
+
+        A line's own jumps do not reach those lines, so they do not lower its weight.
+
+        Returns:
+            Inverse variances (differences, cells), in 1 / ``unit``**2.
+        """
         squares, count = self._change
         return self._weights(flanks(squares), flanks(count))
 
     def residual_weights(self, fitted: np.ndarray) -> np.ndarray:
-        """Weigh by what the differences ``fitted`` leave."""
+        """Estimate weights from the residuals of a fit, over nine lines.
+
+        Args:
+            fitted: The fitted differences, in ``unit``. They broadcast to (differences, cells).
+
+        Returns:
+            Inverse variances (differences, cells), in 1 / ``unit``**2.
+        """
         squares = self.value - fitted
         squares *= self._known
         squares *= squares
@@ -202,11 +260,25 @@ class Differences:
         return (label[:, None] == np.unique(label)).astype(np.float32)
 
     def block_sums(self, values: np.ndarray) -> np.ndarray:
-        """Add up values that are given for each difference."""
+        """Sum over the cells of each block.
+
+        Args:
+            values: Any quantity (..., cells).
+
+        Returns:
+            Its sums (..., blocks).
+        """
         return values @ self._membership
 
     def blocks(self, weight: np.ndarray | None = None) -> Blocks:
-        """Average the differences, by default with the first weights."""
+        """Average the differences into blocks along the scan.
+
+        Args:
+            weight: Inverse variances (differences, cells); ``first_weights`` if None.
+
+        Returns:
+            The weighted means and their summed weights.
+        """
         weight = self.first_weights() if weight is None else weight
         total = self.block_sums(weight)
         mean = ratio(self.block_sums(weight * self.value), total)
@@ -217,21 +289,36 @@ class Differences:
 def inverse_variance(
     squares: np.ndarray, count: np.ndarray, trust: np.ndarray, least: float
 ) -> np.ndarray:
-    """Give weights from local sums of ``count`` squares, which are used up.
+    """Turn local sums of squares into inverse-variance weights.
 
-        weight = trust / (squares / count + FLOOR * the typical variance + least)
+        weight = trust / (squares / count + _VARIANCE_FLOOR * the typical variance + least)
 
-    It is zero where the variance rests on one value.
+    Args:
+        squares: The sums of squares (lines, cells). The array is overwritten.
+        count: The number of terms in each sum.
+        trust: A factor from 0 to 1 on each weight.
+        least: An absolute floor on the variance, against rounding.
+
+    Returns:
+        The weights (lines, cells); zero where the variance rests on fewer than two terms.
     """
     variance = np.divide(squares, count + (count == 0), out=squares)
-    variance += np.float32(FLOOR * typical(variance) + least)
+    variance += np.float32(_VARIANCE_FLOOR * typical(variance) + least)
     weight = np.divide(trust, variance, out=variance)
     weight *= count > 1
     return weight
 
 
 def with_both_sides(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """Combine each cell's two neighbours in its row. At either end, the only one counts twice."""
+    """Combine each cell's two neighbours in its row. At either end, the only one counts twice.
+
+    Args:
+        operation: A binary ufunc, such as ``np.add``.
+        values: An array (lines, cells).
+
+    Returns:
+        ``operation(left, right)``, with the shape and dtype of ``values``.
+    """
     result = np.empty(values.shape, values.dtype)
     flat = values.ravel()  # one long loop is faster; it is wrong only at the ends of the rows
     operation(flat[:-2], flat[2:], out=result.ravel()[1:-1])
@@ -241,7 +328,14 @@ def with_both_sides(operation: np.ufunc, values: np.ndarray) -> np.ndarray:
 
 
 def change_along_scan(values: np.ndarray) -> np.ndarray:
-    """Take each value's distance from the mean of its two neighbours in the row."""
+    """High-pass filter along the scan, which removes the level of each line.
+
+    Args:
+        values: Floats (lines, cells).
+
+    Returns:
+        Each value minus the mean of its two neighbours in the row.
+    """
     change = with_both_sides(np.add, values)
     change *= -0.5
     change += values
@@ -249,7 +343,14 @@ def change_along_scan(values: np.ndarray) -> np.ndarray:
 
 
 def three_cells(values: np.ndarray) -> np.ndarray:
-    """Sum each cell with its neighbours in the row."""
+    """Sum each cell with its neighbours in the row.
+
+    Args:
+        values: An array (lines, cells).
+
+    Returns:
+        The sums, of the same shape. At either end of a row they have two terms.
+    """
     total = with_both_sides(np.add, values)
     has_neighbours = values.shape[1] > 1
     total[:, [0, -1]] = values[:, [1, -2]] if has_neighbours else 0
@@ -267,13 +368,27 @@ def _three_lines(values: np.ndarray, margin: int) -> np.ndarray:
 
 
 def flanks(values: np.ndarray) -> np.ndarray:
-    """Sum three cells in each of the lines that lie three to five away, on both sides."""
+    """Sum three cells in each of the lines that lie three to five away, on both sides.
+
+    Args:
+        values: An array (lines, cells).
+
+    Returns:
+        The sums, of the same shape. Each has 18 terms, or fewer near an edge.
+    """
     threes = _three_lines(values, margin=4)
     return three_cells(threes[:-8] + threes[8:])
 
 
 def mean_of_flanks(cells: np.ndarray) -> np.ndarray:
-    """Average the known cells in each one's ``flanks``. With none, it keeps its value, or zero."""
+    """Estimate each cell's radiance from its ``flanks``, which do not share its stripe.
+
+    Args:
+        cells: Radiance (lines, cells), NaN where it is missing.
+
+    Returns:
+        The mean (lines, cells) of the known flanks. A cell with none keeps its value, or gets zero.
+    """
     means, height = np.empty_like(cells), max(CACHED // cells.shape[1], 8 * _FLANK_REACH)
     for top in range(0, len(cells), height):  # in strips that stay in the processor's cache
         start = max(top - _FLANK_REACH, 0)

@@ -87,7 +87,11 @@ class Failure(NamedTuple):
 
 @contextmanager
 def passing_errors() -> Iterator[None]:
-    """Build corrections that give their input back, with a warning, if they fail to compute."""
+    """Build corrections that give their input back, with a warning, if they fail to compute.
+
+    Yields:
+        Nothing. Tasks that are built inside the context return a ``Failure`` instead of raising.
+    """
     token = _SHIELDED.set(True)
     try:
         yield
@@ -96,7 +100,11 @@ def passing_errors() -> Iterator[None]:
 
 
 def passes_errors() -> bool:
-    """Tell whether corrections are being built to pass their errors on."""
+    """Tell whether tasks are being built to return their errors.
+
+    Returns:
+        True inside ``passing_errors``.
+    """
     return _SHIELDED.get()
 
 
@@ -128,9 +136,17 @@ def _shielded_block(
 
 
 def lazy(array: Any, axis: int = 0) -> da.Array:
-    """Get the dask array of a DataArray or array. One in memory is cut along ``axis``.
+    """Get the dask array of a DataArray or array.
 
-    It is copied if its owner could still change it, so that its name stays true.
+    An array in memory is named by a hash of its content, and is copied if its owner could change
+    it.
+
+    Args:
+        array: A DataArray, a dask array or anything array-like. Masked values become NaN.
+        axis: The axis along which an array in memory is cut into blocks.
+
+    Returns:
+        The dask array. One that came in is returned as it is.
     """
     data = array.data if isinstance(array, xr.DataArray) else array
     if isinstance(data, da.Array):
@@ -166,10 +182,17 @@ def _content_hash(blocks: list[np.ndarray]) -> str:
 
 
 def gather(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
-    """Call ``function`` in one task, on whole arrays. Its result, any object, is a lazy scalar.
+    """Call ``function`` in one task, on whole arrays.
 
     Unlike ``dask.delayed``, this keeps the inputs' keys, so blocks that are needed again are read
     only once. Unlike ``blockwise``, it is never fused into each of the blocks that use its result.
+
+    Args:
+        function: Takes one NumPy array, or the object of a lazy scalar, for each of ``arrays``.
+        *arrays: Its lazy arguments.
+
+    Returns:
+        A lazy scalar: a 0-d dask array of dtype object, whose one block is the result.
     """
     return _task(partial(_shielded, function) if _SHIELDED.get() else function, *arrays)
 
@@ -216,10 +239,17 @@ def _per_block(
 
 
 def read_after(array: da.Array, scalar: da.Array) -> da.Array:
-    """Make an array anew once a lazy scalar is known, so that no block waits for it in memory.
+    """Recompute an array once a lazy scalar is known, so that no block waits for it in memory.
 
     Its tasks are copied under new keys. dask's ``bind`` would do that, but misses the keys inside
     ``Task`` objects, which every slice makes.
+
+    Args:
+        array: The array to read again.
+        scalar: The lazy scalar that must be computed first.
+
+    Returns:
+        An array with equal values and chunks, or ``array`` itself if it is already in memory.
     """
     graph = dict(array.dask.cull(set(flatten(array.__dask_keys__()))))
     suffix = f"-after-{scalar.name[-16:]}"
@@ -253,7 +283,14 @@ def _first(value: Any, _: Any) -> Any:
 
 
 def whole_rows(image: da.Array) -> da.Array:
-    """Rechunk an image into blocks of whole rows that are no larger than its blocks were."""
+    """Rechunk an image into blocks of whole rows that are no larger than its blocks were.
+
+    Args:
+        image: A lazy image (rows, columns).
+
+    Returns:
+        The image with one chunk along the columns.
+    """
     across = image.numblocks[1]
     if across == 1:
         return image
@@ -264,22 +301,57 @@ def whole_rows(image: da.Array) -> da.Array:
 
 
 def rechunked(array: da.Array, chunks: Any) -> da.Array:
-    """Rechunk without the large blocks that dask would make on the way."""
+    """Rechunk without the large intermediate blocks that dask would make.
+
+    Args:
+        array: Any dask array.
+        chunks: The new chunks, as ``dask.array.rechunk`` takes them.
+
+    Returns:
+        The rechunked array.
+    """
     return array.rechunk(chunks, block_size_limit=math.prod(array.chunksize) * array.itemsize)
 
 
 def map_blocks(function: Callable[..., Any], *arrays: da.Array, dtype: Any) -> da.Array:
-    """Turn each block into one of the same shape."""
+    """Turn each block into one of the same shape.
+
+    Args:
+        function: Takes the matching block of each array.
+        *arrays: Arrays with equal chunks. Any but the first may be a lazy scalar.
+        dtype: The dtype that ``function`` returns.
+
+    Returns:
+        A lazy array, chunked like the first.
+    """
     return _per_block(function, arrays, arrays[0].chunks, dtype)
 
 
 def map_rows(function: Callable[..., Any], *arrays: da.Array, width: int, dtype: Any) -> da.Array:
-    """Turn each block of whole rows into one that is ``width`` wide."""
+    """Turn each block of whole rows into one of another width.
+
+    Args:
+        function: Takes the matching block of each array.
+        *arrays: Images with equal chunks of whole rows. Any but the first may be a lazy scalar.
+        width: The number of columns that ``function`` returns.
+        dtype: The dtype that it returns.
+
+    Returns:
+        A lazy array (rows, width).
+    """
     return _per_block(function, arrays, (arrays[0].chunks[0], (width,)), dtype)
 
 
 def each_block(function: Callable[..., Any], *arrays: da.Array) -> da.Array:
-    """Reduce each block to one object. Lazy scalars among the later arrays go to every call."""
+    """Reduce each block to one object.
+
+    Args:
+        function: Takes the matching block of each array, and returns any object.
+        *arrays: Arrays with equal chunks. Any but the first may be a lazy scalar.
+
+    Returns:
+        A lazy array of dtype object, with one element for each block.
+    """
     if _SHIELDED.get():
         function = partial(_shielded, function)
     chunks = tuple((1,) * count for count in arrays[0].numblocks)
@@ -305,7 +377,15 @@ class Digests(NamedTuple):
 
 
 def digested(function: Callable[[np.ndarray], Any], image: da.Array) -> da.Array:
-    """Reduce a map to the lazy ``Digests`` that ``function`` makes of its rows."""
+    """Summarise a map block by block, so that it is never in memory as a whole.
+
+    Args:
+        function: Reduces some whole rows (rows, columns) to a small object.
+        image: The lazy map (rows, columns).
+
+    Returns:
+        A lazy scalar of ``Digests``.
+    """
     blocks = each_block(partial(_with_ends, function), whole_rows(image))
     return gather(partial(_with_joints, function), blocks)
 
@@ -326,7 +406,14 @@ def _with_joints(function: Callable[[np.ndarray], Any], blocks: np.ndarray) -> D
 
 
 def added(parts: list[da.Array]) -> da.Array:
-    """Add up lazy scalars in order, so that few of them are in memory at a time."""
+    """Add up lazy scalars in order, so that few of them are in memory at a time.
+
+    Args:
+        parts: One or more lazy scalars whose objects support ``+``.
+
+    Returns:
+        The lazy scalar of their sum.
+    """
     total = parts[0]
     for part in parts[1:]:
         total = gather(operator.add, total, part)
@@ -334,7 +421,15 @@ def added(parts: list[da.Array]) -> da.Array:
 
 
 def announced(name: str, scalar: da.Array) -> da.Array:
-    """Warn if a lazy scalar turns out to be a ``Failure``."""
+    """Warn if a lazy scalar turns out to be a ``Failure``.
+
+    Args:
+        name: What to call the data in the warning.
+        scalar: The lazy scalar.
+
+    Returns:
+        A lazy scalar with the same value. Outside ``passing_errors``, it is ``scalar`` itself.
+    """
     return _task(partial(_announced, name), scalar) if _SHIELDED.get() else scalar
 
 
@@ -344,6 +439,9 @@ def watched(build: Callable[[], da.Array], on_failure: Callable[[str], None]) ->
     Args:
         build: Makes the scalar.
         on_failure: Is called with the error in words.
+
+    Returns:
+        A lazy scalar with the value of the one that was built.
     """
     is_passed_on = _SHIELDED.get()
     with passing_errors():
@@ -360,7 +458,14 @@ def _watch(on_failure: Callable[[str], None], is_passed_on: bool, result: Any) -
 
 
 def compute(scalar: da.Array) -> Any:
-    """Compute what ``gather`` made."""
+    """Compute a lazy scalar.
+
+    Args:
+        scalar: A result of ``gather``.
+
+    Returns:
+        The object that it holds.
+    """
     return scalar.to_delayed().item().compute()
 
 
@@ -382,6 +487,9 @@ def map_image(
         name: What to call the data in a warning.
         maps: Images of the same size, of which each call gets the matching block, or None.
         bands: For a cube, the bands that come out.
+
+    Returns:
+        A lazy image or cube with the dtype of ``data``, and its chunks along rows and columns.
     """
     if _SHIELDED.get() and (data.ndim == 2 or bands == len(data)):
         function = partial(_shielded_block, function, name)

@@ -1,7 +1,7 @@
-"""What all solvers share: robust sizes, samples, sums by bin, and the few levels that they go by.
+"""What all solvers share: robust statistics, sampling, sums by bin, and significance levels.
 
-A size is a median, and a standard deviation is ``robust_sigma``. Whatever is tested, be it a
-stripe, a match or an outlier, must stand out by ``SIGNIFICANT`` of those.
+A "size" is a median absolute value, and a standard deviation is ``robust_sigma``. A stripe, a match
+or an outlier is significant if it exceeds ``SIGNIFICANT`` standard deviations.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ from scipy import special
 
 SIGNIFICANT = 4.0  # standard deviations
 LIKELY = 2.5  # the same, where a mistake costs little either way
-CHANCE = float(2 * special.ndtr(-SIGNIFICANT))  # that noise stands out so far, either way
-LIKELY_CHANCE = float(special.ndtr(-LIKELY))
+CHANCE = float(2 * special.ndtr(-SIGNIFICANT))  # the two-sided p-value of SIGNIFICANT
+LIKELY_CHANCE = float(special.ndtr(-LIKELY))  # the one-sided p-value of LIKELY
 JUMP_COST = 3.0  # log-likelihood that a jump in a series must gain, which makes it about LIKELY
-SHARED_BY = 2  # neighbours that count as one value, as they share their cells or their weather
+SHARED_BY = 2  # correlated neighbours per independent value: they share cells or scene variability
 NEIGHBOURS = 9  # detectors, modes or bands, whose median or mean stands for the one in the middle
 PASSES = 3  # of a fit that is weighed again by what it leaves
 
@@ -35,11 +35,19 @@ CACHED = 2**16  # values that stay in the processor's cache
 TILE = 2**18  # values for work of many short steps, on fewer of which threads queue up
 BLOCK = 2**22  # values that are held at a time
 _SAMPLED_LINES, _SAMPLED_CELLS = 128, 44
+_USUAL_QUANTILE = 0.95  # leaves 5 % at either end for outliers, such as fires
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the range from 0 to 1 most evenly
 
 
 def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
-    """Give the standard deviations that are as rare as ``level`` for the best of so many tries.
+    """Raise a significance threshold for multiple tests (Bonferroni correction).
+
+    Args:
+        tries: The number of tests.
+        level: The threshold for a single test, in standard deviations.
+
+    Returns:
+        The threshold for each test, in standard deviations, that keeps the rate of false alarms.
 
     Examples:
         >>> round(beyond_chance(1), 1), round(beyond_chance(10_000), 1)
@@ -51,6 +59,13 @@ def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
 def ratio(top: Any, bottom: Any) -> np.ndarray:
     """Divide where ``bottom`` is positive, and give zero elsewhere.
 
+    Args:
+        top: The numerator.
+        bottom: The denominator.
+
+    Returns:
+        The quotient as floats, in the shape to which the two broadcast.
+
     Examples:
         >>> ratio(np.array([3.0, 1.0]), np.array([2.0, 0.0]))
         array([1.5, 0. ])
@@ -61,12 +76,27 @@ def ratio(top: Any, bottom: Any) -> np.ndarray:
 
 
 def rms(values: np.ndarray, weights: np.ndarray | None = None) -> float:
-    """Compute the root of the mean square."""
+    """Compute the root of the mean square.
+
+    Args:
+        values: An array of any shape.
+        weights: Their weights, of the same shape; equal if None.
+
+    Returns:
+        The rms about zero, in the units of ``values``.
+    """
     return float(np.sqrt(np.average(values**2, weights=weights)))
 
 
 def sized(value: float, units: str) -> str:
-    """Word the size of some stripes, with two digits.
+    """Format the amplitude of some stripes for a message.
+
+    Args:
+        value: The amplitude.
+        units: Its units.
+
+    Returns:
+        The value with two significant digits and no exponent, followed by the units.
 
     Examples:
         >>> sized(0.0000123, "K")
@@ -77,6 +107,13 @@ def sized(value: float, units: str) -> str:
 
 def quantiles(values: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     """Do what ``np.quantile`` does for values without NaN. One sort is several times faster.
+
+    Args:
+        values: A non-empty array of any shape, which is flattened.
+        shares: The probabilities, from 0 to 1.
+
+    Returns:
+        One linearly interpolated quantile for each share.
 
     Examples:
         >>> quantiles(np.array([4.0, 0.0, 2.0, 1.0]), [0.5, 1.0])
@@ -94,6 +131,12 @@ def sampled_rows(count: int) -> np.ndarray:
 
     Each lies at another place within its stride. Even strides would see only some detectors.
 
+    Args:
+        count: The number of rows.
+
+    Returns:
+        Row indices, not sorted.
+
     Examples:
         >>> len(set(sampled_rows(600) % 10))
         10
@@ -105,25 +148,53 @@ def sampled_rows(count: int) -> np.ndarray:
 
 
 def sampled_filled_rows(values: np.ndarray) -> np.ndarray:
-    """Sample the rows that hold more than zeros and NaN, so that padding changes no sample."""
+    """Sample the rows that hold more than zeros and NaN, so that padding changes no sample.
+
+    Args:
+        values: An array (rows, ...).
+
+    Returns:
+        Row indices, not sorted.
+    """
     is_filled = (values > 0) | (values < 0)
     filled = np.flatnonzero(is_filled.any(axis=tuple(range(1, values.ndim))))
     return filled[sampled_rows(len(filled))]
 
 
 def sampled_lines(values: np.ndarray) -> np.ndarray:
-    """Take the ``sampled_filled_rows``."""
+    """Take a sample of the lines, for statistics that need not see them all.
+
+    Args:
+        values: An array (rows, ...).
+
+    Returns:
+        A copy of its ``sampled_filled_rows``.
+    """
     return values[sampled_filled_rows(values)]
 
 
 def sampled_cells(cells: np.ndarray) -> np.ndarray:
-    """Take every so many cells along the last axis, which leaves a few dozen."""
+    """Subsample the last axis with an even stride.
+
+    Args:
+        cells: An array (..., cells).
+
+    Returns:
+        A contiguous array with a few dozen cells, or with all if there are no more.
+    """
     every = max(cells.shape[-1] // _SAMPLED_CELLS, 1)
     return np.ascontiguousarray(cells[..., ::every])
 
 
 def positive_median(values: np.ndarray) -> float:
-    """Take the median of the positive values, or zero if there are none."""
+    """Take the median of the positive values.
+
+    Args:
+        values: An array of any shape. NaN is ignored.
+
+    Returns:
+        The median, or zero if no value is positive.
+    """
     ordered = np.sort(values[values > 0])
     if not ordered.size:
         return 0.0
@@ -131,7 +202,14 @@ def positive_median(values: np.ndarray) -> float:
 
 
 def median_sizes(values: np.ndarray) -> np.ndarray:
-    """Give each row's median size, without its zeros and NaN. A row that has no others gets 0."""
+    """Take each row's median absolute value, ignoring zeros and NaN.
+
+    Args:
+        values: An array (rows, columns).
+
+    Returns:
+        The upper medians (rows,). A row with no other values gets 0, or NaN if it has only NaN.
+    """
     ordered = np.abs(values)
     ordered.sort(axis=1)
     zeros, positive = (np.count_nonzero(chosen, axis=1) for chosen in (ordered == 0, ordered > 0))
@@ -140,7 +218,15 @@ def median_sizes(values: np.ndarray) -> np.ndarray:
 
 
 def medians_by(values: np.ndarray, label: np.ndarray) -> np.ndarray:
-    """Give the median of the values with each label."""
+    """Take the median of the values with each label.
+
+    Args:
+        values: Values (n,) without NaN.
+        label: Their labels (n,), as non-negative integers.
+
+    Returns:
+        The medians (highest label + 1,). That of a label which does not occur is meaningless.
+    """
     ordered = values[np.lexsort((values, label))]
     count = np.bincount(label)
     start = np.cumsum(count) - count
@@ -149,25 +235,54 @@ def medians_by(values: np.ndarray, label: np.ndarray) -> np.ndarray:
 
 
 def typical(values: np.ndarray) -> float:
-    """Take the median of the positive values in a sample of the lines."""
+    """Take the median of the positive values in a sample of the lines.
+
+    Args:
+        values: An array (lines, ...), such as weights or variances.
+
+    Returns:
+        The median, or zero if no value is positive.
+    """
     return positive_median(sampled_lines(values))
 
 
 def typical_size(values: np.ndarray) -> float:
-    """Take the median size of the values that are not zero, in a sample of the lines."""
+    """Take the median absolute value in a sample of the lines, ignoring zeros and NaN.
+
+    Args:
+        values: An array (lines, ...).
+
+    Returns:
+        The median, or zero if there are no other values.
+    """
     return positive_median(np.abs(sampled_lines(values)))
 
 
 def robust_sigma(values: np.ndarray) -> float:
-    """Estimate the standard deviation about zero from the values that are not zero."""
+    """Estimate the standard deviation from the median absolute deviation (MAD) about zero.
+
+    Args:
+        values: An array (lines, ...), whose lines are sampled unless it is 1-D. Zeros and NaN are
+            ignored.
+
+    Returns:
+        The standard deviation, or zero if there are no other values.
+    """
     lines = values if values.ndim == 1 else sampled_lines(values)
     return MAD_TO_SIGMA * positive_median(np.abs(lines))
 
 
 def far_off(levels: np.ndarray, least: float = 0.0) -> np.ndarray:
-    """Flag the detectors that are far from the others, and by over ``least``.
+    """Flag the detectors that lie over ``STRONGEST`` robust standard deviations from the median.
 
     They must not move the level of the channel, which is the mean of the others.
+
+    Args:
+        levels: One value (detectors,) for each detector.
+        least: The distance from the median that an outlier must exceed in any case.
+
+    Returns:
+        True for each outlier, (detectors,).
 
     Examples:
         >>> far_off(np.array([0.0, 1.0, -1.0, 0.5, 40.0]))
@@ -178,13 +293,28 @@ def far_off(levels: np.ndarray, least: float = 0.0) -> np.ndarray:
 
 
 def winsorised(values: np.ndarray) -> np.ndarray:
-    """Cut the outliers down to ``SIGNIFICANT`` standard deviations."""
+    """Clip outliers to ``SIGNIFICANT`` robust standard deviations about zero.
+
+    Args:
+        values: An array (lines, ...) that is centred on zero.
+
+    Returns:
+        A clipped copy.
+    """
     limit = SIGNIFICANT * robust_sigma(values)
     return np.clip(values, -limit, limit)
 
 
-def usual_range(values: np.ndarray, share: float = NEARLY_ALL) -> tuple[float, float]:
-    """Give the quantiles 1 - ``share`` and ``share`` of an image; infinite if it has no values."""
+def usual_range(values: np.ndarray, share: float = _USUAL_QUANTILE) -> tuple[float, float]:
+    """Estimate the range of an image without its outliers.
+
+    Args:
+        values: The image (lines, ...). Only finite values count.
+        share: The probability of the upper quantile.
+
+    Returns:
+        The quantiles 1 - ``share`` and ``share``, or (-inf, inf) if no value is finite.
+    """
     sample = sampled_lines(values)
     sample = sample[np.isfinite(sample)]
     sample = sample if sample.size else values[np.isfinite(values)]
@@ -195,7 +325,16 @@ def usual_range(values: np.ndarray, share: float = NEARLY_ALL) -> tuple[float, f
 
 
 def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.ndarray:
-    """Copy ``values``, with ``blank`` in some places. It is faster than ``np.where``."""
+    """Replace some values. It is faster than ``np.where``.
+
+    Args:
+        values: An array of any shape.
+        where: A mask that broadcasts to it.
+        blank: The value to put where the mask is true.
+
+    Returns:
+        A copy with the replacements.
+    """
     result = values.copy()
     np.copyto(result, blank, where=where)
     return result
@@ -204,12 +343,15 @@ def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.
 def cheapest_path(
     cost: np.ndarray, jump: float, staying: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find the states (place, path) with the least total cost, and that total (Viterbi).
+    """Find the sequences of states with the least total cost (Viterbi algorithm).
 
     Args:
-        cost: That of each state, by (place, path, state). It is used up.
-        jump: That of going on to any state.
-        staying: That of keeping each state from one place to the next, if there is any.
+        cost: The cost of each state, by (place, path, state). The array is overwritten.
+        jump: The cost of a transition to any state.
+        staying: The cost (place, path, state) of keeping a state to the next place; zero if None.
+
+    Returns:
+        The states (place, path), and the total cost (path,) of each path.
 
     Examples:
         One odd place is not worth two jumps.
@@ -241,6 +383,9 @@ def add_up(bin_index: np.ndarray, size: int, *products: tuple[np.ndarray, ...]) 
         bin_index: The bin of each cell, or one column with the bin of each row.
         size: The number of bins.
         products: The factors of each product.
+
+    Returns:
+        The sums (products, size).
 
     Examples:
         >>> values = np.array([[1.0, 2.0], [3.0, 4.0]])

@@ -36,7 +36,15 @@ StripesOf = Callable[[np.ndarray], np.ndarray]
 
 @np.errstate(all="ignore")
 def planck_radiance(kelvin: np.ndarray, wavenumber: float) -> np.ndarray:
-    """Compute L by Planck's law."""
+    """Compute L by Planck's law.
+
+    Args:
+        kelvin: Brightness temperatures, as an array of any shape.
+        wavenumber: The centre of the channel, in cm-1.
+
+    Returns:
+        The radiances, in ``PLANCK_UNITS``.
+    """
     result = np.divide(C2 * wavenumber, kelvin)
     np.exp(result, out=result)
     result -= 1
@@ -51,7 +59,7 @@ def kelvin_per_radiance(level: Any, wavenumber: float) -> Any:
 
 
 class Exponents(NamedTuple):
-    """Temperatures, with what both their radiance and a change of it follow from.
+    """Temperatures with the terms of Planck's law, which are computed once and used twice.
 
     Attributes:
         kelvin: T.
@@ -70,7 +78,15 @@ class Exponents(NamedTuple):
     @classmethod
     @np.errstate(all="ignore")
     def of(cls, kelvin: np.ndarray, wavenumber: float) -> "Exponents":
-        """Work them out."""
+        """Compute the terms.
+
+        Args:
+            kelvin: Brightness temperatures, as an array of any shape.
+            wavenumber: The centre of the channel, in cm-1.
+
+        Returns:
+            The terms, each with the shape of ``kelvin``.
+        """
         negative = np.divide(-C2 * wavenumber, kelvin)
         falloff = np.exp(negative)
         emitted = 1 - falloff if wavenumber > _INFRARED else -np.expm1(negative)
@@ -78,7 +94,11 @@ class Exponents(NamedTuple):
 
     @np.errstate(all="ignore")
     def radiance(self) -> np.ndarray:
-        """Compute L = C1 * v**3 * exp(-x) / (1 - exp(-x))."""
+        """Compute L = C1 * v**3 * exp(-x) / (1 - exp(-x)).
+
+        Returns:
+            The radiances, in ``PLANCK_UNITS``.
+        """
         result = self.falloff / self.emitted
         result *= C1 * self.wavenumber**3
         return result
@@ -130,7 +150,16 @@ class Radiometry:
 
     @classmethod
     def from_attrs(cls, attrs: Mapping[str, Any], dtype: np.dtype) -> "Radiometry":
-        """Read an image's attributes, and refuse values on which no gain can act."""
+        """Read an image's attributes, and refuse data on which no gain can act, such as counts.
+
+        Args:
+            attrs: Satpy's attributes: ``units``, ``calibration``, ``wavelength``, ``_FillValue``
+                and so on.
+            dtype: The image's dtype.
+
+        Returns:
+            How its values relate to radiance.
+        """
         units = str(attrs.get("units") or "")
         calibration = attrs.get("calibration")
         calibration = getattr(calibration, "name", calibration)
@@ -176,13 +205,29 @@ class Radiometry:
         return KELVIN if self.wavenumber or self.units == KELVIN else "%"
 
     def per_radiance(self, radiance: np.ndarray, mean: float) -> Any:
-        """Give the factor to those units at some radiance."""
+        """Give the factor that converts a small radiance error to the units ``stated_in``.
+
+        Args:
+            radiance: The radiance at which Planck's law is linearised.
+            mean: The radiance that stands for 100 %.
+
+        Returns:
+            dT/dL in the shape of ``radiance`` where Planck's law applies, and else a scalar.
+        """
         if self.wavenumber:
             return kelvin_per_radiance(radiance, self.wavenumber)
         return 1.0 if self.units == KELVIN else 100 / (mean or 1)
 
     def stated(self, errors: np.ndarray, radiance: np.ndarray) -> float:
-        """Give the rms of the errors that pixels of some radiance have, in those units."""
+        """Express radiance errors as one figure for a user.
+
+        Args:
+            errors: The error of each pixel, in radiance.
+            radiance: The radiance of the same pixels.
+
+        Returns:
+            The rms of the finite errors, in the units ``stated_in``.
+        """
         radiance = radiance.astype(float)
         with np.errstate(all="ignore"):
             scaled = errors * self.per_radiance(radiance, float(np.abs(radiance).mean()))
@@ -216,9 +261,13 @@ class Radiometry:
         return np.isin(values, fills) | (np.abs(values.astype(float, copy=False)) > huge)
 
     def linear(self, values: np.ndarray) -> np.ndarray:
-        """Convert to floats that are linear in radiance, NaN where ``missing``.
+        """Convert to floats that are linear in radiance.
 
-        It may be a view.
+        Args:
+            values: Pixels in the image's own units, of any shape.
+
+        Returns:
+            The values in ``units``, NaN where ``missing``. This may be the input itself.
         """
         floats = _as_floats(values)
         missing = self.missing(values)
@@ -238,7 +287,17 @@ class Radiometry:
     ) -> np.ndarray:
         """Do what ``correct_radiance`` does, in the units and dtype of ``values``.
 
-        The result stays within ``limits``. A gain of one alone returns every bit as it was.
+        A gain of one alone returns every bit as it was.
+
+        Args:
+            values: Pixels in the image's own units.
+            gain: Relative gains that broadcast to them, or None.
+            offset: Offsets in ``units`` that broadcast to them, or None.
+            stripes: Gives the remaining stripes from the radiance, or None.
+            limits: The lowest and highest result, in the units of ``values``.
+
+        Returns:
+            The corrected pixels. Missing ones are unchanged.
         """
         floats = _as_floats(values)
         if self.wavenumber is None:
@@ -255,7 +314,16 @@ class Radiometry:
         return self.restore(np.clip(result, *limits, out=result), values)
 
     def restore(self, result: np.ndarray, original: np.ndarray) -> np.ndarray:
-        """Give ``result`` the dtype and the missing pixels of ``original``."""
+        """Give ``result`` the dtype and the missing pixels of ``original``.
+
+        Args:
+            result: Corrected pixels, as floats in the image's own units.
+            original: The same pixels before the correction.
+
+        Returns:
+            The result, rounded and clipped if the dtype is an integer. A pixel that would become
+            the fill value keeps its original value.
+        """
         if original.dtype.kind in "iu":
             limits = np.iinfo(original.dtype)
             result = np.clip(np.rint(result), limits.min, limits.max)
@@ -266,7 +334,14 @@ class Radiometry:
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
-    """Give the type in which values are worked on: float32, unless they need more."""
+    """Choose the floating-point type in which values are worked on.
+
+    Args:
+        dtype: The image's dtype.
+
+    Returns:
+        float32 if that holds the values exactly, and else float64.
+    """
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
 
 
@@ -280,7 +355,17 @@ def correct_radiance(
     offset: np.ndarray | None,
     stripes: StripesOf | None,
 ) -> np.ndarray:
-    """Compute ``L - stripes(L)``, with ``L = (radiance - offset) / gain``."""
+    """Compute ``L - stripes(L)``, with ``L = (radiance - offset) / gain``.
+
+    Args:
+        radiance: The observed radiance.
+        gain: Relative gains that broadcast to it, or None.
+        offset: Offsets in its units that broadcast to it, or None.
+        stripes: Gives the remaining stripes from L, or None.
+
+    Returns:
+        The corrected radiance; the input itself if all three are None.
+    """
     result = radiance if offset is None else radiance - offset
     result = result if gain is None else result / gain
     return result if stripes is None else result - stripes(result)

@@ -1,10 +1,10 @@
-"""Keep of a fit only what the data support. Gains and spectra both do it in these steps.
+"""Shrink a fit to what the data support. Gains and spectra both do it in these steps.
 
-1. The differences between pairs of detectors are chained into one value each
-(``difference_matrix``). 2. The data are in groups, and the scatter of those gives the noise N
-(``jackknife_scores``). 3. Nothing is kept unless the power stands out from that noise
-(``chance_excess``). 4. What does is damped by S / (S + N), for its signal S (``kept_share``,
-``damped_inverse``).
+1. Differences between pairs of detectors are related to one value each (``difference_matrix``).
+2. A jackknife over groups of the data gives the noise variance N (``jackknife_scores``).
+3. Nothing is kept unless an F test finds the power significant (``chance_excess``).
+4. A Wiener filter scales it by S / (S + N), for the signal variance S (``kept_share``,
+   ``damped_inverse``).
 """
 
 from typing import Any
@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse, special
 from scipy.linalg import lapack
 
-from satpy_relgain.core.numerics import FLOOR
-
+# Least 1 - share in the jackknife, so that a group with all the weight gives no division by zero.
+_LEAST_OTHER_SHARE = 0.05
 _MOST_REMOVED = 1.5  # times the stripes that there are; twice would be as bad as no correction
 
 
@@ -23,7 +23,13 @@ def difference_matrix(
 ) -> sparse.csr_array:
     """Make the matrix D (pairs, detectors) with (D v)[p] = v[b] - v[a], for each pair (a, b).
 
-    For the pairs that are ``summed``, it gives v[b] + v[a].
+    Args:
+        places: The indices (pairs, 2) of a and b.
+        count: The number of detectors.
+        summed: A mask (pairs,) of the pairs for which D gives v[b] + v[a] instead.
+
+    Returns:
+        The sparse matrix D.
 
     Examples:
         >>> difference_matrix(np.array([[0, 1], [1, 2]]), 3) @ np.array([1.0, 4.0, 9.0])
@@ -37,13 +43,16 @@ def difference_matrix(
 
 
 def jackknife_scores(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Give each group's score in a weighted sum. The squares add up to the variance of that sum.
+    """Compute each group's jackknife residual in a weighted sum.
 
         score[g] = (weighted[g] - share[g] * sum(weighted)) / sqrt(1 - share[g])
 
     Args:
         weighted: Each group's (first axis) sum of weight * value.
         share: Each group's share of the weight.
+
+    Returns:
+        Scores in the shape of ``weighted``. Their squares add up to the variance of the sum.
 
     Examples:
         The values 1 and 3 have the variance 2, so their sum has the variance 4.
@@ -53,16 +62,19 @@ def jackknife_scores(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
         4.0
     """
     surplus = weighted - share * weighted.sum(axis=0)
-    return surplus / np.sqrt(np.maximum(1 - share, FLOOR))
+    return surplus / np.sqrt(np.maximum(1 - share, _LEAST_OTHER_SHARE))
 
 
 def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
-    """Give the power over noise that noise alone exceeds with the probability ``chance`` (F test).
+    """Give the critical value of an F test of power against noise.
 
     Args:
         independent: The independent values whose power is averaged.
         freedom: The degrees of freedom with which the noise of each is known.
         chance: The rate of false alarms.
+
+    Returns:
+        The ratio of power to noise that noise alone exceeds with the probability ``chance``.
 
     Examples:
         One value with a well-known noise exceeds 1.96 standard deviations one time in twenty.
@@ -74,20 +86,31 @@ def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
 
 
 def kept_share(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Compute S / (S + N), the factor on a measurement that leaves the least square error."""
+    """Compute the Wiener filter S / (S + N), which minimises the mean square error.
+
+    Args:
+        signal: The signal variance S.
+        noise: The noise variance N, in the same units.
+
+    Returns:
+        The factor on each measurement, from 0 to 1.
+    """
     return signal / (signal + noise)
 
 
 def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
-    """Invert ``normal + diag(noise / signal)``, which solves for values and damps them at once.
+    """Invert ``normal + diag(noise / signal)``: ridge regression with a Gaussian prior.
 
     A value that is measured by itself, with the information a, has the variance N = noise / a. Its
-    solution is then damped by ``kept_share(signal, N)``.
+    solution is then scaled by the Wiener filter ``kept_share(signal, N)``.
 
     Args:
         normal: The normal matrix, or only its diagonal if it has nothing else.
         noise: The variance of the right-hand side, for each unit of information.
         signal: The variance that each value is expected to have.
+
+    Returns:
+        The matrix (values, values) that turns the right-hand side into the solution.
 
     Examples:
         >>> damped_inverse(np.array([4.0]), np.array([4.0]), np.array([3.0])) * 4
@@ -107,10 +130,17 @@ def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) ->
 
 
 def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, float]:
-    """Give the share of a pattern that some groups show together, and its standard error.
+    """Regress data on one pattern by weighted least squares, with a jackknife error.
 
-    For the pattern t and the data d, each group has the score sum(w * t * d) and the information
-    sum(w * t**2). The share is sum(score) / sum(information), and the error is the jackknife's.
+    For the pattern t, the data d and the weights w, the slope is sum(score) / sum(information).
+
+    Args:
+        score: Each group's sum(w * t * d), (groups,).
+        information: Each group's sum(w * t**2), (groups,).
+
+    Returns:
+        The slope, which is the share of the pattern that the data show, and its standard error.
+        With fewer than two informative groups they are 1 and infinity.
 
     Examples:
         >>> np.round(fitted_share(np.array([1.0, 3.0]), np.ones(2)), 9)
@@ -124,14 +154,17 @@ def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, flo
 
 
 def confirmed_reach(offset_share: float) -> float:
-    """Give the radiance, over that of a fit, up to which its stripes may be taken for gains.
+    """Find how far in radiance the stripes of a fit may be extrapolated as gains.
 
     If they truly are offsets by the share s, they grow as 1 + (1 - s) * (x - 1) with the relative
-    radiance x, where a gain grows as x. It is carried as far as it takes out 1.5 times that, which
-    still halves the error.
+    radiance x, where a gain grows as x. The gain is extrapolated until it removes 1.5 times the
+    true stripe, which still halves the error.
 
     Args:
         offset_share: The largest s that the data allow.
+
+    Returns:
+        The largest x, relative to the radiance of the fit. It may be infinite.
 
     Examples:
         >>> confirmed_reach(1.0), confirmed_reach(0.5), confirmed_reach(0.2)

@@ -15,14 +15,26 @@ _MARKS = [
 
 
 def read_lines(path: str | Path) -> list[str]:
-    """Decode a file by its byte-order mark, or else as UTF-8, and split it at any line ending."""
+    """Decode a file by its byte-order mark, or else as UTF-8, and split it at any line ending.
+
+    Args:
+        path: The text file.
+
+    Returns:
+        Its lines, without their endings.
+    """
     return read_text(path)[0]
 
 
 def read_text(path: str | Path, fallback: str | None = None) -> tuple[list[str], str]:
-    """Give a file's lines and its encoding.
+    """Read a text file, and tell its encoding.
 
-    One that has no mark and is not UTF-8 may be in the ``fallback``.
+    Args:
+        path: The text file.
+        fallback: The encoding of a file that has no byte-order mark and is not valid UTF-8.
+
+    Returns:
+        The lines without their endings, and the name of the encoding.
     """
     try:
         content = Path(path).read_bytes()
