@@ -1,1 +1,1 @@
-"""Who saw each pixel."""
+"""Which detector saw each pixel, and which pixels a fit can use."""

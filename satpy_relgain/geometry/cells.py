@@ -8,7 +8,7 @@ from satpy_relgain.core.radiometry import Radiometry, float_type
 CELL = 8  # pixels; a tilted seam moves by under half a row over this length
 _MOST_CELLS = 176  # on each half of a row; wider images are sampled
 
-BLUR = 0.04  # of a pattern of gains: what averaging it into cells can leave of it
+BLUR = 0.04  # share of a pattern of gains that can remain as a residual, since cells blur it
 
 
 def _halves(width: int, size: int) -> tuple[int, int]:
@@ -19,7 +19,15 @@ def _halves(width: int, size: int) -> tuple[int, int]:
 
 
 def cell_starts(width: int, size: int = CELL) -> np.ndarray:
-    """Give each cell's first column. They are laid from both edges, so a mirror has the same."""
+    """Lay cells along a row, from both edges, so that a mirrored image has the same cells.
+
+    Args:
+        width: The pixels in a row.
+        size: The pixels in a cell.
+
+    Returns:
+        The first column (cells,) of each cell. In a wide row they lie apart.
+    """
     count, pitch = _halves(width, size)
     left = np.arange(count) * pitch
     right = width - size - left[::-1]
@@ -27,18 +35,44 @@ def cell_starts(width: int, size: int = CELL) -> np.ndarray:
 
 
 def cell_centres(width: int, size: int = CELL) -> np.ndarray:
-    """Give each cell's middle column."""
+    """Locate the centres of the cells of ``cell_starts``.
+
+    Args:
+        width: The pixels in a row.
+        size: The pixels in a cell.
+
+    Returns:
+        The middle column (cells,) of each cell, as a float.
+    """
     return cell_starts(width, size) + (size - 1) / 2
 
 
 def gauss_points(centres: np.ndarray, size: int = CELL) -> tuple[np.ndarray, np.ndarray]:
-    """Give the two columns of each cell at which a smooth function has its mean over the cell."""
+    """Give the nodes of a two-point Gauss quadrature over each cell's pixels.
+
+    The mean of a smooth function at the two nodes approximates its mean over the cell.
+
+    Args:
+        centres: The middle column (cells,) of each cell.
+        size: The pixels in a cell.
+
+    Returns:
+        The left and the right nodes, each (cells,), in columns.
+    """
     reach = np.sqrt((size**2 - 1) / 12)
     return centres - reach, centres + reach
 
 
 def cell_pixels(rows: np.ndarray, size: int) -> np.ndarray:
-    """Give the pixels of whole rows as (row, cell, pixel)."""
+    """Group the pixels of whole rows by cell.
+
+    Args:
+        rows: Any values (rows, width).
+        size: The pixels in a cell.
+
+    Returns:
+        The values (rows, cells, size). This may be a view.
+    """
     count, pitch = _halves(rows.shape[1], size)
     shape = len(rows), count, pitch
     if 2 * count * size == rows.shape[1]:
@@ -60,6 +94,15 @@ def cell_means(
 
     A missing or flagged pixel costs only itself: it takes the mean of the nearest usable ones on
     either side in its cell. Those have the same stripe, and keep the cell's centre in its place.
+
+    Args:
+        values: Whole rows (rows, width), in the image's own units.
+        flags: Quality flags of the same shape, not zero where a pixel is unusable.
+        radiometry: How the values relate to radiance.
+        size: The pixels in a cell.
+
+    Returns:
+        The mean radiance (rows, cells).
 
     Examples:
         >>> row = np.array([[1.0, np.nan, 3, 4, np.nan, np.nan, np.nan, np.nan]])

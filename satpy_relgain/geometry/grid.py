@@ -7,13 +7,16 @@ import numpy as np
 import xarray as xr
 from pyresample.geometry import AreaDefinition, StackedAreaDefinition
 
-from satpy_relgain.core.numerics import SAME_STEP
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.sensors import sensor_of
 
 ON_A_MAP = "relgain_on_a_map"  # an attribute that names a file whose pixels were resampled
 AS_READ = "relgain_as_read"  # an attribute of data that come straight from a provider's files
 _SAME_LONGITUDE = 0.01  # degrees
+# Relative tolerance on a pixel size. A reader's resolution is a round figure, unlike its grid's.
+_SAME_RESOLUTION = 0.02
+# Relative tolerance on the steps of even coordinates. It passes rounding, but no missing row.
+_EVEN_SPACING = 0.02
 _RESAMPLED_CURE = (
     "Correct them before resampling: read with reader='relgain', or generate the composite first "
     "(Scene.load(generate=True); in trollflow2, 'delay_composites: False'). Data "
@@ -62,7 +65,14 @@ def _is_geostationary(area: AreaDefinition) -> bool:
 
 
 def as_number(value: Any) -> float:
-    """Read an attribute that should be a number, or give zero."""
+    """Read an attribute that should be a number.
+
+    Args:
+        value: The attribute, of any type.
+
+    Returns:
+        Its value, or zero if it is no number.
+    """
     return float(value) if isinstance(value, int | float | np.number) else 0.0
 
 
@@ -98,11 +108,19 @@ def _sign_in_grid(area: Any, resolution: float, orbit: Any, scanned: bool) -> st
 
 
 def _differ(size: float, other: float) -> bool:
-    return abs(size / other - 1) > SAME_STEP
+    return abs(size / other - 1) > _SAME_RESOLUTION
 
 
 def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
-    """Get the position of each row ("y") or column ("x") on the image's grid, if it is known."""
+    """Get the position of each row or column on the image's grid.
+
+    Args:
+        image: The data, with numeric coordinates or an ``area`` attribute.
+        dim: "y" for the rows, or "x" for the columns.
+
+    Returns:
+        The positions, in the units of the coordinates or the projection; None if unknown.
+    """
     if dim in image.coords and image[dim].dtype.kind in "iuf":
         return image[dim].values.astype(float)
     area = image.attrs.get("area")
@@ -116,7 +134,14 @@ def coordinates(image: xr.DataArray, dim: str) -> np.ndarray | None:
 
 
 def row_numbers(image: xr.DataArray) -> np.ndarray:
-    """Give each row its number on the grid, so that dropped chunks leave their gap."""
+    """Give each row its number on the grid, so that dropped chunks leave their gap.
+
+    Args:
+        image: The data (..., y, x).
+
+    Returns:
+        Increasing integers (rows,) from zero. Without usable coordinates they are consecutive.
+    """
     y = coordinates(image, str(image.dims[-2]))
     if y is not None and len(y) > 2:
         steps = np.diff(y)
@@ -128,11 +153,19 @@ def row_numbers(image: xr.DataArray) -> np.ndarray:
 
 
 def anchor(image: xr.DataArray, dim: str) -> Anchor | None:
-    """Tie the first row or column to the grid, if the image has evenly spaced coordinates."""
+    """Locate the first row or column on the image's grid.
+
+    Args:
+        image: The data.
+        dim: "y" for the rows, or "x" for the columns.
+
+    Returns:
+        The first coordinate and the step, or None unless the coordinates are evenly spaced.
+    """
     values = coordinates(image, dim)
     if values is None or len(values) < 2:
         return None
     step = (values[-1] - values[0]) / (len(values) - 1)
-    if step == 0 or not np.allclose(np.diff(values), step, rtol=SAME_STEP, atol=0):
+    if step == 0 or not np.allclose(np.diff(values), step, rtol=_EVEN_SPACING, atol=0):
         return None
     return Anchor(float(values[0]), float(step))

@@ -8,17 +8,26 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.core.lazy import Digests, digested, gather
-from satpy_relgain.core.numerics import MINOR
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import RelgainError, check_detectors
 from satpy_relgain.geometry.cells import CELL, cell_means, cell_pixels
 
 NO_DETECTOR = -(2**31)
 FEWEST_SIDE_BY_SIDE = 12  # detectors of a pushbroom; fewer have no octaves across the track
+# Share of the cells that must have a single detector. Mixed cells are discarded, so with fewer too
+# little of the image would remain, and single pixels are used instead.
+_LEAST_PURE = 0.2
 
 
 def as_ids(values: np.ndarray) -> np.ndarray:
-    """Make whole-number ids, with ``NO_DETECTOR`` for NaN and negative values."""
+    """Validate detector ids, and convert them to integers.
+
+    Args:
+        values: Whole numbers of any shape; NaN or negative where there is no detector.
+
+    Returns:
+        The ids as int32, with ``NO_DETECTOR`` where there is none.
+    """
     known = values >= 0
     ids = np.where(known, values, 0)
     has_fractions = values.dtype.kind == "f" and np.any(ids != np.rint(ids))
@@ -30,14 +39,29 @@ def as_ids(values: np.ndarray) -> np.ndarray:
 
 
 def known_ids(ids: np.ndarray) -> np.ndarray:
-    """List the distinct detectors, in order."""
+    """List the distinct detectors, and refuse too many.
+
+    Args:
+        ids: Ids of any shape, from ``as_ids``.
+
+    Returns:
+        The sorted ids (detectors,), without ``NO_DETECTOR``.
+    """
     detectors = np.unique(ids)
     check_detectors(len(detectors))
     return detectors[detectors != NO_DETECTOR]
 
 
 def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Give each id's place in the sorted ``detectors``, or their count if it has none."""
+    """Look up the index, or "place", of each id.
+
+    Args:
+        detectors: The sorted, distinct ids (detectors,).
+        ids: The ids to look up, of any shape.
+
+    Returns:
+        Indices in the shape of ``ids``; ``len(detectors)`` for an id that is not among them.
+    """
     if not len(detectors):
         return np.zeros(ids.shape, np.intp)
     if detectors[-1] - detectors[0] == len(detectors) - 1:  # no number is left out
@@ -50,7 +74,13 @@ def find(detectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
 
 
 def lie_in_order(ids: np.ndarray) -> bool:
-    """Tell whether ids (y, x) rise or fall along the rows, as those of a pushbroom do.
+    """Tell whether ids rise or fall along the rows, as those of a pushbroom do.
+
+    Args:
+        ids: Ids (rows, columns), from ``as_ids``.
+
+    Returns:
+        Whether the first row with enough detectors is monotonic; False if there is none.
 
     Examples:
         >>> lie_in_order(np.arange(40)[None] // 2), lie_in_order(np.arange(40)[None] % 20)
@@ -65,7 +95,16 @@ def lie_in_order(ids: np.ndarray) -> bool:
 
 
 def crop(ids: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Take rising rows and columns from ids that may be broadcast along either axis."""
+    """Select rows and columns from ids that may be broadcast along either axis.
+
+    Args:
+        ids: Ids (y, x), (y, 1) or (1, x).
+        rows: Increasing row indices.
+        columns: Increasing column indices.
+
+    Returns:
+        Ids that broadcast to (rows, columns). This may be a view.
+    """
     if not (len(rows) and len(columns)):
         return np.empty((len(rows), len(columns)), ids.dtype)
     return ids[_index(rows, ids.shape[0])][:, _index(columns, ids.shape[1])]
@@ -98,7 +137,15 @@ class IdMap:
     sample: np.ndarray
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Give the ids in some rows, and in some of the sampled columns."""
+        """Look up ids in the sampled columns.
+
+        Args:
+            rows: Row indices in the image.
+            columns: Image columns that, rounded down, are among the sampled ones.
+
+        Returns:
+            The ids (rows, columns).
+        """
         return self.sample[rows][:, np.searchsorted(self.columns, columns.astype(np.intp))]
 
 
@@ -113,7 +160,15 @@ class _Digest(NamedTuple):
 
 
 def digest_ids(ids: da.Array, columns: np.ndarray) -> da.Array:
-    """Reduce a lazy map to one id a row (rows, 1) if that is all it holds, or else to an IdMap."""
+    """Summarise a map of ids, without holding all of it in memory.
+
+    Args:
+        ids: The lazy map (rows, columns).
+        columns: The image columns whose ids are kept.
+
+    Returns:
+        A lazy scalar: the ids (rows, 1) if each row has one detector, and else an ``IdMap``.
+    """
     columns = np.union1d(columns, [0]).astype(np.intp)
     digests = digested(partial(_digest, columns=columns), ids)
     return gather(partial(_joined, columns=columns), digests)
@@ -152,7 +207,14 @@ class Purity(NamedTuple):
 
     @classmethod
     def of(cls, ids: np.ndarray) -> "Purity":
-        """Count in whole rows of a map."""
+        """Count the cells of ``CELL`` pixels that have a single detector.
+
+        Args:
+            ids: Whole rows (rows, width) of a map of ids.
+
+        Returns:
+            The counts for those rows.
+        """
         ids = as_ids(ids)
         pure = _is_pure(cell_pixels(ids, CELL))
         whole_rows = bool(np.all(ids == ids[:, :1]))
@@ -167,15 +229,32 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, parts: list[Purity], row_cell: int) -> "Cut":
-        """Choose cells of ``row_cell`` pixels for whole rows, else short ones, else pixels."""
+        """Choose the cell size for a map of ids.
+
+        Args:
+            parts: The counts for each block of the map.
+            row_cell: The pixels of a cell if each row has one detector.
+
+        Returns:
+            That size if it applies, else ``CELL`` if enough cells are pure, and else single pixels.
+        """
         if all(part.whole_rows for part in parts):
             return cls(row_cell, whole_rows=True)
         cells = sum(part.cells for part in parts)
         pure = sum(part.pure for part in parts)
-        return cls(CELL if pure > MINOR * cells else 1, whole_rows=False)
+        return cls(CELL if pure > _LEAST_PURE * cells else 1, whole_rows=False)
 
     def cells(self, linear: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the cells of whole rows, and their ids. A cell that mixes detectors has none."""
+        """Average whole rows into cells, and give each its detector.
+
+        Args:
+            linear: The radiance (rows, width).
+            ids: The ids (rows, width).
+
+        Returns:
+            The cells (rows, cells), and their ids: (rows, 1) with ``whole_rows``, and else (rows,
+            cells). A cell that mixes detectors has ``NO_DETECTOR``.
+        """
         cells = cell_means(linear, radiometry=Radiometry(), size=self.size)
         if self.whole_rows:
             return cells, as_ids(ids[:, :1])

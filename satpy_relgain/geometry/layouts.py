@@ -71,24 +71,50 @@ class Layout:
         return self.size * self.sides
 
     def as_argument(self) -> int | str | None:
-        """Give the ``detectors`` argument that stands for this layout, if one does."""
+        """Express this layout as a ``detectors`` argument.
+
+        Returns:
+            The argument, or None if no scalar stands for the layout.
+        """
         return None
 
     def cell_size(self, length: int) -> int:
-        """Choose the pixels of a cell.
+        """Choose the length of a cell.
 
-        Long paths afford longer cells, which are cheaper. Short ones need more cells.
+        Long lines afford longer cells, which are cheaper. Short ones need more cells.
+
+        Args:
+            length: The pixels in a detector's line.
+
+        Returns:
+            The pixels in a cell.
         """
         if length < _SHORT_ROW:
             return CELL // 2
         return CELL if length < _LONG_ROW else 2 * CELL
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
-        """Find lazily who saw each pixel, as ids that broadcast to the image."""
+        """Find lazily which detector saw each pixel.
+
+        Args:
+            image: The data.
+            seen_by: The ids from ``choose_layout``.
+            cells: Builds the lazy cells (rows, cells), for a layout that needs the data.
+
+        Returns:
+            A lazy scalar of ids that broadcast to the image.
+        """
         return gather(as_ids, lazy(seen_by))
 
     def accepts(self, scene: "Layout") -> bool:
-        """Tell whether coefficients with this layout can serve a ``scene``'s layout."""
+        """Tell whether coefficients with this layout can serve a scene.
+
+        Args:
+            scene: The scene's layout.
+
+        Returns:
+            True if they can, though the detectors may have to be renumbered.
+        """
         return scene.takes_from(self)
 
     def takes_from(self, fitted: "Layout") -> bool:
@@ -96,19 +122,49 @@ class Layout:
         return self == fitted
 
     def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
-        """Apply a move to detector numbers."""
+        """Apply a ``Move`` to detector numbers.
+
+        Args:
+            detectors: The numbers, of any shape.
+            sign: -1 for a flip, else 1.
+            shift: What is added after the flip.
+
+        Returns:
+            The new numbers, of the same shape.
+        """
         return sign * detectors + shift
 
     def other_moves(self, *, anchored: bool) -> list[Move]:
-        """List the ways in which a scene may have been cut or flipped unseen."""
+        """List the ways in which a scene may have been cropped or flipped without a record.
+
+        Args:
+            anchored: Whether coordinates already place the scene.
+
+        Returns:
+            The candidate moves for a registration; none by default.
+        """
         return []
 
     def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
-        """Tell whether the image plainly does not start where the detector numbers do."""
+        """Tell whether the image plainly does not start where the detector numbers do.
+
+        Args:
+            image: The data, with Satpy's attributes.
+
+        Returns:
+            False, unless a subclass can tell.
+        """
         return False
 
     def move_to(self, other: "Layout") -> Move | None:
-        """Find the move from these detector numbers to those of ``other``, if anchors tell."""
+        """Register two layouts by their anchors, and refuse grids that do not match.
+
+        Args:
+            other: The layout whose numbering is wanted.
+
+        Returns:
+            The move from these detector numbers to its numbers, or None if either has no anchor.
+        """
         if self.anchor is None or other.anchor is None:
             return None
         scale = self.anchor.step / other.anchor.step
@@ -145,28 +201,61 @@ class Rows(Layout):
         )
 
     def as_argument(self) -> int:
-        """Give the rows per scan."""
+        """Express this layout as a ``detectors`` argument.
+
+        Returns:
+            The rows per scan.
+        """
         return self.size
 
     def locate(self, image: xr.DataArray, seen_by: Any, cells: Callable[[], da.Array]) -> da.Array:
-        """Number the rows, and follow the side of a two-sided mirror through the data."""
+        """Number the rows, and follow the side of a two-sided mirror through the data.
+
+        Args:
+            image: The data.
+            seen_by: The ids (rows, 1) from ``choose_layout``, used if the mirror has one side.
+            cells: Builds the lazy cells (rows, cells), used if it has two.
+
+        Returns:
+            A lazy scalar of ids (rows, 1).
+        """
         if self.sides == 1:
             return super().locate(image, seen_by, cells)
         return gather(partial(track_sides, rows_per_scan=self.size), cells())
 
     def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
-        """Apply a move around the ring of detectors."""
+        """Apply a move around the ring of detectors.
+
+        Args:
+            detectors: The numbers, of any shape.
+            sign: -1 for a flip, else 1.
+            shift: What is added after the flip.
+
+        Returns:
+            The new numbers, modulo the period.
+        """
         return (sign * detectors + shift) % self.period
 
     def other_moves(self, *, anchored: bool) -> list[Move]:
         """List every flip and shift.
 
-        Even coordinates can mislead, because scans need not keep to the grid.
+        Args:
+            anchored: Ignored. Coordinates can mislead, because scans need not keep to the grid.
+
+        Returns:
+            All ``2 * period`` moves.
         """
         return [Move(sign, shift) for sign in (1, -1) for shift in range(self.period)]
 
     def cut_inside_a_scan(self, image: xr.DataArray) -> bool:
-        """Tell whether the rows are not whole scans."""
+        """Tell whether the rows are not whole scans.
+
+        Args:
+            image: The data, with Satpy's attributes.
+
+        Returns:
+            True if it has a ``rows_per_scan`` that does not divide its height.
+        """
         return bool(image.sizes["y"] % (image.attrs.get("rows_per_scan") or 1))
 
 
@@ -193,11 +282,22 @@ class Columns(Layout):
         return f"{self.size} columns"
 
     def as_argument(self) -> str:
-        """Give "x"."""
+        """Express this layout as a ``detectors`` argument.
+
+        Returns:
+            "x", for one detector in each column.
+        """
         return "x"
 
     def cell_size(self, length: int) -> int:
-        """Keep cells long. They check each other, and must see different weather."""
+        """Keep cells long, so that their scene variability is independent.
+
+        Args:
+            length: The pixels in a detector's line.
+
+        Returns:
+            The pixels in a cell, at least ``CELL``.
+        """
         return max(super().cell_size(length), CELL)
 
     def takes_from(self, fitted: Layout) -> bool:
@@ -205,7 +305,14 @@ class Columns(Layout):
         return self == fitted or bool(isinstance(fitted, Columns) and self.anchor and fitted.anchor)
 
     def other_moves(self, *, anchored: bool) -> list[Move]:
-        """List the flip, unless coordinates rule it out."""
+        """List the flip, unless coordinates rule it out.
+
+        Args:
+            anchored: Whether coordinates already place the scene.
+
+        Returns:
+            The left-right flip, or no move if anchored.
+        """
         return [] if anchored else [Move(-1, self.size - 1)]
 
 
@@ -233,7 +340,16 @@ class SidedIds(Layout):
         return f"{self.size} detector ids and {self.sides} mirror sides"
 
     def renumber(self, detectors: np.ndarray, sign: int, shift: int) -> np.ndarray:
-        """Apply a move, which can only change the side."""
+        """Apply a move, which can only change the side.
+
+        Args:
+            detectors: The numbers, of any shape.
+            sign: Ignored, since a flip changes no id.
+            shift: Zero, or ``size`` to swap the sides.
+
+        Returns:
+            The new numbers. ``NO_DETECTOR`` is kept.
+        """
         return np.where(detectors == NO_DETECTOR, detectors, (detectors + shift) % self.period)
 
     def with_sides(self, ids: np.ndarray) -> np.ndarray:
@@ -254,7 +370,14 @@ class Swaths(Layout):
     binned = True
 
     def cell_size(self, length: int) -> int:
-        """Keep cells short, because the scan lines cross the rows."""
+        """Keep cells short, because the scan lines cross the rows.
+
+        Args:
+            length: Ignored.
+
+        Returns:
+            ``CELL`` pixels.
+        """
         return CELL
 
 
@@ -266,7 +389,17 @@ LAYOUTS: dict[str, type[Layout]] = {
 def choose_layout(
     image: xr.DataArray, detectors: Any, swaths: Any = None, sides: int = 1
 ) -> tuple[Layout, Any]:
-    """Give the layout of data (..., y, x), with their swath numbers or detector ids."""
+    """Choose the layout from the arguments, or else from the image's attributes.
+
+    Args:
+        image: The data (..., y, x).
+        detectors: The rows per scan, "x" for one detector a column, an array of ids, or None.
+        swaths: For a rectified image, each pixel's swath number. It excludes ``detectors``.
+        sides: The number of mirror sides, 1 or 2.
+
+    Returns:
+        The layout, and the swath numbers (y, x) or the detector ids that broadcast to (y, x).
+    """
     if detectors is not None and swaths is not None:
         raise RelgainError(
             "Both detectors and swaths are given. Pass swaths for a rectified image, else "
@@ -302,7 +435,11 @@ def choose_layout(
 
 
 def check_needs_no_swaths(image: xr.DataArray) -> None:
-    """Refuse to do without a swath map, where the sensor's scan lines cross the rows."""
+    """Refuse to do without a swath map, where the sensor's scan lines cross the rows.
+
+    Args:
+        image: Data that come with no swath map. Their attributes name the sensor.
+    """
     sensor = sensor_of(image.attrs)
     if sensor.swath_channels:
         raise RelgainError(
@@ -314,7 +451,14 @@ def check_needs_no_swaths(image: xr.DataArray) -> None:
 
 
 def is_turned(image: xr.DataArray) -> bool:
-    """Tell whether an image has its columns as the first dimension."""
+    """Tell whether an image is transposed.
+
+    Args:
+        image: The data.
+
+    Returns:
+        True if "x" is its first dimension, or "y" its last.
+    """
     return image.dims[0] == "x" or image.dims[-1] == "y"
 
 

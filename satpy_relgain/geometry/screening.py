@@ -7,8 +7,6 @@ import numpy as np
 from scipy import ndimage
 
 from satpy_relgain.core.numerics import (
-    MINOR,
-    NEARLY_ALL,
     blanked,
     median_sizes,
     positive_median,
@@ -24,18 +22,34 @@ _BRIGHTEST = 20  # times the rest
 _STRAY = 0.15  # of the radiance: the median second difference of gains of 9 % rms
 _ROUGHER = 2.0  # times the usual column, so that the noise of the dark is no stray light
 _STAIRS = 0.2  # of the cells in runs; saturation that alternates with a floor has fewer
+_RANGE_QUANTILE = 0.95  # sets an image's scale, and leaves 5 % at either end for outliers
+_BULK_TAIL = 0.2  # share at either end outside the bulk, which caps that scale if more are outliers
 
 
 def screened(cells: np.ndarray) -> np.ndarray:
-    """Blank all of these in the cells (lines, cells). The result may be the input itself."""
-    # The spikes of a line that gives only noise are what shows it, so they go last.
+    """Blank spikes, far values and all ``faults``.
+
+    Args:
+        cells: Radiance (lines, cells).
+
+    Returns:
+        The cells, with NaN where no fit should use them. This may be the input itself.
+    """
+    # Faults are found before spikes are removed, as its spikes reveal a line of pure noise.
     unused = reduce(np.logical_or, faults(without_far_values(cells)).values())
     cells = without_far_values(_without_spikes(cells))
     return blanked(cells, unused) if unused.any() else cells
 
 
 def faults(cells: np.ndarray) -> dict[str, np.ndarray]:
-    """Mark what is no measurement of the scene, by its name. The marks broadcast to the cells."""
+    """Mark the cells that are no measurement of the scene.
+
+    Args:
+        cells: Radiance (lines, cells).
+
+    Returns:
+        A mask that broadcasts to the cells for each cause, by its name in reports.
+    """
     return {
         "saturated or constant": flat_runs(cells),
         "bad lines": unusable_lines(cells)[:, None],
@@ -81,11 +95,18 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, sample: np.ndarray) -> "Limits":
-        """Set the limits from a sample of an image."""
+        """Set the limits from the quantiles of an image.
+
+        Args:
+            sample: Some of its values, of any shape. Only finite ones count.
+
+        Returns:
+            The limits, in the same units; infinite if the sample is empty or nearly all zero.
+        """
         sample = sample[np.isfinite(sample)]
         if not sample.size:
             return cls()
-        shares = [1 - NEARLY_ALL, MINOR, 1 - MINOR, NEARLY_ALL]
+        shares = [1 - _RANGE_QUANTILE, _BULK_TAIL, 1 - _BULK_TAIL, _RANGE_QUANTILE]
         low, bulk_low, bulk_high, high = quantiles(sample, shares).tolist()
         bulk = max(bulk_high, -bulk_low)
         scale = min(max(high, -low), _BRIGHTEST * bulk or np.inf)
@@ -96,13 +117,27 @@ class Limits(NamedTuple):
 
     @np.errstate(over="ignore")
     def applied(self, values: np.ndarray) -> np.ndarray:
-        """Blank the values beyond the limits."""
+        """Blank the values beyond the limits.
+
+        Args:
+            values: Floats of any shape.
+
+        Returns:
+            A copy with NaN for them, or the input itself if there are none.
+        """
         far = (values < self.low) | (values > self.high)
         return blanked(values, far) if far.any() else values
 
 
 def without_far_values(values: np.ndarray) -> np.ndarray:
-    """Blank what lies beyond the image's own ``Limits``."""
+    """Blank what lies beyond the image's own ``Limits``.
+
+    Args:
+        values: The image (lines, ...), as floats.
+
+    Returns:
+        A copy with NaN for such values, or the input itself if there are none.
+    """
     return Limits.of(sampled_lines(values)).applied(values)
 
 
@@ -112,6 +147,12 @@ def flat_runs(cells: np.ndarray) -> np.ndarray:
     A coarsely quantised image has such runs at every grey level, and they are measurements. There
     only those at its highest and lowest value are marked. An image that has nothing but runs, such
     as a flat field, has no marks.
+
+    Args:
+        cells: Radiance (lines, cells).
+
+    Returns:
+        A mask of the same shape.
 
     Examples:
         >>> flat_runs(np.array([[1.0, 1, 2, 2, 2, 3]])).astype(int)

@@ -38,13 +38,27 @@ class Strip(NamedTuple):
     centre: np.ndarray
 
     def cut(self, columns: slice) -> "Strip":
-        """Keep some of the columns."""
+        """Keep some of the columns.
+
+        Args:
+            columns: A slice of the strip's own columns.
+
+        Returns:
+            The narrower strip.
+        """
         return Strip(
             self.height, self.seam[columns], self.swath[:, columns], self.centre[:, columns]
         )
 
     def pick(self, *tables: np.ndarray) -> list[np.ndarray]:
-        """Give each pixel the value of its own swath, from each table (2, columns)."""
+        """Give each pixel the value of its own swath.
+
+        Args:
+            *tables: Values (2, columns) for the lower and the upper swath.
+
+        Returns:
+            One array (rows, columns) for each table.
+        """
         crossed = self.height.astype(np.float32) >= self.seam
         picked = []
         for lower, upper in tables:
@@ -103,16 +117,39 @@ class Seams:
         return self.edges.min(axis=1), self.edges.max(axis=1)
 
     def centres(self, columns: np.ndarray, swaths: slice = slice(None)) -> np.ndarray:
-        """Give the height (swaths, columns) of the centre lines."""
+        """Evaluate the centre lines.
+
+        Args:
+            columns: Image columns, which may be fractional.
+            swaths: The swaths to take, counted from ``first``.
+
+        Returns:
+            The heights (swaths, columns), in rows.
+        """
         terms = legvander(scaled(columns, self.width), self.curves.shape[1] - 1)
         return self._centre_curves[swaths] @ terms.T
 
     def is_placed(self, swath: np.ndarray) -> np.ndarray:
-        """Tell for swath numbers whether their centre line is known."""
+        """Tell which swaths have a known centre line.
+
+        Args:
+            swath: Swath numbers, of any shape.
+
+        Returns:
+            A mask of the same shape.
+        """
         return self.placed.take(swath - self.first, mode="clip")
 
     def strips(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[tuple[slice, Strip]]:
-        """Cut ``rows`` into strips, and yield each with its place among them."""
+        """Cut some rows into strips, in which each column has two swaths at most.
+
+        Args:
+            rows: Row indices in the image.
+            columns: Image columns, which may be fractional.
+
+        Yields:
+            Each strip's slice of ``rows``, and the strip.
+        """
         heights = self.heights[rows]
         low, high = self._seams_near(heights)
         edges = self.edges[low:high, columns.astype(np.intp)]
@@ -143,7 +180,16 @@ class Seams:
         return low, max(len(lowest) - wholly_above + 2, low + 3)
 
     def locate(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each pixel's swath number, and its distance in rows from that centre line."""
+        """Locate pixels within their swaths.
+
+        Args:
+            rows: Row indices in the image.
+            columns: Image columns, which may be fractional.
+
+        Returns:
+            The swath number and the signed distance in rows from its centre line, each (rows,
+            columns).
+        """
         shape = len(rows), len(columns)
         swath = np.empty(shape, np.int32)
         distance = np.empty(shape, np.float32)
@@ -153,7 +199,15 @@ class Seams:
         return swath, distance
 
     def straddling(self, starts: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """List the rows and the cells, given by their first columns, that a seam runs through."""
+        """List the cells that a seam runs through.
+
+        Args:
+            starts: The first column (cells,) of each cell.
+            size: The pixels in a cell.
+
+        Returns:
+            The row indices and the cell indices, of equal length.
+        """
         left = np.ceil(self.edges[:, starts])
         right = np.ceil(self.edges[:, starts + size - 1])
         seam, cell = np.nonzero(left != right)
@@ -161,14 +215,30 @@ class Seams:
         return row[inside], cell[inside]
 
     def rows_at(self, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the rows that have some heights, and whether the image has them at all."""
+        """Find the rows that lie at some heights.
+
+        Args:
+            heights: Whole-numbered heights in rows, of any shape.
+
+        Returns:
+            The row indices, and a mask of the heights that the image has. Elsewhere the index is
+            meaningless.
+        """
         order = np.argsort(self.heights)
         rows = order.take(np.searchsorted(self.heights[order], heights), mode="clip")
         return rows, self.heights[rows] == heights
 
 
 def scaled(columns: np.ndarray, width: int) -> np.ndarray:
-    """Turn columns into positions from -1 to 1."""
+    """Map columns to the domain of the Legendre polynomials.
+
+    Args:
+        columns: Image columns, which may be fractional.
+        width: The columns in the image.
+
+    Returns:
+        Positions from -1 at the first column to 1 at the last.
+    """
     return (2 * columns - (width - 1)) / max(width - 1, 1)
 
 

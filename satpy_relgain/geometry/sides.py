@@ -12,13 +12,15 @@ import numpy as np
 from satpy_relgain.core.numerics import (
     JUMP_COST,
     LIKELY,
-    NEIGHBOURS,
     ROUNDING_SINGLE,
     cheapest_path,
     positive_median,
     robust_sigma,
     winsorised,
 )
+
+# Up to this many scans, no break is sought: the medians of signal and noise would be unreliable.
+_TOO_FEW_SCANS = 9
 
 
 class _Signal(NamedTuple):
@@ -30,7 +32,7 @@ class _Signal(NamedTuple):
 
     @classmethod
     def of(cls, alternating: np.ndarray) -> "_Signal":
-        """Centre a series that alternates, and turn every other value, so that it is steady."""
+        """Demodulate an alternating series: centre it, and negate every other value."""
         pairs = alternating[1:] + alternating[:-1]
         if not np.isfinite(pairs[1:] + pairs[:-1]).any():
             return cls(np.full(len(alternating), np.nan), 0.0, 1.0)
@@ -40,7 +42,7 @@ class _Signal(NamedTuple):
         return cls(values, level, max(noise, ROUNDING_SINGLE * level, ROUNDING_SINGLE**2))
 
     def evidence(self, roughness: np.ndarray | float = 1.0) -> np.ndarray:
-        """Give the log-likelihood (scan, sign) of either sign, over that of any value at all."""
+        """Give the Cauchy log-likelihood ratio (scan, sign) of each sign to a broad alternative."""
         noise = np.reshape(self.noise * roughness, (-1, 1))
         values = self.values[:, None]
         signed = _log_cauchy(values - [self.level, -self.level], noise)
@@ -53,11 +55,20 @@ def _log_cauchy(values: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def track_sides(values: np.ndarray, rows_per_scan: int) -> np.ndarray:
-    """Give each row the detector number ``side * rows_per_scan + row in the scan``."""
+    """Assign a mirror side to each scan, with a two-state hidden Markov model.
+
+    Args:
+        values: The radiance (rows, cells), starting with the first row of a scan.
+        rows_per_scan: The rows of one scan.
+
+    Returns:
+        The detector numbers (rows, 1): ``side * rows_per_scan + row in the scan``. The first scan
+        has side 0.
+    """
     scan, row = np.divmod(np.arange(len(values)), rows_per_scan)
     scans = len(values) // rows_per_scan
     swapped = np.zeros(scans + 1, int)
-    if scans > NEIGHBOURS and values.shape[1]:
+    if scans > _TOO_FEW_SCANS and values.shape[1]:
         swapped[:-1] = _swapped(values[: scans * rows_per_scan], rows_per_scan)
         swapped[-1] = swapped[-2]
     side = (scan + swapped[scan]) % 2
@@ -96,7 +107,7 @@ def _row_differences(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _projected(differences: np.ndarray) -> np.ndarray:
-    """Project the differences (scan, row) on the pattern that changes most between scans."""
+    """Project the differences (scan, row) on the first principal component of their changes."""
     changes = np.diff(differences, axis=0)
     changes = changes[np.isfinite(changes).any(axis=1)]
     if not changes.size:
@@ -110,7 +121,7 @@ def _projected(differences: np.ndarray) -> np.ndarray:
 
 
 def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
-    """Find the likeliest signs, as 0 for the first scan's sign and 1 for the other.
+    """Find the likeliest signs (Viterbi), as 0 for the first scan's sign and 1 for the other.
 
     Examples:
         The difference after the sixth scan fits neither sign.

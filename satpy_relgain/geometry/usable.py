@@ -1,8 +1,8 @@
-"""Decide which lines and detectors measure the scene: those that follow the lines beside them.
+"""Decide which lines and detectors measure the scene: those that correlate with their neighbours.
 
-Each is compared with several lines on either side, and the best match counts. What is usual is the
-morphological closing of those matches across the scan. That passes over short runs of bad lines in
-any pattern, and yet follows the scene, as from day to night. No level enters.
+Each is compared with several lines on either side, and the best match counts. The expected match is
+the morphological closing of those matches across the scan. That passes over short runs of bad lines
+in any pattern, and yet follows the scene, as from day to night. No level enters.
 """
 
 import numpy as np
@@ -36,6 +36,9 @@ def unusable_lines(cells: np.ndarray) -> np.ndarray:
 
     Args:
         cells: Radiance (lines, cells), NaN where it is missing.
+
+    Returns:
+        True for each unusable line, (lines,).
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -80,6 +83,9 @@ def dead_detectors(cells: np.ndarray, place: np.ndarray, count: int, spread: int
         place: The detector of each cell or each line, from 0 to ``count``, which stands for none.
         count: The number of detectors.
         spread: Bins a row, if the detectors are bins over which resampling has spread real ones.
+
+    Returns:
+        True for each dead detector, (count,).
     """
     known, label = cells == cells, np.broadcast_to(place, cells.shape)
     if not known.any():
