@@ -17,7 +17,14 @@ class Extremes(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray) -> "Extremes":
-        """Count them."""
+        """Count the extreme values of one block.
+
+        Args:
+            values: The block (rows, columns). NaN is no extreme.
+
+        Returns:
+            The counts, which ``ValueRange.of`` joins over all blocks.
+        """
         return cls(values.size, _outermost(values, np.fmax), _outermost(values, np.fmin))
 
 
@@ -54,7 +61,13 @@ class ValueRange(NamedTuple):
 
     @classmethod
     def of(cls, blocks: list[Extremes]) -> "ValueRange":
-        """Take either extreme value for a pile, if far more pixels have it than the next.
+        """Detect clipping: an extreme value that far more pixels have than the next one.
+
+        Args:
+            blocks: The counts of every block of the image.
+
+        Returns:
+            The range for corrected pixels, in the image's own units.
 
         Examples:
             >>> ramp = np.arange(10.0, 1010).reshape(10, 100)

@@ -20,7 +20,6 @@ import numpy as np
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import (
     LIKELY,
-    MINOR,
     SHARED_BY,
     SIGNIFICANT,
     STRONGEST,
@@ -40,6 +39,12 @@ _BRIGHTER = 4.0  # times, from one range of brightness to the next
 _MOST_RANGES = 5
 _DARKEST = 0.05  # the quantile of the radiance that stands for the darkest range
 _SPANS = (1, 4, 16)  # strips that are judged together
+# The largest relative change that is credited as a gain. Near zero radiance the quotient of change
+# and level has no bound, and would excuse any correction.
+_LARGEST_SCALING = 0.2
+# Share of the regions that must be unharmed. With fewer, the correction does not fit the scene, and
+# is held back everywhere.
+_LEAST_SPARED = 0.2
 
 
 class Regions(NamedTuple):
@@ -62,7 +67,16 @@ class Regions(NamedTuple):
     bounds: np.ndarray
 
     def allowed(self, lines: np.ndarray, positions: np.ndarray, radiance: np.ndarray) -> np.ndarray:
-        """Give the most that pixels with the ``radiance`` (lines, positions) may change."""
+        """Look up the bound on each pixel's correction.
+
+        Args:
+            lines: The line indices (lines,).
+            positions: The positions (positions,) along the scan, in pixels.
+            radiance: The radiance (lines, positions).
+
+        Returns:
+            The largest absolute change (lines, positions), in radiance; zero in a harmed region.
+        """
         section = np.searchsorted(self.ends, positions)
         brightness = np.searchsorted(self.edges, radiance)
         allowed = (self.bounds[:, None, None] * ~self.flags).astype(radiance.dtype)
@@ -97,9 +111,17 @@ class _Evidence(NamedTuple):
 def harmed_regions(
     before: np.ndarray, after: np.ndarray, columns: np.ndarray, scan_rows: int
 ) -> Regions | None:
-    """Find where the cells ``after`` clearly have more stripes, in strips of whole scans.
+    """Find the regions in which a correction significantly adds stripes.
 
-    Give None if they have them nowhere, and none has changed beyond the bound.
+    Args:
+        before: The radiance (lines, cells) before the correction, NaN where it is unusable.
+        after: The same cells after it.
+        columns: The image column (cells,) of each cell's centre.
+        scan_rows: The lines of a scan. Strips consist of whole scans.
+
+    Returns:
+        The regions and bounds. None if no region is harmed and no cell exceeds its bound, or if the
+        image is too small or too uniform to judge.
     """
     if len(before) < LEAST_STRIP or before.shape[1] < 2:
         return None
@@ -148,7 +170,7 @@ def _bound(size: np.ndarray, helps: np.ndarray) -> float:
 
 
 def _brightness_edges(radiance: np.ndarray, differences: Differences) -> np.ndarray:
-    """Part the radiance into ranges. The darkest holds all that noise and stripes make of night."""
+    """Split the radiance into ranges. The darkest holds the night, with its noise and stripes."""
     known = radiance[differences.trust > 0]
     if not known.size:
         return np.zeros(0)
@@ -168,13 +190,13 @@ def _by_cell(
     removed = differences.made_by(change / differences.unit).astype(np.float32, copy=False)
     weight = np.minimum(weight, typical(weight))  # a region is judged by most of its area
     scaling = ratio(np.abs(change[1:-1]), np.abs(level[1:-1]))
-    np.minimum(scaling, MINOR, out=scaling)
+    np.minimum(scaling, _LARGEST_SCALING, out=scaling)
     score = weight * differences.value * (removed + scaling * differences.value)
     return score, weight * removed**2
 
 
 def _evidence(score: np.ndarray, information: np.ndarray) -> _Evidence:
-    """Add up sums by (strip, line, section) over the lines that are no edges."""
+    """Add up sums by (strip, line, section) over the lines, without outliers such as coasts."""
     share = ratio(score.sum(axis=1), information.sum(axis=1))[:, None]
     root = np.sqrt(information)
     scatter = ratio(score - share * information, root)
@@ -200,7 +222,7 @@ def _harmed(evidence: _Evidence) -> np.ndarray:
     if not flags.any():
         return flags
     spared = evidence.plainly_helps() | ~flags
-    if np.mean(spared[evidence.information > 0]) < MINOR:
+    if np.mean(spared[evidence.information > 0]) < _LEAST_SPARED:
         return np.ones_like(flags)
     # A large region may be harmed as a whole, and yet have parts that are not.
     for axes in ((1,), (0,), ()):  # whole strips, whole sections, and each region

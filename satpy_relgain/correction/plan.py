@@ -43,7 +43,18 @@ class Tile(NamedTuple):
 def tiles(
     where: Where, rows: np.ndarray, columns: np.ndarray, ids: np.ndarray | None = None
 ) -> Iterator[Tile]:
-    """Cut the block with the given indices into tiles. It may bring its ``ids`` for each pixel."""
+    """Cut a block into tiles that fit the processor's cache.
+
+    Args:
+        where: Which detector saw each pixel of the image.
+        rows: The block's row indices in the image.
+        columns: Its column positions, which may be the centres of cells.
+        ids: The block's own ids (rows, columns), if ``where`` is an ``IdMap``. Without them, its
+            sampled columns are used.
+
+    Returns:
+        An iterator over tiles that cover the block.
+    """
     if isinstance(where, Seams):
         return _swath_tiles(where, rows, columns)
     if isinstance(where, np.ndarray):
@@ -72,9 +83,9 @@ def _swath_tiles(seams: Seams, rows: np.ndarray, columns: np.ndarray) -> Iterato
 
 
 class Response(NamedTuple):
-    """How some pixels err: ``observed = gain * (true + stripes) + offset``.
+    """The error model of some pixels: ``observed = gain * (true + stripes) + offset``.
 
-    None is no such error.
+    A term that is absent is None.
 
     Attributes:
         gain: The relative gain.
@@ -123,7 +134,15 @@ class Correction(Protocol):
     """What one stage has found."""
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Give the response of a tile's pixels."""
+        """Evaluate the correction on a tile.
+
+        Args:
+            tile: The pixels.
+            dtype: The floating-point type of the result.
+
+        Returns:
+            Their response, with arrays that broadcast to the tile.
+        """
 
 
 @dataclass(frozen=True)
@@ -132,9 +151,9 @@ class Plan:
 
     Attributes:
         where: Who saw each pixel, or None if that could not be found.
-        corrections: Each was measured on what the earlier ones leave.
+        corrections: Each was fitted to the residual of the earlier ones.
         allowed: The values that a corrected pixel may take.
-        ceiling: The radiance above which gains take no more from a pixel than they do there.
+        ceiling: The radiance above which the correction by a gain stops growing.
     """
 
     where: Where | None
@@ -143,27 +162,58 @@ class Plan:
     ceiling: float = np.inf
 
     def adding(self, correction: Correction | None) -> Self:
-        """Append a stage's correction, if it has one."""
+        """Append a stage's correction.
+
+        Args:
+            correction: The correction, or None if the stage found nothing.
+
+        Returns:
+            The plan with it.
+        """
         if correction is None:
             return self
         return replace(self, corrections=(*self.corrections, correction))
 
     def response(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Join the responses of all stages."""
+        """Join the responses of all stages, of which there must be at least one.
+
+        Args:
+            tile: The pixels.
+            dtype: The floating-point type of the result.
+
+        Returns:
+            The total response, with arrays that broadcast to the tile.
+        """
         total = self.corrections[0].at(tile, dtype)
         for correction in self.corrections[1:]:
             total = total.then(correction.at(tile, dtype))
         return total
 
     def corrected(self, radiance: np.ndarray, response: Response) -> np.ndarray:
-        """Take a response out of some radiance."""
+        """Invert a response, with its gains limited by the ``ceiling``.
+
+        Args:
+            radiance: The observed radiance of a tile.
+            response: The response of that tile. Its dead detectors are not treated apart.
+
+        Returns:
+            The corrected radiance, of the same shape.
+        """
         gain, offset, stripes, _ = response
         if gain is not None and self.ceiling < np.inf:
             gain = _held(gain, radiance, self.ceiling, Radiometry())
         return correct_radiance(radiance, gain, offset, stripes)
 
     def leaves(self, cells: np.ndarray, centres: np.ndarray) -> np.ndarray:
-        """Correct cells along the rows. Dead detectors give NaN."""
+        """Apply the plan to cells, which gives the residual that the next stage fits.
+
+        Args:
+            cells: The radiance (rows, cells) of all rows of the image.
+            centres: The image column (cells,) of each cell's centre.
+
+        Returns:
+            The corrected cells, NaN for dead detectors. An empty plan returns the input itself.
+        """
         if self.where is None or not self.corrections or not cells.size:
             return cells
         result = np.empty_like(cells)
@@ -197,6 +247,9 @@ def correct_block(
         flags: Its quality flags, if there are any.
         radiometry: How the values relate to radiance.
         saturation_bits: The flags of pixels that stay as they are.
+
+    Returns:
+        The corrected block, in the shape, units and dtype of ``values``.
     """
     if plan.where is None or not plan.corrections or not values.size:
         return values
