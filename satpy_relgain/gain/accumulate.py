@@ -35,7 +35,14 @@ _NOISY = 3.0  # times the median variance
 
 
 def find_noisy(sums: GainSums) -> np.ndarray:
-    """Flag the detectors whose every pair scatters far more than the usual pair."""
+    """Flag the detectors whose every pair has a far higher residual variance than the median.
+
+    Args:
+        sums: The sums of one or more scenes.
+
+    Returns:
+        True for each noisy detector, in the order of ``sums.detectors``.
+    """
     moments = sums.by_pair
     scatter = (moments.wdd - moments.wmd**2 / moments.wmm) / moments.w
     solid = np.count_nonzero(sums.by_group.w, axis=0) > 1
@@ -48,7 +55,17 @@ def find_noisy(sums: GainSums) -> np.ndarray:
 
 
 def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
-    """Sum an image whose detectors follow the rows. ``ids`` are for each row or for each cell."""
+    """Sum an image that is in the instrument's own geometry.
+
+    Args:
+        cells: Screened radiance (rows, cells), NaN where it is unusable.
+        ids: Detector ids, (rows, 1) or (rows, cells).
+        periodic: Whether all detectors are known to repeat scan after scan. If not, a period is
+            sought in the ids.
+
+    Returns:
+        The sums; empty with fewer than two detectors, rows or cells.
+    """
     detectors = known_ids(ids)
     if len(detectors) < 2 or min(cells.shape) < 2:
         return GainSums.empty()
@@ -58,7 +75,15 @@ def sum_rows(cells: np.ndarray, ids: np.ndarray, *, periodic: bool) -> GainSums:
 
 
 def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
-    """Sum a rectified image, in bins of the distance from each swath's centre line."""
+    """Sum a rectified image, in bins of the distance from each swath's centre line.
+
+    Args:
+        cells: Screened radiance (rows, cells), NaN where it is unusable.
+        seams: The image's seams and centre lines.
+
+    Returns:
+        The sums, with bins for detectors. Bin 0 lies on the centre line.
+    """
     if min(cells.shape) < 2:
         return GainSums.empty()
     # Rows of padding at either end are left out, so that they change neither cost nor result.
@@ -89,12 +114,27 @@ def sum_swaths(cells: np.ndarray, seams: Seams) -> GainSums:
 
 
 def swath_reach(seams: Seams) -> int:
-    """Count the bins on each side of the centre line."""
+    """Count the bins on each side of the centre line.
+
+    Args:
+        seams: The image's seams, whose spacing sets the width of a swath.
+
+    Returns:
+        The reach, so that the bins are numbered from ``-reach`` to ``reach``.
+    """
     return int(REACH * seams.spacing * BINS_PER_ROW)
 
 
 def swath_places(distance: np.ndarray, reach: int) -> np.ndarray:
-    """Give distances their places among the bins; beyond the ``reach``, the place for none."""
+    """Sort distances from the centre line into bins.
+
+    Args:
+        distance: Signed distances in rows, as floats of any shape.
+        reach: The bins on each side of the centre line.
+
+    Returns:
+        Indices from 0 to ``2 * reach``, and ``2 * reach + 1`` for a distance beyond the bins.
+    """
     bins = distance * BINS_PER_ROW
     np.rint(bins, out=bins)
     np.copyto(bins, reach + 1, where=np.abs(bins) > reach)
@@ -103,19 +143,44 @@ def swath_places(distance: np.ndarray, reach: int) -> np.ndarray:
 
 
 def swath_groups(swath: np.ndarray) -> np.ndarray:
-    """Group swaths by their number, so that even groups have one scan direction."""
+    """Assign swaths to jackknife groups, so that all even groups have one scan direction.
+
+    Args:
+        swath: Swath numbers, of any shape.
+
+    Returns:
+        Each one's group, below ``JACKKNIFE_GROUPS``.
+    """
     return swath & (JACKKNIFE_GROUPS - 1)  # the remainder, as the count is a power of two
 
 
 def scan_groups(position: np.ndarray, rows: int, count: int) -> np.ndarray:
-    """Group rows into whole scans of ``count``, from the image's centre so that no flip matters."""
+    """Assign rows to jackknife groups, in strips of whole scans.
+
+    The strips are counted from the image's centre, so that a flip keeps the same rows together.
+
+    Args:
+        position: Row positions of any shape, which may be fractional.
+        rows: The height of the image.
+        count: The rows of one scan.
+
+    Returns:
+        Each position's group, below ``JACKKNIFE_GROUPS``.
+    """
     height = count * -(-LEAST_STRIP // count)
     scans = (position - (rows - 1) / 2) / height
     return np.rint(scans).astype(np.int32) % JACKKNIFE_GROUPS
 
 
 def stretch_groups(columns: int) -> np.ndarray:
-    """Group columns (1, columns) into stretches of the scan, in the same way from either side."""
+    """Assign columns to jackknife groups: stretches of the scan, symmetric about its centre.
+
+    Args:
+        columns: The number of columns.
+
+    Returns:
+        The groups (1, columns), below ``JACKKNIFE_GROUPS``.
+    """
     count = JACKKNIFE_GROUPS // 2 - 1  # odd, so that one lies in the middle
     stretches = (np.arange(columns) - (columns - 1) / 2) * count / columns
     return np.rint(stretches).astype(np.int32)[None, :] % JACKKNIFE_GROUPS
@@ -192,10 +257,19 @@ def _unit(cells: np.ndarray) -> float:
 def diagnose_swaths(
     differences: SwathDifferences, seams: Seams, smoothing: float = SMOOTHING
 ) -> Diagnostics:
-    """Diagnose a scene, from second differences that are measured from its centre lines.
+    """Measure the fixed and the total stripe power of a rectified image.
 
-    The power of all stripes is what two sets of sections of a swath share. That of the fixed ones
-    is what one set shares with the other set of the other swaths of that scan direction.
+    Each swath is split into two interleaved sets of sections. The power of all stripes is the
+    covariance of the two. That of the fixed ones is the covariance of one set with the other set of
+    the other swaths of that scan direction.
+
+    Args:
+        differences: The scene's second differences, measured from its centre lines.
+        seams: Its seams and centre lines.
+        smoothing: The width in rows over which the profiles are smoothed.
+
+    Returns:
+        The diagnostics, summed over the swaths.
     """
     (weight,) = differences.by_cell((differences.weight,))
     seen = (weight > 0) & seams.placed[:, None]
@@ -205,7 +279,7 @@ def diagnose_swaths(
     offside = swaths * np.average((seams.shifts @ differences.terms.T) ** 2, weights=seen)
 
     cells = len(differences.stretch)
-    sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # which share stripes, but no weather
+    sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # they share only the stripes
     profiles = differences.profiles_of(sets)[seams.placed].smoothed(smoothing)
     first, second = profiles[:, 0], profiles[:, 1]
     parity = seams.parity[seams.placed]
@@ -223,9 +297,17 @@ def diagnose_swaths(
 
 
 def diagnose_rows(cells: np.ndarray, ids: np.ndarray, columns: np.ndarray) -> Diagnostics:
-    """Diagnose a scene whose rows have the detectors ``ids``. It counts as one swath.
+    """Measure the fixed and the total stripe power of an image whose rows are detectors.
 
-    Fixed stripes are what the lines of a detector share, and the others what is left of each line.
+    Fixed stripes are the mean over each detector's lines, and transient ones the residual.
+
+    Args:
+        cells: Radiance (rows, cells). Only positive values count.
+        ids: The detector (rows,) of each row.
+        columns: The image column (cells,) of each cell's centre.
+
+    Returns:
+        The diagnostics, in which the image counts as one swath, or as none if it is too small.
     """
     (alive,) = np.nonzero((cells > 0).any(axis=1))
     if len(alive) < FEWEST_LINES:

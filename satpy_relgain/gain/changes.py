@@ -2,7 +2,7 @@
 
 This is a two-sample test on the pairs' sums. For each detector, the steps to its neighbours are
 regressed on the steps that a change of that detector alone would make (a matched filter). Such
-steps hold little of the clouds, so the test is far sharper than a comparison of fitted gains.
+steps hold little scene variability, so the test is far sharper than a comparison of fitted gains.
 """
 
 from dataclasses import dataclass
@@ -45,7 +45,7 @@ class Change(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """What a scene shows beyond earlier ones.
+    """How a scene departs from earlier ones: the innovation of a Kalman filter.
 
     Attributes:
         changes: The single detectors that have changed.

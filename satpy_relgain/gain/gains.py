@@ -7,13 +7,15 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from satpy_relgain.core.checks import Checks, Reason
-from satpy_relgain.core.numerics import MINOR, rms
+from satpy_relgain.core.numerics import rms
 from satpy_relgain.correction.plan import Response, Tile, Where
 from satpy_relgain.gain.sums import Diagnostics, GainSums
 from satpy_relgain.geometry.ids import find
 from satpy_relgain.geometry.seams import BINS_PER_ROW, RIPPLE, Seams
 
-MARGIN = 3  # bins that hold the outermost value, as pixels lie further out than cells, and of zero
+# Bins over which a curve holds its outermost value, since pixels lie further out than cells. As
+# many bins of zero follow.
+MARGIN = 3
 PARTS = 4  # fine bins in each bin
 _BIN_BLUR = 1 / 24  # of the second difference, by which a bin's mean exceeds its central value
 
@@ -21,9 +23,22 @@ _FINE_BLUR = 1 / 8  # of the second difference: that of the bins, and of straigh
 
 _PER_ROW = 256  # entries of a swath's table
 
+# Stripes are reported as offsets alone if the gains have under this share of their rms, which is
+# 4 % of their power.
+_NEGLIGIBLE_GAINS = 0.2
+
 
 def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    """Interpolate the bins' mean values at some rows from the centre line; zero beyond the bins.
+    """Interpolate the bins' mean values with a cubic spline.
+
+    Args:
+        detectors: The sorted bin numbers (bins,).
+        values: The mean (bins,) over each bin.
+        distance: Signed distances from the centre line in rows, of any shape.
+
+    Returns:
+        The curve in the shape of ``distance``. It falls to zero beyond the bins and their
+        ``MARGIN``.
 
     Examples:
         >>> bins = np.arange(-40, 41)
@@ -42,7 +57,14 @@ def curve(detectors: np.ndarray, values: np.ndarray, distance: np.ndarray) -> np
 
 
 def fine_distances(detectors: np.ndarray) -> np.ndarray:
-    """Give the rows from the centre line to the middle of each fine bin, in order."""
+    """Locate the middle of each fine bin.
+
+    Args:
+        detectors: The sorted bin numbers (bins,).
+
+    Returns:
+        Increasing distances (bins * PARTS,) from the centre line, in rows.
+    """
     within = (np.arange(PARTS) + 0.5) / PARTS - 0.5
     return (detectors[:, None] + within).ravel() / BINS_PER_ROW
 
@@ -55,15 +77,17 @@ class Gains:
         detectors: Detector numbers, sorted.
         gain: Relative gain; one for a dead detector.
         sigma: Its standard error.
-        offset: Offset in the units of radiance; zero unless the data bear it out.
+        offset: Offset in the units of radiance; zero unless it is significant.
         offset_sigma: Its standard error.
         dead: Detectors that gave no usable data.
         noisy: Detectors with far more noise than the others.
         checks: The checks of IV.D.
-        reason: Why the data are left as they are; None if they are corrected.
+        reason: Why the data are not corrected; None if they are.
         pivot: The radiance at which the gains were measured best; zero if it is not known.
-        offset_share: How far the stripes are offsets, from 0 to 1. It parts the next two.
-        alternation: For a rectified image, what even swaths have more, and odd ones less.
+        offset_share: How far the stripes are offsets, from 0 to 1. It splits ``alternation`` and
+            ``fine`` into gain and offset.
+        alternation: For a rectified image, the relative response that is added in even swaths and
+            subtracted in odd ones.
         fine: For a rectified image, relative detail within the bins, by (part, detector).
         reach: The radiance up to which the fit's own data confirm the gains. It is not stored.
     """
@@ -85,7 +109,16 @@ class Gains:
 
     @classmethod
     def unity(cls, detectors: np.ndarray, reason: Reason, residual: float = np.nan) -> "Gains":
-        """Make gains that change nothing."""
+        """Make gains that change nothing.
+
+        Args:
+            detectors: The sorted detector numbers.
+            reason: Why nothing is corrected.
+            residual: The residual check of IV.D, if it was computed.
+
+        Returns:
+            Gains of one and offsets of zero, with unknown errors.
+        """
         count = len(detectors)
         return cls(
             detectors=detectors,
@@ -111,15 +144,26 @@ class Gains:
             return "none"
         if not self.offset.any():
             return "gains"
-        mostly_offsets = np.std(self.gain) < MINOR * np.std(self.level)
+        mostly_offsets = np.std(self.gain) < _NEGLIGIBLE_GAINS * np.std(self.level)
         return "offsets" if mostly_offsets else "gains and offsets"
 
     def without_offsets(self) -> "Gains":
-        """Turn the offsets into gains, which need no units."""
+        """Turn the offsets into gains, which need no units.
+
+        Returns:
+            Gains with the same response at the ``pivot``, and offsets of zero.
+        """
         return replace(self, gain=self.level, offset=0 * self.offset, offset_share=0.0)
 
     def detail(self, distance: np.ndarray) -> np.ndarray:
-        """Give the alternation and fine detail at some distances, for even and for odd swaths."""
+        """Evaluate the sum of the alternation and the fine detail.
+
+        Args:
+            distance: Signed distances (n,) from the centre line, in rows.
+
+        Returns:
+            The relative response (2, n), for even and for odd swaths.
+        """
         detail = np.zeros((2, len(distance)))
         if self.alternation is not None:
             alternation = curve(self.detectors, self.alternation, distance)
@@ -131,7 +175,14 @@ class Gains:
         return detail
 
     def swath_levels(self, distance: np.ndarray) -> np.ndarray:
-        """Give the level, less one, at some distances, for even and for odd swaths."""
+        """Evaluate the whole response at the pivot, with its detail.
+
+        Args:
+            distance: Signed distances (n,) from the centre line, in rows.
+
+        Returns:
+            The relative response minus one (2, n), for even and for odd swaths.
+        """
         return curve(self.detectors, self.level - 1, distance) + self.detail(distance)
 
 
@@ -152,7 +203,15 @@ class Findings(NamedTuple):
 
 
 def findings_of(sums: GainSums, gains: Gains) -> Findings:
-    """Sum up a fit of a rectified image."""
+    """Summarise a fit of a rectified image for reports.
+
+    Args:
+        sums: Its sums, with their diagnostics.
+        gains: Their solution.
+
+    Returns:
+        The findings.
+    """
     diagnostics = Diagnostics(*sums.diagnostics)
     difference = 0.0 if sums.has_both_directions else np.nan
     if gains.alternation is not None:
@@ -199,7 +258,15 @@ class DetectorGains:
     detectors: np.ndarray
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Give the response of a tile's pixels."""
+        """Look up each pixel's response by its detector id.
+
+        Args:
+            tile: The pixels, with their ``ids``.
+            dtype: The floating-point type of the result.
+
+        Returns:
+            The response, with arrays in the shape of the ids.
+        """
         return self.tables.take(find(self.detectors, tile.ids), dtype)
 
 
@@ -222,7 +289,15 @@ class SwathGains:
     margin: int
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Look up the nearest entry: ``middle + (height - centre) * _PER_ROW``."""
+        """Look up each pixel's nearest entry: ``middle + (height - centre) * _PER_ROW``.
+
+        Args:
+            tile: The pixels, with their ``strip``.
+            dtype: The floating-point type of the result.
+
+        Returns:
+            The response, with arrays (rows, columns).
+        """
         strip = tile.strip
         centre = np.minimum(np.maximum(strip.centre, -self.reach), self.reach + self.margin)
         lowest_row = np.floor(0.5 - centre * _PER_ROW).astype(np.intp)
@@ -233,7 +308,15 @@ class SwathGains:
 
 
 def laid_over(gains: Gains, where: Where) -> DetectorGains | SwathGains | None:
-    """Lay gains over an image, or return None if they change nothing."""
+    """Build the look-up tables that apply gains to an image.
+
+    Args:
+        gains: The gains, registered with the image.
+        where: Which detector saw each pixel.
+
+    Returns:
+        A ``Correction``, or None if the gains correct nothing and no detector is dead.
+    """
     if gains.reason and not gains.dead.any():
         return None
     if isinstance(where, Seams):

@@ -1,4 +1,6 @@
-"""Solve one value v for each detector from the first differences d of pairs, as data support it.
+"""Solve one value v for each detector from the first differences d of pairs.
+
+The method is weighted least squares, with a Wiener filter whose prior comes from empirical Bayes.
 
 With the difference matrix D, and a gradient c of the scene itself over the pair's length l:
 
@@ -8,13 +10,13 @@ The gradient is solved for and dropped. That leaves the normal equations A v = b
 
     A = D' W D - u u' / s,  b = D' W d - u * sum(w * l * d) / s,  u = D' W l,  s = l' W l
 
-The values are a sum of modes, v = M x, from slow to fast. Slow modes look like weather, and are far
-noisier than fast ones. In modes, the jackknife gives the noise n, so that var[b] = n * diag(A).
-Each mode is taken to have the variance S beforehand, which the data set too. Then
+The values are a sum of modes, v = M x, from slow to fast. Slow modes resemble scene variability,
+and are far noisier than fast ones. In modes, the jackknife gives the noise n, so that
+var[b] = n * diag(A). Each mode has the prior variance S, which is estimated from the data. Then
 
     x = (A + diag(n / S))**-1 b
 
-If the modes together hold no more power than their noise explains, all values are zero.
+Unless an F test finds the power of the modes significant, all values are zero.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,8 +33,6 @@ from scipy.sparse.csgraph import connected_components
 
 from satpy_relgain.core.numerics import (
     CHANCE,
-    NEIGHBOURS,
-    PASSES,
     ROUNDING,
     ROUNDING_SINGLE,
     SHARED_BY,
@@ -58,6 +58,8 @@ _BAND_EDGES = [0.3, 0.45, 0.6, 0.8, 1.3]
 # On real scenes with injected gains the true error is this much larger.
 HIDDEN_FAST, HIDDEN_SLOW = 1.2, 1.7
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
+_POWER_WINDOW = 9  # modes in a running mean of the power, as one mode's power is a noisy estimate
+_SIGNAL_ITERATIONS = 3  # of MacKay's fixed point; few, as each inverts a matrix
 
 
 class Topology(Enum):
@@ -87,7 +89,14 @@ class PairDifferences(NamedTuple):
     summed: np.ndarray | None = None
 
     def among(self, members: np.ndarray) -> "PairDifferences":
-        """Keep the pairs of some sorted detectors, and number those from zero."""
+        """Keep the pairs that lie within a subset of the detectors.
+
+        Args:
+            members: The sorted indices of those detectors.
+
+        Returns:
+            The pairs, with ``places`` that index ``members``, and without ``summed``.
+        """
         inside = np.isin(self.places, members).all(axis=1)
         return PairDifferences(
             places=np.searchsorted(members, self.places[inside]),
@@ -107,6 +116,12 @@ class NormalEquations(NamedTuple):
 
 def freedom(weight: np.ndarray) -> float:
     """Count the degrees of freedom that the groups give the noise estimate of a typical pair.
+
+    Args:
+        weight: The weights (groups, pairs). Each pair must have some.
+
+    Returns:
+        Kish's effective number of groups minus one, as a weighted mean over the pairs.
 
     Examples:
         >>> freedom(np.ones((8, 3)))
@@ -147,10 +162,10 @@ def normal_equations(differences: PairDifferences, count: int, shape: Topology) 
 
     share = differences.weight / weight
     scores = jackknife_scores(differences.weighted, share)
-    # One group outweighs all that could judge it.
+    # The jackknife fails for a pair in which one group has over half of the weight.
     lone = 2 * differences.weight.max(axis=0) > weight
     if shape is Topology.SMOOTH and lone.any():
-        # Between uneven swaths each seam pairs other bins, so such a pair is judged by the fit.
+        # Between uneven swaths each seam pairs other bins, so the fit's residual is used there.
         ridge = ROUNDING_SINGLE * np.trace(matrix) / count + TINY
         fitted = differencing @ np.linalg.solve(matrix + ridge * np.eye(count), right)
         expected = differences.weight[:, lone] * fitted[lone]
@@ -161,7 +176,7 @@ def normal_equations(differences: PairDifferences, count: int, shape: Topology) 
 def smoothed_noise(
     measured: np.ndarray, frequency: np.ndarray, freedom: float, shape: Topology
 ) -> np.ndarray:
-    """Average the noise over modes until it is as sure as all groups would make it.
+    """Average the noise over modes, until it has the degrees of freedom of all groups together.
 
     Its rise toward the slowest modes is kept.
     """
@@ -199,25 +214,31 @@ class Spectrum:
 
     @property
     def telling(self) -> np.ndarray:
-        """The modes that show stripes best. In a chain, the slow half may be scenery."""
+        """The modes that show stripes best. In a chain, the slow half may be scene variability."""
         if self.shape is Topology.CHAIN:
             return self.frequency >= np.median(self.frequency)
         return self.frequency <= NYQUIST
 
     def white_signal(self) -> np.ndarray:
-        """Give all modes the power that the telling ones have: sum(b**2) / sum(information**2)."""
+        """Estimate a white prior from the ``telling`` modes: sum(b**2) / sum(information**2)."""
         telling = self.telling
         power = np.sum(self.right[telling] ** 2) / np.sum(self.information[telling] ** 2)
         return np.full(len(self.right), power + ROUNDING**2)
 
     def scenery(self, signal: np.ndarray) -> np.ndarray:
-        """Give, as noise, the power that modes have beyond that of independent detectors.
+        """Estimate the scene variability that is fixed to the detectors, as a noise.
 
-        Limb brightening and glint stay under the same columns of a pushbroom, so no jackknife
-        sees them.
+        Limb brightening and glint stay under the same columns of a pushbroom, so no jackknife sees
+        them. They show as power beyond that of independent detectors.
+
+        Args:
+            signal: The prior variance S (modes,) of independent detectors.
+
+        Returns:
+            The noise n (modes,), negative where there is no excess.
         """
         power = (self.right / self.information) ** 2
-        averaged = uniform_filter1d(power, NEIGHBOURS, mode="mirror")
+        averaged = uniform_filter1d(power, _POWER_WINDOW, mode="mirror")
         return self.information * (averaged - SHARED_BY * signal)
 
     def likeliest_signal(self, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
@@ -229,7 +250,7 @@ class Spectrum:
 
         A mode far above its band, as an odd-even pattern or a ramp is, gets S = (x / kept)**2.
         """
-        for _ in range(PASSES):
+        for _ in range(_SIGNAL_ITERATIONS):
             inverse = damped_inverse(self.normal, noise, signal)
             value = inverse @ self.right
             kept = np.clip(1 - np.diag(inverse) * noise / signal, ROUNDING, 1)
@@ -239,12 +260,12 @@ class Spectrum:
     def _next_signal(self, value: np.ndarray, kept: np.ndarray, signal: np.ndarray) -> np.ndarray:
         edges = _BAND_EDGES if self.shape is Topology.SMOOTH else []
         band = np.searchsorted(edges, self.frequency)
-        falling = slice(np.searchsorted(edges, NYQUIST), None)  # resampling leaves ever less
+        falling = slice(np.searchsorted(edges, NYQUIST), None)  # resampling is a low-pass filter
         own_power = (value / kept) ** 2
         own_noise = signal * (1 - kept) / kept
         may_part = (self.frequency <= NYQUIST) & (self.shape is not Topology.CHAIN)
         apart = np.zeros(len(value), bool)
-        for _ in range(2):  # the second time without the modes that stand apart
+        for _ in range(2):  # the second time without the modes far above their band
             power = np.bincount(band, value**2 * ~apart)
             level = power / np.maximum(np.bincount(band, kept * ~apart), ROUNDING)
             level[falling] = np.minimum.accumulate(level[falling])
@@ -273,7 +294,16 @@ class _InModes(NamedTuple):
 
 
 def solve_differences(differences: PairDifferences, count: int, shape: Topology) -> Estimate:
-    """Solve for ``count`` detectors.
+    """Solve for one value a detector, by least squares with a Wiener filter.
+
+    Args:
+        differences: The weighted differences of the pairs, by jackknife group.
+        count: The number of detectors.
+        shape: How the detectors lie, which selects the modes and the prior.
+
+    Returns:
+        The values (count,) in the units of the differences, their standard errors, and the
+        influence (groups, count). The values are zero unless they are significant.
 
     Examples:
         Twenty groups measure the differences around a ring of four detectors, each with some noise.
@@ -377,7 +407,7 @@ def _from_cosines(slowest: int, amplitudes: np.ndarray) -> np.ndarray:
 
 
 def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
-    """Test whether the telling modes together, or the mean level alone, exceed their noise."""
+    """Test whether the ``telling`` modes together, or the mean level, are significant (F test)."""
     excess = spectrum.right**2 / (noise * spectrum.information)
     telling = excess[spectrum.telling]
     independent = max(len(telling) / SHARED_BY, 1)
@@ -391,7 +421,7 @@ def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
 def _variance(
     response: np.ndarray, normal: np.ndarray, noise: np.ndarray, signal: np.ndarray
 ) -> np.ndarray:
-    """Give each detector's error from the noise that is let in, and the signal that is damped.
+    """Give each detector's error variance: the noise that passes, and the signal that is lost.
 
     var[v] = R (sqrt(n) A sqrt(n) + diag(n**2 / S)) R',  for v = R b
     """

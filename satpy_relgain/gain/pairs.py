@@ -7,10 +7,6 @@ import numpy as np
 from satpy_relgain.core.differences import change_along_scan, three_cells, with_both_sides
 from satpy_relgain.core.numerics import (
     CACHED,
-    FLOOR,
-    MINOR,
-    NEARLY_ALL,
-    PASSES,
     ROUNDING_SINGLE,
     SIGNIFICANT,
     TINY_SINGLE,
@@ -28,9 +24,16 @@ from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 
 LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 
+# Share of a row's usual variance that is added to each local one, so that no pair that is smooth by
+# chance weighs more than about 20 usual ones.
+_VARIANCE_FLOOR = 0.05
 _SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all weight
-_MOST_SWAY = 3.0  # times that of nearly all pairs
+_LEVERAGE_QUANTILE = 0.95  # high, so that the cap touches only the few heaviest pairs
+_MOST_SWAY = 3.0  # the cap on a pair's leverage, in times that quantile
 _ROUNDED_SUMS = 1e-5  # relative error of sums of float32; a smaller variance of m is no variance
+_MOST_REWEIGHTINGS = 3  # bounds the cost, as each goes over all cells; a good fit stops at one
+_RARE_SHARE = 0.2  # of the usual count; a kind of pair with fewer cells may lie along a single edge
+_LEAST_OFFSET_POWER = 0.05  # of a cell's variance; a smaller offset hardly changes the weights
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,14 @@ class Pairing:
     bridges: tuple[np.ndarray, np.ndarray, np.ndarray]
 
     def partners(self, values: np.ndarray) -> np.ndarray:
-        """Give each cell its partner's value. Without a partner, it gets that of the next row."""
+        """Give each cell its partner's value.
+
+        Args:
+            values: An array (rows, cells), or (rows, 1) if each row has one detector.
+
+        Returns:
+            An array of the same shape. A cell without a partner gets the value of the next row.
+        """
         below = np.concatenate([values[1:], values[-1:]])
         row, column, partner = self.bridges
         if self.pair.shape[1] == 1:
@@ -64,9 +74,12 @@ def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
     """Pair each usable cell with the next usable one below, if that is another detector's.
 
     Args:
-        usable: A flag for each cell.
-        place: The detector of each cell or of each row, from 0 to ``count``.
+        usable: A mask (rows, cells).
+        place: The detector's index, (rows, cells) or (rows, 1), from 0 to ``count``.
         count: The number of detectors.
+
+    Returns:
+        The pairing, with one column if ``place`` has one.
 
     Examples:
         >>> usable = np.array([[True], [True], [False], [True]])
@@ -147,14 +160,14 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
     np.copyto(variance, 1, where=unusable)
     log_sum = np.log(variance, out=squares).sum(axis=1)
     usual = np.exp(log_sum / np.count_nonzero(usable, axis=1).astype(variance.dtype))
-    floor = max(FLOOR, _SHORT_ROW / variance.shape[1])
+    floor = max(_VARIANCE_FLOOR, _SHORT_ROW / variance.shape[1])
     variance += floor * usual[:, None]
     weight = np.reciprocal(variance, out=variance)
     np.copyto(weight, 0, where=unusable)
 
     rows = sampled_filled_rows(weight)
     level = positive_median(mean[rows])
-    # A pair that hardly resolves a usual gain keeps its say, also if all others are darker.
+    # A pair that hardly resolves a usual gain is not capped, even if all others are darker.
     modest = USUAL_GAIN**-2
     _cap(weight, rows, np.square(mean, out=squares), modest)  # a pair's leverage on the gains
     _cap(weight, rows)
@@ -166,14 +179,15 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
 def _cap(
     weight: np.ndarray, rows: np.ndarray, square: np.ndarray | None = None, least: float = 0.0
 ) -> None:
-    """Lower each leverage, weight * square, that exceeds ``least`` and nearly all in ``rows``."""
+    """Cap each leverage, weight * square, in place, by a quantile in ``rows`` or by ``least``."""
     leverage = weight[rows]
     if square is not None:
         leverage *= square[rows]
     leverage = leverage[leverage > 0]
     if not leverage.size:
         return
-    limit = weight.dtype.type(max(_MOST_SWAY * quantiles(leverage, [NEARLY_ALL])[0], least))
+    usual = quantiles(leverage, [_LEVERAGE_QUANTILE])[0]
+    limit = weight.dtype.type(max(_MOST_SWAY * usual, least))
     highest = limit if square is None else np.divide(limit, square, out=square)
     np.minimum(weight, highest, out=weight)
 
@@ -190,7 +204,7 @@ def _box(values: np.ndarray) -> np.ndarray:
 def sum_pairs(
     cells: np.ndarray, pairing: Pairing, group: np.ndarray, scan_rows: int, *, alternating: bool
 ) -> np.ndarray:
-    """Sum the ``Moments`` by (moment, group, pair).
+    """Weigh the pairs of cells, and sum their ``Moments``.
 
     Args:
         cells: Their radiance, or NaN.
@@ -199,6 +213,9 @@ def sum_pairs(
         scan_rows: The rows after which detectors come back, or zero. The scene's own gradient over
             so many rows is taken out, because no repeating pattern of gains can make it.
         alternating: Whether even and odd groups are two scan directions, whose gains may differ.
+
+    Returns:
+        The sums (moment, group, pair), in the order of ``pairing.pairs``.
     """
     size = len(pairing.pairs) + 1
     below = pairing.partners(cells)
@@ -260,10 +277,9 @@ def _instrumented_moments(
     sums = add_up(bin_index, JACKKNIFE_GROUPS * pairs, *products)
     w, wr, wrr, wm, wrm, wd, wrd, wdd = sums.reshape(len(products), JACKKNIFE_GROUPS, pairs)
 
-    total, mean_r, mean_m = (
-        w.sum(axis=0),
-        *(ratio(part.sum(axis=0), w.sum(axis=0)) for part in (wr, wm)),
-    )
+    total = w.sum(axis=0)
+    mean_r = ratio(wr.sum(axis=0), total)
+    mean_m = ratio(wm.sum(axis=0), total)
     variance = wrr.sum(axis=0) - total * mean_r**2
     covariance = wrm.sum(axis=0) - total * mean_r * mean_m
     slope = ratio(covariance, variance + ROUNDING_SINGLE * wrr.sum(axis=0))
@@ -275,16 +291,16 @@ def _instrumented_moments(
 def _weigh(
     mean: np.ndarray, difference: np.ndarray, unusable: np.ndarray, kind: np.ndarray, kinds: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give each pair's weight, and what a first solution leaves of its difference.
+    """Give each pair's weight and residual, by iteratively reweighted least squares.
 
     The first weights come from the change along the scan, in which the stripes play no part. They
-    give each ``kind`` of pair a line d = contrast * m + offset, and the next weights come from what
-    that leaves. This is repeated while pairs with far too much weight decided it.
+    give each ``kind`` of pair a line d = contrast * m + offset, and the next weights come from its
+    residual. This is repeated while the chi-square shows that the weights were far too high.
     """
     usable = ~unusable
     weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
     (count,) = add_up(kind, kinds, (usable,))
-    for _ in range(PASSES):
+    for _ in range(_MOST_REWEIGHTINGS):
         wm = weight * mean
         products = (weight,), (wm,), (wm, mean), (weight, difference), (wm, difference)
         sums = add_up(kind, kinds, *products)
@@ -309,13 +325,13 @@ def _first_solution(sums: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np
     contrast, mimicked = ratio(wmd, wmm), ratio(wm, wmm)
     if not count.any():
         return contrast, np.zeros_like(contrast)
-    rare = count < MINOR * np.average(count, weights=count)
+    rare = count < _RARE_SHARE * np.average(count, weights=count)
     limit = SIGNIFICANT * robust_sigma(contrast[~rare])
     information = w - mimicked * wm + _ROUNDED_SUMS * w
     offset = ratio(wd - contrast * wm, information) * ~rare
     # The weights favour cells that agree with this solution. An offset that is small beside a
     # cell's scatter would not improve them, but its own error would be drawn into the sums.
-    offset *= offset**2 * information > FLOOR * count
+    offset *= offset**2 * information > _LEAST_OFFSET_POWER * count
     return np.where(rare, np.clip(contrast, -limit, limit), contrast - mimicked * offset), offset
 
 

@@ -34,6 +34,9 @@ def row_power(
         ids: Their detector ids, for each row or each pixel.
         detectors: All detectors of the image.
         height: The image's rows if the detectors come back scan after scan, else None.
+
+    Returns:
+        The counts and the sums of squares, (2, groups, detectors).
     """
     if height is None:
         group = stretch_groups(linear.shape[1])
@@ -43,7 +46,17 @@ def row_power(
 
 
 def swath_power(linear: np.ndarray, rows: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
-    """Do the same for some ``bins`` of a rectified image."""
+    """Count each bin's pixels in some whole rows of a rectified image, and sum their squares.
+
+    Args:
+        linear: The radiance (rows, width).
+        rows: The row indices in the image.
+        seams: The image's seams and centre lines.
+        bins: The numbers of the bins to return.
+
+    Returns:
+        The counts and the sums of squares, (2, groups, bins).
+    """
     reach = swath_reach(seams)
     swath, distance = seams.locate(rows, np.arange(seams.width))
     power = _power(linear, swath_places(distance, reach), swath_groups(swath), 2 * reach + 1)
@@ -59,7 +72,16 @@ def _power(linear: np.ndarray, place: np.ndarray, group: np.ndarray, count: int)
 
 
 def with_power(sums: GainSums, detectors: np.ndarray, power: np.ndarray) -> GainSums:
-    """Add the power of some detectors to the sums of pairs."""
+    """Add the power of some detectors to the sums of pairs.
+
+    Args:
+        sums: The sums so far.
+        detectors: The detector numbers (detectors,).
+        power: Their counts and sums of squares, (2, groups, detectors).
+
+    Returns:
+        The sums, over the detectors of both.
+    """
     no_cells = np.zeros(len(detectors))
     return sums + replace(GainSums.empty(), detectors=detectors, count=no_cells, power=power)
 
@@ -78,7 +100,15 @@ def published_gains(rms: np.ndarray) -> np.ndarray:
 
 
 def solve_published(sums: GainSums) -> Gains:
-    """Solve by ``published_gains``, with the errors that the groups show."""
+    """Solve by ``published_gains`` (IV.B2), with errors from each group's linearised influence.
+
+    Args:
+        sums: Sums that have their ``power``.
+
+    Returns:
+        The gains, without offsets. They are one, with a reason, if under two detectors have a
+        signal or all have the same.
+    """
     number, squares = sums.power.sum(axis=1)
     alive = squares > 0
     if sums.count.any():

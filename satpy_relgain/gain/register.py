@@ -12,7 +12,6 @@ import numpy as np
 
 from satpy_relgain.core.numerics import (
     LIKELY,
-    MINOR,
     SHARED_BY,
     SIGNIFICANT,
     TINY,
@@ -38,6 +37,9 @@ from satpy_relgain.swath.profiles import (
 
 PREFERENCE = 1.1  # times the evidence that each change needs, to replace the usual orientation
 _LEAST_SLIDE = 0.01  # rows; two fits of one scan are registered no better than this
+# The relative residual under which an unexpected move is accepted keeps this far from 0 and from 1.
+# So a good match passes with few pairs, and a marginal one fails however many there are.
+_THRESHOLD_MARGIN = 0.2
 
 
 class _Scored(NamedTuple):
@@ -48,7 +50,8 @@ class _Scored(NamedTuple):
 def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
     """Tell whether the scene clearly starts on the other mirror side.
 
-    Choosing by a hair would add up noise, so the groups must agree.
+    A choice on a marginal difference would accumulate noise, so it must be significant over the
+    groups.
     """
     if not len(sums.pairs) or gains.reason:
         return False
@@ -70,10 +73,19 @@ def _predicted(sums: GainSums, gains: Gains, layout: Layout, move: Move) -> np.n
 def register(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None = None) -> Move:
     """Find the move that turns the scene's detector numbers into those of the gains.
 
-        left(move) = var[measured differences - predicted differences] / var[measured differences]
+        residual(move) = var[measured - predicted differences] / var[measured differences]
 
-    The ``expected`` move stands, unless it adds stripes and another removes more than chance
-    could. Without one, row 0 is expected to be detector 0 of either mirror side.
+    The expected move is kept, unless it adds stripes and another is significantly better.
+
+    Args:
+        sums: The scene's sums.
+        gains: The known gains.
+        layout: The scene's layout, which lists the possible moves.
+        expected: The move that coordinates imply. If None, row 0 is expected to be detector 0 of
+            either mirror side.
+
+    Returns:
+        The move, for ``layout.renumber``.
     """
     sides = [Move(1, side * layout.size) for side in range(layout.sides)]
     moves = [expected] if expected else sides
@@ -97,17 +109,33 @@ def register(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None
         return usual.move
     other = best(layout.other_moves(anchored=bool(expected)) or moves)
     correlation = SIGNIFICANT * np.sqrt(SHARED_BY / len(sums.pairs))  # that no wrong move reaches
-    by_chance = np.clip(2 * (1 - correlation), MINOR, 1 - MINOR)
+    by_chance = np.clip(2 * (1 - correlation), _THRESHOLD_MARGIN, 1 - _THRESHOLD_MARGIN)
     return other.move if other.left < min(by_chance, usual.left / 2) else usual.move
 
 
 def swath_width(sums: GainSums) -> float:
-    """Measure the mean rows of a swath, as the bins that its cells would fill."""
+    """Measure the mean width of a swath, from the number of bins that its cells would fill.
+
+    Args:
+        sums: The sums of a rectified image.
+
+    Returns:
+        The width in rows.
+    """
     return float(sums.count.sum() / positive_median(sums.count) / BINS_PER_ROW)
 
 
 def move_by_stripes(sums: GainSums, gains: Gains, layout: Layout) -> Move:
-    """Find from the stripes how the detectors of ``sums`` turn into those of ``gains``."""
+    """Register sums with gains by their stripes alone, where no coordinates help.
+
+    Args:
+        sums: The sums to be renumbered.
+        gains: The gains whose numbering is wanted.
+        layout: The layout of the sums.
+
+    Returns:
+        The move. One that only swaps the mirror sides must be significant.
+    """
     move = register(sums, gains, layout)
     only_the_side = layout.sides > 1 and move.sign > 0 and move.shift % layout.size == 0
     if only_the_side:
@@ -127,7 +155,15 @@ class Orientation(NamedTuple):
         return self.reversed + self.swapped
 
     def of(self, gains: Gains) -> Gains:
-        """Lay gains in this orientation."""
+        """Apply this orientation to gains.
+
+        Args:
+            gains: The gains of a rectified image.
+
+        Returns:
+            The gains, mirrored about the centre line if ``reversed``, and with the alternation
+            negated if ``swapped``.
+        """
         if self.swapped and gains.alternation is not None:
             gains = replace(gains, alternation=-gains.alternation)
         if not self.reversed:
@@ -141,7 +177,15 @@ class Orientation(NamedTuple):
         return replace(gains, **flipped)
 
     def of_sums(self, sums: GainSums) -> GainSums:
-        """Lay sums in this orientation."""
+        """Apply this orientation to sums.
+
+        Args:
+            sums: The sums of a rectified image.
+
+        Returns:
+            The sums, with mirrored bins if ``reversed``, and with even and odd groups exchanged if
+            ``swapped``.
+        """
         sums = _swapped(sums) if self.swapped else sums
         return _reversed(sums) + GainSums.empty() if self.reversed else sums
 
@@ -153,7 +197,14 @@ def orientations(gains: Gains) -> list[Orientation]:
 
 
 def likeliest(evidence: Mapping[Orientation, np.ndarray]) -> Orientation:
-    """Choose the orientation with the most evidence, with a preference for few changes."""
+    """Choose the orientation with the most evidence, with a preference for few changes.
+
+    Args:
+        evidence: For each orientation, the evidence of its match in each swath.
+
+    Returns:
+        The orientation whose total is largest, once divided by ``PREFERENCE`` for each change.
+    """
     return max(
         evidence,
         key=lambda orientation: evidence[orientation].sum() / PREFERENCE**orientation.changes,
@@ -188,7 +239,16 @@ class _Shown(NamedTuple):
 
 
 def register_scene(differences: SwathDifferences, seams: Seams, gains: Gains) -> Registered:
-    """Find the orientation and centre lines by which ``gains`` match the scene best."""
+    """Find the orientation and centre lines by which gains match a scene (matched filter).
+
+    Args:
+        differences: The scene's second differences, measured from midway between the seams.
+        seams: Its seams.
+        gains: The known gains.
+
+    Returns:
+        The registration. The centre lines stay midway if most swaths give no confident match.
+    """
     expected = {
         orientation: expected_differences(orientation.of(gains), differences.reach)
         for orientation in orientations(gains)
@@ -243,9 +303,17 @@ def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
 
 
 def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
-    """Tell whether the steps at the seams show the directions' levels the other way round.
+    """Tell whether the mean levels of the two scan directions are exchanged in a scene.
 
-    Second differences are blind to that. Each pair of cells around a seam casts one vote.
+    Second differences are blind to that, so each pair of cells around a seam casts one vote.
+
+    Args:
+        cells: The scene's radiance (rows, cells).
+        seams: Its seams, with the registered centre lines.
+        gains: The gains, in the orientation that is to be tested.
+
+    Returns:
+        True if most votes are for the exchange; False if the gains have no alternation.
     """
     if gains.alternation is None:
         return False
@@ -265,7 +333,17 @@ def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
 
 
 def register_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
-    """Renumber the bins of ``sums``, whose solution is ``theirs``, to match ``ours``."""
+    """Register one fit of a rectified image with another, so that their sums can be added.
+
+    Args:
+        sums: The sums to be registered.
+        theirs: Their solution.
+        ours: The gains whose bins and orientation are wanted.
+
+    Returns:
+        The sums, reoriented and shifted. They are unchanged if either fit found no stripes, or the
+        match is not confident.
+    """
     if theirs.reason or ours.reason:
         return sums
     widest = int(max(np.abs(theirs.detectors).max(), np.abs(ours.detectors).max()))

@@ -1,9 +1,9 @@
 """From sums to gains: the ``neighbours`` method, and the fine detail of a rectified image.
 
 A tilted line crosses up to half a row within one cell, and quarter-row bins blur the pattern
-further. That leaves a few percent of the stripes, which matters once the weather has averaged out.
-So single pixels are summed too, in finer bins. What they show beyond the solution of the cells is
-added where both halves of the swaths agree on it.
+further. That leaves a few percent of the stripes, which matters once scene variability has
+averaged out. So single pixels are summed too, in finer bins. Their residual from the solution of
+the cells is added through a Wiener filter, whose noise comes from two halves of the swaths.
 """
 
 from dataclasses import replace
@@ -15,8 +15,6 @@ from scipy.ndimage import binary_dilation
 from satpy_relgain.core.checks import Checks, Code, Reason, residual_reason
 from satpy_relgain.core.differences import flanks, inverse_variance
 from satpy_relgain.core.numerics import (
-    FLOOR,
-    MINOR,
     ROUNDING_SINGLE,
     SIGNIFICANT,
     TINY,
@@ -40,6 +38,11 @@ _HALVES, _DIRECTIONS = 2, 2
 _CLASSES = _HALVES * _DIRECTIONS  # of swaths, by their number
 _PER_ROW = PARTS * BINS_PER_ROW
 _BAND = 0.2  # cycles a row, over which powers are averaged
+_WEIGHT_FLOOR = 0.05  # of the typical weight; it draws a nearly empty bin toward zero
+_NOISE_FLOOR = 0.05  # of the noise at a frequency's aliases; the noise is a divisor
+_RESPONSE_FLOOR = 0.05  # keeps the logarithm finite; no working detector responds so weakly
+_MOST_NOISE_POWER = 0.2  # of the filtered detail's power; with more, the halves do not confirm it
+_LARGEST_DETAIL = 0.2  # of the gains' rms; blur explains a few percent, so more is not credible
 
 _LEAST_CELLS = 8  # per detector
 
@@ -54,10 +57,19 @@ _TOO_SMALL = Reason(
 
 
 def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
-    """Sum the weight and the weighted log difference between rows, by (sum, class, part, bin).
+    """Sum the log differences between the rows of single pixels, in fine bins.
 
     A difference counts at the distance of its middle. Its weight comes from other rows, so that it
-    has no bias. The ``bins`` follow each other without a gap.
+    has no bias.
+
+    Args:
+        pixels: The radiance (rows, columns) at the columns ``cell_starts(seams.width, 1)``.
+        seams: The image's seams and centre lines.
+        bins: Consecutive bin numbers.
+
+    Returns:
+        The sums of the weights and of the weighted differences, (2, 4, PARTS, bins). The second
+        axis is the swath number modulo 4.
     """
     order = np.argsort(seams.heights)
     order = order[np.any(pixels > 0, axis=1)[order]]
@@ -88,8 +100,8 @@ def sum_fine(pixels: np.ndarray, seams: Seams, bins: np.ndarray) -> np.ndarray:
 def solve_fine(sums: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Find the log gain (part, bin) that the differences show beyond ``known`` (direction, bin).
 
-    The differences that are left are added up row by row, for each half of the swaths. With the
-    cosine transforms h1 and h2 of the two, each frequency gets
+    The residual differences are integrated row by row, for each half of the swaths. With the
+    cosine transforms h1 and h2 of the two, a Wiener filter gives each frequency
 
         (h1 + h2) / 2 * S / (S + N)
 
@@ -101,7 +113,7 @@ def solve_fine(sums: np.ndarray, known: np.ndarray) -> np.ndarray:
     weight = weight.sum(axis=1)
     if np.count_nonzero(weight.all(axis=0)) < _PER_ROW / _BAND:  # too few rows to resolve a band
         return nothing
-    differences = left / np.maximum(weight, FLOOR * typical(weight.ravel()))
+    differences = left / np.maximum(weight, _WEIGHT_FLOOR * typical(weight.ravel()))
     first, second = fft.dct(_added_up(differences, weight.sum(axis=0)), norm="ortho")
     mean, apart = (first + second) / 2, (first - second) / 2
 
@@ -112,24 +124,24 @@ def solve_fine(sums: np.ndarray, known: np.ndarray) -> np.ndarray:
     by_chance = SIGNIFICANT * 2 / np.sqrt(width)
     signal = excess / ndimage.uniform_filter1d(1 / noise, width) * (excess > by_chance)
     kept = kept_share(signal, noise)
-    if np.sum((apart * kept) ** 2) > MINOR * np.sum((mean * kept) ** 2):
+    if np.sum((apart * kept) ** 2) > _MOST_NOISE_POWER * np.sum((mean * kept) ** 2):
         return nothing
     return fft.idct(mean * kept, norm="ortho").reshape(-1, PARTS).T
 
 
 def _noise(apart: np.ndarray, frequency: np.ndarray, width: int) -> np.ndarray:
-    """Average the power by which the halves differ.
+    """Estimate the noise spectrum from the difference between the halves.
 
-    Steps a row long see a frequency and its distance from a whole number alike. So slow weather
-    comes back as narrow peaks at every whole number, and the noise is averaged over those, as well
-    as over a band.
+    Differences over one row alias each frequency to its distance from a whole number. So slow scene
+    variability comes back as narrow peaks at every whole number, and the noise is averaged over
+    those aliases, as well as over a band.
     """
     power = apart**2
     from_whole = np.abs(frequency - np.rint(frequency))
     alias = np.rint(from_whole / (2 * frequency[1])).astype(int)
     of_alias = np.bincount(alias, power) / np.maximum(np.bincount(alias), 1)
     peaks = of_alias[alias] + TINY_SINGLE
-    return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), FLOOR)
+    return peaks * np.maximum(ndimage.uniform_filter1d(power / peaks, width), _NOISE_FLOOR)
 
 
 def _added_up(differences: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -145,7 +157,7 @@ def _added_up(differences: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
-    """Solve for the gains by least squares over all pairs, shrunk to what the data support.
+    """Solve for the gains by weighted least squares over all pairs, with a Wiener filter.
 
     The terms of ``solve_terms`` are made relative to the mean of the detectors that are not far
     off. Then
@@ -155,7 +167,11 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
     Args:
         sums: The sums of one or more scenes.
         smooth: Whether the detectors are bins of a rectified image.
-        offset: Whether to solve for offsets too, where the data bear them out.
+        offset: Whether to solve for offsets too, which are kept only if significant.
+
+    Returns:
+        The gains, with their errors and checks. They are one, with a reason, if the data are too
+        few, fail the residual check, or show no significant stripes.
     """
     residual = sums.residual()
     obstacle = _obstacle(sums) or residual_reason(residual)
@@ -199,20 +215,38 @@ def solve_neighbours(sums: GainSums, *, smooth: bool, offset: bool) -> Gains:
 
 
 def can_take_fine_detail(gains: Gains, sums: GainSums) -> bool:
-    """Tell whether the weather has averaged out. Before that, detail adds more than it mends."""
+    """Tell whether scene variability has averaged out enough for fine detail to help.
+
+    Args:
+        gains: The solution of a rectified image.
+        sums: Its sums.
+
+    Returns:
+        True if there are stripes, the bins have no gap, and the gains' dispersion is under half of
+        the error that the cells' blur causes.
+    """
     if gains.reason or np.any(np.diff(sums.detectors) != 1):
         return False
     return gains.checks.dispersion < BLUR / 2 * _size(gains, sums)
 
 
 def with_fine_detail(gains: Gains, sums: GainSums, fine_sums: np.ndarray) -> Gains:
-    """Add what the sums of single pixels show beyond the gains."""
+    """Add the detail that single pixels show beyond the gains.
+
+    Args:
+        gains: The solution of a rectified image.
+        sums: Its sums.
+        fine_sums: The result of ``sum_fine`` for the same bins.
+
+    Returns:
+        The gains with their ``fine`` detail, or unchanged if that is zero or not credible.
+    """
     middle = fine_distances(sums.detectors)
-    above = np.log(np.maximum(1 + gains.swath_levels(middle + 0.5), FLOOR))
-    below = np.log(np.maximum(1 + gains.swath_levels(middle - 0.5), FLOOR))
+    above = np.log(np.maximum(1 + gains.swath_levels(middle + 0.5), _RESPONSE_FLOOR))
+    below = np.log(np.maximum(1 + gains.swath_levels(middle - 0.5), _RESPONSE_FLOOR))
     near_dead = binary_dilation(gains.dead, iterations=BINS_PER_ROW)
     fine = solve_fine(fine_sums * ~near_dead, above - below)
-    credible = 0 < fine.std() < MINOR * _size(gains, sums)
+    credible = 0 < fine.std() < _LARGEST_DETAIL * _size(gains, sums)
     return replace(gains, fine=fine) if credible else gains
 
 

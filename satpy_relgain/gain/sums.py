@@ -16,7 +16,8 @@ class Moments(NamedTuple):
     """Sums over pairs of neighbouring cells a and b, each named after the product that it sums.
 
     The factors are the weight w, the mean m = (a + b) / 2, the difference d = b - a, and the
-    distance l in rows. Of m, only what the cells beside the pair confirm is taken.
+    distance l in rows. Here m is the part of the mean that the cells beside the pair predict
+    (two-stage least squares), so that it does not share the noise of d.
     """
 
     w: Any
@@ -80,7 +81,11 @@ class GainSums:
 
     @classmethod
     def empty(cls) -> "GainSums":
-        """Make the sums of no data."""
+        """Make the sums of no data.
+
+        Returns:
+            Sums with no detectors, the identity of addition.
+        """
         return cls(
             detectors=np.zeros(0, int),
             count=np.zeros(0),
@@ -108,12 +113,26 @@ class GainSums:
         )
 
     def renumbered(self, numbers: np.ndarray) -> "GainSums":
-        """Give each detector the new number that stands at its place in ``numbers``."""
+        """Renumber the detectors.
+
+        Args:
+            numbers: The new number (detectors,) of each of ``detectors``.
+
+        Returns:
+            The sums, sorted again. Detectors that get the same number are added up.
+        """
         unsorted = replace(self, detectors=numbers, pairs=numbers[self.places])
         return unsorted + GainSums.empty()
 
     def scaled(self, factor: float) -> "GainSums":
-        """Multiply all weights by a positive ``factor``, as if so many scenes had been summed."""
+        """Multiply all weights by a factor, as for a fading memory.
+
+        Args:
+            factor: A positive number.
+
+        Returns:
+            The sums that so many copies of the data would give.
+        """
         return replace(
             self,
             count=self.count * factor,
@@ -124,11 +143,25 @@ class GainSums:
         )
 
     def in_other_units(self, factor: float) -> "GainSums":
-        """Give the sums that radiances ``factor`` times as large would have given."""
+        """Convert the moments to other units of radiance.
+
+        Args:
+            factor: The new radiance over the old.
+
+        Returns:
+            The sums with converted ``moments``. The published method's ``power`` is not converted.
+        """
         return replace(self, moments=self.moments * (factor**POWER_OF_RADIANCE)[:, None, None])
 
     def without(self, detectors: np.ndarray) -> "GainSums":
-        """Forget all that the ``detectors`` with these numbers have seen."""
+        """Discard the data of some detectors.
+
+        Args:
+            detectors: Their numbers.
+
+        Returns:
+            Sums that still list those detectors, but with no cells and in no pair.
+        """
         is_kept = ~np.isin(self.detectors, detectors)
         pairs = is_kept[self.places].all(axis=1)
         return replace(
@@ -141,7 +174,15 @@ class GainSums:
         )
 
     def with_steps(self, gain: np.ndarray, offset: np.ndarray) -> "GainSums":
-        """Add ``gain * m + offset`` to each difference d. Both broadcast to (group, pair)."""
+        """Add ``gain * m + offset`` to each difference d.
+
+        Args:
+            gain: The relative step, which broadcasts to (group, pair).
+            offset: The step in radiance, which broadcasts likewise.
+
+        Returns:
+            The sums that the changed differences would have given.
+        """
         old = self.by_group
         wd = gain * old.wm + offset * old.w
         wmd = gain * old.wmm + offset * old.wm
@@ -179,7 +220,10 @@ class GainSums:
     def log_ratios(self) -> np.ndarray:
         """Compute each pair's log relative gain: II.B3 for one channel.
 
-        log(sqrt(sum(w * b**2) / sum(w * a**2))) = arctanh(wmd / (wmm + wdd / 4))
+            log(sqrt(sum(w * b**2) / sum(w * a**2))) = arctanh(wmd / (wmm + wdd / 4))
+
+        Returns:
+            The log gain (pairs,) of the second detector over the first.
         """
         sums = self.by_pair
         contrast = sums.wmd / (sums.wmm + sums.wdd / 4)
@@ -189,6 +233,9 @@ class GainSums:
         """Compute var[Y - g'X] / var[Y] (IV.D) over all pairs.
 
         For one channel that is 2 * (1 - r), with the uncentred correlation r of a and b.
+
+        Returns:
+            The residual as a fraction, or NaN if there are no pairs.
         """
         if not len(self.pairs):
             return np.nan

@@ -1,4 +1,4 @@
-"""The terms of a fit, each solved on what the others leave.
+"""The terms of a fit, solved by backfitting: each in turn, on the residual of the others.
 
 For a pair of cells with the mean radiance m, the difference is modelled as
 
@@ -25,9 +25,6 @@ from scipy import ndimage, special
 from satpy_relgain.core.numerics import (
     CHANCE,
     LIKELY,
-    MINOR,
-    NEIGHBOURS,
-    PASSES,
     ROUNDING,
     USUAL_GAIN,
     beyond_chance,
@@ -49,6 +46,11 @@ _LEAST_CONTRAST = 0.02  # relative rms of the radiance
 _EVEN = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
 _ALL_OFFSETS = 0.9  # the share from which stripes in an evenly lit scene are offsets alone
 _LIT = 200.0  # radiance over the scatter of a pair; above it, a usual gain would be a huge offset
+_BACKFITTING_ROUNDS = 3  # few suffice, since the terms are built to be nearly uncorrelated
+
+_SPIKE_WINDOW = 9  # detectors in a running median, which passes over up to four bad ones in a row
+_GROUP_TAIL = 0.2  # share of the groups at either end that is ignored, as clouds may spoil them
+_MOST_SPIKE_SPREAD = 0.2  # of a spike's size; a detector's own error is alike in all groups
 
 
 def find_spikes(
@@ -64,18 +66,18 @@ def find_spikes(
     """
     first, second = places.T
     adjacent = second - first == 1
-    if count < NEIGHBOURS or not adjacent.any():
+    if count < _SPIKE_WINDOW or not adjacent.any():
         return np.zeros(count)
     differences = np.zeros((len(weight), count))
     differences[:, second[adjacent]] = ratio(weighted[:, adjacent], weight[:, adjacent])
     used = np.any(weight[:, adjacent] > 0, axis=1)
     levels = np.cumsum(differences[used], axis=1)
-    distance = levels - ndimage.median_filter(levels, (1, NEIGHBOURS), mode="mirror")
+    distance = levels - ndimage.median_filter(levels, (1, _SPIKE_WINDOW), mode="mirror")
 
-    low, usual, high = np.quantile(distance, [MINOR, 1 / 2, 1 - MINOR], axis=0)
+    low, usual, high = np.quantile(distance, [_GROUP_TAIL, 1 / 2, 1 - _GROUP_TAIL], axis=0)
     size = np.abs(usual)
     is_far = size > beyond_chance(count) * robust_sigma(usual)
-    is_steady = (high - low) / 2 < MINOR * size
+    is_steady = (high - low) / 2 < _MOST_SPIKE_SPREAD * size
     return usual * (is_far & is_steady)
 
 
@@ -86,7 +88,7 @@ class Terms(NamedTuple):
         level: The relative response at the ``pivot``.
         offset_term: The part of it that is an offset, not a gain.
         offset_sigma: The standard error of that part.
-        alternation: The relative response that even swaths have more, and odd ones less.
+        alternation: The relative response that is added in even swaths and subtracted in odd ones.
         pivot: A typical radiance.
         share: The share of offsets in the level, from 0 to 1.
         reach: The radiance up to which the data confirm the gains.
@@ -190,7 +192,16 @@ def pivot_of(sums: GainSums) -> float:
 
 
 def solve_terms(sums: GainSums, shape: Topology, *, offset: bool) -> Terms:
-    """Solve for the gains and, with ``offset``, for the offsets if they are significant."""
+    """Solve for the gains, the offsets and the alternation by backfitting.
+
+    Args:
+        sums: The sums of one or more scenes.
+        shape: How the detectors lie.
+        offset: Whether to solve for offsets, which are kept only if significant.
+
+    Returns:
+        The terms, in the order of ``sums.detectors``.
+    """
     pivot = pivot_of(sums)
     offset = offset and pivot > 0
     has_contrast = offset and _contrast(sums) > _LEAST_CONTRAST
@@ -219,7 +230,14 @@ def solve_terms(sums: GainSums, shape: Topology, *, offset: bool) -> Terms:
 
 
 def is_evenly_lit(sums: GainSums) -> bool:
-    """Tell whether no dark pairs show the offsets directly, so that they rest on a short lever."""
+    """Tell whether a scene lacks dark pairs, so that its offsets are a long extrapolation.
+
+    Args:
+        sums: The sums of one or more scenes.
+
+    Returns:
+        True if the signal-to-noise ratio is high and the radiance varies little.
+    """
     return _signal_to_noise(sums) > _LIT and _contrast(sums) < _EVEN
 
 
@@ -236,7 +254,7 @@ def _solve(problem: _Problem, has_secondary: bool, scale: np.ndarray | float = 1
     """Solve the terms in turn (backfitting). ``scale`` is for pd, while there is no secondary."""
     alternation = np.zeros(problem.count)
     secondary = _Secondary(*np.zeros((2, problem.count)))
-    for turn in range(PASSES):
+    for turn in range(_BACKFITTING_ROUNDS):
         own = problem if secondary.value.any() else replace(problem, pd=problem.pd * scale)
         alternating = problem.alternating_difference(alternation)
         with_t = problem.difference(secondary.value) + secondary.share * alternating
@@ -252,7 +270,7 @@ def _solve(problem: _Problem, has_secondary: bool, scale: np.ndarray | float = 1
 
 
 def _solve_primary(problem: _Problem, alternating: np.ndarray, with_t: np.ndarray) -> Estimate:
-    """Regress on p what the alternation, and the terms that go with t, leave."""
+    """Regress on p the residual of the alternation and of the terms that go with t."""
     left = problem.pd - problem.pp * alternating - problem.pt * with_t
     if problem.shape is not Topology.CHAIN:
         return problem.solve(problem.pp, left)
@@ -284,7 +302,7 @@ def _solve_secondary(problem: _Problem, primary: np.ndarray, alternating: np.nda
 
 
 def _solve_alternation(problem: _Problem, primary: np.ndarray, with_t: np.ndarray) -> np.ndarray:
-    """Regress on p, with the sign of each swath, what the other terms leave."""
+    """Regress on p, with the sign of each swath, the residual of the other terms."""
     left = problem.pd - problem.pp * problem.difference(primary) - problem.pt * with_t
     found = problem.solve(problem.pp, problem.sign * left, summed=problem.across_seam)
     return found.value * _is_material(found.value, primary, BLUR)
