@@ -1,10 +1,10 @@
-"""The functions of which stripes are made: a response to radiance, times a cosine along the scan.
+"""The basis functions of stripes: a response to radiance, times a cosine along the scan.
 
 With the radiance L, and z = (L - pivot) / spread, the responses are
 
     offset: 1,   gain: L / level,   slope: z,   curve: z**2 - 1
 
-None grows beyond the range of radiance that the fit saw, so no bright point scales its error.
+L is clipped to the range that the fit saw, so a bright outlier does not amplify the fit's error.
 """
 
 from dataclasses import dataclass
@@ -50,7 +50,16 @@ class Basis:
 
     @classmethod
     def of(cls, radiance: np.ndarray, weight: np.ndarray, columns: np.ndarray) -> "Basis":
-        """Fit the functions to the cells that have weight."""
+        """Scale the functions to the columns and radiances of the cells that have weight.
+
+        Args:
+            radiance: The radiance at each difference (differences, cells).
+            weight: The inverse variance of each. Some must be positive.
+            columns: The image column of each cell's centre (cells,).
+
+        Returns:
+            The basis for this image.
+        """
         first, last = columns[weight.any(axis=0)][[0, -1]]
         rows = sampled_filled_rows(weight)
         used = weight[rows] > 0
@@ -67,9 +76,16 @@ class Basis:
         return float(np.hypot(self.pivot, self.spread))
 
     def cosines(self, columns: np.ndarray, count: int) -> np.ndarray:
-        """Give the first cosines (columns, count), each with a mean square of one.
+        """Evaluate the first cosine orders along the scan, each with a mean square of one.
 
-        The second is straightened into a slope, which no sum of cosines follows to the ends.
+        Order 1 is replaced by a straight line, because a few cosines fit a slope badly at the ends.
+
+        Args:
+            columns: Image columns (n,). Beyond ``span`` the functions are constant.
+            count: The number of orders, including the constant.
+
+        Returns:
+            The functions (n, count).
         """
         first, last = self.span
         along = np.clip((columns - first) / (last - first), 0, 1)[:, None]
@@ -79,7 +95,14 @@ class Basis:
         return functions
 
     def response(self, shape: Shape, radiance: np.ndarray) -> np.ndarray:
-        """Evaluate one shape.
+        """Evaluate one response to radiance.
+
+        Args:
+            shape: Which response.
+            radiance: Floating-point radiances, of any shape.
+
+        Returns:
+            The dimensionless response, shaped like ``radiance``; for an offset, (1, 1).
 
         Examples:
             >>> basis = Basis((0, 1), low=2, high=6, pivot=4, spread=3)
@@ -101,7 +124,15 @@ class Basis:
         return z
 
     def mixed(self, mixture: Mixture, radiance: np.ndarray) -> np.ndarray:
-        """Evaluate a mixture of shapes."""
+        """Evaluate a weighted sum of responses.
+
+        Args:
+            mixture: The share of each response.
+            radiance: Floating-point radiances, of any shape.
+
+        Returns:
+            The dimensionless response, which broadcasts against ``radiance``.
+        """
         parts = [self.response(shape, radiance) for shape in mixture]
         if list(mixture.values()) == [1]:
             return parts[0]

@@ -1,10 +1,13 @@
-"""Fit all stripes of a set of scan lines as one linear model.
+"""Fit all stripes of a set of scan lines as one linear mixed model.
 
     stripe[line, x] = sum over the kinds, and over k, of c[unit of the line, k] * f[k](x, radiance)
 
-The fit sees second differences, in which weather is far weaker than in the image. It goes round
-twice. Each round measures every kind's variance and solves for all kinds at once, and the second
-weighs the cells by what the first leaves.
+Each kind of stripe is a random effect, whose units are lines, scans or detectors. The data are
+second differences across the scan, which suppress most of the scene's variability.
+
+There are two rounds. Each estimates the variance components (``kinds.py``) and then solves for all
+kinds at once (``solve.py``), which is empirical Bayes. The second round takes its weights from the
+residuals of the first.
 """
 
 from collections.abc import Sequence
@@ -24,13 +27,13 @@ from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.telegraph import Telegraph, find_telegraph
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
-from satpy_relgain.stripes.variances import Usual, ordinary
+from satpy_relgain.stripes.variances import Usual, inlier_blocks
 
-FEWEST_LINES = 44  # fewer cannot agree by four standard errors
+FEWEST_LINES = 44  # with fewer, ``stripes_show`` cannot reach four standard errors
 LEAST_WIDTH = 24  # pixels
 _FIRST_COSINES = 4  # of the lines, in the first round
 _SHORTEST_SCAN = 4  # lines; within fewer, line stripes cannot be measured apart from banding
-_PIXEL_NOISE = 0.5  # of the power that is not slow; the rest is fine scenery, which has no mean
+_PIXEL_NOISE = 0.5  # share of the high-frequency residual power taken as noise, not as scene
 
 NARROW = Reason(
     Code.NARROW,
@@ -41,14 +44,28 @@ CLEAN = Reason(Code.CLEAN, "distant parts of the scan lines agree on none")
 
 
 class Wanted(NamedTuple):
-    """Whether to fit the line and scan kinds, and the detectors' responses that are no gains."""
+    """Which stripes to fit, beside the detectors' gains.
+
+    Attributes:
+        transient: Line stripes, banding and telegraph noise.
+        offset: The detectors' offsets and curved responses.
+    """
 
     transient: bool
     offset: bool
 
 
 def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
-    """Fit what different parts of the data agree on, or say why nothing is fitted."""
+    """Fit the kinds of stripe that are significant in some scan lines.
+
+    Args:
+        lines: The cells, with what is known of their detectors and scans.
+        wanted: Which kinds may be fitted.
+
+    Returns:
+        The stripes, in radiance. Otherwise ``NARROW`` or ``GAPPY`` if there are too few data, or
+        ``CLEAN`` if no kind is significant.
+    """
     if not len(lines.columns) or lines.columns[0] + lines.columns[-1] + 1 < LEAST_WIDTH:
         return NARROW
     alive = lines.alive
@@ -121,7 +138,7 @@ class _Model:
         return self.scan_tie.entered if self.scan_tie else np.zeros(self.stencil.shape[1], bool)
 
     def with_scans(self, blocks: Blocks) -> "_Model":
-        """Tie the lines of each scan, if the ``blocks`` show where scans start."""
+        """Group the lines into scans, if the ``blocks`` have significant steps between scans."""
         place = self.lines.place
         if place is None or not self.wanted.transient:
             return self
@@ -142,12 +159,12 @@ class _Model:
         if not fits:
             return []
         screened = observed.keeping(
-            ordinary(observed.residual(fits), self.at_seam, observed.brightness)
+            inlier_blocks(observed.residual(fits), self.at_seam, observed.brightness)
         )
         return screened.solved(self.detector_terms(screened, []))
 
     def detector_terms(self, observed: Observed, earlier: Sequence[Fitted]) -> list[Term]:
-        """Measure what comes back with each detector."""
+        """Estimate the variance components of the detectors."""
         if self._detector_tie is None:
             return []
         offset = self.wanted.offset
@@ -156,13 +173,19 @@ class _Model:
     def solved(
         self, observed: Observed, detectors: Sequence[Fitted], earlier: Sequence[Fitted]
     ) -> tuple[Observed, list[Fitted]]:
-        """Measure the other kinds in what the ``detectors`` leave, and solve for all at once.
+        """Estimate the other variance components, and solve for all kinds at once.
 
-        The outliers that show are dropped for good.
+        Args:
+            observed: The data.
+            detectors: The fit of the detectors alone. The other kinds are measured in its residual.
+            earlier: The solution of the first round; empty during that round.
+
+        Returns:
+            The data without the outliers that were found, and the fitted terms.
         """
         blocks = observed.residual(detectors)
         scan, at_seam = self.scan_tie, self.at_seam
-        kept = ordinary(blocks, at_seam, observed.brightness)
+        kept = inlier_blocks(blocks, at_seam, observed.brightness)
         observed, blocks = observed.keeping(kept), blocks.weighted(kept)
 
         terms = self._line_terms(observed, blocks.weighted(~at_seam[:, None]), earlier)
@@ -196,7 +219,7 @@ class _Model:
 
 
 def _is_blur(observed: Observed, blocks: Blocks) -> bool:
-    """Tell whether stripes show, but fainter than the cells resolve. Those can look like jumps."""
+    """Tell whether stripes are significant but below the resolution. Those can mimic jumps."""
     cosines = observed.cosines(2 * _FIRST_COSINES)
     variance = variances.shared_variances(blocks, cosines).sum() / STRIPE_GAIN
     is_faint = np.sqrt(variance) * observed.differences.unit < observed.resolution
@@ -204,9 +227,12 @@ def _is_blur(observed: Observed, blocks: Blocks) -> bool:
 
 
 def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> tuple[float, np.ndarray]:
-    """Measure by how much the weights understate the noise that matters to broad stripes.
+    """Measure the residual power at low frequencies across the scan, relative to the weights.
 
-    Give the factor for the whole image, and for each block, which is never less.
+    This is the noise that matters to broad stripes.
+
+    Returns:
+        The variance factor of the whole image, and that of each block, which is never less.
     """
     # A cell that two lines share tells each as much about broad stripes as a whole one.
     trust = observed.differences.trust
@@ -217,10 +243,11 @@ def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> tuple[float, n
 
 
 def _without_pixel_noise(observed: Observed, fit: Fitted, slow: float) -> Fitted:
-    """Scale each line's coefficients by S / (S + N), a Wiener filter.
+    """Wiener filter: scale each line's coefficients by S / (S + N).
 
-    Pixel noise has no ``slow`` differences, so the solver takes its mean over a line for a stripe.
-    N is the variance of that mean, and S that of the stripes.
+    The second differences of pixel noise have little low-frequency power (``slow``), so the solver
+    takes the noise's mean over a line for a stripe. N is the variance of that mean, and S that of
+    the stripes.
     """
     term = fit.term
     if not term.tie.is_untied:
@@ -255,7 +282,10 @@ def _result(
 
 
 def _levelled(observed: Observed, fit: Fitted) -> Fitted:
-    """Keep the level of the detectors that are not far off. The prior keeps the mean of all."""
+    """Centre the detectors' coefficients on the mean of those that are not outliers.
+
+    The prior centres them on the mean of all, so one far-off detector would shift the image.
+    """
     term, coefficients = fit
     if term.tie.is_untied or term.tie.kind is not Kind.DETECTOR:
         return fit

@@ -1,6 +1,7 @@
-"""Each kind of stripe: its tie, its functions, and the measure of their variance.
+"""Choose the response and the cosines of each kind of stripe, and estimate its variance components.
 
-Each function here gives the terms of one kind that the data bear out, which may be none.
+Each public function gives the significant terms of one kind, which may be none. The variances are
+in the squared unit of the differences, and become the solver's prior.
 """
 
 from collections.abc import Sequence
@@ -14,10 +15,11 @@ from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.ties import Kind, Term, Tie
 
-_LINE_COSINES, _TIED_COSINES = 9, 6
-_PIXELS_PER_COSINE = 80
+_LINE_COSINES, _TIED_COSINES = 9, 6  # the most orders for lines, and for scans or detectors
+_PIXELS_PER_COSINE = 80  # short lines get fewer orders, which would otherwise fit the scene
 _STEP_GAIN = 5  # variance of the steps of independent lines, over their own: (1 + 9 + 9 + 1) / 4
-_TO_THE_SEAM = {2: 9 / 4, 4: -5 / 4}  # lines beyond the one at a seam, and their factors
+# Linear extrapolation to a seam: the factors of the lines 2 and 4 beyond the one next to it.
+_TO_THE_SEAM = {2: 9 / 4, 4: -5 / 4}
 _GAIN: Mixture = {Shape.GAIN: 1.0}
 _LINEAR = frozenset([Shape.OFFSET, Shape.GAIN, Shape.SLOPE])
 _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
@@ -26,20 +28,40 @@ _BEYOND_GAINS = Shape.SLOPE, Shape.CURVE
 def line_terms(
     observed: Observed, blocks: Blocks, tie: Tie, *, drift: bool, offset: bool
 ) -> list[Term]:
-    """Measure the stripes that each line has to itself: a level, and if it may ``drift``, more."""
+    """Estimate the variance components of the stripes that differ from line to line.
+
+    Args:
+        observed: The data, for their basis and radiance.
+        blocks: The residual of the detectors' fit, with no weight at the seams.
+        tie: The grouping in which each line is its own unit.
+        drift: Whether a stripe may vary along its line, or is one level.
+        offset: Whether the data choose between offsets and gains. Otherwise the stripes are gains.
+
+    Returns:
+        One term, or none if the stripes are not significant or are below the resolution.
+    """
     if not variances.stripes_show(blocks):
         return []
     response = _response(blocks, observed.response(_GAIN), observed.basis) if offset else _GAIN
     blocks = _per_response(blocks, observed.response(response))
     cosines = observed.cosines(_cosines(observed, _LINE_COSINES) if drift else 1)
-    variance = variances.shared_variances(blocks, cosines)
-    return _if_resolved(
-        observed, Term(tie, response, variances.worthwhile(variance, blocks) / STRIPE_GAIN)
-    )
+    of_differences = variances.shared_variances(blocks, cosines)
+    variance = variances.truncate_by_snr(of_differences, blocks) / STRIPE_GAIN
+    return _if_resolved(observed, Term(tie, response, variance))
 
 
 def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Term]) -> list[Term]:
-    """Measure the banding, from the steps at the seams, less what the ``lines`` make there."""
+    """Estimate the variance components of banding, from the steps at the seams.
+
+    Args:
+        observed: The data, for their basis and radiance.
+        blocks: The residual of the detectors' fit.
+        tie: The grouping of the lines into scans.
+        lines: The terms of the line stripes, whose part of the steps' variance is subtracted.
+
+    Returns:
+        One term, or none if the steps fade within a few lines or are below the resolution.
+    """
     (seams,) = np.nonzero(np.diff(tie.unit)[1:-1])
     brightness = observed.response(_GAIN)
     brightness = (brightness[seams] + brightness[seams + 1]) / 2
@@ -53,7 +75,7 @@ def scan_terms(observed: Observed, blocks: Blocks, tie: Tie, lines: Sequence[Ter
         variance[both] -= _STEP_GAIN * term.variance[both]
     if _persistence(observed, tie, seams, blocks) * total < variance[0] / 2:
         return []
-    variance = variances.worthwhile(np.maximum(variance, 0), steps)
+    variance = variances.truncate_by_snr(np.maximum(variance, 0), steps)
     return _if_resolved(observed, Term(tie, response, variance / 2))  # a step is between two scans
 
 
@@ -62,7 +84,7 @@ def _persistence(observed: Observed, tie: Tie, seams: np.ndarray, blocks: Blocks
 
     That is all of it for banding. It is none if only the lines at the seams are off, as where
     swaths are blended or a scan's outermost detector is unstable. The third and the fifth line
-    on each side are carried on to the seam, so that the scene's gradient cancels.
+    on each side are extrapolated to the seam, so that the scene's gradient cancels.
     """
     wide, known = np.zeros((len(seams), observed.cells.shape[1])), np.array(True)
     for nearest, direction in ((seams + 1, -1), (seams + 2, 1)):
@@ -88,25 +110,34 @@ def _persistence(observed: Observed, tie: Tie, seams: np.ndarray, blocks: Blocks
 def detector_terms(
     observed: Observed, tie: Tie, earlier: Sequence[Fitted], *, offset: bool
 ) -> list[Term]:
-    """Measure the gains along the scan and, with ``offset``, the responses that are no gains.
+    """Estimate the variance components of the detectors, by forward selection of the responses.
 
-    This is forward selection. It starts with the response that explains most. Each
-    term is measured on what the detectors' other terms leave: those of an ``earlier`` solution, or
-    else those before it. So in a scene of one brightness only the first is found.
+    The response that explains most goes first. Each is measured in the residual of the detectors'
+    other terms: those of an ``earlier`` solution, or else those selected before it. So in a scene
+    of one brightness, where the responses are collinear, only the first is found.
+
+    Args:
+        observed: The data.
+        tie: The grouping of the lines by detector.
+        earlier: The solution of the first round; empty during that round.
+        offset: Whether to try offsets, slopes and curves as well as gains.
+
+    Returns:
+        A term for each significant response, in the order of selection.
     """
     own = [fit for fit in earlier if fit.term.tie.kind is tie.kind]
     terms: list[Term] = []
     blocks, found = observed.blocks, False
-    for shape in _by_promise(observed, tie) if offset else [Shape.GAIN]:
+    for shape in _selection_order(observed, tie) if offset else [Shape.GAIN]:
         if shape in _LINEAR and sum(not _LINEAR.isdisjoint(term.response) for term in terms) == 2:
-            continue  # two of these make the third already, which would fight them
+            continue  # any two of these span the third, which would be collinear
         if earlier:
             blocks = observed.residual([fit for fit in own if shape not in fit.term.response])
         elif found:
             blocks = observed.residual(observed.solved(terms))
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
         variance = variances.repeating(scaled, tie, _detector_cosines(observed, shape))
-        # The gains were levelled where the weights are, which takes a part of each broader cosine.
+        # No order gets less than a higher one: the earlier gains took part of the lowest orders.
         variance = np.maximum.accumulate(variance[::-1])[::-1]
         term = Term(tie, {shape: 1.0}, variance)
         # Once one term is worth solving for, a faint one may still complete it.
@@ -130,13 +161,14 @@ def _is_physical(observed: Observed, term: Term) -> bool:
     return bool(term.rms * unit * np.abs(basis.response(shape, ends)).max() <= USUAL_GAIN * lever)
 
 
-def _by_promise(observed: Observed, tie: Tie) -> list[Shape]:
-    """Order the responses. Offsets go before gains, unless those clearly explain more.
+def _selection_order(observed: Observed, tie: Tie) -> list[Shape]:
+    """Order the responses for forward selection: offsets first, unless gains fit clearly better.
 
-    A slope is what offsets leave once they have been taken for gains.
+    The slope leads if it explains more still. It is the residual of offsets that were corrected as
+    gains.
     """
     explained = {
-        shape: variances.explained(
+        shape: variances.explained_squares(
             observed.blocks,
             tie,
             observed.response({shape: 1.0}),
@@ -156,10 +188,18 @@ def _detector_cosines(observed: Observed, shape: Shape) -> np.ndarray:
 
 
 def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[Term]:
-    """Let the detectors' gains move by as much as the scans do.
+    """Raise the prior variance of the detectors' gains to at least that of the banding.
 
-    The gains were measured with the banding in the data, and took up its mean step at the seams.
+    The gains were measured with the banding in the data, and absorbed its mean step at the seams.
     That hardly shows within a scan, but would add up from each scan to the next.
+
+    Args:
+        detectors: The detectors' terms.
+        tie: The grouping of the lines by detector.
+        banding: The term of the scans.
+
+    Returns:
+        The detectors' terms, with that of the gains widened or added.
     """
     gains = next((term.variance for term in detectors if term.response == _GAIN), np.zeros(1))
     variance = np.append(max(gains[0], banding.variance[0]), gains[1:])
@@ -168,15 +208,23 @@ def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[T
 
 
 def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> list[Term]:
-    """Measure the responses of detectors that have one line each, beyond that line's stripes."""
+    """Estimate the variance components of slope and curvature, for detectors with one line each.
+
+    Args:
+        observed: The data.
+        tie: The grouping in which each line is its own detector.
+        earlier: The solution of the first round, whose line stripes are subtracted first.
+
+    Returns:
+        A term for each significant response, constant along the line.
+    """
     blocks = observed.residual([fit for fit in earlier if fit.term.tie.kind is Kind.LINE])
     terms = []
     for shape in _BEYOND_GAINS:
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
         if variances.stripes_show(scaled):
-            terms += _if_resolved(
-                observed, Term(tie, {shape: 1.0}, np.square([variances.shared_rms(scaled)]))
-            )
+            variance = np.square([variances.shared_rms(scaled)])
+            terms += _if_resolved(observed, Term(tie, {shape: 1.0}, variance))
     return terms
 
 
@@ -186,11 +234,12 @@ def _cosines(observed: Observed, most: int) -> int:
 
 
 def _tied_cosines(observed: Observed) -> int:
-    """Many lines share these, so even a narrow swath shows their slope."""
+    """Count the orders for scans and detectors. Many lines share them, so a slope always shows."""
     return max(_cosines(observed, _TIED_COSINES), 2)
 
 
 def _response(blocks: Blocks, brightness: np.ndarray, basis: Basis) -> Mixture:
+    """Choose the mixture of offset and gain that fits the blocks best."""
     share = variances.gain_share(blocks, brightness, basis.high / basis.level)
     return {shape: part for shape, part in ((Shape.OFFSET, 1 - share), (Shape.GAIN, share)) if part}
 
@@ -204,4 +253,5 @@ def _per_response(blocks: Blocks, response: np.ndarray) -> Blocks:
 
 
 def _if_resolved(observed: Observed, term: Term) -> list[Term]:
+    """Keep a term only if its stripes exceed the resolution of the cells."""
     return [term] if term.variance.any() and observed.rms(term) > observed.resolution else []

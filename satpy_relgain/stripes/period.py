@@ -7,7 +7,6 @@ from scipy import fft
 
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import (
-    NEARLY_ALL,
     ROUNDING_SINGLE,
     SHARED_BY,
     SIGNIFICANT,
@@ -16,8 +15,10 @@ from satpy_relgain.core.numerics import (
 )
 from satpy_relgain.geometry.seams import WIDEST_SWATH
 
-_FEWEST_SCANS = 3
-_SMOOTH = 0.5  # correlation of neighbouring differences, from which they are waves and no stripes
+_FEWEST_SCANS = 3  # times that a period must fit into the image
+_SMOOTH = 0.5  # lag-one autocorrelation from which the differences are waves in the scene
+# At least this share of the rows is not clipped, so that strong detectors keep their pattern.
+_UNCLIPPED_SHARE = 0.95
 
 
 class Period(NamedTuple):
@@ -28,11 +29,18 @@ class Period(NamedTuple):
 
 
 def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
-    """Find the period whose pattern explains the rows' differences best beyond chance, if any does.
+    """Find the period of the rows' second differences, by epoch folding.
 
     A pattern of P rows, fitted to n differences that do not repeat, lowers the log of their
-    variance by log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. A multiple of the period wins
-    only by explaining more.
+    variance by log((n - 1) / (n - P)), give or take sqrt(2 * P) / n. The period that exceeds this
+    most is taken, so a multiple of the true one wins only by explaining more.
+
+    Args:
+        cells: The radiance (rows, cells); NaN where it is unusable.
+        columns: The image column of each cell's centre (cells,).
+
+    Returns:
+        The period, or None if none is significant.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -51,11 +59,11 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     best, found = 0.0, None
     limit = beyond_chance(len(rows) // _FEWEST_SCANS)
     for period in _candidates(rows, means):
-        left = _left_by(rows % period, means)
+        residual = _residual_share(rows % period, means)
         by_chance = SHARED_BY * limit * (np.sqrt(period) + 2) / len(rows)
-        score = -np.log(left) - by_chance
+        score = -np.log(residual) - by_chance
         if score > best:
-            best, found = score, Period(int(period), 1 - left)
+            best, found = score, Period(int(period), 1 - residual)
     return found
 
 
@@ -70,22 +78,23 @@ def _row_differences(cells: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray
 
 
 def _clipped(means: np.ndarray) -> np.ndarray:
+    """Winsorise the rows' differences, and centre them."""
     means = means - np.median(means)
-    limit = max(SIGNIFICANT * robust_sigma(means), np.quantile(np.abs(means), NEARLY_ALL))
+    limit = max(SIGNIFICANT * robust_sigma(means), np.quantile(np.abs(means), _UNCLIPPED_SHARE))
     means = np.clip(means, -limit, limit)
     return means - means.mean()
 
 
-def _left_by(phase: np.ndarray, means: np.ndarray) -> float:
-    """Give the share of the variance that one value for each phase leaves, without its bias."""
+def _residual_share(phase: np.ndarray, means: np.ndarray) -> float:
+    """Give the residual share of the variance after one mean for each phase: 1 - adjusted R**2."""
     sums, counts = np.bincount(phase, means), np.bincount(phase)
     explained = sums @ (sums / np.maximum(counts, 1))
-    left = max(1 - explained / (means @ means), ROUNDING_SINGLE)
-    return float(left * (len(means) - 1) / (len(means) - np.count_nonzero(counts)))
+    residual = max(1 - explained / (means @ means), ROUNDING_SINGLE)
+    return float(residual * (len(means) - 1) / (len(means) - np.count_nonzero(counts)))
 
 
 def _candidates(rows: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """List the periods at which the differences are nearly as like themselves as at any."""
+    """List the periods whose autocorrelation is at least half of the highest."""
     series = np.bincount(rows, means)
     power = np.abs(fft.rfft(series, 2 * len(series))) ** 2
     periods = np.arange(2, min(len(rows) // _FEWEST_SCANS, WIDEST_SWATH) + 1)

@@ -30,7 +30,7 @@ class Part(NamedTuple):
         response: How they depend on the radiance.
         coefficients: Those of each line (lines, cosines).
         unit: The unit of each line.
-        variance: What each cosine's coefficients were measured to have. A part of it may stay.
+        variance: The variance component of each cosine. Shrinkage leaves a part uncorrected.
         level: The rms of the response over the image.
     """
 
@@ -74,7 +74,14 @@ class Stripes:
     jumps: dict[Shape, np.ndarray] = field(default_factory=dict)
 
     def found(self, earlier: dict[str, float]) -> dict[str, float]:
-        """Give the rms radiance of each kind of stripe by its name, with what was found earlier."""
+        """Give the size of each kind of stripe.
+
+        Args:
+            earlier: The rms radiance that earlier stages found, by kind. It is added in quadrature.
+
+        Returns:
+            The rms radiance by the kind's name, for the kinds that are not zero.
+        """
         power = Counter({name: size**2 for name, size in earlier.items()})
         for part in self.parts:
             variance = part.variance
@@ -105,7 +112,17 @@ class Stripes:
     def amplitudes(
         self, lines: np.ndarray, columns: np.ndarray, dtype: np.dtype
     ) -> dict[Shape, np.ndarray]:
-        """Give each shape's amplitude (lines, columns), or (lines, 1) if it is level."""
+        """Evaluate the stripes along some lines, including their jumps.
+
+        Args:
+            lines: Line indices (n,).
+            columns: Image columns (m,).
+            dtype: The type of the result.
+
+        Returns:
+            For each response, its amplitude in radiance: (n, m), or (n, 1) if it is constant along
+            the scan.
+        """
         found = {}
         for shape, coefficients in self._coefficients.items():
             values = coefficients[lines]
@@ -132,7 +149,15 @@ class Stripes:
         return rows, index[rows]
 
     def removed(self, amplitudes: dict[Shape, np.ndarray], radiance: np.ndarray) -> np.ndarray:
-        """Give the stripes of pixels that have these amplitudes and radiances."""
+        """Compute the stripes to subtract from some pixels.
+
+        Args:
+            amplitudes: The amplitude of each response. It broadcasts to ``radiance``.
+            radiance: The pixels' radiance.
+
+        Returns:
+            The sum of amplitude times response, in radiance, shaped like ``radiance``.
+        """
         total = np.zeros(radiance.shape, radiance.dtype)
         for shape, amplitude in amplitudes.items():
             is_offset = shape is Shape.OFFSET
@@ -140,7 +165,14 @@ class Stripes:
         return total
 
     def cell_of(self, columns: np.ndarray) -> np.ndarray:
-        """Find the nearest cell of some columns."""
+        """Find the nearest cell of some columns.
+
+        Args:
+            columns: Image columns (n,).
+
+        Returns:
+            The cell indices (n,).
+        """
         return np.searchsorted((self.columns[1:] + self.columns[:-1]) / 2, columns)
 
 
@@ -181,7 +213,15 @@ class RowStripes:
     flat: np.ndarray
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Give the response of a tile's pixels."""
+        """Evaluate the stripes on one tile of the image.
+
+        Args:
+            tile: The rows and columns.
+            dtype: The type to compute in.
+
+        Returns:
+            A response whose ``stripes`` maps the tile's radiance to the stripes to subtract.
+        """
         amplitudes = self.stripes.amplitudes(tile.rows, tile.columns, dtype)
         flat = self.flat[tile.rows]
         if flat.any():

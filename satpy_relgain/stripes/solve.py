@@ -5,9 +5,11 @@ The coefficients c of the terms t minimise
     sum of weight[r, b] * (mean[r, b] - difference[r, b])**2 + sum of c[t, u, k]**2 / variance[t, k]
     difference[r, b] = sum over t, u, k of tie[t, r, u] * c[t, u, k] * response[t, r, b] * cos[b, k]
 
-Each row r is a second difference of three lines, so the equations of untied lines are banded, and
-take linear time. They are eliminated exactly. The tied kinds are the border that remains: its Schur
-complement is solved by preconditioned conjugate gradients.
+The normal equations are Henderson's mixed-model equations. Each row r is a second difference of
+three lines, so the terms in which each line has its own coefficients ("untied") give a banded
+matrix. A banded Cholesky factorisation eliminates them in linear time. The terms that lines share
+("tied") border that matrix, and their Schur complement is solved by preconditioned conjugate
+gradients.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +24,7 @@ from scipy.sparse.linalg import splu
 from satpy_relgain.core.differences import Blocks
 from satpy_relgain.stripes.ties import Tie
 
-# The fall of the misfit in one iteration, for each unknown. Noise alone gives one for each.
+# Stop when chi-square falls by less than this per unknown. Fitting noise gives about one.
 _CONVERGED = 1e-3
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -45,7 +47,15 @@ class Design(NamedTuple):
 
 
 def solve(blocks: Blocks, terms: Sequence[Design]) -> list[np.ndarray]:
-    """Give each term's coefficients (units, orders), for differences in ``blocks``."""
+    """Solve the mixed-model equations for all terms at once.
+
+    Args:
+        blocks: The second differences (rows, blocks), with their inverse variances.
+        terms: The design and the prior of each term; at least one.
+
+    Returns:
+        Each term's coefficients (units, orders), in the unit of the differences.
+    """
     untied = [term for term in terms if term.tie.is_untied]
     tied = [term for term in terms if not term.tie.is_untied]
     weight = blocks.weight.astype(float)
@@ -61,7 +71,7 @@ def solve(blocks: Blocks, terms: Sequence[Design]) -> list[np.ndarray]:
 
     lines, own = _Lines(untied, weight), _projected(data, untied)
     cross = _gram(weight, untied, tied)
-    shared = _eliminated(lines, border, cross, own, right)
+    shared = _solve_schur_complement(lines, border, cross, own, right)
     of_lines = lines.solve(own - np.matvec(cross, border.differences(shared)))
     found = {True: lines.parted(of_lines), False: border.parted(shared)}
     return [found[term.tie.is_untied].pop(0) for term in terms]
@@ -182,10 +192,21 @@ class _Border:
         return [part.reshape(term.tie.units, -1) for term, part in parts]
 
 
-def _eliminated(
+def _solve_schur_complement(
     lines: _Lines, border: _Border, cross: np.ndarray, own: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
-    """Solve for the border, less what the lines would take of it (the Schur complement)."""
+    """Solve for the tied terms, with the untied ones eliminated.
+
+    Args:
+        lines: The equations of the untied terms.
+        border: Those of the tied terms. Their sparse LU factors are the preconditioner.
+        cross: The products (rows, untied functions, tied functions) that couple the two.
+        own: The right-hand sides (rows, functions) of the untied terms.
+        right: The right-hand side of the tied terms, as one vector.
+
+    Returns:
+        The tied terms' coefficients, as one vector.
+    """
 
     def taken(of_lines: np.ndarray) -> np.ndarray:
         return border.gathered(np.vecmat(lines.fitted(of_lines), cross))
@@ -196,10 +217,12 @@ def _eliminated(
     return _conjugate_gradients(complement, right - taken(own), border.solve)
 
 
-def _conjugate_gradients(matrix: Operator, right: np.ndarray, rough: Operator) -> np.ndarray:
-    """Solve with the help of a ``rough`` inverse, until the misfit falls by far less than noise."""
+def _conjugate_gradients(
+    matrix: Operator, right: np.ndarray, preconditioner: Operator
+) -> np.ndarray:
+    """Run preconditioned conjugate gradients, until chi-square hardly falls in a step."""
     solution, residual = np.zeros_like(right), right.copy()
-    direction = rough(residual)
+    direction = preconditioner(residual)
     size = residual @ direction
     for _ in range(len(right)):
         if not size > 0:
@@ -210,7 +233,7 @@ def _conjugate_gradients(matrix: Operator, right: np.ndarray, rough: Operator) -
         if length * size < _CONVERGED * len(right):
             break
         residual -= length * product
-        improved = rough(residual)
+        improved = preconditioner(residual)
         size, earlier = residual @ improved, size
         direction = improved + size / earlier * direction
     return solution

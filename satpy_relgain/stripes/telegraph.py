@@ -1,9 +1,11 @@
-"""Mend the few lines that are far off: an unstable detector's telegraph noise, or one bad line.
+"""Correct the few lines that are far off: an unstable detector's telegraph noise, or one bad line.
 
-Such a line scatters far more than the lines beside it. Its differences are fitted with level
-stretches, as offsets or as gains. They count only if they reach over more of the line than a shore
-or a contrail may. A line is measured against ordinary lines on both sides, which never move, so a
-good line gets nothing of the garbage beside it.
+A suspect is a line that scatters far more than those beside it. Its second differences are fitted
+with a piecewise-constant function (a Potts model, solved by the Viterbi algorithm), as offsets or
+as gains. The jumps count only if they cover more of the line than a shore or a contrail may.
+
+A suspect is measured against ordinary lines on both sides, which are held fixed, so a good line
+takes nothing from corrupt lines beside it. Start at ``find_telegraph``.
 """
 
 from typing import NamedTuple, Self
@@ -16,7 +18,6 @@ from satpy_relgain.core.differences import CHANGE_GAIN, Blocks, Differences, cha
 from satpy_relgain.core.numerics import (
     JUMP_COST,
     MAD_TO_SIGMA,
-    MINOR,
     SIGNIFICANT,
     STRONGEST,
     TINY_SINGLE,
@@ -30,11 +31,13 @@ from satpy_relgain.core.numerics import (
 )
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.ties import NOBODY
-from satpy_relgain.stripes.variances import SCENERY_SHARE, Usual, stripes_show
+from satpy_relgain.stripes.variances import SCENE_FEATURE_SHARE, Usual, stripes_show
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
-_LEVELS = 24
+_RARE_SUPPORT = 0.2  # of the commonest level's support; below it, that cost rises from zero
+_LEVELS = 24  # candidate levels of a line, evenly spaced over its range
+_UNTRUSTED_SHARE = 0.2  # of a line's cells: the noisiest, which do not set that range
 
 _REACH = 2  # lines on either side to which resampling may have spread a jump
 _MOVED = np.arange(-_REACH, _REACH + 1)
@@ -44,19 +47,29 @@ _PLACES = np.linspace(-1, 1, 21, dtype=np.float32)  # rows from a tilted line to
 _TILTED_MISFIT = 0.1  # the cells' blur leaves less, and a bad row of the grid far more
 _USUAL_SHARE = 0.1  # of a line: the least that its usual level covers
 _LEAST_EVIDENCE = 7 * MOST_PER_CELL  # log-likelihood; twice that for one line in a clean scene
-_LEAST_SHARE = 0.1  # of the largest; weather gives the lines beside it less
+_LEAST_SHARE = 0.1  # of the largest share; smaller ones are put down to scene variability
 # A share of the peak. A good line between two bad ones has differences of a half beside them.
 _INVOLVED = 1 / 3
 _EDGE_PRECISION = 12  # the inverse variance of a jump's place in its cell, which is uniform
-_STEP_SCATTER = 3.7  # of the step over those rows, in differences: sqrt(2 * (16 + 25) / 6)
-_OWN_CELLS = 7
+_STEP_SCATTER = 3.7  # of the step over ``_AROUND``, in differences: sqrt(2 * (16 + 25) / 6)
+_STEP_EXCEPTIONS = 0.2  # share of a suspect's jumps that need not lie at a step, as under clouds
+_OWN_CELLS = 7  # window of the running median that gives a line's own noise
+_MOST_SUSPECTS = 0.2  # of all lines; each needs ordinary lines beside it
 _FEWEST_SUSPECTS = 4  # lines; two or three may share a detector by chance
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
 
 
 def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Give each cell's negative log-likelihood, weight * deviation**2 / 2, up to a limit."""
+    """Give each cell's negative log-likelihood under a truncated quadratic loss.
+
+    Args:
+        deviation: The residuals.
+        weight: Their inverse variance. It broadcasts to ``deviation``.
+
+    Returns:
+        min(weight * deviation**2 / 2, ``MOST_PER_CELL``), shaped like ``deviation``.
+    """
     cost = deviation * deviation
     cost *= weight
     cost /= 2
@@ -64,7 +77,14 @@ def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find each row's levels that minimise sum(misfit) + cost * jumps, and that sum.
+    """Fit each row with constant stretches that minimise sum(misfit) + ``JUMP_COST`` * jumps.
+
+    Args:
+        values: The data (rows, cells).
+        weight: Their inverse variance.
+
+    Returns:
+        The level of each cell (rows, cells), and each row's total cost (rows,).
 
     Examples:
         >>> values = np.array([[0.0, 0, 0, 9, 0, 0, 5, 5, 5, 5]])
@@ -72,7 +92,7 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray,
         array([[0., 0., 0., 0., 0., 0., 5., 5., 5., 5.]])
     """
     smooth = median_filter(values, (1, 3))
-    rank = -1 - (1 - MINOR) * np.maximum(np.count_nonzero(weight, axis=1) - 1, 0)
+    rank = -1 - (1 - _UNTRUSTED_SHARE) * np.maximum(np.count_nonzero(weight, axis=1) - 1, 0)
     least_weight = np.take_along_axis(np.sort(weight, axis=1), rank.astype(int)[:, None], axis=1)
     trusted = np.where(weight >= least_weight, smooth, np.nan)
     lowest, highest = np.nanmin(trusted, axis=1), np.nanmax(trusted, axis=1)
@@ -89,7 +109,7 @@ def _rarity(cost: np.ndarray, weight: np.ndarray) -> np.ndarray:
     trust = np.minimum(weight, weight.mean(axis=1, keepdims=True))
     support = np.einsum("crl,rc->rl", np.exp(-cost), trust)
     share = ratio(support, support.max(axis=1, keepdims=True))
-    return _RARE * np.maximum(1 - share / MINOR, 0)
+    return _RARE * np.maximum(1 - share / _RARE_SUPPORT, 0)
 
 
 class Telegraph(NamedTuple):
@@ -121,7 +141,17 @@ class Tilted(NamedTuple):
     def of(
         cls, differences: Differences, peaks: np.ndarray, weight: np.ndarray, beside: np.ndarray
     ) -> Self:
-        """Fit a size to the differences around each cell, and take the place that explains most."""
+        """Locate each suspect's detector between the lines, by a matched filter.
+
+        Args:
+            differences: Those of all lines.
+            peaks: The index of each suspect's difference (suspects,).
+            weight: The inverse variance there (suspects, cells).
+            beside: The rows by which the suspects' cells lie above their line (suspects, cells).
+
+        Returns:
+            The suspects, each with the one of ``_PLACES`` that explains most.
+        """
         around = peaks[:, None] + _MOVED
         values, known = differences.value[around], differences.trust[around] > 0
         tried = sampled_cells(beside) - _PLACES[:, None, None]
@@ -131,12 +161,17 @@ class Tilted(NamedTuple):
         score, size = _matched(values, known, beside - place[:, None])
         power = np.sum(values**2, axis=1) * weight
         beyond_noise = np.maximum(power - score * size * weight - SIGNIFICANT**2, 0)
-        say = np.log1p(power / SIGNIFICANT**2)  # so that no few clouds decide
-        misfit = ratio(np.vecdot(ratio(beyond_noise, power), say), say.sum(axis=1))
+        influence = np.log1p(power / SIGNIFICANT**2)  # so that no few clouds decide
+        misfit = ratio(np.vecdot(ratio(beyond_noise, power), influence), influence.sum(axis=1))
         return cls(beside, place, -2 * size, misfit)
 
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give the shares (suspects, lines within reach, cells) on the lines, and in the cells."""
+        """Spread each detector's jumps over the lines within reach.
+
+        Returns:
+            The factors that turn ``values`` into jumps: on the lines (suspects, lines, 1), and in
+            the cells that lie beside them (suspects, lines, cells).
+        """
         rows = _MOVED[:, None] - self.place[:, None, None]
         return _share(rows) / -2, _share(rows + self.beside[:, None]) / -2
 
@@ -161,26 +196,29 @@ def find_telegraph(
     beside: np.ndarray | None,
     detector: np.ndarray | None,
 ) -> Telegraph | None:
-    """Find all jumps, if there are any.
+    """Find the lines with telegraph noise, and fit their jumps.
 
     Args:
-        differences: Those of the lines, less what the detectors' fixed responses make.
+        differences: Those of the lines, less the detectors' fixed responses.
         blocks: The same in blocks.
-        brightness: The response of a gain in each cell.
+        brightness: The response of a gain in each cell (lines, cells).
         ordinary: The size of ordinary stripes.
-        beside: As ``Lines`` has it.
+        beside: The rows by which each cell lies above its line (lines, cells), if any do.
         detector: Each line's detector, if it is known. An unstable one is so in every scan.
+
+    Returns:
+        The jumps, in the unit of the differences, or None if none is significant.
     """
     weight = differences.outside_weights()
     median = blocks.quartiles.median[:, None]
     scatter = _scatter(differences.value, median, weight, ordinary)
-    is_wild = _wild(scatter)
-    peaks = _peaks(scatter, is_wild)
+    is_outlier = _scatter_outliers(scatter)
+    peaks = _peaks(scatter, is_outlier)
     if not len(peaks):
         return None
     peaks, family = _with_unstable_detectors(peaks, scatter > 0, detector)
 
-    longest = int(SCENERY_SHARE * typical(np.count_nonzero(weight, axis=1)))
+    longest = int(SCENE_FEATURE_SHARE * typical(np.count_nonzero(weight, axis=1)))
     tilted = (
         None if beside is None else Tilted.of(differences, peaks, weight[peaks], beside[peaks + 1])
     )
@@ -200,7 +238,7 @@ def find_telegraph(
     made = profiles * response[credible]
     slopes = _slopes(differences, trusted[credible], peaks, made, ordinary.level[peaks, 0])
     around = peaks[:, None] + _AROUND
-    unsettled = _is_rough(differences, around) | (is_wild[around] & (np.abs(slopes) > _INVOLVED))
+    unsettled = _is_rough(differences, around) | (is_outlier[around] & (np.abs(slopes) > _INVOLVED))
     shares = _shares(differences.stencil, peaks, slopes, unsettled)
     has_shares = shares.any(axis=1)
     for row in shares.T:
@@ -233,7 +271,7 @@ def _lies_at_step(around: np.ndarray, jumps: np.ndarray, level: np.ndarray) -> n
     size = np.abs(jumps)
     least = size / 2 + SIGNIFICANT * _STEP_SCATTER * level
     agreeing = np.maximum(np.vecdot(step > least, size), np.vecdot(step < -least, size))
-    return agreeing > (1 - MINOR) * size.sum(axis=1)
+    return agreeing > (1 - _STEP_EXCEPTIONS) * size.sum(axis=1)
 
 
 def _edge_cells(
@@ -274,19 +312,19 @@ def _scatter(
     return np.log(score, out=score).sum(axis=1) / np.maximum(used, typical(used) / 2 or 1)
 
 
-def _wild(scatter: np.ndarray) -> np.ndarray:
+def _scatter_outliers(scatter: np.ndarray) -> np.ndarray:
     """Mark the differences that scatter far more than the others."""
     usual = typical(scatter)
     return scatter > usual + SIGNIFICANT * robust_sigma((scatter - usual) * (scatter > 0))
 
 
-def _peaks(scatter: np.ndarray, is_wild: np.ndarray) -> np.ndarray:
-    """List the wild differences that scatter more than those beside them."""
+def _peaks(scatter: np.ndarray, is_outlier: np.ndarray) -> np.ndarray:
+    """List the outlying differences that are local maxima of the scatter, the worst first."""
     is_peak = scatter == ndimage.maximum_filter1d(scatter, 2 * _REACH + 1)
     is_peak[: _REACH + 2] = is_peak[-_REACH - 2 :] = False
-    suspects = np.flatnonzero(is_peak & is_wild)
+    suspects = np.flatnonzero(is_peak & is_outlier)
     worst_first = suspects[np.argsort(-scatter[suspects])]
-    return worst_first[: int(MINOR * len(scatter))]
+    return worst_first[: int(_MOST_SUSPECTS * len(scatter))]
 
 
 def _with_unstable_detectors(
@@ -318,7 +356,7 @@ def _pooled(values: np.ndarray, family: np.ndarray) -> np.ndarray:
 def _own_weights(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Weigh by a line's own change along the scan. A running median passes over its jumps.
 
-    So weather that only this line has, as where scans overlap, is no evidence.
+    So scene variability that only this line has, as where scans overlap, is no evidence.
     """
     change = np.abs(change_along_scan(values)) * usable
     sigma = MAD_TO_SIGMA * ndimage.median_filter(change, (1, _OWN_CELLS), mode="mirror")
@@ -347,9 +385,11 @@ def _profiles(
     longest: int,
     family: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give the jumps, the evidence for them, and the weights without plain scenery.
+    """Measure the jumps from each line's usual level, if that is an ordinary stripe, else from 0.
 
-    They count from each line's usual level, the one nearest to zero, if that is an ordinary stripe.
+    Returns:
+        The jumps (suspects, cells), their log-likelihood ratio (suspects,), and the weights
+        (suspects, cells), which are zero on stretches that belong to the scene.
     """
     usable = weight > 0
     usual = _usual_levels(levels, usable)
@@ -359,15 +399,15 @@ def _profiles(
     evidence = misfit(values - base * response, weight) - misfit(values - levels * response, weight)
     evidence *= (size > 3 * ordinary.drift) & (np.abs(levels) > largest_stripe)
 
-    # A jump that is far larger than any that the line shows elsewhere is scenery.
+    # A jump that is far larger than any that the line shows elsewhere belongs to the scene.
     packed = np.argsort(~usable, axis=1, kind="stable")
     tried = size.max(axis=1, keepdims=True) * _TRIED_SIZES
     as_large = evidence[:, None] * (size[:, None] >= tried[..., None])
-    echoes = _beyond_scenery(np.take_along_axis(as_large, packed[:, None], -1), longest)
+    echoes = _sum_without_best_window(np.take_along_axis(as_large, packed[:, None], -1), longest)
     confirmed = np.max(tried * (echoes > _LEAST_EVIDENCE / 2), axis=1)
-    scenery = size > _ECHO * _pooled(confirmed, family)[:, None]
-    total = _beyond_scenery(np.take_along_axis(evidence * ~scenery, packed, -1), longest)
-    return np.where(scenery, usual, levels) - base, total, weight * ~scenery
+    is_scene = size > _ECHO * _pooled(confirmed, family)[:, None]
+    total = _sum_without_best_window(np.take_along_axis(evidence * ~is_scene, packed, -1), longest)
+    return np.where(is_scene, usual, levels) - base, total, weight * ~is_scene
 
 
 def _usual_levels(levels: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -378,7 +418,7 @@ def _usual_levels(levels: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return np.take_along_axis(levels, cell, axis=1)
 
 
-def _beyond_scenery(evidence: np.ndarray, longest: int) -> np.ndarray:
+def _sum_without_best_window(evidence: np.ndarray, longest: int) -> np.ndarray:
     """Sum each line's evidence, without the ``longest`` cells in a row that have most of it."""
     total = np.cumsum(evidence, axis=-1)
     cells = evidence.shape[-1]
@@ -388,7 +428,7 @@ def _beyond_scenery(evidence: np.ndarray, longest: int) -> np.ndarray:
 
 
 def _is_rough(differences: Differences, rows: np.ndarray) -> np.ndarray:
-    """Mark the rows of garbage. Among other garbage they scatter no more than their neighbours."""
+    """Mark the corrupt rows by their roughness. Among others like them they are no outliers."""
     usual = robust_sigma(change_along_scan(sampled_lines(differences.value)))
     change = np.abs(change_along_scan(differences.value[rows.ravel()]))
     known = np.count_nonzero(differences.trust[rows.ravel()], axis=1)
@@ -421,15 +461,15 @@ def _shares(
 ) -> np.ndarray:
     """Find how much of each peak's profile the lines within its reach have.
 
-    Three lines that make an ordinary difference are settled. Of those on both sides, the two sets
-    are taken that leave least doubt: the step and the kink from one to the other, and their own
-    differences. With the stencils K, and the slopes s
-    of the differences, the lines between them have the shares
+    Three lines whose difference is ordinary are "settled", and serve as a reference. One such set
+    is taken on each side: the pair with the least doubt, which is the sum of the step and the kink
+    from one set to the other, and of their own differences. With the stencils K, and the regression
+    slopes s of the differences, the lines between them have the shares
 
         K shares = s.
 
-    A share counts only if it is larger than that doubt, and the largest must be twice as large. So
-    at a shore none does.
+    A share counts only if it exceeds that doubt, and the largest must be twice as large. So at a
+    shore none does.
 
     Examples:
         >>> stencil = np.tile([[1.0], [-2.0], [1.0]], 9)

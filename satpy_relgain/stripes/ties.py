@@ -1,4 +1,8 @@
-"""Scan lines, and the kinds of stripe. A kind is a tie: one unit's lines share coefficients."""
+"""Scan lines, and their groupings into the random effects of the stripe model.
+
+A ``Tie`` is one grouping. Its units (lines, scans or detectors) are the levels of the effect, and
+all lines of a unit share their coefficients.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -10,10 +14,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from satpy_relgain.core.differences import Differences
-from satpy_relgain.core.numerics import FLOOR
 from satpy_relgain.stripes.basis import Mixture
 
-NOBODY = -1
+NOBODY = -1  # the label of a line that has no detector, unit or place
+_LEAST_TRUST = 0.05  # of a cell midway between two lines; zero would mark it as missing
 
 
 class Strays(NamedTuple):
@@ -23,7 +27,14 @@ class Strays(NamedTuple):
     detector: np.ndarray
 
     def among(self, alive: np.ndarray) -> "Strays":
-        """Keep the lines that are ``alive``, and number them among those."""
+        """Keep the lines that are fitted.
+
+        Args:
+            alive: A mask over all lines (lines,).
+
+        Returns:
+            The strays within the mask, numbered among the lines that it keeps.
+        """
         kept = alive[self.lines]
         return Strays(np.cumsum(alive)[self.lines[kept]] - 1, self.detector[kept])
 
@@ -63,7 +74,13 @@ class Lines(NamedTuple):
         return self.detector is not None and np.bincount(self.detector + 1).max() == 1
 
     def scans(self, first: int) -> np.ndarray:
-        """Number the scans that start at the place ``first``, also where that line is missing.
+        """Number the scans, also where the first line of one is missing.
+
+        Args:
+            first: The value of ``place`` at which a scan starts.
+
+        Returns:
+            The scan number of each line (lines,), which never falls.
 
         Examples:
             >>> place = np.array([1, 2, 0, 1, 2, NOBODY, 1, 2])
@@ -80,14 +97,21 @@ class Lines(NamedTuple):
         return np.cumsum(starts)
 
     def differences(self, alive: np.ndarray) -> Differences:
-        """Difference the lines that are ``alive``. The nearer a cell, the more it is trusted."""
+        """Take second differences across the lines. Cells count less the further off they lie.
+
+        Args:
+            alive: A mask of the lines to use (lines,); at least three.
+
+        Returns:
+            The differences of those lines, two fewer than they are.
+        """
         chosen = slice(None) if alive.all() else alive
-        trust = None if self.beside is None else 1 + FLOOR - 2 * np.abs(self.beside[chosen])
+        trust = None if self.beside is None else 1 + _LEAST_TRUST - 2 * np.abs(self.beside[chosen])
         return Differences.of(self.cells[chosen], self.heights[chosen], self.columns, trust)
 
 
 class Kind(StrEnum):
-    """Whose stripe it is."""
+    """The unit whose lines share a stripe."""
 
     LINE = "line"
     SCAN = "scan"
@@ -110,14 +134,14 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tie:
-    """Which lines share coefficients.
+    """A grouping of lines into units that share coefficients: a random effect.
 
     Attributes:
         kind: What a unit is.
         unit: The unit of each line that is fitted, or ``NOBODY``.
         stencil: The factors (3, differences) by which three lines make a difference.
         strays: The lines whose cells belong to units near their own. The solver takes each line
-            to have one unit, and what it misses is taken out of the data.
+            to have one unit, and ``Observed.linearised`` corrects for that.
 
     Examples:
         A level in the second of two scans shows only at the seam.
@@ -134,7 +158,7 @@ class Tie:
 
     @property
     def units(self) -> int:
-        """Their number."""
+        """The number of units."""
         last = self.unit.max()
         return int(self.strays.detector.max(initial=last) if self.strays else last) + 1
 
@@ -158,7 +182,7 @@ class Tie:
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
-        """The second differences (rows, units) that a coefficient of one makes."""
+        """The design matrix (differences, units): what a coefficient of one in each unit makes."""
         units = sliding_window_view(self.unit, 3).T
         differences = np.broadcast_to(np.arange(units.shape[1]), units.shape)
         is_one_unit = (units == units[0]).all(axis=0)
@@ -170,18 +194,25 @@ class Tie:
         return sparse.csr_array(entries, (units.shape[1], self.units), dtype=float)
 
     @cached_property
-    def with_scenery(self) -> "Tie":
+    def with_scene_curvature(self) -> "Tie":
         """The tie to solve for. If it has strays, a last unit enters every difference alike.
 
         Detectors that only strays join into a ring could mimic the scene's mean curvature, with a
         parabola across the scan. The last unit takes that curvature, and is dropped.
         """
-        return (
-            _WithScenery(self.kind, self.unit, self.stencil, self.strays) if self.strays else self
-        )
+        if self.strays:
+            return _WithSceneCurvature(self.kind, self.unit, self.stencil, self.strays)
+        return self
 
     def paired(self, other: "Tie") -> Pairs:
-        """Pair the units with those of another tie, for the normal equations."""
+        """Pair the units with those of another tie, for the normal equations.
+
+        Args:
+            other: A tie of the same lines, or this one.
+
+        Returns:
+            The pairs of units that share a difference, with the products of their factors.
+        """
         return self._with_itself if other is self else _pairs(self.matrix, other.matrix)
 
     @cached_property
@@ -201,7 +232,7 @@ def _pairs(one: sparse.csr_array, other: sparse.csr_array) -> Pairs:
     return Pairs(*np.divmod(keys, other.shape[1]), factors)
 
 
-class _WithScenery(Tie):
+class _WithSceneCurvature(Tie):
     @property
     def units(self) -> int:
         return super().units + 1

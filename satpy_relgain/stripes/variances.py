@@ -1,9 +1,11 @@
-"""Measure how much of each kind of stripe there is: what different parts of the data share.
+"""Estimate the variance component of each kind of stripe, test its significance, and find outliers.
 
-A stripe runs the length of its line, and weather does not. A detector's stripe also comes back in
-every scan. So one part of the data predicts another, and a kind that predicts nothing drops out.
+A stripe runs the length of its line, while scene variability is correlated only over a short
+distance. So the covariance of distant blocks measures the stripes alone (method of moments). A
+detector's stripe also repeats in every scan, which an analysis of variance measures.
 
-What stripes of that size cannot explain is kept out of the fit: garbage, shores and contrails.
+Blocks that stripes of the measured size cannot explain are outliers: corrupt data, shores and
+contrails. All sizes are in the unit of the differences.
 """
 
 from typing import NamedTuple
@@ -15,11 +17,9 @@ from scipy.optimize import nnls
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, three_cells
 from satpy_relgain.core.numerics import (
     CHANCE,
-    FLOOR,
     LIKELY,
     LIKELY_CHANCE,
     MAD_TO_SIGMA,
-    MINOR,
     SHARED_BY,
     SIGNIFICANT,
     STRONGEST,
@@ -35,15 +35,22 @@ from satpy_relgain.core.numerics import (
 from satpy_relgain.core.shrinkage import chance_excess
 from satpy_relgain.stripes.ties import NOBODY, Tie
 
-SCENERY_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
-WEATHER_REACH = 96  # pixels along the scan, beyond which the differences of weather are unrelated
-_VOTES_SHARED_BY = 924 / 400  # neighbouring votes that count as one, as they share their cells
+SCENE_FEATURE_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
+_SCENE_CORRELATION_LENGTH = 96  # pixels along the scan, over which differences decorrelate
+# Variance inflation of a sum of votes: the summed squared autocorrelation of third differences.
+_VOTES_SHARED_BY = 924 / 400
+# From line to line, the scores of stripes have a correlation under -0.5, and the scene's near 1.
+_LEAST_ANTICORRELATION = 0.2
+_LEAST_SNR = 0.2  # of a cosine order in one line; the solver would shrink a weaker one to little
+_LEAST_FREEDOM = 0.05  # keeps the F test defined where one line holds all of a unit's weight
 _FEWEST_SEAMS = 4  # fewer steps may be the edges of one misplaced block
-_GAIN_SHARES = 0.0, 0.5, 1.0
+_GAIN_SHARES = 0.0, 0.5, 1.0  # offsets, half of each, and gains
 _FAR_BRIGHTER = 5.0  # times; a half share would there be three times the offset that it stands for
 _TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
-_SLOW_LINES = 6
+_SLOW_LINES = 6  # length of the running means that pass the low frequencies across the scan
 _SLOW_WINDOW = 2 * _SLOW_LINES + 1, 9  # rows and blocks, which hold about 15 independent values
+_LEAST_SLOW_NOISE = 0.05  # the weights are divided by the noise, so they grow 20 times at most
+_LEAST_COVERAGE = 0.05  # usable share of a window; keeps the mean of an empty window finite
 
 _FAR_OFF = 25.0  # times the usual stripe; the strongest real lines of GOES-17 reach 17
 _BROADLY_OFF = 12.0  # the same once they are smoothed; the seams of its swaths reach 10
@@ -55,24 +62,39 @@ _TRAIL_SHARE = 0.27  # of a line; the window that finds trails of a fifth to a t
 def distant_pairs(blocks: Blocks) -> np.ndarray:
     """Mark the pairs (blocks, blocks) that lie over a third of a typical line's data apart."""
     index = np.arange(len(blocks.columns))
-    return np.abs(index[:, None] - index) > SCENERY_SHARE * positive_median(blocks.count)
+    return np.abs(index[:, None] - index) > SCENE_FEATURE_SHARE * positive_median(blocks.count)
 
 
 def testable_lines(blocks: Blocks) -> int:
-    """Count the lines that have usable blocks far apart."""
+    """Count the lines that have usable blocks far apart, which ``stripes_show`` needs.
+
+    Args:
+        blocks: The second differences (lines, blocks).
+
+    Returns:
+        The number of lines with at least one distant pair.
+    """
     usable = (blocks.weight > 0).astype(np.float32)
     return int(np.count_nonzero(np.vecdot(usable @ distant_pairs(blocks), usable)))
 
 
 def stripes_show(blocks: Blocks) -> bool:
-    """Test whether distant blocks agree, in many lines, on a pattern that is rough across the scan.
+    """Test whether line stripes are significant: distant blocks must be correlated in many lines.
 
     With z = mean * sqrt(weight), differenced across the scan once more, line r casts the vote
 
         t[r] = sum of z[r, i] * z[r, j] over the distant pairs,
 
-    with z scaled to a norm of one in each line, so that no few lines decide. Without stripes,
-    sum(t) / sqrt(n * sum(t**2)) is standard normal, if n neighbouring lines count as one.
+    with z scaled to a norm of one in each line, so that no few lines decide. Without stripes, the
+    self-normalised sum(t) / sqrt(n * sum(t**2)) is standard normal, where n allows for the
+    correlation of neighbouring votes. Neighbouring lines must also be anticorrelated, which rules
+    out broad features of the scene.
+
+    Args:
+        blocks: The second differences (lines, blocks).
+
+    Returns:
+        Whether the statistic exceeds ``SIGNIFICANT``, and the lines are anticorrelated.
     """
     score = winsorised(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0))
     weight = np.minimum(blocks.weight[1:], blocks.weight[:-1])
@@ -81,20 +103,27 @@ def stripes_show(blocks: Blocks) -> bool:
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
-    # From line to line, the scores of stripes have a correlation under -0.5, and scenery's near 1.
     with_the_next = np.vecdot(predicted[1:], score[:-1])
-    is_rough = with_the_next.sum() <= -MINOR * votes[:-1] @ score[1:].any(axis=1)
+    is_rough = with_the_next.sum() <= -_LEAST_ANTICORRELATION * votes[:-1] @ score[1:].any(axis=1)
     return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
 
 
 def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
-    """Find the variance S[k] that the rows of ``blocks`` have in each cosine along the scan.
+    """Estimate a variance component S[k] for each cosine, from the covariance of distant blocks.
 
-    For blocks i and j beyond the weather's reach, the mean over the rows of mean[i] * mean[j] is
+    For blocks i and j in which the scene is uncorrelated, the mean over the rows of mean[i] *
+    mean[j] is
 
         sum over k of S[k] * cosine[k, i] * cosine[k, j].
 
-    This is solved by least squares, with S never negative and never rising with k.
+    This is solved by non-negative least squares, with S never rising with k.
+
+    Args:
+        blocks: Second differences or steps (rows, blocks).
+        cosines: The functions along the scan (blocks, orders).
+
+    Returns:
+        S (orders,), in the squared unit of the blocks; zeros if no blocks are far enough apart.
 
     Examples:
         >>> means = np.repeat([[6.0], [-6.0]], 4, axis=1)
@@ -106,8 +135,8 @@ def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
     score = root * blocks.mean
     usable = (root > 0).astype(float)
     rows = usable.T @ usable
-    beyond_weather = np.abs(blocks.columns - blocks.columns[:, None]) > WEATHER_REACH
-    i, j = np.nonzero(np.triu(beyond_weather | distant_pairs(blocks)) & (rows > 0))
+    uncorrelated = np.abs(blocks.columns - blocks.columns[:, None]) > _SCENE_CORRELATION_LENGTH
+    i, j = np.nonzero(np.triu(uncorrelated | distant_pairs(blocks)) & (rows > 0))
     if not len(i):
         return np.zeros(cosines.shape[1])
     scatter = np.sqrt(rows[i, j])
@@ -119,30 +148,62 @@ def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
     return np.cumsum(drops[::-1])[::-1]
 
 
-def worthwhile(variances: np.ndarray, blocks: Blocks) -> np.ndarray:
-    """Drop the last cosines, while their variance is far below the noise of a row of blocks."""
+def truncate_by_snr(variances: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """Drop the cosine orders that one scan line cannot resolve.
+
+    Args:
+        variances: The variance of each order (orders,), which never rises.
+        blocks: The data. The weight of a typical row gives the noise.
+
+    Returns:
+        The leading variances whose signal-to-noise ratio exceeds ``_LEAST_SNR``; at least one.
+    """
     signal_to_noise = variances * typical(blocks.line_weight)
-    return variances[: max(np.count_nonzero(signal_to_noise > MINOR), 1)]
+    return variances[: max(np.count_nonzero(signal_to_noise > _LEAST_SNR), 1)]
 
 
 def shared_rms(blocks: Blocks) -> float:
-    """Measure the rms of the stripes that whole lines have."""
+    """Estimate the size of the line stripes that are constant along the scan.
+
+    Args:
+        blocks: The second differences (lines, blocks).
+
+    Returns:
+        The rms of the stripes themselves, in the unit of the differences.
+    """
     level = np.ones((len(blocks.columns), 1))
     return float(np.sqrt(shared_variances(blocks, level)[0] / STRIPE_GAIN))
 
 
 def steps_between(blocks: Blocks) -> Blocks:
-    """Give the step between the middle two of every four lines, less half of those beside it."""
+    """Estimate the step between the middle two of every four lines, free of the scene's gradient.
+
+    It is their difference, less the mean of the differences on either side.
+
+    Args:
+        blocks: The second differences (rows, blocks).
+
+    Returns:
+        The steps (rows - 1, blocks). Step r lies between the lines r + 1 and r + 2.
+    """
     below, above = blocks.weight[:-1], blocks.weight[1:]
     weight = ratio(4 * below * above, below + above)
     return Blocks(np.diff(blocks.mean, axis=0) * (weight > 0) / -2, weight, blocks.columns)
 
 
 def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
-    """Find the place in the scan before which the steps stand out, if there is banding.
+    """Find where scans start, as the place in the scan with significantly larger steps.
 
-    Without it, the votes of all places scatter alike, about as a chi-square with one degree of
-    freedom does. So the other places say what chance can give.
+    Without banding, the votes of all places scatter alike, about as a chi-square with one degree of
+    freedom. So the other places give the null distribution, and a Bonferroni correction allows for
+    taking the best. If line stripes are significant too, p < 0.006 is enough.
+
+    Args:
+        blocks: The second differences (lines - 2, blocks).
+        place: Each line's place in its scan (lines,), or ``NOBODY``.
+
+    Returns:
+        The place of a scan's first line, or None if banding is not significant.
     """
     steps = steps_between(blocks)
     usable = (steps.weight > 0).astype(np.float32)
@@ -156,7 +217,7 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
     eligible = np.where(count >= _FEWEST_SEAMS, means, -np.inf)
     best = int(np.argmax(eligible[1:])) + 1
     others = votes[label != best]
-    # Overlapping scans turn the weather's gradients into steps, which scatter more than others.
+    # Overlapping scans turn the scene's gradients into steps, which scatter more than others.
     chance, caution = (LIKELY_CHANCE, 1) if stripes_show(blocks) else (CHANCE, SHARED_BY)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
@@ -164,9 +225,9 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
 
 
 def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
-    """Give what each step's distant blocks share, over the noise of the steps with its label.
+    """Give the covariance of each step's distant blocks, over the noise of steps with its label.
 
-    What all steps with a label share belongs to the detectors, and is taken out.
+    The mean of the steps with one label belongs to the detectors, and is subtracted first.
     """
     members = _members(label, label.max() + 1)
     weight = steps.weight / (1 + typical(steps.quartiles.median**2) * steps.weight)
@@ -191,10 +252,18 @@ def _members(label: np.ndarray, count: int) -> sparse.csc_array:
 
 
 def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
-    """Find the variance of each cosine's coefficient that comes back in every line of a unit.
+    """Estimate the variance components between units, by a weighted one-way analysis of variance.
 
-    Each difference gives an estimate of its own. An analysis of variance compares how these scatter
-    between the units with how they scatter within each, and an F test keeps what stands out.
+    Each difference gives its own estimate of each cosine's coefficient. An F test compares the
+    scatter of these between the units with that within them.
+
+    Args:
+        blocks: The second differences (rows, blocks).
+        tie: The unit of each line.
+        cosines: The functions along the scan (blocks, orders).
+
+    Returns:
+        The variance (orders,) of the stripes' coefficients; zero where it is not significant.
     """
     score = (blocks.weight * blocks.mean) @ cosines
     information = blocks.weight @ cosines**2
@@ -220,15 +289,27 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     between = np.sum(total * mean**2, axis=0) / units
     # A few lit lines may hold all the weight, so each unit's lines are counted by Kish's formula.
     lines = ratio(total**2, members @ weight**2)[:, 0]
-    freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, FLOOR)
+    freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, _LEAST_FREEDOM)
     by_chance = chance_excess(max(units / SHARED_BY, 1), freedom, CHANCE / len(within))
     shows = between > SHARED_BY * by_chance * within  # real lines have far longer tails than F has
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * shows
 
 
-def explained(blocks: Blocks, tie: Tie, response: np.ndarray, cosines: np.ndarray) -> np.ndarray:
-    """Fit each unit with multiples of ``response * cosines``. Give each row's fall in misfit."""
+def explained_squares(
+    blocks: Blocks, tie: Tie, response: np.ndarray, cosines: np.ndarray
+) -> np.ndarray:
+    """Fit each unit by weighted least squares, and give the sum of squares that this explains.
+
+    Args:
+        blocks: The second differences (rows, blocks).
+        tie: The unit of each line.
+        response: The response to radiance. It broadcasts to (rows, blocks).
+        cosines: The functions along the scan (blocks, orders), which multiply the response.
+
+    Returns:
+        The fall of chi-square in each row (rows,).
+    """
     unit = tie.unit[1:-1] - NOBODY
     members = _members(unit, tie.units + 1)
     weighted = blocks.weight * response
@@ -241,7 +322,14 @@ def explained(blocks: Blocks, tie: Tie, response: np.ndarray, cosines: np.ndarra
 
 
 def is_likelier(surplus: np.ndarray) -> bool:
-    """Test whether the rows agree that one model has a ``surplus`` over another (Vuong's test)."""
+    """Test whether one model fits better than another (Vuong's test).
+
+    Args:
+        surplus: Each row's log-likelihood ratio of the two (rows,), or a multiple of it.
+
+    Returns:
+        Whether the sum exceeds ``LIKELY`` standard errors.
+    """
     return bool(surplus.sum() > LIKELY * np.sqrt(SHARED_BY * len(surplus) * surplus.var()))
 
 
@@ -257,6 +345,14 @@ def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -
     Offsets are kept unless the rows agree that another share is likelier. A share between 0 and 1
     is a compromise for where the two look alike. It would carry the stripes of the dark into the
     light, and so is not tried where the ``brightest`` pixels are far above the usual brightness.
+
+    Args:
+        blocks: Second differences or steps (rows, blocks).
+        brightness: The radiance of each block, over the image's rms radiance.
+        brightest: The highest radiance, on the same scale.
+
+    Returns:
+        The share s: 0, 0.5 or 1.
     """
     drift = typical((blocks.mean - blocks.quartiles.median[:, None]) ** 2)
     weight = blocks.weight / (1 + drift * blocks.weight)
@@ -275,28 +371,41 @@ def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -
 
 
 def slow_noise(residual: Blocks) -> float:
-    """Measure the slow power of what a fit leaves, relative to what the weights say.
+    """Measure the residual power at low frequencies across the scan, relative to the weights.
 
-    That decides how broad a stripe can be told from weather. Sensor noise, and tilted lines that
-    pass between the cells, scatter the differences a great deal, but hardly at the slow end.
+    That decides how broad a stripe can be told from scene variability. Sensor noise, and tilted
+    lines that pass between the cells, scatter the differences a great deal, but mostly at high
+    frequencies.
+
+    Args:
+        residual: The residual of a fit (rows, blocks). Each row's mean is left out.
+
+    Returns:
+        The factor on the variance 1 / weight, from ``_LEAST_SLOW_NOISE`` to ``SHARED_BY``.
     """
     root = np.sqrt(residual.weight)
     score = residual.mean * root
     unfitted_stripes = ratio(np.vecdot(score, root), residual.line_weight)
     score -= root * unfitted_stripes[:, None]
     power = _slow_power(score).sum() / max(residual.count.sum(), 1)
-    return float(np.clip(power, FLOOR, SHARED_BY))
+    return float(np.clip(power, _LEAST_SLOW_NOISE, SHARED_BY))
 
 
 def local_slow_noise(residual: Blocks) -> np.ndarray:
-    """Measure the same around each block, with what whole lines leave.
+    """Measure the low-frequency residual power around each block, including the rows' means.
 
-    It is large where the scene bends along the lines, as at a terminator. The weights miss that,
-    because nothing changes along the scan.
+    It is large where the scene curves across the scan all along the lines, as at a terminator. The
+    weights miss that, because nothing changes along the scan.
+
+    Args:
+        residual: The residual of a fit (rows, blocks).
+
+    Returns:
+        The factor (rows, blocks) on the variance 1 / weight.
     """
     power = _slow_power(residual.mean * np.sqrt(residual.weight))
     known = ndimage.uniform_filter((residual.weight > 0).astype(power.dtype), _SLOW_WINDOW)
-    return ndimage.uniform_filter(power, _SLOW_WINDOW) / np.maximum(known, FLOOR)
+    return ndimage.uniform_filter(power, _SLOW_WINDOW) / np.maximum(known, _LEAST_COVERAGE)
 
 
 def _slow_power(score: np.ndarray) -> np.ndarray:
@@ -321,6 +430,9 @@ class Usual(NamedTuple):
             blocks: The differences.
             at_seam: The rows that join two scans. They are judged among themselves.
             brightness: The size of each row's radiance, in any unit.
+
+        Returns:
+            The standard deviations for each row, in the unit of the differences.
         """
         median = blocks.quartiles.median
         deviation = (blocks.mean - median[:, None]) * (blocks.weight > 0)
@@ -332,7 +444,14 @@ class Usual(NamedTuple):
         return cls(level, drift)
 
     def of_rows(self, rows: np.ndarray) -> "Usual":
-        """Take some rows."""
+        """Take some rows.
+
+        Args:
+            rows: Their indices, or a mask.
+
+        Returns:
+            The standard deviations of those rows.
+        """
         return Usual(self.level[rows], self.drift[rows])
 
 
@@ -349,14 +468,22 @@ def _sigma_of_good_lines(differences: np.ndarray) -> float:
     return robust_sigma(sizes[sizes < STRONGEST * rough])
 
 
-def ordinary(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> np.ndarray:
-    """Mark the blocks that stripes and noise can explain. The arguments are those of ``Usual.of``.
+def inlier_blocks(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> np.ndarray:
+    """Mark the blocks that stripes and noise can explain.
 
-    A line is expected at its median, unless that is beyond the strongest stripes. A block may stray
-    from there by its noise, and by as much as lines usually drift.
+    A line is expected at its median, unless that is beyond the strongest stripes. A block may
+    deviate from there by its noise, and by as much as lines usually drift.
 
-    The differences are judged as they are, and smoothed across the scan, because scenery is wider
-    than a line. With an outlier go the blocks and the differences beside it.
+    The differences are tested as they are, and smoothed across the scan, because features of the
+    scene are wider than a line. The neighbours of an outlier are dropped with it.
+
+    Args:
+        blocks: The second differences (rows, blocks).
+        at_seam: The rows that join two scans (rows,). They are judged among themselves.
+        brightness: The size of each row's radiance (rows,), in any unit.
+
+    Returns:
+        A mask (rows, blocks) that is false for outliers.
     """
     smooth = ndimage.correlate1d(blocks.mean, [0.5, 1, 0.5], axis=0, mode="constant")
     usual = Usual.of(blocks, at_seam, brightness)
@@ -374,17 +501,18 @@ def ordinary(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> np.
 
 
 def _trails(blocks: Blocks) -> np.ndarray:
-    """Mark each line's one faint stretch that stands out, if the line is quiet apart from it.
+    """Mark one faint but significant stretch in each otherwise quiet line, such as a contrail.
 
-    A window with the weight w and the mean m stands out from the rest of its line, w' and m', by
+    This is a scan statistic. A window with the weight w and the mean m differs from the rest of its
+    line, w' and m', by
 
         z**2 = (m - m')**2 * w * w' / (w + w').
 
-    The line is quiet if that is over half of all its squares.
+    The line is otherwise quiet if that is over half of its sum of squares.
     """
     if len(blocks.columns) < 2:
         return np.zeros(blocks.mean.shape, bool)
-    longest = 2 * WEATHER_REACH / np.median(np.diff(blocks.columns))
+    longest = 2 * _SCENE_CORRELATION_LENGTH / np.median(np.diff(blocks.columns))
     window = int(min(_TRAIL_SHARE * typical(blocks.count), longest)) | 1
     total = blocks.line_weight[:, None]
     centred = blocks.mean - ratio(np.vecdot(blocks.weight, blocks.mean)[:, None], total)
