@@ -1,1 +1,1 @@
-"""Where the detectors of a rectified image ran."""
+"""Recover the scan geometry of a rectified image: its seams, centre lines and tilted scan lines."""

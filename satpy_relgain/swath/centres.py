@@ -1,10 +1,10 @@
 """Find the swaths' centre lines from the stripes themselves.
 
 Seams say where a swath ends, not where its detectors ran. So each swath gets the slope along which
-its stripes add up, then the shift at which they match a template, and then a least-squares polish.
+its stripes add up, then the shift at which they match a template, and then Gauss-Newton steps.
 The template is the sum of the other swaths of its scan direction, or stored gains.
 
-The lines stay midway between the seams unless the data clearly differ.
+The lines stay midway between the seams unless the data differ significantly.
 """
 
 from collections.abc import Callable
@@ -15,10 +15,6 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import (
-    FLOOR,
-    MINOR,
-    NEARLY_ALL,
-    PASSES,
     SIGNIFICANT,
     TINY,
     TINY_SINGLE,
@@ -38,11 +34,19 @@ from satpy_relgain.swath.matching import (
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
 _DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's information, on its shift, slope and bow
-_NEGLIGIBLE = 0.002  # rows rms
+_NEGLIGIBLE = 0.002  # rows rms; lines that are nearer than this to midway are put there
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
 _EVEN = 0.15  # rows rms; lines that scatter less place those of the swaths that show none
-_SETTLED = 0.01  # rows
+_ALIKE = 0.2  # directions share a template, which halves its noise, if 1 - correlation is less
+
+_MOST_STEPS = 3  # of Gauss-Newton; matching has already put the lines close
+_SETTLED = 0.01  # rows; the steps end when the coefficients change by less
+_SETTLED_SHARE = 0.95  # of the coefficients, so that a few weak swaths do not prolong the steps
+
+_HARMLESS_MISMATCH = 0.05  # share of a profile's power that is put down to the template's error
+_LEAST_MATCH = 0.05  # squared correlation; keeps the error of a line that does not match finite
+_CORE = 0.2  # swath spacings from the centre line: the part that narrow swaths have too
 
 
 class Refined(NamedTuple):
@@ -70,8 +74,8 @@ def refine(differences: SwathDifferences, shifts: np.ndarray, templates: np.ndar
     damping = information.sum(axis=1)[:, None, None] * _DAMPING + TINY * np.eye(LINE_TERMS)
     right = (score @ differences.terms)[..., None]
     step = np.linalg.solve(normal + damping, right)[..., 0]
-    left = score - information * (step @ differences.terms.T)
-    scatter = _scatter(left, information, differences.stretch)
+    residual = score - information * (step @ differences.terms.T)
+    scatter = _scatter(residual, information, differences.stretch)
     step = np.clip(step, -SMOOTHING, SMOOTHING)  # a linear step is no good beyond
     return Refined(shifts + step, normal / scatter[:, None, None])
 
@@ -98,11 +102,11 @@ def _interpolated(
     return position, rise
 
 
-def _scatter(left: np.ndarray, information: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """Measure each swath's variance for a unit of information, from the score that is ``left``."""
+def _scatter(residual: np.ndarray, information: np.ndarray, stretch: np.ndarray) -> np.ndarray:
+    """Estimate each swath's reduced chi-square over its stretches, shrunk to the pooled one."""
     members = np.eye(stretch.max() + 1)[stretch]
-    left, information = left @ members, information @ members
-    squares = ratio(left**2, information).sum(axis=1)
+    residual, information = residual @ members, information @ members
+    squares = ratio(residual**2, information).sum(axis=1)
     freedom = np.maximum(np.count_nonzero(information, axis=1) - LINE_TERMS, 0)
     pooled = squares.sum() / max(freedom.sum(), 1) or 1.0
     return (squares + LINE_TERMS * pooled) / (freedom + LINE_TERMS)
@@ -122,12 +126,21 @@ def with_shift_error(refined: Refined, sigma: np.ndarray) -> Refined:
 
 
 def shrunk(refined: Refined, placed: np.ndarray, *, free_shift: bool) -> np.ndarray:
-    """Shrink each line toward the mean of all, by as much as its error exceeds their true spread.
+    """Shrink each line toward the mean of all, by empirical Bayes.
+
+    With the precision P of a line, and the variance ``spread`` of the true lines:
 
         line = mean + (P + diag(1 / spread))**-1 P (measured - mean)
 
-    All lines are put midway if they are not clearly elsewhere. With ``free_shift``, a shift of
-    them all means nothing. Swaths that are not ``placed`` get the mean.
+    All lines are put midway unless they are significantly elsewhere.
+
+    Args:
+        refined: The measured lines.
+        placed: The swaths that were measured (swaths,). The others get the mean.
+        free_shift: Whether a shift of all lines alike is unobservable, and is removed.
+
+    Returns:
+        The Legendre coefficients (swaths, ``LINE_TERMS``), in rows above midway.
     """
     shifts = refined.shifts.copy()
     precision = refined.precision * placed[:, None, None]
@@ -158,7 +171,7 @@ class Sloped(NamedTuple):
     Attributes:
         search: The search that found them.
         shifts: The lines' Legendre coefficients.
-        clear: Whether each swath's slope stood out.
+        clear: Whether each swath's slope is significant.
         profiles: The swaths' smoothed profiles along those lines.
     """
 
@@ -169,7 +182,15 @@ class Sloped(NamedTuple):
 
     @classmethod
     def of(cls, differences: SwathDifferences, seams: Seams) -> "Sloped":
-        """Search the slopes."""
+        """Find the slope along which each swath's stripes have most power.
+
+        Args:
+            differences: The differences, with their distances from the midway lines.
+            seams: The seams, for their spacing.
+
+        Returns:
+            The sloped lines, which are not shifted yet.
+        """
         search = SlopeSearch.of(differences, seams.spacing)
         slopes, clear = search.by_power()
         shifts = np.zeros((len(slopes), LINE_TERMS))
@@ -187,7 +208,15 @@ class Placed(NamedTuple):
 
 
 def find_centres(differences: SwathDifferences, seams: Seams) -> Seams:
-    """Place the lines of a scene by its own stripes."""
+    """Find the centre lines of a scene from its own stripes.
+
+    Args:
+        differences: The differences, with their distances from the midway lines.
+        seams: The seams, with their centre lines midway.
+
+    Returns:
+        The seams with new ``shifts`` and ``placed``; unchanged if the stripes show too little.
+    """
     sloped = Sloped.of(differences, seams)
     if sloped.clear.sum() < 2:
         return seams
@@ -206,7 +235,12 @@ def find_centres(differences: SwathDifferences, seams: Seams) -> Seams:
 def _direction_templates(
     profiles: Profile, clear: np.ndarray, parity: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Make a template for each scan direction, or one if they are alike. Say which swaths take."""
+    """Make a template for each scan direction, or one if they are alike.
+
+    Returns:
+        The templates (1 or 2, samples) and each swath's index among them (swaths,), or None if the
+        swaths do not match each other.
+    """
     sums, confirmed = [], False
     for direction in (0, 1):
         chosen = profiles[clear & (parity == direction)]
@@ -227,7 +261,7 @@ def _direction_templates(
     elif not confirmed:
         return None
     both = Profile(np.stack([even.weight, odd.weight]), np.stack([even.weighted, odd.weighted]))
-    if between.correlation[0] > 1 - MINOR:
+    if between.correlation[0] > 1 - _ALIKE:
         return both.total().mean()[None], all_alike
     return both.mean(), parity
 
@@ -247,7 +281,16 @@ def _mean_of_direction(
 
 
 def place_lines(differences: SwathDifferences, sloped: Sloped, templates: np.ndarray) -> Placed:
-    """Shift each line to match its template, which also chooses the slopes that were not clear."""
+    """Shift each line to match its template, which also chooses the slopes that were not clear.
+
+    Args:
+        differences: The differences, with their distances from the midway lines.
+        sloped: The result of the slope search.
+        templates: The profile that each swath should have (swaths, samples).
+
+    Returns:
+        The lines, with the correlation and the significance of each match.
+    """
     shifts, profiles = sloped.shifts.copy(), sloped.profiles
     unclear = ~sloped.clear & profiles.weight.any(axis=1)
     if unclear.any():
@@ -268,16 +311,29 @@ def polish(
     *,
     free_shift: bool,
 ) -> Seams:
-    """Refine the sure lines against the ``templates`` that go with the differences as they lie."""
+    """Refine the matched lines by Gauss-Newton steps, and shrink them toward their mean.
+
+    Args:
+        differences: The differences, with their distances from the midway lines.
+        seams: The seams, with their centre lines midway.
+        placed: The lines to start from.
+        templates: Gives the templates (swaths, samples) for differences from the current lines.
+        free_shift: Whether a shift of all lines alike is unobservable, as it is when the templates
+            come from the scene itself.
+
+    Returns:
+        The seams with new ``shifts``. If the swaths are uneven, only the matched ones are
+        ``placed``.
+    """
     shifts, sure = placed.shifts, placed.sure
     if not sure.any():
         return seams
-    for _ in range(PASSES):
+    for _ in range(_MOST_STEPS):
         moved = differences.moved(shifts)
         refined = refine(moved, shifts, templates(moved))
         change = np.abs(refined.shifts - shifts)[sure]
         shifts = refined.shifts
-        if np.quantile(change, NEARLY_ALL) < _SETTLED:
+        if np.quantile(change, _SETTLED_SHARE) < _SETTLED:
             break
     refined = with_shift_error(refined, _shift_error(placed.correlation, seams.spacing))
     shifts = shrunk(refined, sure, free_shift=free_shift)
@@ -288,10 +344,10 @@ def polish(
 
 
 def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
-    """Give the rows by which the stripes that do not match may have moved a line."""
+    """Estimate the standard error of each shift, in rows, from the power that does not match."""
     matched = correlation**2
-    unmatched = np.maximum(1 - matched - FLOOR, 0)
-    noise_to_signal = unmatched / np.maximum(matched, FLOOR)
+    unmatched = np.maximum(1 - matched - _HARMLESS_MISMATCH, 0)
+    noise_to_signal = unmatched / np.maximum(matched, _LEAST_MATCH)
     return np.sqrt(noise_to_signal / spacing) / (2 * np.pi * NYQUIST)
 
 
@@ -302,7 +358,7 @@ def _on_whole_bins(differences: SwathDifferences, seams: Seams, direction: np.nd
     moved = differences.moved(seams.shifts)
     sharpness = np.abs(_mean_of_direction(seams.placed, direction, moved, SMOOTHING))
     distance = np.arange(-differences.reach, differences.reach + 1) / SAMPLES_PER_ROW
-    core = np.abs(distance) < MINOR * seams.spacing
+    core = np.abs(distance) < _CORE * seams.spacing
     sharpest = peak(sharpness, np.argmax(sharpness * core, axis=1))
     rows = (sharpest - differences.reach) / SAMPLES_PER_ROW
     shifts = seams.shifts.copy()

@@ -1,4 +1,4 @@
-"""From the cells of a rectified image to its tilted scan lines, and from their stripes back."""
+"""Sort a rectified image's cells into tilted scan lines, and map their stripes back to pixels."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -61,7 +61,15 @@ class SwathStripes:
     extent: _Extent
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Interpolate across the scan, in the nearest cell."""
+        """Evaluate the stripes on one tile: linearly across the scan, in the nearest cell along it.
+
+        Args:
+            tile: The rows and columns, with the ``strip`` of swaths that they lie in.
+            dtype: The type to compute in.
+
+        Returns:
+            A response whose ``stripes`` maps the tile's radiance to the stripes to subtract.
+        """
         strip = tile.strip
         lines, cells = _PHASES * self.extent.per_phase, len(self.stripes.columns)
         cell = self.stripes.cell_of(tile.columns)
@@ -86,10 +94,14 @@ class SwathStripes:
         return Response(stripes=partial(self.stripes.removed, amplitudes))
 
     def jumps(self) -> tuple[np.ndarray, np.ndarray, dict[Shape, np.ndarray]]:
-        """Give the swath, the distance from its centre line and the jumps of each detector line.
+        """Collect the telegraph noise of each unstable detector line.
 
-        Each phase has them all, spread over the lines beside their detector. So those of the
-        first phase are added up.
+        Each phase has all jumps, spread over the lines beside their detector. So adjacent lines of
+        the first phase are added up.
+
+        Returns:
+            The swath numbers (n,), the rows from the centre line (n,), and for each response the
+            jumps (n, cells) in radiance.
         """
         mended, extent = self.stripes.mended, self.extent
         swath, line = np.divmod(mended, extent.per_swath)
@@ -106,11 +118,20 @@ class SwathStripes:
 def swath_lines(
     cells: np.ndarray, flat: np.ndarray, seams: Seams, columns: np.ndarray
 ) -> tuple[Lines, _Extent]:
-    """Sort the cells of a rectified image into lines that keep their distance from the centre line.
+    """Sort the cells of a rectified image into lines parallel to each swath's centre line.
 
-    Each cell goes to the nearest line of each phase.
-    Seams do not run along those lines, so the rows beside each seam are lines of their own. They
-    tie one swath to the next, and are not corrected themselves.
+    There are two sets of lines (phases), half a row apart, and each cell goes to the nearest line
+    of each. Seams do not run along those lines, so the rows beside each seam are lines of their
+    own. They link one swath to the next, and are not corrected themselves.
+
+    Args:
+        cells: The radiance (rows, cells); NaN where it is unusable. Some must be usable.
+        flat: A mask of the saturated or constant cells (rows, cells).
+        seams: The seams and centre lines.
+        columns: The image column of each cell's centre (cells,).
+
+    Returns:
+        The lines, and their layout by swath and phase.
     """
     usable = (cells == cells) | flat
     rows = np.flatnonzero(usable.any(axis=1))
@@ -199,7 +220,20 @@ def fit_swaths(
     wanted: Wanted,
     resolution: float,
 ) -> SwathStripes | Reason:
-    """Fit a rectified image. ``flat`` cells hold no stripes, and get no offset."""
+    """Fit the stripe model along the tilted scan lines of a rectified image.
+
+    Args:
+        cells: The radiance (rows, cells); NaN where it is unusable.
+        flat: A mask of the saturated or constant cells, which are not corrected.
+        seams: The seams and centre lines.
+        columns: The image column of each cell's centre (cells,).
+        wanted: Which kinds may be fitted.
+        resolution: The rms radiance below which stripes are ignored. It is raised to the ripple
+            that resampling leaves.
+
+    Returns:
+        The stripes, or the reason why none are fitted.
+    """
     if np.isnan(cells).all():
         return GAPPY
     lines, extent = swath_lines(cells, flat, seams, columns)
@@ -222,9 +256,8 @@ def _on_swaths(stripes: Stripes, lines: Lines, extent: _Extent) -> SwathStripes:
     tables = {}
     shape = extent.swaths, -1, len(columns)
     for response, values in stripes.amplitudes(source.ravel(), columns, np.dtype("f4")).items():
-        tables[response] = values.reshape(extent.swaths, -1, values.shape[1]) * ~is_flat.reshape(
-            shape
-        )
+        by_swath = values.reshape(extent.swaths, -1, values.shape[1])
+        tables[response] = by_swath * ~is_flat.reshape(shape)
         for swath in tables[response]:
             swath[1:-1] -= _SHARPEN * np.diff(swath, 2, axis=0)
     return SwathStripes(stripes, tables, extent)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.core.numerics import PASSES, ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
 from satpy_relgain.geometry.seams import BINS_PER_ROW, NYQUIST
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
@@ -14,20 +14,21 @@ _COARSE = SAMPLES_PER_ROW // BINS_PER_ROW  # samples of the distance that count 
 _STEEPEST = 0.17  # swath spacings by which a line may be off at the edge of the image
 _MOST_CYCLES = 100  # a swath, which bounds the cost on fine grids
 _SLOPES_PER_CYCLE = 7  # for each cycle of the highest frequency that the image's edge moves by
-_BACKGROUND = 41  # slopes, whose median is the power of the weather
-_CLEAR = 2.2  # times that power
+_BACKGROUND = 41  # slopes in the running median that gives the power of the scene's variability
+_CLEAR = 2.2  # times that power, from which a peak is significant
 
-SMOOTHING = 0.3  # rows
-CONFIDENT = SIGNIFICANT**2 / 2  # log-likelihood of a match that chance does not give
+SMOOTHING = 0.3  # rows; the standard deviation of the Gaussian that smooths profiles for matching
+CONFIDENT = SIGNIFICANT**2 / 2  # log-likelihood ratio from which a match is significant
 _FURTHEST = 0.42  # of a profile's reach: about a third of a swath
 # Correlation that the furthest shift must gain, so that a repeating pattern stays near.
 _PULL = 0.02
 _EMPTY = 0.01  # of a profile's largest weight; around a far-off detector it falls to a twentieth
+_ALIGNMENT_PASSES = 3  # each sharpens the sum of the others; least squares refines the shifts later
 
 
 @dataclass(frozen=True)
 class SlopeSearch:
-    """Each swath's spectrum, with its stretches added up along each of many slopes.
+    """Each swath's spectrum, with its stretches added up along many slopes (a slant stack).
 
     A stretch at the position x, from -1 to 1, is moved by slope * x, which is a phase:
 
@@ -45,7 +46,15 @@ class SlopeSearch:
 
     @classmethod
     def of(cls, differences: SwathDifferences, spacing: float) -> "SlopeSearch":
-        """Transform each stretch's profile, and add the stretches up."""
+        """Transform each stretch's profile, and add the stretches up.
+
+        Args:
+            differences: The differences, with their distances from the midway lines.
+            spacing: The rows between seams, which set the range of slopes and frequencies.
+
+        Returns:
+            The spectra of all swaths at all slopes.
+        """
         (weighted,) = differences.by_sample(
             differences.stretch, _COARSE, (differences.weight, differences.value)
         )
@@ -59,12 +68,10 @@ class SlopeSearch:
         count = int(_STEEPEST * spacing / step) + 2
         slopes = step * np.arange(-count, count + 1)
         cell_position = differences.terms[:, 1]
-        position = np.bincount(differences.stretch, cell_position) / np.bincount(
-            differences.stretch
-        )
-        turns = _turns(
-            frequency[1] if len(frequency) > 1 else 0.0, len(frequency), position, slopes
-        )
+        stretch = differences.stretch
+        position = np.bincount(stretch, cell_position) / np.bincount(stretch)
+        lowest = frequency[1] if len(frequency) > 1 else 0.0
+        turns = _phase_factors(lowest, len(frequency), position, slopes)
         by_frequency = np.ascontiguousarray(stretches.transpose(2, 0, 1))
         return cls((by_frequency @ turns).transpose(1, 2, 0), slopes, length)
 
@@ -74,7 +81,11 @@ class SlopeSearch:
         return max(len(self.slopes) / _SLOPES_PER_CYCLE, 1)
 
     def by_power(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give each swath the slope at which it adds up best, and whether that stands out."""
+        """Find the slope at which each swath's stacked spectrum has most power.
+
+        Returns:
+            The slopes (swaths,) in rows at the edge of the image, and whether each is significant.
+        """
         power = np.sum(np.abs(self.spectra).astype(float) ** 2, axis=2)
         background = ndimage.median_filter(power, (1, _BACKGROUND), mode="reflect")
         best = np.argmax(power - background, axis=1)
@@ -82,7 +93,15 @@ class SlopeSearch:
         return self._slopes_at(peak(power, best)), power[at_best] > _CLEAR * background[at_best]
 
     def by_template(self, templates: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Give the ``chosen`` swaths the slope at which some shift matches their templates best."""
+        """Find the slope at which a swath's cross-correlation with its template peaks highest.
+
+        Args:
+            templates: The profile that each swath should have (swaths, samples).
+            chosen: A mask of the swaths to search (swaths,).
+
+        Returns:
+            The slopes of the chosen swaths, in rows at the edge of the image.
+        """
         reach = templates.shape[1] // 2
         coarse = templates[chosen, reach % _COARSE :: _COARSE]
         known = fft.rfft(coarse, self.length)[:, None, : self.spectra.shape[2]]
@@ -94,7 +113,9 @@ class SlopeSearch:
         return np.interp(places, np.arange(len(self.slopes)), self.slopes)
 
 
-def _turns(lowest: float, count: int, position: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _phase_factors(
+    lowest: float, count: int, position: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
     """Give exp(2 pi i f * slope * x) by (f, x, slope), for the first multiples f of ``lowest``."""
     factor = np.exp(2j * np.pi * lowest * np.outer(position, slopes))
     turns = np.empty((count, *factor.shape), np.complex64)
@@ -106,7 +127,14 @@ def _turns(lowest: float, count: int, position: np.ndarray, slopes: np.ndarray) 
 
 
 def peak(values: np.ndarray, best: np.ndarray) -> np.ndarray:
-    """Refine the place of each row's peak, by a parabola through the three values around ``best``.
+    """Locate each row's peak between the samples, by parabolic interpolation.
+
+    Args:
+        values: The curves (rows, samples).
+        best: The index of each row's peak (rows,).
+
+    Returns:
+        The fractional indices (rows,), within a half of ``best``.
 
     Examples:
         >>> peak(-((np.arange(5.0)[None] - 2.25) ** 2), np.array([2]))
@@ -135,9 +163,18 @@ class Match(NamedTuple):
 
 
 def match(profiles: Profile, templates: np.ndarray) -> Match:
-    """Find the shift s at which each smoothed profile p correlates best with its template t.
+    """Register profiles with templates, by weighted normalised cross-correlation.
+
+    For the profile p with the weights w, the template t and the shift s:
 
         correlation(s) = sum(w * p * t(u - s)) / sqrt(sum(w * p**2) * sum(w * t(u - s)**2))
+
+    Args:
+        profiles: Smoothed profiles (n, samples).
+        templates: One for each profile (n, samples), or one for all (1, samples).
+
+    Returns:
+        Each profile's best shift in rows, with its correlation and evidence.
 
     Examples:
         >>> rows = np.arange(-80, 81)[None] / SAMPLES_PER_ROW
@@ -171,12 +208,21 @@ def match(profiles: Profile, templates: np.ndarray) -> Match:
 
 
 def _independent_values(profiles: Profile) -> np.ndarray:
+    """Estimate each profile's effective sample size, from Kish's formula."""
     samples = ratio(profiles.weight.sum(axis=-1) ** 2, np.sum(profiles.weight**2, axis=-1))
     return samples / SAMPLES_PER_ROW / SHARED_BY
 
 
 def lowered(profiles: Profile, rows: np.ndarray) -> Profile:
-    """Move each profile down by some rows."""
+    """Shift each profile toward lower distances, by linear interpolation.
+
+    Args:
+        profiles: The profiles (n, samples).
+        rows: The shift of each (n,), in rows.
+
+    Returns:
+        The shifted profiles, with no weight where they come from beyond the ends.
+    """
     count, samples = profiles.weight.shape
     source = np.arange(samples) + SAMPLES_PER_ROW * rows[:, None]
     places = np.broadcast_arrays(np.arange(count)[:, None], source)
@@ -187,17 +233,25 @@ def lowered(profiles: Profile, rows: np.ndarray) -> Profile:
 
 
 def match_each_other(profiles: Profile) -> Match | None:
-    """Register profiles with the strongest, then with the sum of the others. None if most fail."""
+    """Register profiles with the strongest one, and then each with the sum of the others.
+
+    Args:
+        profiles: Smoothed profiles (n, samples); at least one.
+
+    Returns:
+        The matches, or None if their median is not significant. A single profile gets a shift of
+        zero and no evidence.
+    """
     information = profiles.weight.sum(axis=1)
     if len(information) == 1:
         return Match(shift=np.zeros(1), correlation=np.ones(1), evidence=np.zeros(1))
     strongest = np.argmax(information * _independent_values(profiles))
     found = match(profiles, profiles[[strongest]].mean())
-    for _ in range(PASSES):
+    for _ in range(_ALIGNMENT_PASSES):
         aligned = lowered(profiles, found.shift)
-        say = found.correlation**2 / np.sqrt(information)
-        weight = aligned.weight * say[:, None]
-        weighted = aligned.weighted * say[:, None]
+        influence = found.correlation**2 / np.sqrt(information)
+        weight = aligned.weight * influence[:, None]
+        weighted = aligned.weighted * influence[:, None]
         others = Profile(weight.sum(axis=0) - weight, weighted.sum(axis=0) - weighted)
         earlier = found.shift
         found = match(profiles, others.mean())

@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from scipy.ndimage import gaussian_filter1d
 
 from satpy_relgain.core.differences import Differences
-from satpy_relgain.core.numerics import FLOOR, LIKELY, TINY, add_up
+from satpy_relgain.core.numerics import LIKELY, TINY, add_up
 from satpy_relgain.geometry.cells import CELL, cell_centres, cell_starts
 from satpy_relgain.geometry.seams import LINE_TERMS, REACH, Seams, scaled
 
@@ -17,6 +17,8 @@ SAMPLES_PER_ROW = 8
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LARGEST = 100.0  # typical differences; larger ones are dead detectors
+_FADING_WEIGHT = 0.05  # of a profile's largest; a mean with less is noisy, and fades to zero
+_ADDED_VARIANCE = 0.05  # squared typical differences; caps the weight of very smooth regions
 
 
 class SwathCells(NamedTuple):
@@ -38,7 +40,16 @@ class SwathCells(NamedTuple):
 
     @classmethod
     def of(cls, cells: np.ndarray, seams: Seams, rows: np.ndarray | None = None) -> "SwathCells":
-        """Copy and locate an image's cells: of all rows, or of those that ``rows`` marks."""
+        """Copy an image's cells in the order of the swaths, and locate each in its swath.
+
+        Args:
+            cells: The radiance (rows, cells).
+            seams: The seams and centre lines.
+            rows: A mask of the rows to take (rows,); by default all.
+
+        Returns:
+            The cells of those rows, by rising height.
+        """
         order = np.argsort(seams.heights)
         if rows is not None:
             order = order[rows[order]]
@@ -63,21 +74,44 @@ class Profile:
         return Profile(self.weight[key], self.weighted[key])
 
     def total(self) -> "Profile":
-        """Add up along the first axis."""
+        """Pool the profiles along the first axis.
+
+        Returns:
+            The sums, without that axis.
+        """
         return Profile(self.weight.sum(axis=0), self.weighted.sum(axis=0))
 
     def smoothed(self, rows: float) -> "Profile":
-        """Smooth along the distance, which also fills the samples that no cell fell into."""
+        """Smooth along the distance, which also fills the samples that no cell fell into.
+
+        Args:
+            rows: The standard deviation of the Gaussian, in rows.
+
+        Returns:
+            The smoothed sums. Their ``mean`` is a normalised convolution.
+        """
         return Profile(blurred(self.weight, rows), blurred(self.weighted, rows))
 
     def mean(self) -> np.ndarray:
-        """Give the mean difference, which fades to zero where there is next to no weight."""
-        floor = FLOOR * self.weight.max(axis=-1, keepdims=True) + TINY
+        """Give the mean difference, which fades to zero where there is next to no weight.
+
+        Returns:
+            The weighted means, shaped like ``weight``.
+        """
+        floor = _FADING_WEIGHT * self.weight.max(axis=-1, keepdims=True) + TINY
         return self.weighted / np.maximum(self.weight, floor)
 
 
 def blurred(samples: np.ndarray, rows: float) -> np.ndarray:
-    """Smooth samples of the distance with a Gaussian whose standard deviation is ``rows``."""
+    """Smooth along the last axis with a Gaussian.
+
+    Args:
+        samples: Values (..., samples), at ``SAMPLES_PER_ROW`` to a row.
+        rows: The standard deviation, in rows.
+
+    Returns:
+        The smoothed values, in the same shape.
+    """
     return gaussian_filter1d(samples, rows * SAMPLES_PER_ROW)
 
 
@@ -107,7 +141,15 @@ class SwathDifferences:
 
     @classmethod
     def of(cls, cells: np.ndarray, seams: Seams) -> "SwathDifferences | None":
-        """Difference an image's screened cells, or return None if they show nothing."""
+        """Take the second differences within each swath, relative to the radiance.
+
+        Args:
+            cells: The screened radiance (rows, cells); NaN where it is unusable.
+            seams: The seams, and the centre lines from which distances count.
+
+        Returns:
+            The differences, or None if there are too few cells or all differences are zero.
+        """
         alive = np.asarray((cells > 0).any(axis=1))
         if alive.sum() < 3 or cells.shape[1] < 2:
             return None
@@ -125,7 +167,7 @@ class SwathDifferences:
         level = (cells[1:-1][usable] / differences.unit).astype(np.float32, copy=False)
         value /= level
         weight = weight[usable]
-        weight /= 1 + FLOOR * weight
+        weight /= 1 + _ADDED_VARIANCE * weight
         weight *= np.square(level, out=level)
         bin_index = swath[1:-1]
         bin_index *= len(columns)
@@ -145,24 +187,52 @@ class SwathDifferences:
         """Give no weight to the differences that are probably larger than ``limit``.
 
         A detector that has changed much would otherwise pull the lines away from known gains.
+
+        Args:
+            limit: The largest expected difference, relative to the radiance.
+
+        Returns:
+            A copy with no weight where the excess reaches ``LIKELY`` standard deviations.
         """
         excess = np.maximum(np.abs(self.value) - np.float32(limit), 0)
         return replace(self, weight=self.weight * (excess**2 * self.weight < LIKELY**2))
 
     def moved(self, shifts: np.ndarray) -> "SwathDifferences":
-        """Measure the distances from lines that lie higher by the Legendre series ``shifts``."""
+        """Measure the distances from other centre lines.
+
+        Args:
+            shifts: Legendre coefficients (swaths, ``LINE_TERMS``) of the rows by which they lie
+                above the present ones.
+
+        Returns:
+            The same differences, with the new distances.
+        """
         if not shifts.any():
             return self
         rise = self.spread((shifts @ self.terms.T).astype(np.float32))
         return replace(self, distance=np.subtract(self.distance, rise, out=rise))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """Give each difference its value from an array that broadcasts to (swaths, cells)."""
+        """Look up a value for each difference, by its swath and cell.
+
+        Args:
+            values: A table that broadcasts to (swaths, cells).
+
+        Returns:
+            A new flat array, shaped like ``value``.
+        """
         table = np.broadcast_to(values, (self.swaths, len(self.stretch))).ravel()
         return table.take(self.bin_index, mode="clip")
 
     def by_cell(self, *products: tuple[np.ndarray, ...]) -> np.ndarray:
-        """Sum products of one or two arrays, each by (swath, cell)."""
+        """Sum over the differences of each swath and cell.
+
+        Args:
+            *products: For each sum, one or two factors shaped like ``value``.
+
+        Returns:
+            The sums (products, swaths, cells).
+        """
         sums = add_up(self.bin_index, self.swaths * len(self.stretch), *products)
         return sums.reshape(len(products), self.swaths, -1)
 
@@ -172,13 +242,29 @@ class SwathDifferences:
         return self.profiles_of(np.zeros(1, int))[:, 0]
 
     def profiles_of(self, part: np.ndarray) -> Profile:
-        """Sum by (swath, part, sample), given the part of the scan that each cell belongs to."""
+        """Make a profile for each part of each swath.
+
+        Args:
+            part: The part of the scan, from zero, of each cell. It broadcasts to (swaths, cells).
+
+        Returns:
+            The profiles (swaths, parts, samples).
+        """
         return Profile(*self.by_sample(part, 1, (self.weight,), (self.weight, self.value)))
 
     def by_sample(
         self, part: np.ndarray, coarse: int, *products: tuple[np.ndarray, ...]
     ) -> np.ndarray:
-        """Sum products, each by (swath, part, sample), with ``coarse`` samples joined into one."""
+        """Sum over the differences in bins of the distance from the centre line.
+
+        Args:
+            part: The part of the scan, from zero, of each cell. It broadcasts to (swaths, cells).
+            coarse: The number of samples that make one bin.
+            *products: For each sum, one or two factors shaped like ``value``.
+
+        Returns:
+            The sums (products, swaths, parts, bins). The middle bin lies on the centre line.
+        """
         reach = self.reach // coarse
         shape = self.swaths, int(part.max()) + 1, 2 * reach + 1
         _, parts, samples = shape

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval, legvander
 
 from satpy_relgain.core.lazy import Digests, digested, gather, lazy
-from satpy_relgain.core.numerics import CACHED, PASSES, ROUNDING, SIGNIFICANT, robust_sigma
+from satpy_relgain.core.numerics import CACHED, ROUNDING, SIGNIFICANT, robust_sigma
 from satpy_relgain.errors import LOG
 from satpy_relgain.geometry.seams import LINE_TERMS, WIDEST_SWATH, Seams, scaled
 
@@ -28,12 +28,13 @@ COLUMN_DEGREE = 6
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x
 _UNEVEN_TERMS = [(3, 2), (5, 3), (7, 5)]  # in x: of the surface, and of each seam's own correction
 _OWN_RIDGE = 0.003  # the variance of rounding to whole rows, over that of a correction of five rows
-_SEAMS_PER_DEGREE = 3
+_SEAMS_PER_DEGREE = 3  # seams needed for each degree in k, so that extrapolation stays tame
+_REJECTION_PASSES = 3  # fits, each without the last one's outliers; faults of the map are few
 # What a term must lower the log of the variance by. Rounding errors are shared along a level
 # seam, so the price falls with the seams, not with the points.
 _PRICE_OF_ONE_SEAM = 0.1
 
-_SAMPLED_COLUMNS = 360
+_SAMPLED_COLUMNS = 360  # bounds the cost of the fit, which has at most seven terms along a seam
 _MARGIN = 4  # seams to extrapolate on each side
 _STRAY = 2.5  # rows from its smooth seam, beyond which a step is a fault of the map
 _NARROWEST = 4  # rows between seams
@@ -62,7 +63,14 @@ class Points:
         return Points(self.seam[chosen], self.terms[chosen], self.height[chosen], self.count)
 
     def misfit(self, curves: np.ndarray) -> np.ndarray:
-        """Give each point's distance from its seam's curve."""
+        """Give each point's distance from its seam's curve.
+
+        Args:
+            curves: Each seam's Legendre coefficients in x (seams, terms).
+
+        Returns:
+            The absolute residuals (points,), in rows.
+        """
         return np.abs(self.height - np.vecdot(curves[self.seam], self.terms))
 
     def seam_terms(self, degree: int) -> np.ndarray:
@@ -85,9 +93,17 @@ def inliers(misfit: np.ndarray) -> np.ndarray:
 
 
 def surfaces(points: Points) -> Iterator[np.ndarray]:
-    """Yield each seam's Legendre coefficients in x, for ever more uneven swaths."""
+    """Fit ever more flexible surfaces, each by least squares with iterative outlier rejection.
+
+    Args:
+        points: The points on the seams.
+
+    Yields:
+        Each seam's Legendre coefficients in x (seams, ``COLUMN_DEGREE`` + 1), in rows: first for
+        even swaths, then with more and more terms for each seam alone.
+    """
     kept = np.ones(len(points.seam), bool)
-    for _ in range(PASSES):
+    for _ in range(_REJECTION_PASSES):
         curves = _even_surface(points.only(kept))
         earlier, kept = kept, inliers(points.misfit(curves))
         if np.array_equal(earlier, kept):
@@ -95,7 +111,7 @@ def surfaces(points: Points) -> Iterator[np.ndarray]:
     yield curves
     for shared, own in _UNEVEN_TERMS:
         used = points
-        for _ in range(PASSES):
+        for _ in range(_REJECTION_PASSES):
             curves = _uneven_surface(used, shared, own)
             used = points.only(inliers(points.misfit(curves)))
         yield curves
@@ -113,7 +129,7 @@ def _solved(seam_terms: np.ndarray, gram: np.ndarray, right: np.ndarray) -> np.n
 
 
 def _even_surface(points: Points) -> np.ndarray:
-    """Fit polynomials of rising degree, and keep the simplest one that no other beats clearly."""
+    """Fit polynomials of rising degree, and choose one by a penalised log variance, as in AIC."""
     gram, right = points.equations
     seen = int(np.count_nonzero(gram[:, 0, 0]))
     price = _PRICE_OF_ONE_SEAM / seen
@@ -130,14 +146,14 @@ def _even_surface(points: Points) -> np.ndarray:
 def _uneven_surface(points: Points, shared: int, own: int) -> np.ndarray:
     """Fit a surface, straight in k, with ``shared`` terms, and ``own`` ones for each seam."""
     gram, right = points.equations
-    # Each seam's own terms are eliminated, which leaves the equations of the surface.
+    # Eliminating each seam's own terms leaves the surface's equations (the Schur complement).
     inverse = np.linalg.inv(gram[:, :own, :own] + _OWN_RIDGE * np.eye(own))
     coupling = gram[:, :shared, :own] @ inverse
     reduced_gram = gram[:, :shared, :shared] - coupling @ gram[:, :own, :shared]
     reduced_right = right[:, :shared] - np.matvec(coupling, right[:, :own])
     curves = _solved(points.seam_terms(1), reduced_gram, reduced_right)
-    left = right - np.matvec(gram, curves)
-    curves[:, :own] += np.matvec(inverse, left[:, :own])
+    residual = right - np.matvec(gram, curves)
+    curves[:, :own] += np.matvec(inverse, residual[:, :own])
     return curves
 
 
@@ -155,7 +171,14 @@ class Crossings(NamedTuple):
 
     @classmethod
     def of(cls, numbers: np.ndarray) -> "Crossings":
-        """Find them in some rows of the map."""
+        """Find the crossings in consecutive rows of a swath map.
+
+        Args:
+            numbers: The swath number of each pixel (rows, columns); NaN where it is unknown.
+
+        Returns:
+            The crossings, with rows counted from the first one given.
+        """
         width = max(numbers.shape[1], 1)
         flat = numbers.ravel()
         places = [np.zeros(0, np.intp)]
@@ -175,7 +198,19 @@ def _sampled_columns(width: int) -> np.ndarray:
 
 
 def fit_seams(crossings: Crossings, rows: np.ndarray, width: int) -> Seams:
-    """Fit the seams of a swath map whose rows have the grid numbers ``rows``.
+    """Fit smooth seams to the crossings of a swath map.
+
+    Args:
+        crossings: Where the map changes.
+        rows: The grid number of each of its rows (rows,).
+        width: The number of its columns.
+
+    Returns:
+        The seams, with the centre lines midway between them.
+
+    Raises:
+        UnresolvedSwathsError: If there are under two seams, or they are not smooth, or their
+            spacing is implausible.
 
     Examples:
         >>> row, column = np.ogrid[:200, :400]
@@ -257,7 +292,16 @@ def _fit_curves(seam: np.ndarray, x: np.ndarray, height: np.ndarray, count: int)
 
 
 def locate_seams(numbers: Any, rows: np.ndarray, name: str) -> da.Array:
-    """Fit the seams to the places where the map changes. ``rows`` are its rows on the grid."""
+    """Fit the seams of a swath map lazily.
+
+    Args:
+        numbers: The swath number of each pixel (rows, columns), as a NumPy or Dask array.
+        rows: The grid number of each of its rows (rows,).
+        name: The channel's name, for the warning.
+
+    Returns:
+        A lazy scalar that holds the ``Seams``, or None if the map gives none, which is logged.
+    """
     digests = digested(Crossings.of, lazy(numbers))
     return gather(partial(_seams, rows=rows, width=numbers.shape[1], name=name), digests)
 
