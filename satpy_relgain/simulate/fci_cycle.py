@@ -1,4 +1,4 @@
-"""Made-up FCI channels, from weather to stripes."""
+"""Simulate FCI channels, from a synthetic scene to the striped Level-1c image."""
 
 import numpy as np
 
@@ -31,9 +31,19 @@ def simulate_channel(
     grid: int = GRID_2KM,
     transient: float = 0.0,
 ) -> tuple[Channel, Channel]:
-    """Make consecutive ``chunks``, as detectors with ``gains`` and as perfect ones see them.
+    """Simulate consecutive chunks of one channel, with and without stripes.
 
-    ``transient`` is the rms of transient offsets, relative to the mean radiance.
+    Args:
+        name: The channel, such as "ir_105".
+        chunks: The chunk numbers, from 1 in the south.
+        gains: The detectors' gains, as ``observe`` takes them.
+        pattern: Where the swaths lie. Its seed also draws the transient offsets.
+        seed: The seed of the scene.
+        grid: Rows in the full disc.
+        transient: The rms of transient offsets, relative to the mean radiance.
+
+    Returns:
+        The channel as these detectors see it, and as perfect ones do.
     """
     rows = chunk_rows(chunks[0], chunks[-1], grid)
     scene = 0.6 * float(full_scale(name)) * weather((rows.stop - rows.start, grid), seed)
@@ -46,9 +56,8 @@ def simulate_channel(
         grid=grid,
         transient=transient * float(np.nanmean(scene)),
     )
-    return Channel(seen.image, seen.swaths, rows.start), Channel(
-        seen.truth, seen.swaths, rows.start
-    )
+    striped = Channel(seen.image, seen.swaths, rows.start)
+    return striped, Channel(seen.truth, seen.swaths, rows.start)
 
 
 def with_every_kind(scene: np.ndarray, level: float, top: int, seed: int) -> Observed:
@@ -58,7 +67,10 @@ def with_every_kind(scene: np.ndarray, level: float, top: int, seed: int) -> Obs
         scene: Its radiance, NaN in space.
         level: The radiance to which the offsets are relative.
         top: The disc's row at which it starts.
-        seed: Of the stripes.
+        seed: The seed of the stripes.
+
+    Returns:
+        The striped image, the truth and the swath numbers, each shaped like ``scene``.
     """
     return observe(
         scene,
@@ -73,10 +85,15 @@ def with_every_kind(scene: np.ndarray, level: float, top: int, seed: int) -> Obs
 
 
 def striped_channel(name: str, clouds: np.ndarray, top: int) -> tuple[Channel, np.ndarray]:
-    """Scan ``weather`` with every kind of stripe, in one channel of ``CLEAR_SKY``.
+    """Simulate an infrared channel with every kind of stripe.
 
-    It starts at the disc's row ``top``.
-    Give the channel, and the radiance that perfect detectors would see.
+    Args:
+        name: A channel of ``CLEAR_SKY``.
+        clouds: Full-width rows (rows, ``GRID_2KM``) from ``weather``; one is a clear sky.
+        top: The grid row of the first of them.
+
+    Returns:
+        The channel, and the radiance that perfect detectors would see.
     """
     clear, cloudy = radiance_at(name, CLEAR_SKY[name]), radiance_at(name, _CLOUD_TOP)
     scene = clear * clouds ** float(np.log(cloudy / clear) / np.log(_CLOUDY))

@@ -14,8 +14,8 @@ import numpy as np
 
 from satpy_relgain.simulate.fci_scan import GRID_2KM, RADIANS_PER_PIXEL
 
-C1, C2 = 1.19104282e-05, 1.43877513
-WAVELENGTHS = {
+C1, C2 = 1.19104282e-05, 1.43877513  # of Planck's law, in mW m-2 sr-1 cm4 and K cm
+WAVELENGTHS = {  # micrometres
     "vis_04": 0.444,
     "vis_05": 0.51,
     "vis_06": 0.64,
@@ -44,6 +44,7 @@ GRIDS = {
         "ir_105": 2 * GRID_2KM,
     },
 }
+# The 2 km grid rows at which the 40 chunks start, and the last one ends.
 _EDGES = np.concatenate(
     [np.arange(26) * 3480 // 25, 3480 + np.cumsum([149, 149, 150, 138, 129, 129, 130])]
 )
@@ -107,9 +108,8 @@ class Cycle:
     def file_name(self, chunk: int, part: str = "BODY") -> str:
         """Name the file of a chunk, numbered from 1 in the south of the full disc."""
         minutes, count = (2.5, chunk - 28) if self.coverage == "Q4" else (10, chunk)
-        number = (
-            int((self.start.hour * 60 + self.start.minute + self.start.second / 60) / minutes) + 1
-        )
+        minute_of_day = self.start.hour * 60 + self.start.minute + self.start.second / 60
+        number = int(minute_of_day / minutes) + 1
         start, end = (self.start + dt.timedelta(seconds=12 * n) for n in (count - 1, count + 1))
         return (
             ""
@@ -121,17 +121,41 @@ class Cycle:
 
 
 def chunk_rows(first: int, last: int, grid: int = GRID_2KM) -> slice:
-    """Give the grid rows of the chunks from ``first`` to ``last``."""
+    """Give the grid rows that consecutive chunks cover.
+
+    Args:
+        first: The first chunk, from 1 in the south.
+        last: The last chunk, which is included; at most 40.
+        grid: Rows in the full disc.
+
+    Returns:
+        The rows, counted from zero in the south.
+    """
     return slice(int(_EDGES[first - 1]) * grid // GRID_2KM, int(_EDGES[last]) * grid // GRID_2KM)
 
 
 def full_scale(name: str) -> float:
-    """Give the radiance of a channel's highest ordinary count: 310 K, or a bright cloud."""
+    """Give the radiance of a channel's highest ordinary count.
+
+    Args:
+        name: A channel of ``WAVELENGTHS``.
+
+    Returns:
+        The radiance of 310 K, or of a bright cloud in a solar channel, in mW m-2 sr-1 (cm-1)-1.
+    """
     return radiance_at(name, 310) if WAVELENGTHS[name] > 3 else 25.0
 
 
 def radiance_at(name: str, kelvin: float) -> float:
-    """Give a channel's radiance of a black body."""
+    """Evaluate Planck's law at a channel's central wavelength.
+
+    Args:
+        name: A channel of ``WAVELENGTHS``.
+        kelvin: The temperature of the black body.
+
+    Returns:
+        The radiance, in mW m-2 sr-1 (cm-1)-1.
+    """
     wavenumber = 1e4 / WAVELENGTHS[name]
     return float(C1 * wavenumber**3 / np.expm1(C2 * wavenumber / kelvin))
 
@@ -142,7 +166,20 @@ def write_cycle(
     chunks: Iterable[int],
     cycle: Cycle,
 ) -> list[str]:
-    """Write one file for each of ``chunks``. Channels that are not given hold only fill values."""
+    """Write one file for each chunk of a repeat cycle.
+
+    Args:
+        folder: Where to write. It is created if need be.
+        channels: The data by channel name; at least one. Other channels hold only fill values.
+        chunks: The chunk numbers, from 1 in the south.
+        cycle: The time, product and compression.
+
+    Returns:
+        The paths, in the order of ``chunks``.
+
+    Raises:
+        ValueError: If a channel does not cover one of the chunks.
+    """
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = []
     for chunk in chunks:
@@ -185,6 +222,7 @@ def _add(
 
 
 def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
+    """Write what all channels share: the index tables, the orbit and the projection."""
     file.setncatts({"platform": f"MTI{cycle.satellite}", "comment": "Simulated by satpy-relgain"})
     index = (swaths[:, None] * cycle.index_stride + np.arange(_ENTRIES)).ravel()
     tables = {
@@ -197,9 +235,9 @@ def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
     _add(file, "index", "u2", [*index, *spare], ("index",))
     _add(file, "index_offset", "u2", index[0])
     for name, (dtype, values) in tables.items():
-        file.createVariable(name, dtype, ("index",), fill_value=netCDF4.default_fillvals[dtype])[
-            : len(index)
-        ] = values
+        fill = netCDF4.default_fillvals[dtype]
+        table = file.createVariable(name, dtype, ("index",), fill_value=fill)
+        table[: len(index)] = values
     file.createDimension("number_of_l1c_channels", len(GRIDS[cycle.product]))
     present = [_group(name, cycle).split("/")[2] for name in GRIDS[cycle.product]]
     # Characters, because netCDF4 crashes on strings of variable length if a file is opened twice.
@@ -221,6 +259,7 @@ def _write_frame(file: Any, cycle: Cycle, swaths: np.ndarray) -> None:
 def _write_channel(
     file: Any, name: str, cycle: Cycle, rows: slice, grid: int, *, empty: bool
 ) -> None:
+    """Write a channel's coordinates and calibration, and unfilled pixel variables if ``empty``."""
     group = file.createGroup(_group(name, cycle))
     for beside in ("swath", "quality_channel"):
         group.parent.createGroup(beside)

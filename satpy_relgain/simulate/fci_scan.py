@@ -17,7 +17,7 @@ RADIANS_PER_PIXEL = 5.58871526031607e-5  # at 2 km
 _EQUATOR = 40  # the number of the swath nearest to it
 _REACH = 3400  # 2 km rows from the equator to which swaths are laid
 _DRIFT_STEP = 16  # columns over which a transient offset stays the same
-_STRIP = 16  # rows
+_STRIP = 16  # rows that are resampled at a time, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class ScanPattern:
         Yk * (1 + taper * x * RADIANS_PER_PIXEL + bow * (x / 2784)**2) + tilt * x
 
     Attributes:
-        taper: The b of the scan model; about ±0.5.
-        tilt: The a of the scan model; +0.012 in September and -0.019 in winter.
+        taper: Relative change of the spacing per radian of scan angle; about ±0.5.
+        tilt: Slope of all swaths, in rows per column; +0.012 in September and -0.019 in winter.
         bow: Relative change of the spacing from the centre to both limbs.
         shift: Y of the swath nearest to the equator, in 2 km rows.
         spacing: Distance between swaths, in 2 km rows.
@@ -43,7 +43,7 @@ class ScanPattern:
         uneven_tilt: The most rows at the limb that each swath is tilted by.
         blend: Rows over which one swath is faded into the next.
         misregistration: The most pixels by which each swath sees the ground off, along and across.
-        seed: Of what is uneven.
+        seed: The seed of the uneven steps, tilts, seams and misregistration.
     """
 
     taper: float = 0.5
@@ -68,7 +68,15 @@ class ScanPattern:
         return np.arange(-half, half + 1)
 
     def lines(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each swath's centre line and northern seam, in 2 km pixels from the centre."""
+        """Compute where the swaths lie.
+
+        Args:
+            x: Columns (n,), in 2 km pixels from the disc's centre.
+
+        Returns:
+            Each swath's centre line and its northern seam, both (swaths, n), in 2 km rows north of
+            the disc's centre.
+        """
         number = self.numbers[:, None]
         step, tilt, scatter = np.random.default_rng(self.seed).uniform(-1, 1, (3, *number.shape))
         to_limb = 2 * x / GRID_2KM
@@ -137,7 +145,11 @@ def observe(
         transient: The rms, in radiance, of an offset that differs in every swath and drifts along
             it.
         faults: Further kinds of stripe.
-        seed: Of the transient offsets and the faults, if not the pattern's.
+        seed: The seed of the transient offsets and the faults, if not the pattern's.
+
+    Returns:
+        The striped image, the truth and the swath numbers: float32, shaped like ``scene``, and NaN
+        in space.
     """
     seed = pattern.seed if seed is None else seed
     scanner = _Scanner(scene, pattern, top, grid)
@@ -278,7 +290,16 @@ def _sample(scene: np.ndarray, row: np.ndarray, fallback: np.ndarray) -> np.ndar
 
 
 def on_disc(top: int, rows: int, grid: int = GRID_2KM) -> np.ndarray:
-    """Mark the pixels of full-width rows that see the Earth."""
+    """Mark the pixels that see the Earth.
+
+    Args:
+        top: The first grid row.
+        rows: The number of rows.
+        grid: Rows and columns in the full disc.
+
+    Returns:
+        A mask (rows, grid).
+    """
     x = (np.arange(grid, dtype=np.float32) - (grid - 1) / 2) / (0.4885 * grid)
     y = (np.arange(top, top + rows, dtype=np.float32) - (grid - 1) / 2) / (0.4869 * grid)
     return y[:, None] ** 2 + x**2 <= 1

@@ -19,7 +19,18 @@ def write_granule(
     sides: np.ndarray,
     start: dt.datetime = dt.datetime(2025, 6, 1, 12),
 ) -> str:
-    """Write both focal planes' reflectances (bands, scans, pixels), and the mirror sides."""
+    """Write one granule. Its three SWIR bands are copies of the first red ones.
+
+    Args:
+        folder: Where to write. It is created if need be.
+        blue: The reflectances of the blue focal plane (bands, scans, pixels).
+        red: Those of the red focal plane, with at least three bands.
+        sides: The side of the half-angle mirror in each scan (scans,), 0 or 1.
+        start: The start time, which also names the file.
+
+    Returns:
+        The file's path.
+    """
     grid = ("scans", "pixels")
     cubes = {"blue": blue, "red": red, "SWIR": red[: len(_SWIR)]}
     centres = {

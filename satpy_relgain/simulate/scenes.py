@@ -1,4 +1,4 @@
-"""Made-up scenes and gains, and the measure of what is left of an error."""
+"""Synthetic scenes and stripes, and a measure of the residual error."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,34 +8,69 @@ _SCAN_ANGLE = 55.0  # degrees
 
 
 def random_field(shape: tuple[int, int], slope: float, rng: np.random.Generator) -> np.ndarray:
-    """Make a field of unit variance whose amplitude falls as frequency to the power ``-slope``."""
+    """Make a Gaussian random field with a power-law spectrum.
+
+    Args:
+        shape: Rows and columns.
+        slope: The amplitude falls as the frequency to the power ``-slope``.
+        rng: The source of random numbers.
+
+    Returns:
+        The field, with a mean of zero and a variance of one.
+    """
     down, along = fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])
     frequency = np.hypot(down[:, None], along).astype(np.float32)
-    spectrum = (
-        fft.rfft2(rng.standard_normal(shape, np.float32)) * (frequency + 2 / max(shape)) ** -slope
-    )
+    white = fft.rfft2(rng.standard_normal(shape, np.float32))
+    spectrum = white * (frequency + 2 / max(shape)) ** -slope
     field = fft.irfft2(spectrum, shape)
     return (field - field.mean()) / field.std()
 
 
 def weather(shape: tuple[int, int], seed: int = 0, noise: float = 0.001) -> np.ndarray:
-    """Make a radiance near one: smooth air masses, cold clouds with sharp edges, and noise."""
+    """Make a scene of smooth air masses, cold clouds with sharp edges, and white noise.
+
+    Args:
+        shape: Rows and columns.
+        seed: The seed of the random numbers.
+        noise: The standard deviation of the noise.
+
+    Returns:
+        The radiance in float32: near one under a clear sky, and 0.4 in the thickest clouds.
+    """
     rng = np.random.default_rng(seed)
     air = np.exp(0.08 * random_field(shape, 2.3, rng))
     cloud = np.clip(random_field(shape, 1.7, rng) - 0.6, 0, 1.5) / 1.5
-    return (air * (1 - 0.6 * cloud) + noise * rng.standard_normal(shape, np.float32)).astype(
-        np.float32
-    )
+    radiance = air * (1 - 0.6 * cloud) + noise * rng.standard_normal(shape, np.float32)
+    return radiance.astype(np.float32)
 
 
 def random_gains(count: int, rms: float = 0.003, seed: int = 0) -> np.ndarray:
-    """Draw gains whose mean is exactly one and whose rms error is exactly ``rms``."""
+    """Draw normally distributed gains.
+
+    Args:
+        count: The number of detectors; at least two.
+        rms: The standard deviation of the gains, which is met exactly.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The gains (count,), whose mean is one.
+    """
     errors = np.random.default_rng(seed).standard_normal(count)
     return 1 + rms * (errors - errors.mean()) / errors.std()
 
 
 def gain_error(image: np.ndarray, truth: np.ndarray) -> float:
-    """Measure the rms of ``image / truth`` about its mean, which no relative method can know."""
+    """Measure the relative error of an image, apart from a common gain.
+
+    No relative method can know that gain.
+
+    Args:
+        image: The striped or corrected image.
+        truth: The image that perfect detectors would give.
+
+    Returns:
+        The standard deviation of ``image / truth``, over the pixels where that is finite.
+    """
     with np.errstate(all="ignore"):
         ratio = np.asarray(image) / np.asarray(truth)
     ratio = ratio[np.isfinite(ratio)]
@@ -51,8 +86,11 @@ def line_offsets(
         lines: Scan lines.
         columns: Pixels in each.
         rms: Size of the offsets, in the units of the radiance.
-        seed: Of the random numbers.
+        seed: The seed of the random numbers.
         wander: Size of the walk, relative to that of the levels.
+
+    Returns:
+        The offsets (lines, columns), in float32.
     """
     rng = np.random.default_rng(seed)
     walk = np.cumsum(rng.standard_normal((lines, columns), np.float32), axis=1)
@@ -62,7 +100,18 @@ def line_offsets(
 
 
 def line_jumps(lines: int, columns: int, size: float, every: int = 50, seed: int = 0) -> np.ndarray:
-    """Draw an unstable detector: one line in ``every`` is off on alternate stretches."""
+    """Draw telegraph noise: some lines are offset on alternate stretches.
+
+    Args:
+        lines: Scan lines.
+        columns: Pixels in each. A stretch covers 8 to 30 % of them.
+        size: The height of the jumps, in the units of the radiance.
+        every: One line in so many is unstable.
+        seed: The seed of the random numbers.
+
+    Returns:
+        The offsets (lines, columns), in float32: zero or ``size``.
+    """
     rng = np.random.default_rng(seed)
     offsets = np.zeros((lines, columns), np.float32)
     for line in range(every // 2, lines, every):
@@ -74,7 +123,19 @@ def line_jumps(lines: int, columns: int, size: float, every: int = 50, seed: int
 def banding(
     lines: int, columns: int, rows_per_scan: int, rms: float, seed: int = 0, slope: float = 0.5
 ) -> np.ndarray:
-    """Draw a level for each scan, and a rise toward its ends that is ``slope`` times as large."""
+    """Draw banding: a level for each scan, and a slope along it.
+
+    Args:
+        lines: Scan lines, of at least two scans.
+        columns: Pixels in each.
+        rows_per_scan: The lines that share a level.
+        rms: Size of the levels, in the units of the radiance.
+        seed: The seed of the random numbers.
+        slope: Size of the rise from the middle of a scan to its end, relative to ``rms``.
+
+    Returns:
+        The offsets (lines, columns), in float32.
+    """
     level, rise = _centred(np.random.default_rng(seed), 2, -(-lines // rows_per_scan))
     bands = level[:, None] + slope * rise[:, None] * np.linspace(-1, 1, columns)
     return (rms * bands[np.arange(lines) // rows_per_scan]).astype(np.float32)
@@ -92,7 +153,7 @@ def curved_responses(scene: np.ndarray, detectors: int, rms: float, seed: int = 
 def scan_gains(
     lines: int, columns: int, detectors: int, rms: float = 0.003, seed: int = 0
 ) -> np.ndarray:
-    """Draw gains (lines, columns) that change from the scan's middle to its ends as they differ."""
+    """Draw gains (lines, columns) whose level and rise to the scan's end each have this ``rms``."""
     level, rise = _centred(np.random.default_rng(seed), 2, detectors)
     errors = level[:, None] + rise[:, None] * np.linspace(-1, 1, columns)
     return (1 + rms * errors[np.arange(lines) % detectors]).astype(np.float32)

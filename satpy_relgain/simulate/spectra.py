@@ -1,4 +1,4 @@
-"""Made-up spectra, and spectrometers that are slightly off."""
+"""Synthetic spectra, and spectrometers whose bands are shifted."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -16,6 +16,15 @@ def landscape(
     """Make noisy radiances (bands, y, x) of five surfaces, seen through absorption lines.
 
     The surfaces and the lines are the same for every seed.
+
+    Args:
+        bands: The number of bands.
+        shape: Rows and columns.
+        seed: The seed of the surface cover, the air mass, the light and the noise.
+        noise: The standard deviation of the noise, relative to the radiance.
+
+    Returns:
+        The radiances (bands, y, x), in arbitrary units of the order of 100.
     """
     fixed, rng = np.random.default_rng(bands), np.random.default_rng(seed)
     band = np.arange(bands)[:, None]
@@ -58,20 +67,23 @@ def observed(
 ) -> np.ndarray:
     """Weigh a fine spectrum, the light times the ground's, with each spectrometer's Gaussian bands.
 
-    That is how an instrument sees a shift. ``shifted`` interpolates the bands, which is too kind.
+    That is how an instrument sees a shift. ``shifted`` only interpolates between the bands, and so
+    lacks the effect of undersampled lines.
 
     Args:
         ground: Any cube (bands, y, x). Its contrast to its mean spectrum, smoothed, is the ground.
         ids: Each pixel's spectrometer; broadcasts to (y, x).
         shifts: In channels, by (spectrometer,) or (spectrometer, band).
         light: On the grid of ``daylight``, which is the default.
+
+    Returns:
+        The measured cube, with the shape and type of ``ground``.
     """
     band, position = np.arange(len(ground)), _fine_grid(len(ground))
     light = daylight(len(ground)) if light is None else light
     smooth = gaussian_filter1d(np.diag(1 / ground.mean(axis=(1, 2))), 1, axis=0, mode="nearest")
-    to_fine = light[:, None] * CubicSpline(band, smooth, bc_type="natural")(
-        position.clip(0, band[-1])
-    )
+    spline = CubicSpline(band, smooth, bc_type="natural")
+    to_fine = light[:, None] * spline(position.clip(0, band[-1]))
 
     ids, result = np.broadcast_to(ids, ground.shape[1:]), np.empty_like(ground)
     for detector, shift in enumerate(shifts):
@@ -89,6 +101,9 @@ def shifted(cube: np.ndarray, ids: np.ndarray, shifts: np.ndarray) -> np.ndarray
         cube: True spectra (bands, y, x).
         ids: Each pixel's spectrometer; broadcasts to (y, x).
         shifts: In channels, by (spectrometer,) or (spectrometer, band).
+
+    Returns:
+        The shifted spectra, with the shape and type of ``cube``.
     """
     band = np.arange(len(cube))
     spline = CubicSpline(band, np.eye(len(cube)))
@@ -100,10 +115,15 @@ def shifted(cube: np.ndarray, ids: np.ndarray, shifts: np.ndarray) -> np.ndarray
 
 
 def spectral_error(cube: np.ndarray, truth: np.ndarray) -> float:
-    """Measure the rms difference from the truth, relative to the truth's rms."""
-    return float(
-        np.sqrt(
-            np.nanmean((np.asarray(cube, float) - truth) ** 2)
-            / np.nanmean(np.asarray(truth, float) ** 2)
-        )
-    )
+    """Measure the relative error of a cube. NaN is ignored.
+
+    Args:
+        cube: The measured or corrected spectra.
+        truth: The true spectra, in the same shape.
+
+    Returns:
+        The rms of their difference, over the rms of the truth.
+    """
+    error_power = np.nanmean((np.asarray(cube, float) - truth) ** 2)
+    true_power = np.nanmean(np.asarray(truth, float) ** 2)
+    return float(np.sqrt(error_power / true_power))
