@@ -27,7 +27,8 @@ def _yaml_is_parsed_once():
     parse, load = cache(yaml.load), yaml.load
 
     def cached(stream, Loader):
-        if "site-packages" not in str(getattr(stream, "name", "")):
+        name = str(getattr(stream, "name", ""))
+        if "site-packages" not in name or "modis_l1b" in name:  # one test hides what that imports
             return load(stream, Loader)
         return copy.deepcopy(parse(stream.read(), Loader))
 

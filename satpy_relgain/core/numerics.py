@@ -16,13 +16,7 @@ CHANCE = float(2 * special.ndtr(-SIGNIFICANT))  # the two-sided p-value of SIGNI
 LIKELY_CHANCE = float(special.ndtr(-LIKELY))  # the one-sided p-value of LIKELY
 JUMP_COST = 3.0  # log-likelihood that a jump in a series must gain, which makes it about LIKELY
 SHARED_BY = 2  # correlated neighbours per independent value: they share cells or scene variability
-NEIGHBOURS = 9  # detectors, modes or bands, whose median or mean stands for the one in the middle
-PASSES = 3  # of a fit that is weighed again by what it leaves
 
-NEARLY_ALL = 0.95  # of the values; the rest may be anything
-MINOR = 0.2  # of a whole, or of what is usual; a part with less does not count
-SAME_STEP = 0.02  # by which two pixels, or the steps between rows or bands, count as equal
-FLOOR = 0.05  # of a typical variance or weight, that a divisor has at least
 USUAL_GAIN = 0.03  # rms; the relative gains of calibrated detectors are a few per cent at most
 STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
 

@@ -45,7 +45,7 @@ def scenes_of(reader: Any, files: dict[str, Fields]) -> dict[str, list[str]]:
     rules, scenes, parts = rules_for(reader.info), defaultdict(list), defaultdict(list)
     usual = tuple(reader.info.get("group_keys", ["start_time"]))
     platform = [key for key in _PLATFORM if all(key in info for info in files.values())]
-    for name, info in sorted(files.items(), key=lambda item: (str(_times(item[1])), item[0])):
+    for name, info in sorted(files.items(), key=lambda item: (_when(item[1]), item[0])):
         if own := rules.group_name(info):
             scenes[own].append(name)
         else:
@@ -60,9 +60,7 @@ def scenes_of(reader: Any, files: dict[str, Fields]) -> dict[str, list[str]]:
         for members in groups or _undated(names, files):
             name = _scene_name(members, files, usual)
             scenes[f"{name} in {os.path.dirname(members[0])}" if name in scenes else name] = members
-    return dict(
-        sorted(scenes.items(), key=lambda item: str(list(_times(files[item[1][0]]).values())))
-    )
+    return dict(sorted(scenes.items(), key=lambda item: _when(files[item[1][0]])))
 
 
 def _times(info: Fields) -> dict[str, Any]:
@@ -70,6 +68,10 @@ def _times(info: Fields) -> dict[str, Any]:
     times = {key: value for key, value in info.items() if isinstance(value, dt.date)}
     sensed = {key: value for key, value in times.items() if key not in MADE}
     return dict(sorted((sensed or times).items(), key=lambda item: "start" not in item[0]))
+
+
+def _when(info: Fields) -> list[str]:
+    return [time.isoformat() for time in _times(info).values()]
 
 
 def _undated(names: list[str], files: dict[str, Fields]) -> list[list[str]]:

@@ -14,16 +14,17 @@ import numpy as np
 import xarray as xr
 import yaml
 from pyresample.area_config import AreaNotFound, parse_area_file
-from pyresample.future.resamplers.resampler import update_resampled_coords
 from pyresample.geometry import AreaDefinition
-from pyresample.resampler import BaseResampler
 from satpy import Scene
 from satpy.area import get_area_file
 from satpy.resample.base import get_all_resampler_classes
+from satpy.resample.kdtree import KDTreeResampler
 
 from satpy_relgain.errors import RelgainError, StepError, suggest
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_BEYOND_ANY_PIXEL = 5e5  # m; at a disc's limb a pixel is some hundred kilometres long
+_CHUNK = 2048  # pixels
 _EARTH_RADIUS = 6.371e6  # m
 _SAMPLED_LINES = 64  # pairs of lines in which a swath's largest pixel is sought
 _WITHOUT_GAPS = 0.99  # the quantile of the pixels' distances; beyond it lie the gaps between scans
@@ -69,48 +70,35 @@ def check_resampler(name: str | None) -> None:
         raise RelgainError(f"Satpy has no resampler {name!r}. {suggest(name, known)}")
 
 
-class _ContainingPixel(BaseResampler):
-    """Gives each pixel of a map the pixel of a projected grid in which its centre lies.
+class _NearestInside(KDTreeResampler):
+    """Gives a map's pixels their nearest one of a projected grid, wherever they lie inside that.
 
-    That is the nearest one, found without a search. A search needs one radius, which either leaves
-    holes at a disc's limb or smears a sector's edges.
+    A radius alone would either leave holes at a disc's limb or smear a sector's edges.
     """
 
     @cached_property
-    def _places(self) -> da.Array:
-        """The flat index in the grid for each pixel of the map, or -1."""
-        name = "relgain-places-" + self.get_hash()
-        find = dask.delayed(_places, pure=True)(
-            self.source_geo_def, self.target_geo_def, dask_key_name=name
+    def _is_inside(self) -> xr.DataArray:
+        lons, lats = self.target_geo_def.get_lonlats(chunks=_CHUNK)
+        inside = da.map_blocks(
+            _lie_inside, lons, lats, grid=self.source_geo_def, meta=np.array((), bool)
         )
-        return da.from_delayed(find, self.target_geo_def.shape, int, name=f"{name}-array")
+        return xr.DataArray(inside, dims=("y", "x"))
 
     def compute(self, data: xr.DataArray, fill_value: Any = np.nan, **kwargs: Any) -> xr.DataArray:
-        """Look a dataset's pixels up."""
-        data = data.transpose(..., "y", "x")
-        fill = (
-            np.float32(np.nan)
-            if fill_value is None or np.isnan(fill_value)
-            else data.dtype.type(fill_value)
+        """Resample a dataset."""
+        nearest = super().compute(data, fill_value=fill_value, **kwargs)
+        fill = nearest.attrs.get("_FillValue", fill_value)
+        if nearest.dtype.kind != "f" and np.isnan(fill):
+            fill = np.iinfo(nearest.dtype).max  # as pyresample has it
+        return nearest.where(
+            self._is_inside, np.nan if nearest.dtype.kind == "f" else nearest.dtype.type(fill)
         )
-        others = tuple(range(data.ndim - 2))
-        inputs = data.data, (*others, "row", "column"), self._places, ("y", "x"), fill, None
-        meta = np.empty((0,) * data.ndim, np.result_type(data.dtype, fill))
-        mapped = da.blockwise(_looked_up, (*others, "y", "x"), *inputs, concatenate=True, meta=meta)
-        result = xr.DataArray(mapped, dims=data.dims, attrs=data.attrs)
-        return update_resampled_coords(data, result, self.target_geo_def)
 
 
-def _places(grid: AreaDefinition, area: AreaDefinition) -> np.ndarray:
+def _lie_inside(lons: np.ndarray, lats: np.ndarray, grid: AreaDefinition) -> np.ndarray:
     with np.errstate(all="ignore"):
-        column, row = map(np.rint, grid.get_array_coordinates_from_lonlat(*area.get_lonlats()))
-        is_inside = (row >= 0) & (row < grid.height) & (column >= 0) & (column < grid.width)
-        return np.where(is_inside, row * grid.width + column, -1).astype(int)
-
-
-def _looked_up(values: np.ndarray, places: np.ndarray, fill_value: Any) -> np.ndarray:
-    found = values.reshape(*values.shape[:-2], -1).take(places, axis=-1)
-    return np.where(places >= 0, found, fill_value)
+        column, row = map(np.rint, grid.get_array_coordinates_from_lonlat(lons, lats))
+        return (row >= 0) & (row < grid.height) & (column >= 0) & (column < grid.width)
 
 
 def _largest_pixel(swath: Any) -> float:
@@ -134,7 +122,7 @@ def _settings(scene: Scene, resampler: str | None) -> dict[str, Any]:
     if resampler not in (None, "nearest", "kd_tree"):
         return {"resampler": resampler}
     if all(isinstance(source, AreaDefinition) for source in sources):
-        return {"resampler": _ContainingPixel, "reduce_data": False}
+        return {"resampler": _NearestInside, "radius_of_influence": _BEYOND_ANY_PIXEL}
     swaths = [source for source in sources if not isinstance(source, AreaDefinition)]
     return {"resampler": "nearest", "radius_of_influence": max(map(_largest_pixel, swaths))}
 

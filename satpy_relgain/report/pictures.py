@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 
-from satpy_relgain.core.numerics import MINOR, TINY_SINGLE, sized
+from satpy_relgain.core.numerics import TINY_SINGLE, sized
 from satpy_relgain.core.radiometry import KELVIN
 
+_LEAST_KNOWN = 0.2  # of the pixels of a crop; one with fewer shows gaps, not stripes
 _AROUND = 3  # bands on either side
 
 _WINDOW, _CUBE_WINDOW = (300, 420), (48, 64)  # rows and columns shown
@@ -216,7 +217,7 @@ def _best_window(before: np.ndarray, after: np.ndarray, size: Any = _WINDOW) -> 
     def score(window: tuple[slice, slice]) -> float:
         old, new = (image[:, *window][_SAMPLE].astype(float) for image in (before, after))
         known = np.isfinite(old).all(axis=0)
-        if known.mean() <= MINOR:
+        if known.mean() <= _LEAST_KNOWN:
             return -1.0
         change = np.std(old[:, known] - new[:, known])
         contrast = new[:, known].std(axis=1).mean()

@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from satpy_relgain.assess.stripes import Assessment
-from satpy_relgain.core.numerics import MINOR, sized
+from satpy_relgain.core.numerics import sized
 from satpy_relgain.pipeline.images.log_summary import worded
 from satpy_relgain.report.summary import Row
 
+_WORTHWHILE = 0.2  # of the stripes; a smaller cut is within the error of its estimate
 _HEADER = ["channel", "found", "removed", "left", "noise", "kinds", "verdict"]
 
 
@@ -46,7 +47,7 @@ class Verdict:
             return "cannot tell" if found.is_rough else "clean"
         if found.left < found.found / 2:
             return "striped; correction removes most of it"
-        if found.left < (1 - MINOR) * found.found:
+        if found.left < (1 - _WORTHWHILE) * found.found:
             return "striped; correction removes part of it"
         return "striped; correction does not help"
 

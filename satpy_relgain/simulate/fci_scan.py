@@ -210,7 +210,7 @@ def _with_faults(response: _Response, faults: Faults, scene: np.ndarray, seed: i
 
     drift = np.zeros((swaths, detectors, positions), np.float32)
     drift += banding(swaths, positions, 1, faults.banding * mean, seed + 1)[:, None]
-    drift[:, detectors // 2 + seed % 9] += line_jumps(
+    drift[:, (detectors // 2 + seed % 9) % detectors] += line_jumps(
         swaths, positions, faults.jump * mean, 1, seed
     )
     response = response._replace(drift=drift if response.drift is None else drift + response.drift)

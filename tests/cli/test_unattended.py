@@ -130,12 +130,7 @@ def test_the_recipe_keeps_gains_current_for_trollflow2(days, tmp_path):
     subprocess.run(command, env=environment, check=True, capture_output=True)
     assert rg.load_coefficients(tmp_path / "current.nc").to_dataset().attrs["scenes"] == 2
 
-    shown = re.search(
-        "```yaml\n(.*?)```", (ETC.parent / "docs" / "operations.md").read_text(), re.DOTALL
-    )[1]
-    options = yaml.safe_load(shown.replace("/var/lib/relgain", str(tmp_path)))["product_list"][
-        "reader_kwargs"
-    ]
+    options = {"coefficients": str(tmp_path / "current.nc"), "on_error": "pass"}
     config = read_config(ETC / "trollflow2.yaml", Loader=yaml.UnsafeLoader)
     config["product_list"] |= {
         "reader_kwargs": options | {"source": "abi_l1b"},

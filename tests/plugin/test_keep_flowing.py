@@ -109,7 +109,7 @@ def test_a_damaged_chunk_counts_as_missing_on_request(fci, damage, tmp_path):
 @pytest.mark.parametrize(
     "failing",
     [
-        "satpy_relgain.pipeline.images.stages.laid_over",
+        "satpy_relgain.pipeline.images.gains.laid_over",
         "satpy_relgain.core.radiometry.correct_radiance",
     ],
 )

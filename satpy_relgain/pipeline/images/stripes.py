@@ -9,7 +9,6 @@ import numpy as np
 from satpy_relgain.core.checks import Reason
 from satpy_relgain.core.lazy import compute, gather
 from satpy_relgain.core.numerics import (
-    MINOR,
     blanked,
     rms,
     robust_sigma,
@@ -17,7 +16,7 @@ from satpy_relgain.core.numerics import (
     sampled_filled_rows,
 )
 from satpy_relgain.correction.plan import GAINS
-from satpy_relgain.errors import LOG, RelgainError, listed, option
+from satpy_relgain.errors import LOG, RelgainError, listed
 from satpy_relgain.geometry.cells import BLUR, gauss_points
 from satpy_relgain.geometry.ids import IdMap, find, known_ids
 from satpy_relgain.geometry.layouts import Layout
@@ -32,13 +31,12 @@ from satpy_relgain.stripes.result import RowStripes, Stripes
 from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
 
+_MANY_GAPS = 0.2  # of the sampled values; with more, the sample says too little of a period
 _SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
-
-
-def _cure() -> str:
-    return (
-        f"Give the rows of one scan with {option('detectors')}, or x if each column is a detector."
-    )
+_CURE = (
+    "Give the rows of one scan with --detectors N (detectors=N as an option), "
+    "or x if each column is a detector."
+)
 
 
 def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
@@ -57,7 +55,7 @@ def required_period(image: Image) -> int:
     if period is None:
         raise RelgainError(
             f"No period shows in the stripes of {image.origin}, so no gains can be fitted. "
-            f"{_cure()} Stripes that do not repeat need no fit: correct each scene without "
+            f"{_CURE} Stripes that do not repeat need no fit: correct each scene without "
             "coefficients."
         )
     LOG.info("The stripes of %s repeat every %d rows.", image.origin, period.rows)
@@ -71,7 +69,7 @@ def _lazy_period(image: Image, *, needed: bool) -> da.Array:
 def _period(columns: np.ndarray, needed: bool, cells: np.ndarray) -> Period | None:
     """A sample shows a strong period, unless gaps leave few of its cells side by side."""
     sample = sampled_cells(cells)
-    if needed or np.isnan(sample).sum() > MINOR * sample.size:
+    if needed or np.isnan(sample).sum() > _MANY_GAPS * sample.size:
         return find_period(cells, columns)
     return find_period(sample, sampled_cells(columns))
 
@@ -81,7 +79,7 @@ def _numbered(
 ) -> FittedPlan:
     if period is None and needed:
         LOG.warning(
-            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _cure()
+            "%s is left as it is by the gains: no period shows in its stripes. %s", name, _CURE
         )
     if period is None or not (needed or (period.share > 1 / 2 and period.rows <= _SHORT)):
         return plan
