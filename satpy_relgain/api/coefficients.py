@@ -48,7 +48,11 @@ class Coefficients:
         return pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
 
     def plot(self) -> Any:
-        """Draw the gains with their errors, or the shifts and a matrix. Return the figure."""
+        """Draw the gains with their errors, or the spectral shifts and a matrix.
+
+        Returns:
+            The Matplotlib figure.
+        """
         if not self._entries:
             raise RelgainError("There are no coefficients to draw. Fit or load some.")
         return view.draw([(step.entry, step.changed) for step in self._steps])
@@ -96,7 +100,14 @@ class Coefficients:
         return Series.of(found[0]).to_dataset()
 
     def at(self, time: Any) -> "Coefficients":
-        """Pick from a series each channel's fit that is nearest to a ``time``, in UTC."""
+        """Pick from a series each channel's fit that is nearest to a ``time``, in UTC.
+
+        Args:
+            time: A datetime, or a string such as "2025-09-01 12:00". Without a time zone it is UTC.
+
+        Returns:
+            Coefficients with one fit for each platform, channel, resolution and kind.
+        """
         try:
             when = pd.to_datetime(time, utc=True).tz_localize(None).to_pydatetime()
         except (ValueError, TypeError, AttributeError):
@@ -114,7 +125,15 @@ class Coefficients:
         return [entry.origin.key for entry in self._entries]
 
     def to_dataset(self, channel: str | None = None, resolution: float | None = None) -> xr.Dataset:
-        """Give one channel's coefficients, errors, checks and sums, as they stand in a file."""
+        """Give one channel's coefficients, errors, checks and sums, as they stand in a file.
+
+        Args:
+            channel: Its name. This and the resolution are needed only to tell channels apart.
+            resolution: Its resolution in metres.
+
+        Returns:
+            The dataset of the one fit that matches. From a series, pick a fit with ``at`` first.
+        """
         return self._one(channel, resolution).to_dataset()
 
     def spectral_response(self, channel: str | None = None) -> xr.Dataset:
@@ -161,7 +180,15 @@ class Coefficients:
         return found[0]
 
     def merge(self, *others: "Coefficients") -> "Coefficients":
-        """Add the sums of other fits, as if all their scenes had been fitted together."""
+        """Add the sums of other fits, as if all their scenes had been fitted together.
+
+        Args:
+            others: Fits of the same platform, made with the same options. With none, the fits of
+                this series are added up.
+
+        Returns:
+            New coefficients, with one fit for each channel and resolution.
+        """
         total: dict[tuple[str, float], Entry] = {}
         for entry in (entry for fit in (self, *others) for entry in fit._entries):
             for earlier in total.values():
@@ -175,7 +202,11 @@ class Coefficients:
         return Coefficients(tuple(total.values()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a CF NetCDF file. An earlier file is replaced only once the new one is complete."""
+        """Write a CF NetCDF file. An earlier file is replaced only once the new one is complete.
+
+        Args:
+            path: The file to write.
+        """
         write_entries(Path(path), self._entries)
 
 
@@ -188,7 +219,14 @@ CoefficientsLike = Coefficients | str | os.PathLike[str]
 
 
 def entries_of(coefficients: Coefficients) -> tuple[Any, ...]:
-    """Give the entry of each channel and fit."""
+    """Give the entry of each channel and fit.
+
+    Args:
+        coefficients: A fit, or a series of fits.
+
+    Returns:
+        A ``GainEntry`` or ``SrfEntry`` for each channel of each fit.
+    """
     return coefficients._entries
 
 
@@ -197,6 +235,12 @@ def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
 
     The fits of a folder stay apart, oldest first. Applied, the one nearest in time serves;
     ``merge()`` adds them up.
+
+    Args:
+        path: A coefficient file, or a folder of them. A leading ``~`` is expanded.
+
+    Returns:
+        The fits of all channels in it.
     """
     path = Path(path).expanduser()
     if not path.is_dir():
@@ -211,17 +255,39 @@ def load_coefficients(path: str | os.PathLike[str]) -> Coefficients:
 
 
 def origins(fitted: Coefficients) -> list[Origin]:
-    """List what each channel was fitted on."""
+    """List what each channel was fitted on.
+
+    Args:
+        fitted: The coefficients of any number of channels.
+
+    Returns:
+        The metadata of each entry: its platform, channel, detector layout and time span.
+    """
     return [entry.origin for entry in fitted._entries]
 
 
 def sources(fitted: Coefficients) -> set[str]:
-    """Name the scenes that any channel counts."""
+    """Name the scenes that went into the fit of any channel.
+
+    Args:
+        fitted: The coefficients of any number of channels.
+
+    Returns:
+        The scenes' names, from the ``sources`` of all entries.
+    """
     return {source for origin in origins(fitted) for source in origin.sources}
 
 
 def counted_as(fitted: Coefficients, source: str) -> Coefficients:
-    """Note in each channel that it counts the scene ``source``, unless it is empty in that."""
+    """Record the name of the scene that was fitted, in each channel that had data.
+
+    Args:
+        fitted: The fit of one scene.
+        source: The scene's name.
+
+    Returns:
+        A copy whose entries have that name as their ``sources``; an empty channel has none.
+    """
     entries = (
         replace(entry, origin=replace(entry.origin, sources=(source,) * entry.origin.scenes))
         for entry in fitted._entries
@@ -230,12 +296,24 @@ def counted_as(fitted: Coefficients, source: str) -> Coefficients:
 
 
 def without(fitted: Coefficients, channels: Collection[tuple[str, float]]) -> Coefficients:
-    """Leave some channels out, each given by its name and resolution."""
+    """Leave some channels out.
+
+    Args:
+        fitted: The coefficients of any number of channels.
+        channels: The name and the resolution in metres of each channel to drop.
+
+    Returns:
+        The coefficients of the other channels.
+    """
     return Coefficients(tuple(e for e in fitted._entries if e.origin.key not in channels))
 
 
 def check_usable(fitted: Coefficients) -> None:
-    """Refuse a fit in which no channel gave a verdict."""
+    """Raise ``RelgainError`` if no channel could be fitted.
+
+    Args:
+        fitted: The coefficients of at least one channel.
+    """
     if not any(entry.usable for entry in fitted._entries):
         entry = fitted._entries[0]
         raise RelgainError(

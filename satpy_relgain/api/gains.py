@@ -166,6 +166,9 @@ def fit_gains(
         method: As for ``destripe``.
         offset: As for ``destripe``.
         mirror_sides: As for ``destripe``.
+
+    Returns:
+        The gains of each channel, with the sums that they are solved from.
     """
     options = _checked(detectors=detectors, method=method, offset=offset, mirror_sides=mirror_sides)
     maps = _each(swaths)
@@ -190,7 +193,16 @@ def fit_gains(
 
 
 def mirror_sides_of(image: xr.DataArray, options: Options) -> int:
-    """Give the mirror sides in the options, or else the sensor's unless detectors are given."""
+    """Decide how many sides of the scan mirror are fitted apart.
+
+    Args:
+        image: The image, whose attributes name its sensor.
+        options: The user's options.
+
+    Returns:
+        ``options.mirror_sides`` if it is set. Otherwise the sensor's number, or 1 if ``detectors``
+        are given.
+    """
     usual = sensor_of(image.attrs).mirror_sides if options.detectors is None else 1
     return options.mirror_sides or usual
 

@@ -111,6 +111,9 @@ def fit_srf(
             samples), which are paired by their ``label`` coordinates if both have one.
         method: As for ``harmonize``.
         window: As for ``harmonize``.
+
+    Returns:
+        A matrix for each spectrometer, or one toward the reference, with the sums behind them.
     """
     options = Options.of(detectors=detectors, method=method, window=window)
     detectors, method, window = options.detectors, options.method, options.window

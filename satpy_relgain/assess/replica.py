@@ -48,7 +48,18 @@ class Units:
 
     @classmethod
     def at(cls, plan: FittedPlan, rows: int, columns: np.ndarray, phase: float = 0.0) -> "Units":
-        """Number them. On swaths, the detectors lie ``phase`` rows from the whole distances."""
+        """Number the scan line, the scan and the detector of each pixel in some columns.
+
+        Args:
+            plan: The image's fitted plan, which locates the detectors.
+            rows: The number of image rows.
+            columns: The positions along the scan, in pixels, (columns,).
+            phase: On swaths, the detectors' offset from whole distances to the centre line, in
+                rows.
+
+        Returns:
+            The numbers for each kind of stripe, which broadcast to (rows, columns).
+        """
         if not isinstance(plan.where, Seams):
             row = np.arange(rows)[:, None]
             _, detector = np.unique(np.asarray(plan.where), return_inverse=True)
@@ -62,7 +73,14 @@ class Units:
         return cls({Kind.LINE: line, Kind.SCAN: swath - plan.where.first, Kind.DETECTOR: detector})
 
     def count(self, kind: Kind) -> int:
-        """Count the units of one kind."""
+        """Count the units of one kind.
+
+        Args:
+            kind: Whether lines, scans or detectors are counted.
+
+        Returns:
+            The highest number, rounded up, plus one: the rows that a table of their stripes needs.
+        """
         return int(np.ceil(self.of[kind].max())) + 1
 
 
@@ -80,7 +98,16 @@ class Drawn(NamedTuple):
     response: Callable[[np.ndarray], np.ndarray]
 
     def at(self, units: Units, cell: np.ndarray) -> np.ndarray:
-        """Interpolate the table."""
+        """Look up the simulated stripes' amplitudes, interpolating linearly between units.
+
+        Args:
+            units: The line, scan and detector of each pixel.
+            cell: The table's column for each image column, (columns,).
+
+        Returns:
+            The amplitudes, which broadcast to (rows, columns). Times ``response``, they are
+            radiance.
+        """
         position, cell = units.of[self.kind], np.minimum(cell, self.table.shape[1] - 1)
         unit = position.astype(np.intp)
         below = self.table.take(unit * self.table.shape[1] + cell, mode="clip")
@@ -91,17 +118,35 @@ class Drawn(NamedTuple):
 
 
 def white(units: int, cosines: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw coefficients with an rms of one, and a mean of zero: what all share is no stripe."""
+    """Draw Gaussian white noise, standardised to zero mean and unit variance over the units.
+
+    Args:
+        units: The number of lines, scans or detectors. At least two are drawn.
+        cosines: The number of cosine orders along the scan.
+        rng: The random generator.
+
+    Returns:
+        The coefficients (units, cosines), as float32. What all units share is no stripe, hence the
+        zero mean.
+    """
     values = rng.standard_normal((max(units, 2), cosines), np.float32)
     values -= values.mean(axis=0)
     return values / values.std(axis=0)
 
 
 def error_left(image: Image, request: Request, plan: FittedPlan) -> float:
-    """Give the median over the replicas of the rms error that they keep, in kelvin or percent.
+    """Estimate the residual stripes of a correction, by a parametric bootstrap.
 
     The stages measure only a part of each kind, as they did in the scene. So the first replica
     shows how much larger the others must be drawn, for the stages to find as much as they did.
+
+    Args:
+        image: The uncorrected image.
+        request: The options and earlier gains with which it was fitted.
+        plan: The computed result of that fit.
+
+    Returns:
+        The median over the replicas of their rms error after correction, in kelvin or percent.
     """
     scene = _Scene.of(image, plan)
     rng = np.random.default_rng(0)

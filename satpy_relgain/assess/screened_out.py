@@ -24,7 +24,18 @@ class ScreenedOut(NamedTuple):
 
     @classmethod
     def of(cls, image: Image, plan: Plan, level: float) -> "ScreenedOut":
-        """Measure them in an image with the mean radiance ``level``, in kelvin or percent."""
+        """Measure how much of an image is excluded from the fit, and the stripes in that part.
+
+        Args:
+            image: The uncorrected image.
+            plan: Its computed correction.
+            level: Its mean absolute radiance.
+
+        Returns:
+            The fraction of the valid cells for each cause that excludes over 0.05 %. Also the
+            residual stripes in the excluded cells, as an rms over all valid ones, in kelvin or
+            percent.
+        """
         raw, cells = image.cells_with_flagged.compute(), image.cells.compute()
         known = np.isfinite(raw)
         corrected = plan.leaves(raw, image.cell_centres)

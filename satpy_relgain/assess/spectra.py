@@ -121,6 +121,12 @@ def smile_nm(entry: SrfEntry) -> float | None:
 
     Bands that are too few to be resampled have the smile that their files declare. It is None if
     neither tells.
+
+    Args:
+        entry: The fit of a cube.
+
+    Returns:
+        The spectral smile in nm, peak to peak, or None.
     """
     shift = np.full((1, 1), np.nan)
     if entry.usable and entry.bands.has_wavelengths and entry.bands.units == "nm":
@@ -133,7 +139,14 @@ def smile_nm(entry: SrfEntry) -> float | None:
 
 
 def dense_matrices(entry: SrfEntry) -> xr.DataArray:
-    """Give the matrices by (detector, output_band, band). They are lazy if they are large."""
+    """Expand the banded spectral matrices to dense ones.
+
+    Args:
+        entry: The fit of a cube.
+
+    Returns:
+        An array (detector, output_band, band), with the wavelengths if known. A large one is lazy.
+    """
     matrices = entry.solution
     shape = len(matrices.start), len(entry.bands)
     held = dask.delayed(matrices, traverse=False)

@@ -76,6 +76,9 @@ class Assessment:
         Args:
             after: The assessment of the image that they give. Its stripes are what they leave.
             removed: The rms of what they remove.
+
+        Returns:
+            A copy in which the stored gains account for all that is removed.
         """
         summary = LogSummary(self.units, removed, {"stored gains": 1.0} if removed else {})
         return replace(self, summary=summary, fixed=removed, left=after.found, before=self.found)
@@ -89,7 +92,18 @@ class Assessment:
 def assess(
     array: xr.DataArray, swaths: Any, detectors: Any, mirror_sides: int, request: Request
 ) -> Assessment:
-    """Fit an image for what is removed, and replicas of it for what is left."""
+    """Measure an image's stripes, what a correction removes, and its residual.
+
+    Args:
+        array: The image (y, x). It is read at once.
+        swaths: As for ``destripe``.
+        detectors: As for ``destripe``.
+        mirror_sides: The sides of the scan mirror that are fitted apart, 1 or 2.
+        request: The options and earlier gains for the fit.
+
+    Returns:
+        The rms figures in kelvin or percent, or the reason why the image cannot be assessed.
+    """
     image = Image.of(array.persist(), detectors, swaths, mirror_sides)
     nothing = Assessment(image.radiometry.stated_in, obstacle="no pixel has a usable value")
     if not array.size:
@@ -123,7 +137,15 @@ def assess(
 
 
 def removed_between(before: xr.DataArray, after: xr.DataArray) -> float:
-    """Measure the rms change from one image to another, in kelvin or percent."""
+    """Measure the rms change from one image to another, in kelvin or percent.
+
+    Args:
+        before: The original image (y, x).
+        after: The corrected one, of the same shape and calibration.
+
+    Returns:
+        The rms difference in a sample of rows; zero if no pixel there is valid in both.
+    """
     radiometry = Radiometry.from_attrs(before.attrs, before.dtype)
     rows = np.unique(sampled_rows(len(before)))
     old, new = (radiometry.linear(image[rows].values) for image in (before, after))
@@ -238,7 +260,15 @@ def _noise(image: Image, sizes: _Sizes) -> float | None:
 
 
 def assess_spectra(entry: Any) -> Assessment:
-    """Assess a cube by its own fit: what that does to the mean spectrum, and how surely."""
+    """Assess a cube by its own fit: what that does to the mean spectrum, and how surely.
+
+    Args:
+        entry: The fit of a cube.
+
+    Returns:
+        The rms change of the mean spectrum as what is removed, and the fit's dispersion as the
+        residual, both in percent.
+    """
     matrices = entry.solution
     if matrices.reason:
         return Assessment("%", obstacle="" if entry.usable else str(matrices.reason))

@@ -25,7 +25,18 @@ _WIDER = 1.22  # times the narrower swaths, which is more than their taper expla
 
 
 def gain_entry(origin: Origin, method: str, sums: GainSums, offset: bool | None) -> GainEntry:
-    """Make an entry that is solved when its gains are first needed."""
+    """Make an entry that is solved when its gains are first needed.
+
+    Args:
+        origin: The metadata and detector layout of the fitted data.
+        method: "neighbours" or "published".
+        sums: The statistics accumulated from the images.
+        offset: Whether to fit an offset per detector too; None fits offsets if they are
+            significant.
+
+    Returns:
+        The entry of one channel, not yet solved.
+    """
     return GainEntry(origin, method, _solve_gains, sums, offset)
 
 
@@ -37,13 +48,34 @@ def srf_entry(
     window: int | None,
     target: Bands | None = None,
 ) -> SrfEntry:
-    """Make an entry that is solved when its matrices are first needed."""
+    """Make an entry that is solved when its matrices are first needed.
+
+    Args:
+        origin: The metadata and detector layout of the fitted data.
+        method: "neighbours" or "published".
+        sums: The statistics accumulated from the cubes. Their type selects the solver.
+        bands: The cubes' bands.
+        window: The most bands that a kernel may span, or None. It is capped at the number of bands.
+        target: The bands of the reference instrument, if the fit is against one.
+
+    Returns:
+        The entry, not yet solved.
+    """
     window = window and min(window, len(bands))
     return SrfEntry(origin, method, _solve_matrices, sums, bands, window, target)
 
 
 def with_sums(entry: Any, sums: Any, **changes: Any) -> Any:
-    """Give an entry other sums, and with them another solution."""
+    """Give an entry other sums, and with them another solution.
+
+    Args:
+        entry: An entry of gains or of matrices.
+        sums: The sums that replace its own.
+        changes: New values for its other fields.
+
+    Returns:
+        A copy that is solved again when its solution is first needed.
+    """
     solver = _solve_gains if isinstance(entry, GainEntry) else _solve_matrices
     return replace(entry, sums=sums, result=solver, **changes)
 
@@ -74,7 +106,15 @@ def _solve_matrices(entry: SrfEntry) -> Matrices:
 
 
 def registered(entry: Any, first: Any) -> Any:
-    """Number an entry's detectors as ``first`` has them: by coordinates, or else by the stripes."""
+    """Number an entry's detectors as ``first`` has them: by coordinates, or else by the stripes.
+
+    Args:
+        entry: The fit to renumber, of gains or of matrices.
+        first: The fit of the same channel whose numbering is kept.
+
+    Returns:
+        An entry with renumbered sums, or ``entry`` itself if nothing has to move.
+    """
     layout, sums = first.origin.layout, entry.sums
     has_gains = isinstance(first, GainEntry) and len(first.sums.pairs)
     if has_gains and layout.binned and len(sums.pairs):
@@ -90,7 +130,15 @@ def registered(entry: Any, first: Any) -> Any:
 
 
 def merged(first: Any, second: Any) -> Entry:
-    """Add two fits of one channel, with the detectors numbered as the first has them."""
+    """Add two fits of one channel, with the detectors numbered as the first has them.
+
+    Args:
+        first: An entry of gains or of matrices.
+        second: An entry of the same kind and method.
+
+    Returns:
+        An entry with the sums of both, not yet solved.
+    """
     _check_same(first, second, "kind", "method")
     if isinstance(first, GainEntry):
         return _merged_gains(first, second)

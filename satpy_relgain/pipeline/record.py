@@ -42,7 +42,15 @@ class Line:
 
     @classmethod
     def of(cls, scene: Origin, **findings: Any) -> "Line":
-        """Describe a scene that is computed now, with some of the other keys."""
+        """Make the record's line for a scene that is being computed.
+
+        Args:
+            scene: The scene's metadata and detector layout.
+            findings: Values for the fields from ``units`` on.
+
+        Returns:
+            The line, with the present time in UTC as ``computed``.
+        """
         now = dt.datetime.now(dt.UTC).replace(tzinfo=None).isoformat(timespec="seconds")
         start = scene.start_time.isoformat() if scene.start_time else None
         return cls(start, now, scene.platform, scene.channel, scene.resolution, **findings)
@@ -103,12 +111,25 @@ def _parsed(text: bytes) -> Line | None:
 
 
 def note_failure(folder: str | Path, scene: Origin, error: str) -> None:
-    """Record that a scene could not be corrected, with the ``error`` in words."""
+    """Record that a scene could not be corrected.
+
+    Args:
+        folder: The state folder.
+        scene: The scene's metadata and detector layout.
+        error: The error message.
+    """
     append(folder, scene, failed=error)
 
 
 def records(folder: Path) -> Iterator[list[Line]]:
-    """Read each channel's lines in a state: the last one of each scene, oldest scene first."""
+    """Read the records of a state, and skip damaged lines with a warning.
+
+    Args:
+        folder: The state folder.
+
+    Yields:
+        One channel's lines: the last one written for each scene, oldest scene first.
+    """
     paths = sorted(folder.glob(f"*{SUFFIX}"))
     if not paths:
         raise RelgainError(
@@ -125,7 +146,15 @@ def records(folder: Path) -> Iterator[list[Line]]:
 
 
 def lesson_findings(lesson: Lesson) -> dict[str, Any]:
-    """Give the keys of a record's line that say where the coefficients came from."""
+    """Give the keys of a record's line that say where the coefficients came from.
+
+    Args:
+        lesson: The scene's own fit, with its prior and update if it had any.
+
+    Returns:
+        Values for the ``Line`` fields ``gains_from`` and ``not_fitted``, and for ``earlier_scenes``
+        if a prior was updated.
+    """
     scene, prior, update = lesson
     not_fitted = None if scene.usable else str(scene.solution.reason)
     if not (prior and update):

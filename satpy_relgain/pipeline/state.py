@@ -44,7 +44,11 @@ _NO_ROOM = errno.ENOSPC, errno.EDQUOT
 
 
 def check_state(folder: str) -> None:
-    """Make the folder of a state, or refuse a path that cannot be one."""
+    """Make the folder of a state, or refuse a path that cannot be one.
+
+    Args:
+        folder: The path. Missing parents are made too, and a full disk is not an error here.
+    """
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -57,14 +61,28 @@ def check_state(folder: str) -> None:
 
 
 def file_stem(*parts: str) -> str:
-    """Join words into a file's name. Other words give another name, even where case is ignored."""
+    """Join words into a file's name. Other words give another name, even where case is ignored.
+
+    Args:
+        parts: The words. Empty ones are left out of the readable part.
+
+    Returns:
+        Up to 100 letters, digits, hyphens and underscores, and then four hex digits of a hash.
+    """
     joined = "_".join(filter(None, parts))
     safe = re.sub(r"[^A-Za-z0-9_-]", "-", joined)[:100]
     return f"{safe}-{hashlib.sha256(repr(parts).encode()).hexdigest()[:4]}".lstrip("-")
 
 
 def channel_words(scene: Origin) -> tuple[str, ...]:
-    """Give the words that tell one channel of a state from the others."""
+    """Give the words that tell one channel of a state from the others.
+
+    Args:
+        scene: The scene's metadata and detector layout.
+
+    Returns:
+        The platform, the channel or else "image", and the resolution as in "1000m" or else "".
+    """
     resolution = f"{scene.resolution:g}m" if scene.resolution else ""
     return scene.platform, scene.channel or "image", resolution
 
@@ -77,6 +95,9 @@ def changing(folder: Path, stem: str, what: str) -> Iterator[None]:
         folder: The state.
         stem: How the names of the channel's files start.
         what: What is lost if the change fails, as the subject of a sentence.
+
+    Yields:
+        Nothing. The file lock is held inside the ``with`` block.
     """
     try:
         with FileLock(folder / f".{stem}.lock", timeout=_LONGEST_WAIT):
@@ -124,6 +145,9 @@ class State:
             folder: The state.
             scene: The scene's description.
             variant: Further words for what cannot be added up with other fits of the channel.
+
+        Returns:
+            The channel's state. It has no priors if the channel is new or its files are unreadable.
         """
         layout = scene.layout
         layout_word = layout.kind + (str(layout.period) if layout.period else "")
@@ -169,7 +193,12 @@ class State:
         return fits
 
     def add(self, lesson: Lesson) -> None:
-        """Add a scene, unless it is counted already or shows nothing."""
+        """Write a scene's fit to the state, unless it is there already or is unusable.
+
+        Args:
+            lesson: The fit and its update of the prior. If another scene was added since the state
+                was read, the update is made again.
+        """
         if self.version is None or not lesson.scene.usable:
             return
         with changing(self.folder, self.stem, str(lesson.scene.origin)):
@@ -229,7 +258,14 @@ def _surplus(fits: dict[Path, dt.datetime], most: int) -> Iterator[Path]:
 
 
 def readable_entries(paths: list[Path]) -> list[Any]:
-    """Read the entries of some files, and warn of those that cannot be read."""
+    """Read the entries of some files, and warn of those that cannot be read.
+
+    Args:
+        paths: Coefficient files.
+
+    Returns:
+        The entries of all readable files, in the order of the files.
+    """
     entries: list[Any] = []
     for path in paths:
         try:
@@ -240,6 +276,14 @@ def readable_entries(paths: list[Path]) -> list[Any]:
 
 
 def named(scene: Origin, sums: Any) -> Origin:
-    """Give a scene the name by which a state counts it: its start, or else a hash of its sums."""
+    """Give a scene the name by which a state counts it: its start, or else a hash of its sums.
+
+    Args:
+        scene: The scene's metadata and detector layout.
+        sums: The scene's sums, which are hashed if it has no start time.
+
+    Returns:
+        A copy of ``scene`` with that name as its only source.
+    """
     name = scene.start_time.isoformat() if scene.start_time else f"undated {tokenize(sums)}"
     return replace(scene, sources=(name,))

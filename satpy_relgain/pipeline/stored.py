@@ -18,13 +18,32 @@ from satpy_relgain.pipeline.state import State, check_state
 def choose_stored(
     coefficients: Any, attrs: dict[Any, Any], kind: str, max_age_days: float
 ) -> Selected:
-    """Pick the coefficients of one ``kind`` for the data that have these attributes."""
+    """Pick the coefficients of one ``kind`` for the data that have these attributes.
+
+    Args:
+        coefficients: A ``Coefficients`` object, or a file, folder or pattern.
+        attrs: The attributes of the image or cube.
+        kind: ``GainEntry.kind`` or ``SrfEntry.kind``.
+        max_age_days: The distance in days between fit and scene beyond which a warning is given.
+
+    Returns:
+        The chosen entry, with the name of its source.
+    """
     scene = Origin.of_scene(attrs, Layout(), units="")
     return select(coefficients, scene, kind, max_age_days)
 
 
 def choose_prior(options: Options, attrs: dict[Any, Any], kind: str) -> Selected | None:
-    """Pick the stored coefficients that a scene's fit starts from. It can do without any."""
+    """Pick the stored coefficients that serve as the prior of a scene's fit.
+
+    Args:
+        options: The user's options.
+        attrs: The attributes of the image or cube.
+        kind: ``GainEntry.kind`` or ``SrfEntry.kind``.
+
+    Returns:
+        The chosen entry with its source, or None, after a warning, if there is none for the scene.
+    """
     try:
         return choose_stored(options.coefficients, attrs, kind, options.max_age_days)
     except NoCoefficientsError as error:
@@ -33,7 +52,18 @@ def choose_prior(options: Options, attrs: dict[Any, Any], kind: str) -> Selected
 
 
 def open_state(options: Options, scene: Origin, *variant: str) -> State | None:
-    """Read what the state of the options knows of a scene's channel, if they name a state."""
+    """Read what the state of the options knows of a scene's channel, if they name a state.
+
+    Args:
+        options: The user's options.
+        scene: The scene's metadata and detector layout.
+        variant: Further words for the files' names, which keep incompatible fits of a channel
+            apart.
+
+    Returns:
+        The channel's state, or None if no folder is named. Also None, after a warning, if the
+        folder cannot be made and errors are set to pass.
+    """
     if options.state is None:
         return None
     if options.method == "published":
@@ -52,7 +82,16 @@ def open_state(options: Options, scene: Origin, *variant: str) -> State | None:
 
 
 def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> Any:
-    """Take the layout of the fit, if neither the user nor the reader names one."""
+    """Take the layout of the fit, if neither the user nor the reader names one.
+
+    Args:
+        stored: The stored fit, with the name of its source.
+        detectors: The ``detectors`` option, or None.
+        attrs: The attributes of the image or cube.
+
+    Returns:
+        The value to use for ``detectors``. It stays None if the reader gives ``rows_per_scan``.
+    """
     if detectors is None and not attrs.get("rows_per_scan"):
         return stored.entry.origin.layout.as_argument()
     return detectors
@@ -60,6 +99,12 @@ def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> An
 
 def check_stored(stored: Selected, scene: Origin, array: xr.DataArray, seen_by: Any) -> Move | None:
     """Refuse coefficients that cannot be laid over a scene.
+
+    Args:
+        stored: The stored fit, with the name of its source.
+        scene: The scene's metadata and detector layout.
+        array: The image (y, x) or cube (bands, y, x).
+        seen_by: Its detector ids or swath numbers. Ids are checked only if they are a NumPy array.
 
     Returns:
         The move from the scene's detector numbers to the stored ones, if coordinates tell it.

@@ -44,7 +44,15 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, entries: Sequence[Any]) -> "Series":
-        """Run the entries of one channel through the updates that a state makes of its scenes."""
+        """Run the entries of one channel through the updates that a state makes of its scenes.
+
+        Args:
+            entries: The channel's fits, in any order.
+
+        Returns:
+            A step for each fit in order of time, and the accumulated fit; that is None without
+            entries.
+        """
         steps: list[Step] = []
         priors: list[Any] = []
         for entry in sorted(entries, key=lambda one: one.origin.start_time or dt.datetime.min):
@@ -73,7 +81,12 @@ class Series(NamedTuple):
         return sentences
 
     def to_dataset(self) -> xr.Dataset:
-        """Give ``gain``, ``uncertainty`` and ``changed`` by (time, detector)."""
+        """Give the series as a dataset, as ``Coefficients.trend`` does.
+
+        Returns:
+            The relative ``gain``, its standard error ``uncertainty`` and the flag ``changed``, by
+            (time, detector). Matrices also have a ``shift``, in channels.
+        """
         trend = xr.concat(
             [_as_dataset(step) for step in self.steps],
             "time",
@@ -132,7 +145,14 @@ def _as_dataset(step: Step) -> xr.Dataset:
 
 
 def by_channel(entries: Sequence[Any]) -> list[list[Any]]:
-    """Sort entries into those of one platform, channel, resolution and kind each."""
+    """Sort entries into those of one platform, channel, resolution and kind each.
+
+    Args:
+        entries: Fits of any channels.
+
+    Returns:
+        A list for each group, in which the entries keep their order.
+    """
     channels: dict[tuple[Any, ...], list[Any]] = {}
     for entry in entries:
         key = entry.origin.platform.lower(), *entry.origin.key, entry.kind

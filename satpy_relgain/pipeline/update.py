@@ -105,7 +105,16 @@ def _aligned(scene: Any, prior: Any) -> Any:
 
 
 def is_counted(scene: Origin, prior: Origin) -> bool:
-    """Tell whether a prior holds a scene already, or is too much later to tell."""
+    """Tell whether a prior holds a scene already, or is too much later to tell.
+
+    Args:
+        scene: The scene's metadata and detector layout.
+        prior: The metadata of the accumulated earlier fits.
+
+    Returns:
+        True if the prior lists all of the scene's ``sources``, or if its list is full and a dated
+        scene precedes all of it. False for a scene without sources.
+    """
     if not scene.sources:
         return False
     is_forgotten = len(prior.sources) >= _REMEMBERED and max(scene.sources) < min(prior.sources)
@@ -114,12 +123,28 @@ def is_counted(scene: Origin, prior: Origin) -> bool:
 
 
 def is_late(scene: Origin, prior: Origin) -> bool:
-    """Tell whether a prior holds a scene that was sensed after this one."""
+    """Tell whether a prior holds a scene that was sensed after this one.
+
+    Args:
+        scene: The scene's metadata and detector layout.
+        prior: The metadata of the accumulated earlier fits.
+
+    Returns:
+        True if the scene ends before the prior does; False if either has no end time.
+    """
     return bool(scene.end_time and prior.end_time and scene.end_time < prior.end_time)
 
 
 def describe(change: Change, layout: Layout) -> str:
     """Say which detector has changed, and how.
+
+    Args:
+        change: The detector, and the relative change of its response; NaN if it has died.
+        layout: The detector layout. On swaths, a detector is named by its rows from the centre
+            line.
+
+    Returns:
+        A clause for a warning or a report.
 
     Examples:
         >>> describe(Change(3, 0.0151), Layout())
@@ -247,7 +272,17 @@ def _effects(scene: Any, prior: Any, move: Move) -> tuple[np.ndarray, np.ndarray
 
 
 def likeliest_move(scene: SrfEntry, prior: SrfEntry) -> Move:
-    """Find the flip or shift after which a scene's matrices are most like the prior's."""
+    """Find the flip or shift after which a scene's matrices are most like the prior's.
+
+    Args:
+        scene: The fit of one cube.
+        prior: An earlier fit with the same bands, units and type of sums.
+
+    Returns:
+        The sign and shift from the scene's spectrometer numbers to the prior's. The move that the
+        coordinates imply, or else no move, is kept unless another more than halves the squared
+        misfit.
+    """
     _check_comparable(scene, prior)
     layout = scene.origin.layout
     expected = layout.move_to(prior.origin.layout)

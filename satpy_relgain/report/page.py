@@ -48,7 +48,19 @@ class Trial:
     def of(
         cls, scene: str, source: str, before: xr.DataArray, after: xr.DataArray, *fits: Any
     ) -> "Trial":
-        """Compare an image or cube before and after, given the fit of each."""
+        """Compare an image or cube before and after, given the fit of each.
+
+        Args:
+            scene: The scene's name.
+            source: The name of the coefficients that were applied.
+            before: The original image (y, x) or cube (bands, y, x).
+            after: The corrected one.
+            fits: The entries fitted on ``before`` and on ``after``. If either is None, the step
+                between detectors is not measured.
+
+        Returns:
+            The trial, with a PNG picture and the steps as relative rms.
+        """
         arrays = [data.transpose(..., "y", "x").values for data in (before, after)]
         images = band_ratios(*arrays)[1:] if before.ndim == 3 else arrays
         measures = []
@@ -107,7 +119,12 @@ class Section:
     trial: Trial | None = None
 
     def add(self, name: str, entry: Any) -> None:
-        """Add one file's entry."""
+        """Add one file's entry.
+
+        Args:
+            name: The file's name.
+            entry: Its fit of this channel.
+        """
         self.files.append((name, entry))
         self.files.sort(key=lambda item: item[1].origin.start_time or dt.datetime.min)
 
@@ -117,13 +134,27 @@ class Section:
         return self.files[-1][1]
 
     def nearest(self, time: dt.datetime | None) -> tuple[str, Any]:
-        """Find the file that is nearest to a time."""
+        """Find the file that is nearest to a time.
+
+        Args:
+            time: A scene's start in UTC, or None if it is unknown.
+
+        Returns:
+            The file's name and its entry. Of equally near ones, the newest is taken.
+        """
         scene = replace(self.latest.origin, start_time=time)
         return min(reversed(self.files), key=lambda item: item[1].origin.days_from(scene))
 
 
 def render(sections: list[Section]) -> str:
-    """Fill the template. It escapes all text."""
+    """Render the report on coefficient files. The template escapes all text.
+
+    Args:
+        sections: One for each channel.
+
+    Returns:
+        The HTML page, with its pictures embedded.
+    """
     summary = [overview(section.latest) for section in sections]
     return _filled(
         "page.html",
@@ -134,7 +165,15 @@ def render(sections: list[Section]) -> str:
 
 
 def render_check(verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
-    """Fill the template of ``check``: the latest scene in full, and all others against time."""
+    """Fill the template of ``check``: the latest scene in full, and all others against time.
+
+    Args:
+        verdicts: One for each channel of each scene, with the latest scene last.
+        comparisons: The pictures before and after the correction.
+
+    Returns:
+        The HTML page, with its pictures embedded.
+    """
     count, latest = len({verdict.scene for verdict in verdicts}), verdicts[-1].scene
     shown = [verdict for verdict in verdicts if verdict.scene == latest]
     channels = defaultdict(list)
@@ -156,7 +195,15 @@ def render_check(verdicts: list[Verdict], comparisons: list[Comparison]) -> str:
 
 
 def render_status(statuses: list[Status], fits: list[Any]) -> str:
-    """Fill the template of ``status``, given the entries of the state's scenes."""
+    """Fill the template of ``status``.
+
+    Args:
+        statuses: The record of each channel.
+        fits: The entries of the state's scenes, of all channels.
+
+    Returns:
+        The HTML page, with its pictures embedded.
+    """
     channels = [
         {
             "status": status,

@@ -27,19 +27,42 @@ SCALE = ", ".join(map(colors.to_hex, _DIVERGING(np.linspace(0, 1, 11))))
 
 
 def as_png(figure: Figure) -> bytes:
-    """Render a figure."""
+    """Render a figure.
+
+    Args:
+        figure: A Matplotlib figure.
+
+    Returns:
+        The bytes of a PNG file, at 100 dpi.
+    """
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=100, metadata={"Software": None})
     return content.getvalue()
 
 
 def plain(text: str) -> str:
-    """Keep matplotlib from reading a user's text as a formula."""
+    """Keep matplotlib from reading a user's text as a formula.
+
+    Args:
+        text: A title or a label.
+
+    Returns:
+        The text with its dollar signs escaped.
+    """
     return text.replace("$", r"\$")
 
 
 def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
-    """Divide the band that changed most by its neighbours, to take out the brightness."""
+    """Divide the band that changed most by its neighbours, to take out the brightness.
+
+    Args:
+        before: The original cube (bands, y, x).
+        after: The corrected one.
+
+    Returns:
+        The band's index, and its ratio (y, x) to the mean of up to seven bands around it, itself
+        included, before and after.
+    """
     changes = [np.nansum(np.abs(old - new)) for old, new in zip(before, after, strict=False)]
     margin = _AROUND if len(changes) > 4 * _AROUND else 0
     band = margin + int(np.argmax(changes[margin : len(changes) - margin]))
@@ -50,7 +73,17 @@ def band_ratios(before: np.ndarray, after: np.ndarray) -> tuple[int, np.ndarray,
 
 
 def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> Figure:
-    """Draw a part before and after, with one stretch, and what was removed."""
+    """Draw a part before and after, with one stretch, and what was removed.
+
+    Args:
+        before: The original image (y, x), or cube (bands, y, x), which is shown as a band ratio.
+        after: The corrected one.
+        title: The heading.
+        units: The image's units, for the colour bars.
+
+    Returns:
+        A figure of three panels, of the part where the change is largest against the contrast.
+    """
     size = _CUBE_WINDOW if before.ndim == 3 else np.floor_divide(_WINDOW, 2)
     if before.ndim == 3:
         band, before, after = band_ratios(before, after)
@@ -80,7 +113,15 @@ def triptych(before: np.ndarray, after: np.ndarray, title: str, units: str) -> F
 
 
 def composites(pairs: dict[str, tuple[np.ndarray, np.ndarray]], title: str) -> Figure:
-    """Draw RGB pictures (y, x, 3) whole, and one part of each before and after, pixel for pixel."""
+    """Draw RGB pictures (y, x, 3) whole, and one part of each before and after, pixel for pixel.
+
+    Args:
+        pairs: Each composite's pictures before and after, by its name. The first selects the part.
+        title: What precedes each name in the headings.
+
+    Returns:
+        A figure with a row of three panels for each composite.
+    """
     greys = (rgb.sum(axis=2, dtype=np.float32)[None] for rgb in next(iter(pairs.values())))
     window = _best_window(*(np.where(grey > 0, grey, np.nan) for grey in greys))
     figure = Figure(figsize=(12.6, 3.7 * len(pairs) + 0.3), layout="constrained")
@@ -131,7 +172,17 @@ class Comparison(NamedTuple):
 
 
 def compare_channel(title: str, before: np.ndarray, after: np.ndarray, units: str) -> Comparison:
-    """Compare two images (y, x), whose stripes are stated in kelvin or percent."""
+    """Compare two images (y, x), whose stripes are stated in kelvin or percent.
+
+    Args:
+        title: The heading.
+        before: The original image (y, x).
+        after: The corrected one.
+        units: "K" to state the difference in kelvin, or "%" for percent of the mean.
+
+    Returns:
+        The PNG pictures and their captions.
+    """
     if units == KELVIN:
         return _compared(title, before[None], after[None], (1.0, units, ""))
     mean = float(np.nanmean(np.abs(_thinned(before[None])))) or 1.0
@@ -144,6 +195,15 @@ def compare_spectra(
     """Compare two cubes in the ratio of the neighbouring bands that their matrices change most.
 
     For a smile those lie on the flank of a sharp line. Only the middle of a long cube is read.
+
+    Args:
+        title: The heading.
+        entry: The fit that corrected the cube.
+        before: The original cube (bands, y, x).
+        after: The corrected one.
+
+    Returns:
+        The PNG pictures of the band ratio, with the difference in percent of its mean.
     """
     effect = entry.solution.effect(entry.sums.mean_spectrum)
     change = np.median(np.abs(np.diff(effect, axis=1, prepend=effect[:, :1])), axis=0)
@@ -162,7 +222,16 @@ def compare_spectra(
 
 
 def compare_composite(title: str, before: np.ndarray, after: np.ndarray) -> Comparison:
-    """Compare two pictures (bands, y, x), whose values lie from 0 to 1."""
+    """Compare two pictures (bands, y, x), whose values lie from 0 to 1.
+
+    Args:
+        title: The heading.
+        before: The enhanced composite of the original channels. Bands beyond the third are ignored.
+        after: That of the corrected channels.
+
+    Returns:
+        The PNG pictures, without a further stretch, and the difference in the most changed colour.
+    """
     scale = 100.0, "%", "(% of one colour's range)"
     return _compared(title, before[:3], after[:3], scale, stretch=False)
 

@@ -33,7 +33,14 @@ def _position(entry: Any) -> tuple[np.ndarray, str]:
 
 
 def plot_gains(entry: GainEntry) -> Figure:
-    """Draw gains, and offsets if there are any, with their standard errors."""
+    """Draw gains, and offsets if there are any, with their standard errors.
+
+    Args:
+        entry: The fit of one channel.
+
+    Returns:
+        A figure of gain - 1 in percent against the detector, with a second panel for any offsets.
+    """
     gains, (position, label) = entry.solution, _position(entry)
     panels = [(100 * (gains.gain - 1), 100 * gains.sigma, "gain - 1 (%)")]
     if gains.offset.any():
@@ -62,7 +69,14 @@ def plot_gains(entry: GainEntry) -> Figure:
 
 
 def plot_matrices(entry: SrfEntry) -> Figure:
-    """Draw the matrix furthest from the identity, and every matrix's shift and width change."""
+    """Draw the matrix furthest from the identity, and every matrix's shift and width change.
+
+    Args:
+        entry: The fit of a cube.
+
+    Returns:
+        A figure of three panels, or of the matrix alone if no shift is known.
+    """
     solution, bands = entry.solution, entry.bands
     square = len(solution.start) == len(bands)
     has_shift = square and np.isfinite(solution.typical_shift).any()
@@ -79,7 +93,14 @@ def plot_matrices(entry: SrfEntry) -> Figure:
 
 
 def plot_smile(entry: SrfEntry) -> Figure:
-    """Draw each spectrometer's shift, and its gains band by band."""
+    """Draw each spectrometer's shift, and its gains band by band.
+
+    Args:
+        entry: The fit of a cube.
+
+    Returns:
+        A figure with the shift if it is known, and gain - 1 in percent as curves and as a map.
+    """
     response = spectral_response(entry, with_uncertainty=False)
     has_shift = bool(response["shift"].notnull().any())
     figure, axes = _figure(1, 2 + has_shift)
@@ -116,6 +137,10 @@ def plot_trend(trend: xr.Dataset) -> Figure:
 
     Args:
         trend: What ``Coefficients.trend`` gives. Detectors that have changed are marked.
+
+    Returns:
+        A figure of two panels: the shift in channels, or else gain - 1 in percent, and its change
+        since the first fit.
     """
     has_shift = "shift" in trend and bool(trend["shift"].notnull().any())
     values = (trend["shift"] if has_shift else 100 * (trend["gain"] - 1)).values
@@ -145,7 +170,14 @@ def _tick(time: np.datetime64, place: int) -> str:
 
 
 def plot_record(lines: list[Line]) -> Figure:
-    """Draw what was removed from one channel against time, by kind, and mark the alarms."""
+    """Draw what was removed from one channel against time, by kind, and mark the alarms.
+
+    Args:
+        lines: The channel's record, oldest scene first.
+
+    Returns:
+        A figure of the removed rms, in the units of the record.
+    """
     figure, (axis,) = _figure(1, 1)
     times: Any = [line.when for line in lines]
     axis.plot(times, [line.removed for line in lines], "k.-", label="all")
@@ -164,7 +196,14 @@ def plot_record(lines: list[Line]) -> Figure:
 
 
 def plot_series(verdicts: list[Verdict]) -> Figure:
-    """Draw what is found and left in one channel against time."""
+    """Draw one channel's stripes before and after correction against time.
+
+    Args:
+        verdicts: The channel's verdict for each scene, in order.
+
+    Returns:
+        A figure of the rms in kelvin or percent. If any time is unknown, the scenes are numbered.
+    """
     figure = Figure(figsize=(5.4, 3), layout="constrained")
     axis = figure.subplots()
     dated = all(verdict.time for verdict in verdicts)

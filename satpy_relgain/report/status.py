@@ -28,12 +28,23 @@ class Status:
         return f"{name} {resolution:.0f} m" if resolution else name
 
     def is_of(self, fit: Origin) -> bool:
-        """Tell whether a fit is of this channel."""
+        """Tell whether a fit is of this channel.
+
+        Args:
+            fit: The fit's metadata.
+
+        Returns:
+            True if platform, channel and resolution all match.
+        """
         latest = self.latest
         return (fit.platform, *fit.key) == (latest.platform, latest.channel, latest.resolution)
 
     def cells(self) -> list[str]:
-        """Give the row of the table."""
+        """Give the row of the table.
+
+        Returns:
+            The text for each column of ``HEADER``.
+        """
         latest = self.latest
         removed = sized(latest.removed, latest.units) if latest.removed else "-"
         verdict = f"ok, but not fitted: {latest.not_fitted}" if latest.not_fitted else "ok"
@@ -42,7 +53,12 @@ class Status:
         return [latest.platform or "-", self.title, *scenes, removed, latest.gains_from, verdict]
 
     def as_json(self) -> dict[str, Any]:
-        """Give the object for ``--json``: the latest line, and what follows from it."""
+        """Give the object for ``--json``: the latest line, and what follows from it.
+
+        Returns:
+            The fields of the latest ``Line``, the number of ``scenes``, the flag ``alarm``, and the
+            ``alarms`` in words.
+        """
         alarms = self.latest.alarms
         return asdict(self.latest) | {
             "scenes": len(self.lines),

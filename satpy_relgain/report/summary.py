@@ -57,14 +57,28 @@ class Row(NamedTuple):
 
 
 def percent(value: float) -> str:
-    """Word a fraction, or its absence."""
+    """Format a fraction as a percentage.
+
+    Args:
+        value: The fraction, where 1 is 100 %.
+
+    Returns:
+        Up to three significant digits, as in "1.25 %", or "not measured" if it is not finite.
+    """
     if not np.isfinite(value):
         return _NOT_MEASURED
     return f"{np.format_float_positional(100 * value, 3, fractional=False, trim='-')} %"
 
 
 def summarise(entry: Any) -> list[Row]:
-    """Describe what was fitted, what came out, and the three checks of IV.D."""
+    """Describe what was fitted, what came out, and the three checks of IV.D.
+
+    Args:
+        entry: One channel's fit, of gains or of matrices.
+
+    Returns:
+        The rows of the summary, with the checks last.
+    """
     origin, solution = entry.origin, entry.solution
     data = f"{origin.scenes} scene(s)"
     if origin.start_time:
@@ -128,7 +142,14 @@ def _dead_count(entry: Any) -> str:
 
 
 def overview(entry: Any) -> list[str]:
-    """Give an entry's row in the table whose columns are ``OVERVIEW``."""
+    """Give an entry's row in the table whose columns are ``OVERVIEW``.
+
+    Args:
+        entry: One channel's fit, of gains or of matrices.
+
+    Returns:
+        The text for each column.
+    """
     origin, checks = entry.origin, entry.solution.checks
     figures = map(percent, (checks.residual, checks.dispersion, checks.split_half))
     verdict = "passed" if entry.usable else "-"
@@ -140,7 +161,14 @@ def overview(entry: Any) -> list[str]:
 
 
 def notes(entry: Any) -> list[str]:
-    """Word the failed checks, why nothing was fitted, and what was found of a scan."""
+    """Word the failed checks, why nothing was fitted, and what was found of a scan.
+
+    Args:
+        entry: One channel's fit, of gains or of matrices.
+
+    Returns:
+        The notes as sentences, which may be none.
+    """
     found = [f"{row.name} failed. {row.cure}" for row in _checks(entry) if row.failed]
     if _leaves_stripes(entry):
         found.append(_TRANSIENT)
@@ -152,7 +180,14 @@ def notes(entry: Any) -> list[str]:
 
 
 def in_a_line(rows: list[Row]) -> str:
-    """Word rows as sentences."""
+    """Word rows as sentences.
+
+    Args:
+        rows: Rows of a summary.
+
+    Returns:
+        One line, with "name: value." for each row.
+    """
     return " ".join(f"{row.name}: {row.value}." for row in rows)
 
 
@@ -175,7 +210,14 @@ def _gains(entry: GainEntry) -> list[Row]:
 
 
 def scan_rows(found: Findings) -> list[Row]:
-    """Word what a fit found of the scan of a rectified image."""
+    """Word what a fit found of the scan of a rectified image.
+
+    Args:
+        found: The diagnostics of a fit on swaths.
+
+    Returns:
+        Four rows: the centre lines, the scan directions, the fixed stripes and the transient share.
+    """
     distance, difference = found.rows_from_midway, found.direction_difference
     lines = f"{distance:.2f} rows rms from midway between the seams"
     directions = f"differ by {percent(difference)} rms" if difference else "alike"

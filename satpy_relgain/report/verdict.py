@@ -85,7 +85,11 @@ class Verdict:
         return sized(value, self.assessment.units) if value else "-"
 
     def cells(self) -> list[str]:
-        """Give the row of the table."""
+        """Give the row of the table.
+
+        Returns:
+            The text for the columns channel, found, removed, left, noise, kinds and verdict.
+        """
         (found, left), summary = self.sizes, self.assessment.summary
         sizes = map(self._sized, (found, summary.removed, left, self.assessment.noise))
         shares = sorted(summary.shares.items(), key=lambda item: -item[1])
@@ -95,7 +99,11 @@ class Verdict:
         return [self.title, *sizes, ", ".join(kinds) or "-", self.explanation]
 
     def as_json(self) -> dict[str, Any]:
-        """Give the object for ``--json``."""
+        """Give the object for ``--json``.
+
+        Returns:
+            The channel, the scene, the verdict, and the rms figures in ``units``: "K" or "%".
+        """
         found, (before, after) = self.assessment, self.sizes
         return {
             "channel": self.channel,
@@ -133,12 +141,23 @@ class CubeVerdict(Verdict):
         return f"{self.words}; smile of {sized(self.smile, 'nm')}" if self.smile else self.words
 
     def as_json(self) -> dict[str, Any]:
-        """Give the object for ``--json``."""
+        """Give the object for ``--json``.
+
+        Returns:
+            The keys of ``Verdict.as_json``, and ``smile_nm``, which is None if it is unknown.
+        """
         return super().as_json() | {"smile_nm": self.smile}
 
 
 def tabulate(verdicts: list[Verdict]) -> tuple[list[str], list[list[str]]]:
-    """Give the header and the rows, which name their scenes if there are several."""
+    """Give the header and the rows, which name their scenes if there are several.
+
+    Args:
+        verdicts: One for each channel of each scene.
+
+    Returns:
+        The column names, and a row of text for each verdict.
+    """
     if len({verdict.scene for verdict in verdicts}) == 1:
         return _HEADER, [verdict.cells() for verdict in verdicts]
     return ["scene", *_HEADER], [[verdict.scene, *verdict.cells()] for verdict in verdicts]

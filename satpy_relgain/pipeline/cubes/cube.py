@@ -46,7 +46,14 @@ _BLOCK = 2**23  # values that one task sums
 
 
 def as_cube(cube: Any) -> xr.DataArray:
-    """Give spectra the dimensions (bands, y, x). A table (bands, samples) becomes one column."""
+    """Give spectra the dimensions (bands, y, x). A table (bands, samples) becomes one column.
+
+    Args:
+        cube: A DataArray whose dimensions ``cube_dimensions`` recognises, in any order.
+
+    Returns:
+        The array (bands, y, x), without any further dimensions of length one.
+    """
     roles = cube_dimensions(cube)
     cube = cube.squeeze([dim for dim in cube.dims if dim not in roles]).transpose(*roles)
     check_bands(len(cube))
@@ -125,6 +132,14 @@ class Cube:
         """Check a cube and its layout, or take it as a ``single`` spectrometer.
 
         Nothing is computed.
+
+        Args:
+            cube: The spectra, in any form that ``as_cube`` takes.
+            detectors: Which spectrometer saw each pixel, as for ``harmonize``.
+            single: Whether one spectrometer saw all pixels, as in a fit against a reference.
+
+        Returns:
+            The cube (bands, y, x) with its metadata, bands and spectrometer ids.
         """
         if isinstance(detectors, xr.DataArray):
             detectors = _renamed(detectors, cube_dimensions(cube))
@@ -188,7 +203,17 @@ class _Census(NamedTuple):
 
 
 def measure_cube(cube: Cube, method: str, window: int | None) -> da.Array:
-    """Measure the lazy sums. Those that would not fit the memory are refused at once."""
+    """Accumulate a cube's sums lazily. Those that would not fit in memory are refused at once.
+
+    Args:
+        cube: The cube with its spectrometer ids.
+        method: "neighbours" or "published".
+        window: The most bands that a kernel may span, or None.
+
+    Returns:
+        A dask array that holds one object: ``Grams`` for "published", and otherwise
+        ``PushbroomSums`` for a pushbroom or ``SpectralSums`` for other layouts.
+    """
     bands = len(cube.bands)
     count = cube.origin.layout.period
     if not count and isinstance(cube.seen_by, np.ndarray):
@@ -226,7 +251,15 @@ def _described(camera_size: int, sums: Any, centres: np.ndarray | None = None) -
 
 
 def measure_reference(cube: Cube, reference: Cube) -> da.Array:
-    """Measure the lazy sums of a cube and of its collocated reference."""
+    """Measure the lazy sums of a cube and of its collocated reference.
+
+    Args:
+        cube: The spectra to be corrected, (bands, y, x).
+        reference: Another instrument's spectra of the same pixels. Its bands may differ.
+
+    Returns:
+        A dask array that holds one object: ``Grams``, or ``FewSpectra`` for a small sample.
+    """
     _, rows, columns = cube.data.shape
     if not FewSpectra.serve(len(cube.bands) + len(reference.bands), rows * columns):
         check_grams(len(cube.bands) + len(reference.bands))

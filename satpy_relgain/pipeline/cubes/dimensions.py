@@ -26,7 +26,14 @@ _CURE = "Name them with rename(): 'bands' for the spectrum, 'y' along the track,
 
 
 def unit_name(units: object) -> str:
-    """Spell a unit as ``NANOMETRES`` has it."""
+    """Spell a unit as ``NANOMETRES`` has it.
+
+    Args:
+        units: A ``units`` attribute, such as "Microns".
+
+    Returns:
+        Its text in lower case, without surrounding spaces or a final "s".
+    """
     return str(units).strip().lower().removesuffix("s")
 
 

@@ -71,13 +71,26 @@ class Harmonization:
     target: Bands | None = None
 
     def correct_cube(self) -> da.Array:
-        """Correct all bands."""
+        """Correct all bands.
+
+        Returns:
+            The lazy corrected values (bands, y, x), in the bands of ``target`` if there is one.
+        """
         correct = partial(_correct_block, radiometry=self.cube.radiometry, bad=self.cube.bad_bands)
         bands = len(self.target or self.cube.bands)
         return self._mapped(correct, self._streamed(self.cube.data), self.correction, bands)
 
     def correct_band(self, band: int, inputs: slice, arrays: list[da.Array]) -> da.Array:
-        """Correct one band from the arrays of the bands ``inputs``, and from no others."""
+        """Correct one band from the arrays of the bands ``inputs``, and from no others.
+
+        Args:
+            band: The index of the band in the cube.
+            inputs: The range of bands that its kernel needs, which includes ``band``.
+            arrays: The values (y, x) of each of those bands, in order.
+
+        Returns:
+            The lazy corrected band (y, x).
+        """
         one = _OneBand(band, inputs)
         correct = partial(_correct_block, radiometry=self.cube.radiometry, one=one)
         stacked = da.stack(list(map(self._streamed, arrays)))
@@ -94,7 +107,15 @@ class Harmonization:
 
 
 def plan_harmonization(array: xr.DataArray, options: Options) -> Harmonization:
-    """Check a cube against the options, and prepare its correction."""
+    """Check a cube against the options, and prepare its correction.
+
+    Args:
+        array: The spectra, in any form that ``as_cube`` takes.
+        options: The user's options, which may name stored matrices or a state folder.
+
+    Returns:
+        The lazy correction. Without stored matrices or a state, it is fitted on this cube alone.
+    """
     detectors, method, window = options.detectors, options.method, options.window
     if options.state is not None:
         return _with_state(array, options)
@@ -273,7 +294,12 @@ def _registered(
 
 
 def warn_of_damage(origin: Origin, matrices: Matrices) -> None:
-    """Say so if the matrices have failed the check for damage."""
+    """Warn if the matrices distort the spectra that they were fitted on.
+
+    Args:
+        origin: The cube's metadata, which name it in the warning.
+        matrices: The solution, with its checks.
+    """
     if matrices.checks.damage > 0:
         warn(
             f"The matrices of {origin} fail their checks: they damage the spectra that they were "

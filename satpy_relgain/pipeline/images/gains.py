@@ -197,7 +197,17 @@ class _Fit:
 
 
 def with_gains(plan: FittedPlan, scene: Origin, entry: GainEntry, gains: Gains) -> FittedPlan:
-    """Add an entry's ``gains``, as they lie on a scene, to its plan, and log what they leave."""
+    """Add gains to a plan, and log dead detectors and any reason for not correcting.
+
+    Args:
+        plan: The computed plan, which locates the detectors.
+        scene: The scene's metadata and detector layout.
+        entry: The fit that the gains come from.
+        gains: Its solution, numbered and oriented as the plan has the detectors.
+
+    Returns:
+        The plan with the gains as its last correction.
+    """
     if gains.reason:
         log = LOG.info if gains.reason.is_clean else LOG.warning
         log("%s is left as it is by the gains: %s.", scene, gains.reason)
@@ -231,7 +241,17 @@ def add_fitted_gains(
 
 
 def add_known_period(image: Image, plan: da.Array, priors: tuple[Selected, ...]) -> da.Array:
-    """Number the rows by the period of earlier scenes, unless this one shows another."""
+    """Number the rows by the period of earlier scenes, unless this one shows another.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` so far.
+        priors: Earlier gains, the most trusted first.
+
+    Returns:
+        The lazy plan, with the first prior's period if that is a multiple of the scene's own or the
+        scene shows none.
+    """
     if not priors:
         return plan
     return gather(partial(_with_period, priors[0].entry.origin.layout.period), plan)
@@ -245,7 +265,16 @@ def _with_period(period: int, plan: FittedPlan) -> FittedPlan:
 
 
 def add_to_state(image: Image, plan: da.Array, state: State) -> da.Array:
-    """Once the plan is made, add the scene to a state and to its record."""
+    """Once the plan is made, add the scene to a state and to its record.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` with all corrections.
+        state: The channel's state.
+
+    Returns:
+        The lazy plan without its ``lesson``. Computing it writes the files.
+    """
     add = partial(_added, state, image.origin, image.cell_centres, image.radiometry)
     return gather(add, plan, image.cells)
 

@@ -26,7 +26,15 @@ _MEASURED = "where", "cells", "screened", "pixels"
 
 
 def companion(image: xr.DataArray, suffix: str | tuple[str, ...]) -> xr.DataArray | None:
-    """Find the coordinate or ancillary variable of an image whose name ends in a ``suffix``."""
+    """Find the coordinate or ancillary variable of an image whose name ends in a ``suffix``.
+
+    Args:
+        image: The array whose coordinates, and then ``ancillary_variables``, are searched.
+        suffix: The end of the name, or several alternatives.
+
+    Returns:
+        The first match, or None.
+    """
     for name, coordinate in image.coords.items():
         if str(name).endswith(suffix):
             return coordinate
@@ -41,7 +49,14 @@ def companion(image: xr.DataArray, suffix: str | tuple[str, ...]) -> xr.DataArra
 
 
 def as_image(array: Any) -> xr.DataArray:
-    """Give an image the dimensions (y, x), in that order."""
+    """Give an image the dimensions (y, x), in that order.
+
+    Args:
+        array: A DataArray with two dimensions.
+
+    Returns:
+        The array (y, x), transposed and renamed as needed.
+    """
     if not isinstance(array, xr.DataArray):
         raise RelgainError(
             f"Expected an xarray.DataArray, not {type(array).__name__}. "
@@ -79,7 +94,18 @@ class Image:
 
     @classmethod
     def of(cls, array: xr.DataArray, detectors: Any, swaths: Any, sides: int) -> "Image":
-        """Check an image and its layout. Nothing is computed."""
+        """Check an image and its layout. Nothing is computed.
+
+        Args:
+            array: The image, with two dimensions.
+            detectors: As for ``destripe``.
+            swaths: As for ``destripe``. If both are None, a ``swath_number`` that comes with the
+                array is used.
+            sides: The sides of the scan mirror that are fitted apart, 1 or 2.
+
+        Returns:
+            The image with its layout, transposed if each column is a detector.
+        """
         array = as_image(array)
         radiometry = Radiometry.from_attrs(array.attrs, array.dtype)
         if detectors is None and swaths is None:
@@ -187,11 +213,23 @@ class Image:
         return sampled_cells(self.cell_centres if self.id_map is None else self.pixel_columns)
 
     def persisted(self) -> "Image":
-        """Read the image once, for several fits."""
+        """Read the image once, for several fits.
+
+        Returns:
+            A copy whose ``where``, ``cells``, ``screened`` and ``pixels`` are held in memory.
+        """
         return self._with(**{name: getattr(self, name).persist() for name in _MEASURED})
 
     def holding(self, cells: np.ndarray, pixels: np.ndarray) -> "Image":
-        """Give an image with other cells and another sample of pixels, on the same seams."""
+        """Give an image with other cells and another sample of pixels, on the same seams.
+
+        Args:
+            cells: The radiance averaged along the scan, (rows, cells), in place of ``cells``.
+            pixels: The radiance (rows, columns) at ``pixel_columns``, in place of ``pixels``.
+
+        Returns:
+            A copy that has these two. Its full array is still the original.
+        """
         located = {"where": self.where} if self.origin.layout.binned else {}
         return self._with(cells=lazy(cells), pixels=lazy(pixels), **located)
 

@@ -115,6 +115,9 @@ def add_verdict(image: Image, plan: da.Array, what: str, *, binding: bool = True
         plan: The lazy plan that has them.
         what: Their name in a warning.
         binding: Whether they are held back where they harm, or only warned of.
+
+    Returns:
+        The lazy plan. If the check is binding, the new corrections are off where they add stripes.
     """
     check = partial(_checked, _Sample.of(image), what=what, binding=binding)
     return gather(check, plan, image.sample)
@@ -153,7 +156,16 @@ def _extent(regions: Regions, turned: bool) -> str:
 
 
 def add_leftover(image: Image, plan: da.Array) -> da.Array:
-    """Warn of the fixed stripes that stay, where no transient stage follows to take them."""
+    """Warn of residual fixed stripes, for use when no transient stripes are fitted.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The same lazy plan, which logs the warning when computed. Swaths and maps of ids are not
+        tested.
+    """
     if image.id_map is not None or image.origin.layout.binned:
         return plan
     return gather(partial(_left, _Sample.of(image)), plan, image.sample)

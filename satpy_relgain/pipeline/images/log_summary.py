@@ -23,7 +23,14 @@ _REMOVED = "Removed stripes of %s rms from %s (%s)."
 
 
 def worded(kind: str) -> str:
-    """Give the words for a kind of stripe. Scripts know it by the shorter name."""
+    """Give the words for a kind of stripe. Scripts know it by the shorter name.
+
+    Args:
+        kind: The short name, as in ``FittedPlan.found``.
+
+    Returns:
+        The name for a reader, which differs only for jumps.
+    """
     return "telegraph noise (jumps)" if kind == JUMPS else kind
 
 
@@ -43,7 +50,18 @@ class LogSummary:
     def of(
         cls, plan: FittedPlan, cells: np.ndarray, centres: np.ndarray, radiometry: Radiometry
     ) -> "LogSummary":
-        """Measure it in a sample of the cells."""
+        """Measure the rms that a plan removes, in a sample of the cells.
+
+        Args:
+            plan: The computed plan.
+            cells: The uncorrected radiance, averaged along the scan, (rows, cells).
+            centres: The middle of each cell, in pixels, (cells,).
+            radiometry: How the image's values relate to radiance.
+
+        Returns:
+            The summary in kelvin or percent; an empty one if there is no correction or no valid
+            cell.
+        """
         before = without_far_values(sampled_cells(cells))
         removed = before - plan.leaves(before, sampled_cells(centres))
         known = np.isfinite(removed)
@@ -62,6 +80,12 @@ class LogSummary:
     def sentences(self, name: str) -> list[str]:
         """Word the kinds of stripe in an image.
 
+        Args:
+            name: The image's name.
+
+        Returns:
+            Up to two sentences: the rms of each kind, and the detectors' gains.
+
         Examples:
             >>> LogSummary("K", 0.5, {"gains": 0.64, "banding": 0.36}).sentences("C08")
             ['Kinds of stripe in C08: gains 0.4 K, banding 0.3 K.']
@@ -73,7 +97,16 @@ class LogSummary:
 
 
 def add_log_summary(image: Image, plan: da.Array, source: str) -> da.Array:
-    """Log it once the plan is made."""
+    """Log the rms of the removed stripes, at INFO level, once the plan is made.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` so far.
+        source: The method and where the gains come from, in words.
+
+    Returns:
+        The same lazy plan, which logs when it is computed.
+    """
     logged = partial(_logged, str(image.origin), source, image.cell_centres, image.radiometry)
     return gather(logged, plan, image.cells)
 
@@ -99,7 +132,11 @@ def _logged(
 
 @contextmanager
 def overheard() -> Iterator[list[str]]:
-    """Collect what the log says was removed, whether or not it shows that."""
+    """Collect the "Removed stripes" log messages, whatever the log level.
+
+    Yields:
+        A list that gains each such message while the ``with`` block runs.
+    """
     level, shown, said = LOG.level, LOG.getEffectiveLevel(), []
 
     def note(record: logging.LogRecord) -> bool:

@@ -57,6 +57,13 @@ def sums_to_keep(image: Image, method: str) -> da.Array:
     """Measure the lazy sums of a fit.
 
     Those of a scanner have diagnostics of the scan, and those of swaths fine detail too.
+
+    Args:
+        image: The image with its detector layout.
+        method: "neighbours" or "published".
+
+    Returns:
+        A dask array that holds one ``GainSums``.
     """
     plan = add_centres(image, gather(FittedPlan, image.where))
     sums = measure(image, method, plan)
@@ -145,7 +152,16 @@ class Request:
 
 
 def period(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Find the detectors of scan lines whose period is not known."""
+    """Find the detectors of scan lines whose period is not known.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan, with the rows numbered by the period if one is found or a prior has one.
+    """
     if not isinstance(image.origin.layout, ScanLines):
         return plan
     options = request.options
@@ -154,7 +170,16 @@ def period(image: Image, request: Request, plan: da.Array) -> da.Array:
 
 
 def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Add the detectors' gains, and on a rectified image the centre lines that they lie on."""
+    """Add the detectors' gains, and on a rectified image the centre lines that they lie on.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan with the stored gains, or else with those fitted on the scene.
+    """
     if request.stored is not None:
         return add_stored_gains(image, request.stored, plan)
     if request.fits_scene:
@@ -175,7 +200,17 @@ def verify_given(image: Image, request: Request, plan: da.Array) -> da.Array:
 
 
 def stripes(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Add the model of all stripes that the gains leave, and check the whole fit."""
+    """Fit the stripes that remain after the gains, and check the whole fit.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan with the model of stripes. After stored or published gains, it is unchanged
+        unless transient stripes are asked for.
+    """
     if not (request.transient or request.fits_scene):
         return plan
     wanted = Wanted(request.transient, offset=request.options.offset is not False)
@@ -189,7 +224,17 @@ def leftover(image: Image, request: Request, plan: da.Array) -> da.Array:
 
 
 def extremes(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Keep the values at which the image piles up, and a scene's gains within its range."""
+    """Protect values at which the histogram piles up, and limit the range of fitted gains.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan with its ``allowed`` values. If the scene is fitted by the default method, its
+        ``ceiling`` is at most twice the top of the scene's usual radiance range.
+    """
     plan = gather(_keeping_piles, plan, each_block(Extremes.of, image.data))
     return gather(_with_ceiling, plan, image.sample) if request.fits_scene else plan
 
@@ -204,12 +249,30 @@ def _with_ceiling(plan: FittedPlan, cells: np.ndarray) -> FittedPlan:
 
 
 def log_summary(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Say in the log what is removed."""
+    """Say in the log what is removed.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The same lazy plan, which logs when it is computed.
+    """
     return add_log_summary(image, plan, request.detail)
 
 
 def learn(image: Image, request: Request, plan: da.Array) -> da.Array:
-    """Add the scene to the state, and record what is done to it."""
+    """Add the scene to the state, and record what is done to it.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan, which writes to the state when computed. Without a state it is unchanged.
+    """
     return plan if request.state is None else add_to_state(image, plan, request.state)
 
 
@@ -226,7 +289,15 @@ STAGES: list[Callable[[Image, Request, da.Array], da.Array]] = [
 
 
 def planned(image: Image, request: Request) -> da.Array:
-    """Locate the detectors, and run the stages. Give the lazy plan."""
+    """Locate the detectors, and run all ``STAGES``.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+
+    Returns:
+        A dask array that holds the one complete ``FittedPlan``.
+    """
     plan = gather(FittedPlan, image.where)
     for stage in STAGES:
         plan = stage(image, request, plan)
@@ -234,7 +305,15 @@ def planned(image: Image, request: Request) -> da.Array:
 
 
 def corrected(image: Image, request: Request) -> da.Array:
-    """Apply all that the stages find in one pass over the pixels."""
+    """Apply all that the stages find in one pass over the pixels.
+
+    Args:
+        image: The image with its detector layout.
+        request: The options, with any stored gains, priors and state.
+
+    Returns:
+        The lazy corrected values, in the shape and units of ``image.array``.
+    """
     bits = sensor_of(image.array.attrs).saturation_bits
     build = partial(planned, image, request)
     if request.state is None:

@@ -41,7 +41,12 @@ class _Laying(NamedTuple):
 
 
 def warn_of_dead(gains: Gains, origin: Origin) -> None:
-    """Name the detectors that stay as they are."""
+    """Log a warning that names the dead detectors, which are not corrected.
+
+    Args:
+        gains: The solution, which flags them.
+        origin: The scene's metadata and detector layout.
+    """
     dead = gains.detectors[gains.dead]
     if not len(dead):
         return
@@ -51,7 +56,16 @@ def warn_of_dead(gains: Gains, origin: Origin) -> None:
 
 
 def add_stored_gains(image: Image, stored: Selected, plan: da.Array) -> da.Array:
-    """Add stored gains to a plan. Unless ids name the detectors, the stripes register them."""
+    """Add stored gains to a plan. Unless ids name the detectors, the stripes register them.
+
+    Args:
+        image: The image with its detector layout.
+        stored: The stored fit, with the name of its source.
+        plan: The lazy ``FittedPlan`` so far.
+
+    Returns:
+        The lazy plan with the gains. On swaths they are left out if they would add stripes.
+    """
     move = check_stored(stored, image.origin, image.array, image.seen_by)
     laying = _Laying(in_units_of(image.origin, stored), image.origin, stored)
     warn_of_dead(laying.gains, image.origin)
@@ -66,7 +80,15 @@ def add_stored_gains(image: Image, stored: Selected, plan: da.Array) -> da.Array
 
 
 def in_units_of(scene: Origin, stored: Selected) -> Gains:
-    """Give stored gains for a scene's units, or refuse offsets that were asked for in others."""
+    """Give stored gains for a scene's units, or refuse offsets that were asked for in others.
+
+    Args:
+        scene: The scene's metadata and detector layout.
+        stored: The stored fit, with the name of its source.
+
+    Returns:
+        The gains. If the units differ, offsets that the fit chose by itself are folded into them.
+    """
     gains, units = stored.entry.solution, stored.entry.origin.units
     if units == scene.units or not gains.offset.any():
         return gains
@@ -145,7 +167,13 @@ def _middle(cells: np.ndarray, seams: Seams) -> np.ndarray:
 
 
 def check_swath_width(stored: Selected, seams: Seams) -> None:
-    """Refuse stored gains whose swaths are much wider or narrower than a scene's."""
+    """Refuse stored gains whose swaths are much wider or narrower than a scene's.
+
+    Args:
+        stored: The stored fit, with the name of its source.
+        seams: The scene's swath boundaries. The stored width must be 0.75 to 1.75 times their
+            spacing.
+    """
     width = np.ptp(stored.entry.solution.detectors) / BINS_PER_ROW
     if not _NARROWEST < width / seams.spacing < _WIDEST:
         raise stored.refuse(
@@ -154,7 +182,13 @@ def check_swath_width(stored: Selected, seams: Seams) -> None:
 
 
 def log_orientation(orientation: Orientation, scene: Origin, stored: Selected) -> None:
-    """Say so if stored gains lie on a scene in reverse."""
+    """Say so if stored gains lie on a scene in reverse.
+
+    Args:
+        orientation: How the gains were registered with the scene.
+        scene: The scene's metadata and detector layout.
+        stored: The stored fit, with the name of its source.
+    """
     if orientation.reversed:
         LOG.info(
             "The stripes of %s show the gains of %s reversed, as after a yaw flip.",
@@ -173,7 +207,14 @@ def _test_for_changes(laying: _Laying, sums: GainSums) -> None:
 
 
 def warn_of_changes(changes: Sequence[Change], scene: Origin, stored: Selected, cure: str) -> None:
-    """Name the detectors of a scene that have changed since a fit, and say what follows."""
+    """Name the detectors of a scene that have changed since a fit, and say what follows.
+
+    Args:
+        changes: The changed detectors. Each draws one warning.
+        scene: The scene's metadata and detector layout.
+        stored: The stored fit, with the name of its source.
+        cure: The sentence that ends each warning.
+    """
     for change in changes:
         words = describe(change, scene.layout)
         warn(f"In {scene}, {words} against {stored.source}. {cure}")

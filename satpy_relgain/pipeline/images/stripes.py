@@ -44,13 +44,28 @@ def add_period(image: Image, plan: da.Array, *, needed: bool) -> da.Array:
 
     Unless it is ``needed``, a long one is passed over, and so is one that under half
     of the stripes keep to.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` so far.
+        needed: Whether the correction depends on a period. If so, finding none logs a warning.
+
+    Returns:
+        The lazy plan with row i as detector i mod period, or unchanged if no period is accepted.
     """
     numbered = partial(_numbered, name=str(image.origin), rows=len(image.array), needed=needed)
     return gather(numbered, plan, _lazy_period(image, needed=needed))
 
 
 def required_period(image: Image) -> int:
-    """Find the period now, or say what to pass."""
+    """Compute the period of the stripes at once, or raise ``RelgainError`` if none shows.
+
+    Args:
+        image: An image whose rows are scan lines of unknown detectors.
+
+    Returns:
+        The period, in rows.
+    """
     period = compute(_lazy_period(image, needed=True)) if image.array.size else None
     if period is None:
         raise RelgainError(
@@ -88,7 +103,16 @@ def _numbered(
 
 
 def add_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
-    """Fit the stripes that the plan leaves. Its gains may be the scene's own, or stored ones."""
+    """Fit the stripes that the plan leaves. Its gains may be the scene's own, or stored ones.
+
+    Args:
+        image: The image with its detector layout.
+        plan: The lazy ``FittedPlan`` so far.
+        wanted: The kinds of stripe to fit.
+
+    Returns:
+        The lazy plan with the model of stripes, if one could be fitted.
+    """
     stage = _Stage(
         name=str(image.origin),
         line_word="columns" if image.turned else "rows",

@@ -29,7 +29,16 @@ from satpy_relgain.pipeline.images.image import Image
 
 
 def measure(image: Image, method: str, plan: da.Array) -> da.Array:
-    """Measure the lazy sums, with the detectors where the lazy plan has them."""
+    """Accumulate the sums from which an image's gains are solved, lazily.
+
+    Args:
+        image: The image with its detector layout.
+        method: "neighbours", or "published", which also sums each detector's power.
+        plan: The lazy plan, whose ``where`` locates the detectors.
+
+    Returns:
+        A dask array that holds one ``GainSums``.
+    """
     layout, published = image.origin.layout, method == "published"
     if image.id_map is not None:
         linear = usable_radiance(image)
@@ -58,7 +67,14 @@ def _sum_screened(layout: Layout, plan: Plan, cells: np.ndarray) -> GainSums:
 
 
 def usable_radiance(image: Image) -> da.Array:
-    """Give the radiance of each pixel, and NaN where it is flagged or far off."""
+    """Convert an image to radiance, and mask flagged pixels and outliers.
+
+    Args:
+        image: The image with its detector layout.
+
+    Returns:
+        The lazy radiance in the shape of ``image.array``, with NaN where it is masked.
+    """
     rows, counts = np.unique(sampled_rows(len(image.data)), return_counts=True)
     limits = gather(partial(_limits, image.radiometry, counts), image.data[rows])
     flags = [] if image.quality is None else [image.quality]

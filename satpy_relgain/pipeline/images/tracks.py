@@ -35,7 +35,15 @@ class TrackStripes:
     detectors: np.ndarray
 
     def at(self, tile: Tile, dtype: np.dtype) -> Response:
-        """Give the response of a tile's pixels."""
+        """Give the response of a tile's pixels.
+
+        Args:
+            tile: A block of the image, with its row numbers and the detector id of each pixel.
+            dtype: The float type to compute in.
+
+        Returns:
+            A response whose ``stripes`` function maps the tile's radiance to the stripes in it.
+        """
         place = find(self.detectors, tile.ids)
         amplitudes = {}
         lines = np.arange(len(self.detectors))
@@ -52,6 +60,9 @@ def add_track_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
         image: An image with an id for each pixel.
         plan: The lazy plan with its gains.
         wanted: The kinds of stripe to fit.
+
+    Returns:
+        The lazy plan with those stripes; unchanged if it is no pushbroom, or the fit declines.
     """
     assert image.id_map is not None
     radiance = whole_rows(usable_radiance(image))
