@@ -86,13 +86,10 @@ class _NearestInside(KDTreeResampler):
 
     def compute(self, data: xr.DataArray, fill_value: Any = np.nan, **kwargs: Any) -> xr.DataArray:
         """Resample a dataset."""
+        if data.dtype.kind in "iu" and (fill_value is None or np.isnan(fill_value)):
+            fill_value = np.iinfo(data.dtype).max  # as pyresample has it
         nearest = super().compute(data, fill_value=fill_value, **kwargs)
-        fill = nearest.attrs.get("_FillValue", fill_value)
-        if nearest.dtype.kind != "f" and np.isnan(fill):
-            fill = np.iinfo(nearest.dtype).max  # as pyresample has it
-        return nearest.where(
-            self._is_inside, np.nan if nearest.dtype.kind == "f" else nearest.dtype.type(fill)
-        )
+        return nearest.where(self._is_inside, nearest.dtype.type(fill_value))
 
 
 def _lie_inside(lons: np.ndarray, lats: np.ndarray, grid: AreaDefinition) -> np.ndarray:

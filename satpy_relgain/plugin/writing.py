@@ -121,7 +121,8 @@ def list_outputs(
     wanted = [key for key in grids if key in scene.wishlist]
     mark = [re.sub(r"\W", "_", area)] if area else []
     for words, keys in parted(wanted, grids, one_each=writer != "cf", on_map=bool(area)):
-        attrs, settings = scene[keys[0]].attrs, {}
+        attrs = scene[keys[0]].attrs
+        settings: dict[str, Any] = {}
         if not attrs.get("start_time"):
             suffix = {"cf": "nc", "simple_image": "png"}.get(writer, "tif")
             name = "_".join([Path(files[0]).stem, *words, *mark]) + "{}." + suffix

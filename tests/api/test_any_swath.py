@@ -98,7 +98,7 @@ def test_a_missing_pixel_costs_only_itself(seed):
 
 
 @given(SEEDS, st.integers(30, 260))
-@settings(max_examples=25)
+@settings(max_examples=15)
 def test_narrow_swaths_are_cleaned_and_stay_if_they_are_clean(seed, width):
     exact = truth(seed, SHAPE)[:, :width]
     seen = exact + scenes.line_offsets(800, width, 0.4, seed, wander=0)

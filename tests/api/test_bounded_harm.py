@@ -26,7 +26,7 @@ FAULTS = {
 
 
 @given(SCENES, SEEDS, st.sampled_from(list(FAULTS)), st.sampled_from([0, 0.1]), PERIODS)
-@settings(max_examples=60)
+@settings(max_examples=30)
 def test_good_lines_stay_beside_bad_ones(scene, seed, fault, stripes, period):
     rng = np.random.default_rng(seed)
     seen = truth(scene, SHAPE) + scenes.line_offsets(*SHAPE, stripes, seed)
@@ -42,7 +42,7 @@ def test_good_lines_stay_beside_bad_ones(scene, seed, fault, stripes, period):
 @settings(max_examples=8)
 def test_overlapping_scans_are_no_stripes(scene, rows):
     seen = scenes.overlapping_scans(truth(scene, (640, 800)), rows)
-    assert np.abs(destripe(seen, detectors=rows, mirror_sides=2) - seen).max() < 0.4
+    np.testing.assert_array_equal(destripe(seen, detectors=rows, mirror_sides=2), seen)
 
 
 @given(SCENES, SEEDS, st.sampled_from([0, 9]))

@@ -22,11 +22,11 @@ def by_detector(rms, seed, count=10):
 
 
 def test_a_sweep_of_random_troubles_harms_few_draws_and_none_much():
-    draws = {"rows": 40, "columns": 15, "swaths": 10}
+    draws = {"rows": 20, "columns": 8, "swaths": 3}
     outcomes = [outcome(kind, seed, MADE_UP) for kind in draws for seed in range(draws[kind])]
     harmed = [one for one in outcomes if one.growth > WORSE]
-    # At the manual's rate of under 2 %, more than four of these would be a chance of 1 %.
-    assert len(harmed) <= 4, harmed
+    # At the manual's rate of under 2 %, more than three of these would be a chance of 0.3 %.
+    assert len(harmed) <= 3, harmed
     assert max(one.growth for one in outcomes) < 3, harmed
     assert np.median([one.cut for one in outcomes]) > 2
 

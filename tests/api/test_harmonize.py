@@ -1,5 +1,6 @@
 """``harmonize`` and ``fit_srf`` on arrays."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -208,6 +209,4 @@ def test_a_residual_over_ten_percent_stops_the_correction(caplog):
 @pytest.mark.parametrize("options", [{"method": "published"}, {"window": 2001}])
 def test_sums_beyond_the_limit_are_refused_at_once(options):
     with pytest.raises(rg.RelgainError, match="over the limit"):
-        rg.harmonize(
-            cube(np.broadcast_to(np.float32(1), (3000, 100, 5000))), detectors="x", **options
-        )
+        rg.harmonize(cube(da.ones((3000, 100, 5000), dtype="f4")), detectors="x", **options)

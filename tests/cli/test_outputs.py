@@ -101,22 +101,22 @@ def test_fit_says_that_transient_stripes_remain(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "option",
+    ("name", "taken", "refused"),
     [
-        {"detectors": value}
-        for value in ("10", 10.0, "X", " x ", 0, -1, True, "ten", 2.5, np.int8(10))
-    ]
-    + [{"max_age_days": value} for value in ("x", "3", -1, None, np.nan)]
-    + [{"offset": "no"}, {"transient": "maybe"}, {"mirror_sides": "3"}, {"method": "Published"}],
-    ids=str,
+        ("detectors", ("10", 10.0, "X", " x ", np.int8(10)), (0, -1, True, "ten", 2.5)),
+        ("max_age_days", ("3", None), ("x", -1, np.nan)),
+        ("offset", ("no", False), ("maybe",)),
+        ("transient", ("yes", True), ("maybe",)),
+        ("mirror_sides", ("2",), ("3",)),
+        ("method", ("Published",), ("best",)),
+    ],
 )
-def test_yaml_and_keywords_take_the_same_values(option):
-    def outcome(call):
-        try:
-            call()
-        except rg.RelgainError as error:
-            return str(error)
-        return "taken"
-
+@pytest.mark.filterwarnings("ignore:.*held back")
+def test_yaml_and_keywords_take_the_same_values(name, taken, refused):
     data = striped(rows_per_scan=10)
-    assert outcome(lambda: parse_options(option)) == outcome(lambda: rg.destripe(data, **option))
+    for parse in (parse_options, lambda option: rg.destripe(data, **option)):
+        for value in taken:
+            parse({name: value})
+        for value in refused:
+            with pytest.raises(rg.RelgainError, match=name):
+                parse({name: value})

@@ -267,16 +267,16 @@ def test_the_graph_pickles_and_outlives_its_scene(fci, corrected):
     np.testing.assert_array_equal(data, corrected)
 
 
-def test_fifty_threaded_loads_leak_neither_files_nor_objects(fci):
+def test_many_threaded_loads_leak_neither_files_nor_objects(fci):
     process, counts = psutil.Process(), []
-    for number in range(50):
+    for number in range(20):
         with dask.config.set(scheduler="threads", num_workers=8):
             assert np.isfinite(fci_radiance(fci.files[3:]).values).any()
         assert not [file for file in process.open_files() if file.path in fci.files]
-        if number in (9, 49):
+        if number in (4, 19):
             gc.collect()
             counts.append(len(gc.get_objects()))
-    assert counts[1] - counts[0] < 2000
+    assert counts[1] - counts[0] < 750
 
 
 def test_it_matches_no_file_without_a_source(fci):

@@ -25,7 +25,7 @@ def test_10_16_and_40_detectors():
 
 @pytest.mark.parametrize("name", real.INFRARED)
 def test_clean_scenes_and_crops_are_not_harmed(name):
-    assert max(gain_quality.clean_changes(name, crops=15)) <= 1e-4
+    assert max(gain_quality.clean_changes(name, crops=15)) == 0
 
 
 def test_abi_gains_from_one_half_lower_the_steps_of_the_other(tmp_path):

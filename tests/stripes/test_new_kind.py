@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 
+from satpy_relgain.stripes import fit
 from satpy_relgain.stripes.kinds import detector_terms
 from satpy_relgain.stripes.observed import Observed
 from satpy_relgain.stripes.ties import Kind, Lines, Tie
+from tests.helpers import destripe, truth
 
 LINES = np.arange(400)
 
@@ -23,5 +25,21 @@ def test_four_amplifiers_that_take_turns_are_one_tie(size, seed):
     fits = observed.solved(detector_terms(observed, tie, [], offset=False))
 
     assert len(fits) == (size > 0)
-    for fit in fits:
-        np.testing.assert_allclose(differences.unit * fit.coefficients[:, 0], errors, atol=0.02)
+    for fitted in fits:
+        np.testing.assert_allclose(differences.unit * fitted.coefficients[:, 0], errors, atol=0.02)
+
+
+def test_the_tie_reaches_the_pixels(monkeypatch):
+    exact = truth(0, (400, 600))
+    seen = exact + (0.1 * np.array([1.0, -1.5, 0.0, 0.5], "f4"))[LINES % 4, None]
+    without = np.std(destripe(seen, detectors=5) - exact)
+    usual = fit._Model.detector_terms
+
+    def with_amplifiers(model, observed, earlier):
+        tie = Tie(Kind.DETECTOR, LINES[model.alive] % 4, model.stencil)
+        amplifiers = detector_terms(observed, tie, [], offset=True)
+        return [*usual(model, observed, earlier), *amplifiers]
+
+    monkeypatch.setattr(fit._Model, "detector_terms", with_amplifiers)
+    # Four unknowns are better known than one for each line.
+    assert np.std(destripe(seen, detectors=5) - exact) < without / 2
