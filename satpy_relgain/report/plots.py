@@ -18,7 +18,8 @@ from satpy_relgain.pipeline.record import Line
 from satpy_relgain.report.pictures import plain
 from satpy_relgain.report.verdict import Verdict
 
-_LINES = 6  # spectrometers that are drawn one by one, or dates that are named
+_LINES = 6  # spectrometers that are drawn one by one
+_DATES = 4  # labels that fit under one panel
 
 
 def _figure(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -157,7 +158,7 @@ def plot_trend(trend: xr.Dataset) -> Figure:
         figure.colorbar(axis.pcolormesh(np.arange(len(values)), position, picture.T, **shading))
         axis.set(title=title, xlabel="fits in order of time (UTC)")
         axis.set_ylabel("rows from the centre line" if "distance" in trend.coords else "detector")
-        ticks = np.unique(np.linspace(0, len(values) - 1, _LINES).round().astype(int))
+        ticks = np.unique(np.linspace(0, len(values) - 1, _DATES).round().astype(int))
         axis.set_xticks(ticks, [_tick(trend["time"].values[tick], tick) for tick in ticks])
     if 0 < len(fit) < values.size / 4:  # more marks would hide the picture
         axes[1].plot(fit, position[detector], "o", color="k", fillstyle="none", label="changed")

@@ -36,3 +36,8 @@ def test_real_scenery_is_safe():
     assert any_swath.trail_kept("meso/C16") > 0.85
     assert any_swath.moved_by_overlap("C16", 2) < 0.6
     assert any_swath.beside_bad_lines("C16", 2, "misplaced", 10) < 0.3
+
+
+@pytest.mark.parametrize("name", any_swath.SCENES[:3])
+def test_overlapping_scans_move_by_no_more_than_the_readme_says(name):
+    assert any_swath.moved_by_overlap(name, seed=1) < 0.3
