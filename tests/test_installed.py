@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from satpy_relgain.cli import demo
 from satpy_relgain.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -117,8 +116,7 @@ def test_satpys_results_are_bit_for_bit_as_without_the_plugin(fci, tmp_path):
     assert absent == present
 
 
-def test_the_fci_demo_runs_on_a_part_of_its_disc(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(demo, "_CHUNKS", range(35, 38))
+def test_the_fci_demo_runs(tmp_path, capsys):
     assert main(["demo", "--output", str(tmp_path)]) == 0
     before, after = map(float, re.findall(r"([\d.]+)% rms", capsys.readouterr().out))
     assert after < before / 2

@@ -25,7 +25,7 @@ from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 
 _COMPOSITES = "airmass", "dust"
 _MEASURED = "ir_105"
-_CHUNKS = range(33, 41)  # the north of the disc, with Europe
+_CHUNKS = range(35, 39)  # the band of the disc that holds Europe
 _SHIFT = 0.05  # channels
 
 
@@ -51,9 +51,7 @@ def _scene(files: list[str], source: str, channels: list[str]) -> Scene:
 
 
 def _fci(folder: Path) -> tuple[Figure, list[float]]:
-    print(
-        f"Simulating the north of an FCI disc with every kind of stripe in {folder} ...", flush=True
-    )
+    print(f"Simulating a part of an FCI disc with every kind of stripe in {folder} ...", flush=True)
     files, true_share = _write_disc(folder)
     print("Reading it through Scene(reader='relgain') ...", flush=True)
     (before, old), (after, new) = (_read_disc(files, names) for names in ([], list(CLEAR_SKY)))
