@@ -65,7 +65,11 @@ class HeldBackWarning(UserWarning):
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Keep trial fits out of the log, and out of the warnings."""
+    """Keep trial fits out of the log, and out of the warnings.
+
+    Yields:
+        Nothing.
+    """
     level = LOG.level
     LOG.setLevel(logging.ERROR)
     try:
@@ -77,7 +81,14 @@ def silenced() -> Iterator[None]:
 
 @contextmanager
 def spelling_options(spell: Callable[[str, object], str]) -> Iterator[None]:
-    """Have messages name the options in another way than Python does, such as by their flags."""
+    """Have messages name the options in another way than Python does, such as by their flags.
+
+    Args:
+        spell: Words an option, given its name and its value, or ``...`` for no value.
+
+    Yields:
+        Nothing. The spelling holds for all threads until the context ends.
+    """
     _SPELLINGS.append(spell)
     try:
         yield
@@ -87,6 +98,13 @@ def spelling_options(spell: Callable[[str, object], str]) -> Iterator[None]:
 
 def option(name: str, value: object = ...) -> str:
     """Word an option for a message, perhaps with a value, as the user would type it.
+
+    Args:
+        name: The option's name in ``Options``.
+        value: Its value, or ``...`` to give the name alone.
+
+    Returns:
+        A Python keyword, or the spelling that ``spelling_options`` has set.
 
     Examples:
         >>> option("method", "published"), option("state")
@@ -98,21 +116,46 @@ def option(name: str, value: object = ...) -> str:
 
 
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """Find the choice that ``word`` is probably a misspelling of."""
+    """Find the choice that ``word`` is probably a misspelling of.
+
+    Args:
+        word: What was typed. Case is ignored.
+        choices: The valid words.
+        cutoff: The least ``difflib`` similarity that counts, from 0 to 1.
+
+    Returns:
+        The most similar choice, or None if none reaches the cutoff.
+    """
     by_lower_case = {choice.lower(): choice for choice in choices}
     matches = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1, cutoff=cutoff)
     return by_lower_case[matches[0]] if matches else None
 
 
 def listed(names: Iterable[object], mark: str = ", ") -> str:
-    """Join names for a message, and only count those of a long list's end."""
+    """Join names for a message, and only count those of a long list's end.
+
+    Args:
+        names: The items.
+        mark: The separator.
+
+    Returns:
+        The first 20 items, followed by "and N more" if there are others.
+    """
     names = list(names)
     more = len(names) - _MOST_LISTED
     return mark.join(map(str, names[:_MOST_LISTED])) + (f" and {more} more" if more > 0 else "")
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """Word the cure for a ``word`` that is not among ``choices``."""
+    """Word the cure for a ``word`` that is not among ``choices``.
+
+    Args:
+        word: What was typed.
+        choices: The valid words.
+
+    Returns:
+        Sentences that name the closest choice, if one is close, and list the choices.
+    """
     choices = sorted(choices)
     if not choices:
         return "There are none to choose from."
@@ -121,7 +164,16 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
-    """Return ``value`` in lower case if it is one of ``choices``, else raise."""
+    """Return ``value`` in lower case if it is one of ``choices``, else raise.
+
+    Args:
+        name: The option's name, for the error.
+        value: What was given.
+        choices: The valid words, in lower case.
+
+    Returns:
+        The word, without surrounding white space.
+    """
     word = value.strip().lower() if isinstance(value, str) else None
     if word is None or word not in choices:
         raise RelgainError(f"{option(name, value)} is not known. {suggest(value, choices)}")
@@ -129,7 +181,15 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def explained(error: Exception) -> str:
-    """Word any error for the user."""
+    """Word any error for the user.
+
+    Args:
+        error: The exception.
+
+    Returns:
+        The message of a ``RelgainError`` or ``OSError``; else the package to install, or the
+        error's ``repr`` with a hint at ``--verbose``.
+    """
     if isinstance(error, RelgainError | OSError):
         return str(error)
     return missing_package(error) or f"{error!r}. Run with --verbose to see where."
@@ -137,6 +197,12 @@ def explained(error: Exception) -> str:
 
 def missing_package(error: BaseException) -> str | None:
     """Say what to install, if a package is the cause of an error.
+
+    Args:
+        error: The exception, whose chain of causes is searched too.
+
+    Returns:
+        The advice, or None if no module is missing.
 
     Examples:
         >>> missing_package(ModuleNotFoundError(name="pyhdf.error"))
@@ -153,13 +219,22 @@ def missing_package(error: BaseException) -> str | None:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn both the operator, who reads the log, and the programmer, who can filter warnings."""
+    """Warn both the operator, who reads the log, and the programmer, who can filter warnings.
+
+    Args:
+        message: The text, which is both logged and issued as a warning.
+        category: The warning's class.
+    """
     LOG.warning(message)
     warnings.warn(message, category, stacklevel=2)
 
 
 def check_detectors(count: int) -> None:
-    """Refuse more detectors than any instrument has."""
+    """Refuse more detectors than any instrument has.
+
+    Args:
+        count: The number of detectors, which may be up to ``MAX_DETECTORS``.
+    """
     if count > MAX_DETECTORS:
         raise RelgainError(
             f"{count} detectors are over the limit of {MAX_DETECTORS}. Check {option('detectors')}."
@@ -167,7 +242,11 @@ def check_detectors(count: int) -> None:
 
 
 def check_bands(count: int) -> None:
-    """Refuse more bands than any instrument has."""
+    """Refuse more bands than any instrument has.
+
+    Args:
+        count: The number of bands, which may be up to ``MAX_BANDS``.
+    """
     if count > MAX_BANDS:
         raise RelgainError(
             f"{count} bands are over the limit of {MAX_BANDS}. Check that bands are the first "
@@ -176,7 +255,13 @@ def check_bands(count: int) -> None:
 
 
 def check_numbers(count: int, what: str, cure: str) -> None:
-    """Refuse sums or coefficients that would fill the memory."""
+    """Refuse sums or coefficients that would fill the memory.
+
+    Args:
+        count: The number of array elements, which may be up to ``MAX_NUMBERS``.
+        what: What would hold them, as the subject of the message.
+        cure: The sentence that tells the user what to do.
+    """
     if count > MAX_NUMBERS:
         raise RelgainError(
             f"{what} would hold {count:,} numbers, over the limit of {MAX_NUMBERS:,}. {cure}"

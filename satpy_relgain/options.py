@@ -237,11 +237,26 @@ class Options:
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
-        """Check the keywords of a function."""
+        """Check the keywords of a function.
+
+        Args:
+            given: Values by option name.
+
+        Returns:
+            The parsed options, with defaults for the rest. Satpy's configuration is not read.
+        """
         return cls(**parse(given))
 
     def arguments(self, *, cube: bool, applying: bool) -> dict[str, Any]:
-        """Give the keywords for the function that fits, or also applies, on an image or a cube."""
+        """Give the keywords for the function that fits, or also applies, on an image or a cube.
+
+        Args:
+            cube: Whether the data are a spectral cube rather than an image.
+            applying: Whether to include the options that play no part in a fit.
+
+        Returns:
+            The values by option name.
+        """
         return {
             name: getattr(self, name)
             for name, option in TABLE.items()
@@ -254,7 +269,15 @@ DEFAULTS = Options()
 
 
 def parse(given: Mapping[str, Any], where: str = "") -> dict[str, Any]:
-    """Check options and give their values, in the same way for YAML, flags and keywords."""
+    """Check options and give their values, in the same way for YAML, flags and keywords.
+
+    Args:
+        given: Values by option name. An unknown name is refused.
+        where: Words that follow an unknown name in the error, to say where it was found.
+
+    Returns:
+        The parsed values by name. None is dropped unless it is the option's default.
+    """
     parsed = {}
     for key, value in given.items():
         if key not in TABLE:
@@ -267,7 +290,14 @@ def parse(given: Mapping[str, Any], where: str = "") -> dict[str, Any]:
 
 
 def default_text(name: str) -> str:
-    """Word an option's default."""
+    """Word an option's default.
+
+    Args:
+        name: The option's name in ``Options``.
+
+    Returns:
+        The default in Markdown backticks, or the words for what None stands for.
+    """
     default = getattr(DEFAULTS, name)
     if default is None:
         return TABLE[name].unset
@@ -275,7 +305,11 @@ def default_text(name: str) -> str:
 
 
 def manual_table() -> str:
-    """Write the table for docs/configuration.md."""
+    """Write the table for docs/configuration.md.
+
+    Returns:
+        A Markdown table of each option's name, default and meaning.
+    """
     rows = [
         f"| `{name}` | {default_text(name)} | {option.meaning} |" for name, option in TABLE.items()
     ]

@@ -46,7 +46,14 @@ class Sensor:
     files: str = ""
 
     def corrects_by_default(self, channel: Any) -> bool:
-        """Tell whether the reader corrects a channel that the user did not name."""
+        """Tell whether the reader corrects a channel that the user did not name.
+
+        Args:
+            channel: Satpy's name for the channel.
+
+        Returns:
+            Whether it is among the default channels or, without such a list, is not skipped.
+        """
         if self.default_channels:
             return channel in self.default_channels
         return channel not in self.skipped_channels
@@ -102,7 +109,14 @@ SENSORS = (
 
 
 def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
-    """Find the record for a dataset's attributes, or for a reader's description."""
+    """Find the record for a dataset's attributes, or for a reader's description.
+
+    Args:
+        attrs: A mapping with "sensor", "instruments" or "sensors".
+
+    Returns:
+        The sensor's record, or the default one if it is unknown or there are several.
+    """
     name = next(filter(None, map(attrs.get, _KEYS)), "")
     if not isinstance(name, str):
         name = next(iter(name)) if len(name) == 1 else ""
@@ -111,7 +125,14 @@ def sensor_of(attrs: Mapping[str, Any]) -> Sensor:
 
 
 def swath_channel(name_or_wavelength: Any) -> str | None:
-    """Find the channel with a swath map that Satpy would load for a name or a wavelength."""
+    """Find the channel with a swath map that Satpy would load for a name or a wavelength.
+
+    Args:
+        name_or_wavelength: A channel's name, or a wavelength in µm.
+
+    Returns:
+        The channel's name, or None. Where ranges overlap, the nearest centre wins.
+    """
     ranges = {name: limits for sensor in SENSORS for name, limits in sensor.swath_channels.items()}
     if not isinstance(name_or_wavelength, int | float):
         return name_or_wavelength if name_or_wavelength in ranges else None

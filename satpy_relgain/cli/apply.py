@@ -25,7 +25,11 @@ from satpy_relgain.plugin.writing import Output, check_writer, is_complete, list
 
 
 def run(args: argparse.Namespace) -> None:
-    """Correct each group of files, and write it."""
+    """Correct each group of files, and write it.
+
+    Args:
+        args: The parsed command line.
+    """
     files, folder = expand(args.files), Path(args.output).expanduser()
     job = Job.of(args, files)
     check_folder(folder)

@@ -24,6 +24,14 @@ def in_order(
     """Yield for each task a function that gives its result, or raises its error.
 
     The order is fixed, so that sums add up the same wherever they were made.
+
+    Args:
+        work: The function to run.
+        tasks: The positional arguments of each call.
+        scheduler: The address of a dask.distributed scheduler, or None to run here.
+
+    Yields:
+        A function without arguments for each task, in the order of the tasks.
     """
     if scheduler is None:
         yield from (partial(work, *task) for task in tasks)
@@ -73,7 +81,14 @@ class Batch:
 
     @contextmanager
     def trying(self, name: str) -> Iterator[None]:
-        """Work on one scene. If it is the only one, its error is the command's."""
+        """Work on one scene. If it is the only one, its error is the command's.
+
+        Args:
+            name: The scene's name, under which ``finish`` reports its error.
+
+        Yields:
+            Nothing.
+        """
         try:
             yield
         except Exception as error:
@@ -98,7 +113,11 @@ class Progress:
         self._bar, self._total, self._done = bar, total, 0
 
     def step(self, message: str) -> None:
-        """Count one."""
+        """Count one finished scene.
+
+        Args:
+            message: The text to show beside the count.
+        """
         self._done += 1
         if self._bar.disable:
             print(f"[{self._done}/{self._total}] {message}", file=sys.stderr, flush=True)
@@ -109,7 +128,15 @@ class Progress:
 
 @contextmanager
 def progress(total: int, unit: str = "scene") -> Iterator[Progress]:
-    """Show the progress of ``total`` steps."""
+    """Show the progress of ``total`` steps.
+
+    Args:
+        total: The number of steps.
+        unit: What the bar calls one step.
+
+    Yields:
+        The counter, which writes to standard error.
+    """
     with tqdm(total=total, unit=unit, disable=not sys.stderr.isatty(), leave=False) as bar:
         if bar.disable:
             yield Progress(bar, total)
@@ -119,13 +146,22 @@ def progress(total: int, unit: str = "scene") -> Iterator[Progress]:
 
 
 def say(line: str) -> None:
-    """Print a result without tearing a progress bar."""
+    """Print a result without tearing a progress bar.
+
+    Args:
+        line: The text for standard output.
+    """
     tqdm.write(line, file=sys.stdout)
     sys.stdout.flush()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
-    """Print columns that line up."""
+    """Print columns that line up.
+
+    Args:
+        header: The title of each column.
+        rows: The cells of each row, one for each column.
+    """
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in (header, *rows):
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

@@ -55,7 +55,11 @@ class _Checked:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Say how striped each channel of each scene is, and how much a correction helps."""
+    """Say how striped each channel of each scene is, and how much a correction helps.
+
+    Args:
+        args: The parsed command line.
+    """
     files = expand(args.files)
     job = Job.of(args, files)
     plain = {

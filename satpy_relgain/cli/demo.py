@@ -30,7 +30,11 @@ _SHIFT = 0.05  # channels
 
 
 def run(args: argparse.Namespace) -> None:
-    """Simulate files, and compare them with the truth before and after the correction."""
+    """Simulate files, and compare them with the truth before and after the correction.
+
+    Args:
+        args: The parsed command line.
+    """
     folder = Path(args.output).expanduser()
     check_folder(folder)
     figure, (before, after) = (_oci if args.spectrometer else _fci)(folder / "files")

@@ -35,7 +35,14 @@ class Checkpoint:
         self._due = 0.0
 
     def load(self, allowed: set[str]) -> Coefficients | None:
-        """Read the sums so far, unless they count scenes that are not among ``allowed``."""
+        """Read the sums so far, unless they count scenes that are not among ``allowed``.
+
+        Args:
+            allowed: The names of the scenes that the fit may include.
+
+        Returns:
+            The saved fit, or None if it is missing, unreadable or includes other scenes.
+        """
         if not self.path.exists():
             return None
         try:
@@ -46,7 +53,12 @@ class Checkpoint:
         return saved if sources(saved) <= allowed else None
 
     def save(self, fitted: Coefficients, *, now: bool = False) -> None:
-        """Save the sums if it is time to."""
+        """Save the sums, at intervals that keep saving to a tenth of the run time.
+
+        Args:
+            fitted: The fit so far. An empty one is not saved.
+            now: Whether to save regardless of the interval.
+        """
         start = time.monotonic()
         if fitted.channels and (now or start >= self._due):
             fitted.save(self.path)
@@ -58,7 +70,11 @@ class Checkpoint:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Fit every group of files that the output does not count yet, and write the sum."""
+    """Fit every group of files that the output does not count yet, and write the sum.
+
+    Args:
+        args: The parsed command line.
+    """
     files, output = expand(args.files), Path(args.output).expanduser()
     job = Job.of(args, files)
     references = expand(args.reference or ())

@@ -38,7 +38,14 @@ T = TypeVar("T")
 
 
 def with_members(files: list[str]) -> list[str]:
-    """Replace each zip file by its members."""
+    """Replace each zip file by its members.
+
+    Args:
+        files: Paths. An unreadable zip file is skipped with a warning.
+
+    Returns:
+        The paths, with members named ``archive.zip/member``.
+    """
     names = []
     for name in files:
         if not _is_archive(Path(name)):
@@ -59,9 +66,14 @@ def archive_of(name: str) -> Path | None:
 
 @contextmanager
 def unpacked(names: list[str], beside: tuple[str, ...] = ()) -> Iterator[dict[str, str]]:
-    """Copy members to a temporary folder. Give each local path with the name that it stands for.
+    """Extract zip members to a temporary folder, for the length of the context.
 
-    The members ``beside`` are copied too, as some readers open files that they were not given.
+    Args:
+        names: Paths of zip members, or of plain files, which are not copied.
+        beside: More members to extract, as some readers open files that they were not given.
+
+    Yields:
+        Each of ``names``, keyed by its local path.
     """
     with ExitStack() as stack:
         folder, local = None, {}
@@ -122,7 +134,14 @@ class FileGroup:
 
 
 def given_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Collect the options that were typed."""
+    """Collect the options that were typed.
+
+    Args:
+        args: The parsed command line.
+
+    Returns:
+        The unchecked values that are not None, by their names in ``Options``.
+    """
     return {
         field.name: value
         for field in fields(Options)
@@ -131,7 +150,14 @@ def given_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def expand(arguments: Iterable[str]) -> list[str]:
-    """Turn files, folders, patterns and ``@LIST`` files into absolute paths, each once."""
+    """Turn files, folders, patterns and ``@LIST`` files into absolute paths, each once.
+
+    Args:
+        arguments: As typed. Folders are searched recursively, without hidden files.
+
+    Returns:
+        The paths. One that matches nothing is kept, to be reported later.
+    """
     paths: list[Path] = []
     for argument in arguments:
         is_list = argument.startswith("@") and not Path(argument).exists()
@@ -141,7 +167,14 @@ def expand(arguments: Iterable[str]) -> list[str]:
 
 
 def coefficient_files(arguments: Iterable[str]) -> list[str]:
-    """Do what ``expand`` does, but take from a state only the fits of its scenes."""
+    """Do what ``expand`` does, but take from a state only the fits of its scenes.
+
+    Args:
+        arguments: Files, folders, patterns and ``@LIST`` files.
+
+    Returns:
+        Absolute paths, without a state's records and its ``current`` folder.
+    """
     files = [Path(name) for name in expand(arguments)]
     states = {file.parent for file in files if file.suffix == record.SUFFIX}
     not_fits = {state / CURRENT for state in states}
@@ -168,7 +201,15 @@ def _listed(path: str) -> list[str]:
 
 
 def group_files(reader_name: str, files: list[str]) -> list[FileGroup]:
-    """Sort files into repeat cycles or granules, and report those that the reader rejects."""
+    """Sort files into repeat cycles or granules, and report those that the reader rejects.
+
+    Args:
+        reader_name: Satpy's name for the reader, or "spectral_cube".
+        files: Paths, which may include zip files for Satpy's readers.
+
+    Returns:
+        One group for each scene or cube.
+    """
     if reader_name == cubes.NAME:
         return _cube_groups(files)
     reader = build_reader(reader_name, {})
@@ -301,7 +342,14 @@ def _probe(filename: str) -> None:
 
 
 def digest(*paths: str) -> str:
-    """Name files by their content."""
+    """Name files by their content.
+
+    Args:
+        paths: The files, whose order matters.
+
+    Returns:
+        16 hex digits of a SHA-256 hash.
+    """
     total = hashlib.sha256()
     for path in paths:
         with open(path, "rb") as stream:

@@ -40,7 +40,15 @@ class Job:
 
     @classmethod
     def of(cls, args: argparse.Namespace, files: list[str]) -> "Job":
-        """Take the job from the command's arguments, the files and Satpy's configuration."""
+        """Take the job from the command's arguments, the files and Satpy's configuration.
+
+        Args:
+            args: The parsed command line.
+            files: The input paths, from which the reader is found if none is named.
+
+        Returns:
+            The job, with its options checked.
+        """
         return cls(
             args.reader.strip().lower() if args.reader else find_reader(with_members(files)),
             parse_options(given_options(args)),
@@ -51,7 +59,15 @@ class Job:
     def open(
         self, files: list[str], skip: Collection[tuple[str, float]] = ()
     ) -> tuple[Source, list[Any]]:
-        """Open a group, and list its chosen channels, each in its preferred calibration."""
+        """Open a group, and list its chosen channels, each in its preferred calibration.
+
+        Args:
+            files: The files of one scene.
+            skip: Channels to leave out, as (label, resolution in metres or 0).
+
+        Returns:
+            The opened source, and the ``DataID`` of each chosen channel.
+        """
         source = Source(self.reader, self.options, {})
         source.open(files, {})
         keys = one_of_each(source.candidates(), self.calibration)
@@ -73,14 +89,27 @@ class Job:
         only: set[str] | None = None,
         skip: Collection[tuple[str, float]] = (),
     ) -> list[Subject]:
-        """Load what there is to fit in a group."""
+        """Load what there is to fit in a group.
+
+        Args:
+            files: The files of one scene.
+            only: The channels or focal planes to keep, or None for all.
+            skip: As for ``open``.
+
+        Returns:
+            The uncorrected data of each channel, cube, focal plane or table.
+        """
         if self.reader == tables.NAME:
             return [Subject(tables.read_table(name), self.options) for name in files]
         source, keys = self.open(files, skip)
         return list(source.subjects(keys, only))
 
     def read(self, files: list[str]) -> None:
-        """Read a group and correct nothing, which fails only if the files are at fault."""
+        """Read a group and correct nothing, which fails only if the files are at fault.
+
+        Args:
+            files: The files of one scene.
+        """
         for subject in self.subjects(files):
             subject.data.max().compute()
 
@@ -89,7 +118,12 @@ class Job:
     ) -> tuple[Coefficients | None, list[str]]:
         """Fit one group, by itself or to a reference.
 
-        Return the fit, and a note on each file left out.
+        Args:
+            group: The scene's files, and the channels that need no fit.
+            reference: The path of collocated spectra of the instrument to match, if any.
+
+        Returns:
+            The fit, or None if the group is unreadable, and a note on each file left out.
         """
         job = replace(self, options=replace(self.options, coefficients=None, state=None))
 

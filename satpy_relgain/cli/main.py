@@ -29,10 +29,13 @@ Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage,
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command.
+    """Run the command. Wrong usage exits with 2.
 
-    Return 0 on success, 1 on failure, 3 on an alarm and 130 if interrupted. Wrong usage exits
-    with 2.
+    Args:
+        argv: The arguments after the program's name, or None for those of ``sys.argv``.
+
+    Returns:
+        0 on success, 1 on failure, 3 on an alarm, 130 if interrupted, 141 on a closed pipe.
     """
     args = build_parser().parse_args(argv)
     level = logging.INFO if args.verbose else logging.WARNING
@@ -75,7 +78,14 @@ def _import_satpy() -> None:
 
 
 def flag(name: str) -> str:
-    """Give the flag of an option."""
+    """Give the flag of an option.
+
+    Args:
+        name: The option's name in ``Options``.
+
+    Returns:
+        The flag, such as "--mirror-sides".
+    """
     return "--" + (TABLE[name].repeated or name).replace("_", "-")
 
 

@@ -28,6 +28,12 @@ def locked(output: Path) -> Iterator[None]:
     """Wait for any other command that has this output, and hold it.
 
     The lock is a hidden file beside it.
+
+    Args:
+        output: The coefficient file to be written.
+
+    Yields:
+        Nothing.
     """
     digest = hashlib.sha256(output.name.encode()).hexdigest()[:16]
     path = output.with_name(f".relgain-{digest}.lock")
@@ -73,7 +79,11 @@ def _wait_for(lock: FileLock, output: Path) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    """Add up coefficient files, one at a time."""
+    """Add up coefficient files, one at a time.
+
+    Args:
+        args: The parsed command line.
+    """
     files, output = coefficient_files(args.files), Path(args.output).expanduser()
     check_output(output, files)
     if not files:
@@ -89,7 +99,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def check_output(output: Path, inputs: list[str]) -> None:
-    """Refuse, before any work, to replace anything but a coefficient file."""
+    """Refuse, before any work, to replace anything but a coefficient file.
+
+    Args:
+        output: The coefficient file to be written.
+        inputs: The input paths, which must not be overwritten.
+    """
     check_file(output, COEFFICIENTS, inputs)
     if output.exists() and output.stat().st_size and not _holds_coefficients(output):
         raise RelgainError(
@@ -113,7 +128,13 @@ def _keep(output: Path) -> Path:
 
 
 def finish(fitted: Coefficients, output: Path, *, keep_earlier: bool) -> None:
-    """Save a fit, and print its checks."""
+    """Save a fit, and print its checks.
+
+    Args:
+        fitted: The coefficients.
+        output: The file to write.
+        keep_earlier: Whether to keep a hidden copy of the file that is replaced.
+    """
     kept = _keep(output) if keep_earlier and output.exists() and output.stat().st_size else None
     try:
         fitted.save(output)

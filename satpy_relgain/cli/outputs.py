@@ -36,7 +36,13 @@ COEFFICIENTS = Format("a NetCDF file", (".nc", ".nc4"), "gains.nc")
 
 
 def check_file(target: str | Path, kind: Format, inputs: Iterable[str]) -> None:
-    """Refuse a file that cannot be written, and warn of a suffix that misleads."""
+    """Refuse a file that cannot be written, and warn of a suffix that misleads.
+
+    Args:
+        target: The file to be written.
+        kind: Its format.
+        inputs: The input paths, which must not be overwritten.
+    """
     path = Path(target).expanduser()
     check_not_input(path, inputs)
     if os.path.isdir(path):
@@ -54,7 +60,11 @@ def check_file(target: str | Path, kind: Format, inputs: Iterable[str]) -> None:
 
 
 def check_folder(folder: Path) -> None:
-    """Refuse a folder that cannot be written to, and warn of one that is named like a file."""
+    """Refuse a folder that cannot be written to, and warn of one that is named like a file.
+
+    Args:
+        folder: The output folder, which need not exist yet.
+    """
     _probe(folder / "output", "Cannot write to", named=folder)
     if folder.suffix.lower() in _OF_FILES and not folder.is_dir():
         LOG.warning("%s will be a folder, with files that are named after the scenes.", folder)
@@ -74,7 +84,12 @@ def _probe(path: Path, words: str, named: Path | None = None) -> None:
 
 
 def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
-    """Refuse to write over an input file, under whatever name."""
+    """Refuse to write over an input file, under whatever name.
+
+    Args:
+        target: The file to be written.
+        inputs: The input paths, which must not be overwritten.
+    """
     existing = filter(os.path.exists, inputs)
     if os.path.exists(target) and any(os.path.samefile(name, target) for name in existing):
         raise RelgainError(
@@ -85,7 +100,15 @@ def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
 
 @contextmanager
 def staged(folder: Path, is_due: Callable[[Path], bool]) -> Iterator[Path]:
-    """Give a hidden folder to write in. Its files move to ``folder`` once all read back whole."""
+    """Give a hidden folder to write in. Its files move to ``folder`` once all read back whole.
+
+    Args:
+        folder: The output folder, which is made if it is missing.
+        is_due: Tells from a file's final path whether to move it there or discard it.
+
+    Yields:
+        The temporary folder, inside ``folder``.
+    """
     full = False
     try:
         folder.mkdir(parents=True, exist_ok=True)

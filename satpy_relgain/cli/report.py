@@ -23,7 +23,11 @@ from satpy_relgain.report.page import Section, Trial, render
 
 
 def run(args: argparse.Namespace) -> None:
-    """Write the page."""
+    """Write the page.
+
+    Args:
+        args: The parsed command line.
+    """
     files, scene = coefficient_files(args.files), expand(args.scene or ())
     check_file(args.output, PAGE, files + scene)
     job = Job.of(args, scene) if scene else None

@@ -23,9 +23,19 @@ def load_scene(
     upright: bool = True,
     generate: bool = True,
 ) -> Scene:
-    """Load channels and composites through the ``relgain`` reader, with north up if ``upright``.
+    """Load channels and composites through the ``relgain`` reader.
 
-    Without ``generate``, the composites are left to be made after resampling.
+    Args:
+        reader: The name of the source reader.
+        files: The files of one scene.
+        options: Further ``reader_kwargs``.
+        channels: The names or ``DataID`` of the channels.
+        composites: The names of the composites.
+        upright: Whether to turn north up the data of sensors that store them south up.
+        generate: Whether to make the composites now, rather than after resampling.
+
+    Returns:
+        The Scene, resampled with "native" if its composites needed that.
     """
     scene = _opened(reader, files, options, composites)
     turn = upright and sensor_of({"sensor": scene.sensor_names}).south_up
@@ -55,6 +65,14 @@ def channels_for(job: Job, files: list[str], composites: list[str]) -> dict[str,
     """Give the option that corrects all channels of some composites, beside those that are named.
 
     Stored coefficients may lack some, and a sensor's default leaves some out. That draws a warning.
+
+    Args:
+        job: The reader and the options.
+        files: The files of one scene.
+        composites: The names of the composites.
+
+    Returns:
+        A wider ``channels`` option, or an empty dict if the choice stays as it is.
     """
     if not composites:
         return {}

@@ -17,7 +17,14 @@ _ALARM = 3
 
 
 def run(args: argparse.Namespace) -> int:
-    """Print each channel's latest scene, and give the exit code."""
+    """Print each channel's latest scene, and give the exit code.
+
+    Args:
+        args: The parsed command line.
+
+    Returns:
+        3 if any channel's latest scene has an alarm, else 0.
+    """
     folder = Path(args.folder).expanduser()
     statuses = [Status(lines) for lines in records(folder)]
     if args.output:

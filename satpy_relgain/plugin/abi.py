@@ -13,7 +13,15 @@ class ABIRules(FileRules):
     """Satpy's own ways, and each channel's ``DQF``."""
 
     def flags(self, reader: Any, key: Any) -> xr.Variable | None:
-        """Read the flags lazily, and join several files as the reader joins their channel."""
+        """Read the flags lazily, and join several files as the reader joins their channel.
+
+        Args:
+            reader: The Satpy reader.
+            key: The channel's ``DataID``.
+
+        Returns:
+            The ``DQF`` (y, x), or None if the files lack it or the reader is not ``abi_l1b``.
+        """
         if reader.name != "abi_l1b":
             return None
         handlers = reader.file_handlers.get(reader.all_ids[key]["file_type"], ())

@@ -13,7 +13,14 @@ _SECTION_ALIKE = 0.8
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:
-    """Check a route's options, and fill in the rest from Satpy's ``relgain`` configuration."""
+    """Check a route's options, and fill in the rest from Satpy's ``relgain`` configuration.
+
+    Args:
+        given: Values by option name, which win over the configuration.
+
+    Returns:
+        The options, with defaults for those that neither sets.
+    """
     for key in satpy.config.config:
         if key != "relgain" and closest(key, ["relgain"], cutoff=_SECTION_ALIKE):
             raise RelgainError(
@@ -30,7 +37,15 @@ def parse_options(given: Mapping[str, Any]) -> Options:
 
 
 def split_options(given: Mapping[str, Any], *extra: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Part this package's keys from Satpy's, and refuse a key that is nearly one of ours."""
+    """Part this package's keys from Satpy's, and refuse a key that is nearly one of ours.
+
+    Args:
+        given: Keywords meant for this package or for Satpy.
+        extra: Further keys that count as this package's.
+
+    Returns:
+        This package's keywords, and the others. No value is checked.
+    """
     known = [*TABLE, *extra]
     others = {key: value for key, value in given.items() if key not in known}
     endings = tuple(f"_{name}" for name in known)  # Satpy's merge_channels is no misspelling

@@ -35,6 +35,14 @@ def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Option
     """Run a correction.
 
     With ``on_error: pass``, data that cannot be corrected go on as they are, with a warning.
+
+    Args:
+        run: Makes the corrected data.
+        data: The uncorrected data.
+        options: For ``on_error``, and for ``state``, in which a failure is recorded.
+
+    Returns:
+        The result of ``run``, or a shallow copy of ``data`` if an error is passed.
     """
     try:
         with passing_errors() if options.on_error == "pass" else nullcontext():
@@ -49,14 +57,30 @@ def guarded(run: Callable[[], xr.DataArray], data: xr.DataArray, options: Option
 
 
 def is_cube(data: xr.DataArray) -> bool:
-    """Tell a cube of spectra from an image, coloured or not."""
+    """Tell a cube of spectra from an image, coloured or not.
+
+    Args:
+        data: Any dataset.
+
+    Returns:
+        Whether it has three dimensions, one of them "bands" that are not colours.
+    """
     return data.ndim == 3 and "bands" in data.dims and not is_picture(data)
 
 
 def correct(
     data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None
 ) -> xr.DataArray:
-    """Destripe one channel or picture, or harmonize one cube."""
+    """Destripe one channel or picture, or harmonize one cube.
+
+    Args:
+        data: A channel (y, x), or a picture or spectral cube (bands, y, x).
+        options: The parsed options.
+        swaths: Each pixel's swath number (y, x), or None to use any that the channel carries.
+
+    Returns:
+        The corrected data, in the shape and units of ``data``.
+    """
 
     def run() -> xr.DataArray:
         if is_picture(data):
@@ -70,7 +94,16 @@ def correct(
 
 
 def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) -> xr.DataArray:
-    """Replace flags of another resolution, which Satpy attaches if a channel has several."""
+    """Replace flags of another resolution, which Satpy attaches if a channel has several.
+
+    Args:
+        data: A channel (y, x).
+        load: Loads its ``pixel_quality`` at its own resolution, or gives None.
+
+    Returns:
+        The channel, with those flags in ``ancillary_variables`` if the attached ones had another
+        shape.
+    """
     attached = companion(data, "pixel_quality")
     own = load() if attached is not None and attached.shape != data.shape else None
     if own is None:
@@ -83,7 +116,16 @@ def with_own_flags(data: xr.DataArray, load: Callable[[], xr.DataArray | None]) 
 
 
 def fit(data: xr.DataArray, options: Options, swaths: xr.DataArray | None = None) -> Coefficients:
-    """Fit one channel or cube, with the layout that ``correct`` would use."""
+    """Fit one channel or cube, with the layout that ``correct`` would use.
+
+    Args:
+        data: A channel (y, x), or a picture or spectral cube (bands, y, x).
+        options: The parsed options.
+        swaths: Each pixel's swath number (y, x), or None to use any that the channel carries.
+
+    Returns:
+        Detector gains for a channel or picture, or spectral response coefficients for a cube.
+    """
     data = as_fitted(data, options)
     function = fit_srf if is_cube(data) else fit_gains
     return function(data, **_arguments(data, options, swaths, applying=False))
@@ -93,6 +135,13 @@ def as_fitted(data: xr.DataArray, options: Options) -> xr.DataArray:
     """Give a picture's first colour, with its scan lines as rows.
 
     Other data are fitted as they are.
+
+    Args:
+        data: A channel (y, x), or a picture or spectral cube (bands, y, x).
+        options: A picture may be transposed only if ``detectors`` is a number or None.
+
+    Returns:
+        One band (y, x) of a picture, or else ``data`` itself.
     """
     if not is_picture(data):
         return data
@@ -131,6 +180,14 @@ def layout_arguments(
     """Choose the layout.
 
     A swath map wins over ``detectors``, so one configuration can serve FCI and ABI alike.
+
+    Args:
+        image: A channel (y, x).
+        options: The parsed options.
+        swaths: Each pixel's swath number (y, x), or None to use any that the channel carries.
+
+    Returns:
+        The keywords ``swaths``, ``detectors`` and ``mirror_sides``.
     """
     swaths = companion(image, "swath_number") if swaths is None else swaths
     if swaths is None:
@@ -143,7 +200,14 @@ def layout_arguments(
 
 
 def is_picture(data: xr.DataArray) -> bool:
-    """Tell whether the bands of an array are colours."""
+    """Tell whether the bands of an array are colours.
+
+    Args:
+        data: Any dataset.
+
+    Returns:
+        Whether it has three dimensions, and "bands" labelled only R, G, B, A, L or P.
+    """
     return (
         data.ndim == 3
         and "bands" in data.dims
@@ -152,7 +216,14 @@ def is_picture(data: xr.DataArray) -> bool:
 
 
 def colours(picture: xr.DataArray) -> list[int]:
-    """List the bands that are not transparency."""
+    """List the bands that are not transparency.
+
+    Args:
+        picture: An image (bands, y, x) whose bands are colours.
+
+    Returns:
+        Their indices along "bands".
+    """
     return [index for index, band in enumerate(picture["bands"].values) if band != "A"]
 
 
@@ -164,7 +235,17 @@ def first_colour(picture: xr.DataArray) -> xr.DataArray:
 def own_name(
     band: xr.DataArray, picture: xr.DataArray, place: int, options: Options
 ) -> xr.DataArray:
-    """Name one of several colours after its place, so that a state learns each apart."""
+    """Name one of several colours after its place, so that a state learns each apart.
+
+    Args:
+        band: One colour (y, x).
+        picture: The picture (bands, y, x) that it is from.
+        place: Its index among the colours, from 0.
+        options: The parsed options.
+
+    Returns:
+        The band, named as in "image band 1"; unchanged without a state or with one colour.
+    """
     if options.state is None or len(colours(picture)) == 1:
         return band
     return band.assign_attrs(name=f"{picture.attrs.get('name', 'image')} band {place + 1}")
@@ -173,7 +254,16 @@ def own_name(
 def each_colour(
     picture: xr.DataArray, correct: Callable[[int, xr.DataArray], xr.DataArray]
 ) -> xr.DataArray:
-    """Correct each colour of a picture, given its place among the colours and its band."""
+    """Correct each colour of a picture, given its place among the colours and its band.
+
+    Args:
+        picture: An image (bands, y, x) whose bands are colours.
+        correct: Takes a colour's index, from 0, and its band (y, x); gives the corrected band.
+
+    Returns:
+        The picture in its own shape, with the attributes that record the correction. An alpha band
+        is unchanged.
+    """
     bands = [picture.isel(bands=index, drop=True) for index in range(picture.sizes["bands"])]
     for place, index in enumerate(colours(picture)):
         bands[index] = correct(place, bands[index])
@@ -206,5 +296,12 @@ def needs_turning(picture: xr.DataArray) -> bool:
 
 
 def turned(picture: xr.DataArray) -> xr.DataArray:
-    """Make the columns the rows."""
+    """Make the columns the rows.
+
+    Args:
+        picture: An image (bands, y, x) whose bands are colours.
+
+    Returns:
+        The picture with rows and columns swapped, under the same dimension names.
+    """
     return picture.rename(y="x", x="y").transpose(*picture.dims)

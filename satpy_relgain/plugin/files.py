@@ -43,23 +43,59 @@ class FileRules:
     part = "data"
 
     def adapt(self, config: dict[str, Any], *, passes_errors: bool) -> None:
-        """Change a reader's own copy of its configuration."""
+        """Change a reader's own copy of its configuration.
+
+        Args:
+            config: The reader's loaded YAML, which is changed in place.
+            passes_errors: Whether ``on_error`` is "pass".
+        """
 
     def is_extra(self, filename: Any) -> bool:
-        """Tell whether a file belongs to the product, although it is never read."""
+        """Tell whether a file belongs to the product, although it is never read.
+
+        Args:
+            filename: A path or file object.
+
+        Returns:
+            False, unless a sensor's rules say otherwise.
+        """
         return False
 
     def group_name(self, info: dict[str, Any]) -> str | None:
-        """Name a file's scene from the fields of its name, or leave that to its start time."""
+        """Name a file's scene from the fields of its name, or leave that to its start time.
+
+        Args:
+            info: The fields of the file's name, from ``described``.
+
+        Returns:
+            None, unless a sensor's rules give a name.
+        """
         return None
 
     def identity(self, info: dict[str, Any]) -> str:
-        """Say what a file holds, in the same way for every copy and version of those data."""
+        """Say what a file holds, in the same way for every copy and version of those data.
+
+        Args:
+            info: The fields of the file's name, from ``described``.
+
+        Returns:
+            The fields as a string. If they hold a sensing time, those of production time, version
+            and delivery are left out.
+        """
         ignored = {*MADE, *_DELIVERY, *filter(_VERSION.search, info)} if _is_dated(info) else ()
         return str(sorted((key, value) for key, value in info.items() if key not in ignored))
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
-        """Choose the files that make one scene."""
+        """Choose the files that make one scene.
+
+        Args:
+            reader: The Satpy reader.
+            filenames: Paths or file objects.
+            passes_errors: Whether ``on_error`` is "pass". Only a sensor's own rules use it.
+
+        Returns:
+            The files without duplicates. Those that the reader does not know are kept.
+        """
         known = described(reader, filenames)
         kept = self.without_duplicates(known)
         return [filename for filename in filenames if filename in kept or filename not in known]
@@ -68,6 +104,13 @@ class FileRules:
         """Keep one file of the same data: a standard one before a quick one, then the latest.
 
         Satpy would stack them into an image of twice the height.
+
+        Args:
+            files: The fields of each file's name, from ``described``.
+
+        Returns:
+            The entries that are kept. Names without a sensing time are duplicates only if the
+            files' bytes are equal.
         """
         best: dict[str, Any] = {}
         kept = dict(files)
@@ -82,11 +125,26 @@ class FileRules:
         return kept
 
     def flags(self, reader: Any, key: Any) -> xr.Variable | None:
-        """Read a channel's quality flags, if its files have some that the reader cannot load."""
+        """Read a channel's quality flags, if its files have some that the reader cannot load.
+
+        Args:
+            reader: The Satpy reader.
+            key: The channel's ``DataID``.
+
+        Returns:
+            The flags (y, x), or None, which is the default.
+        """
         return None
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
-        """Give the keywords with which data are best loaded for a fit."""
+        """Give the keywords with which data are best loaded for a fit.
+
+        Args:
+            reader: The Satpy reader.
+
+        Returns:
+            Keywords for the reader's ``load``; none by default.
+        """
         return {}
 
 
@@ -95,6 +153,13 @@ def described(reader: Any, filenames: Iterable[Any]) -> dict[Any, dict[str, Any]
 
     With them come its ``file_type``, and the fixed ``words`` of its pattern, which may be all that
     tells two products apart.
+
+    Args:
+        reader: The Satpy reader.
+        filenames: Paths or file objects.
+
+    Returns:
+        The fields by file. Files that match no pattern are left out.
     """
     filenames, found = set(filenames), {}
     for kind, file_type in reader.sorted_filetype_items():
@@ -130,6 +195,13 @@ def _rank(filename: Any, info: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def rules_for(reader_info: Mapping[str, Any]) -> FileRules:
-    """Find the rules for the sensor of a reader."""
+    """Find the rules for the sensor of a reader.
+
+    Args:
+        reader_info: The "reader" section of its YAML, which names the sensors.
+
+    Returns:
+        The sensor's own rules, or else the default ones.
+    """
     module = sensor_of(reader_info).files
     return import_module(module).RULES if module else FileRules()

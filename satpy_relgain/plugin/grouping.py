@@ -95,7 +95,14 @@ def _scene_name(members: list[str], files: dict[str, Fields], usual: tuple[str, 
 
 
 def find_reader(files: list[str]) -> str:
-    """Name the one reader that knows the files, without importing any, or say what to pass."""
+    """Name the one reader that knows the files, without importing any, or say what to pass.
+
+    Args:
+        files: The input paths.
+
+    Returns:
+        The name of a Satpy reader, "spectral_cube" or "table".
+    """
     names = _one_of_each_form(files)
     texts = {
         Path(paths[0]).stem: [Path(path).read_text("utf-8", "replace") for path in paths]

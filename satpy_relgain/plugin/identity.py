@@ -18,13 +18,29 @@ _TRIED: dict[str | None, list[Any]] = {
 
 
 def identity(key: Any) -> dict[str, Any]:
-    """Give the keys of a ``DataID`` that say which pixels it has: name, resolution, view, ..."""
+    """Give the keys of a ``DataID`` that say which pixels it has: name, resolution, view, ...
+
+    Args:
+        key: The ``DataID``.
+
+    Returns:
+        Its items, without calibration, modifiers, wavelength and frequencies.
+    """
     of_pixels = {name: value for name, value in key.items() if name not in _SAME_PIXELS}
     return {name: value for name, value in of_pixels.items() if not name.startswith("frequency")}
 
 
 def one_of_each(keys: Iterable[Any], calibration: str | None) -> list[Any]:
-    """Keep one dataset of each identity: in that ``calibration``, or else as Satpy prefers it."""
+    """Keep one dataset of each identity: in that ``calibration``, or else as Satpy prefers it.
+
+    Args:
+        keys: The ``DataID`` of each dataset.
+        calibration: A calibration's name, or None for Satpy's preference. Either name for
+            reflectance falls back on the other.
+
+    Returns:
+        The chosen keys, by name and resolution. A dataset without that calibration is dropped.
+    """
     alike: dict[str, list[Any]] = {}
     for key in sorted(keys, key=lambda key: (key["name"], key.get("resolution") or 0, key)):
         alike.setdefault(repr(identity(key)), []).append(key)

@@ -31,7 +31,15 @@ _WITHOUT_GAPS = 0.99  # the quantile of the pixels' distances; beyond it lie the
 
 
 def find_area(name: str, own_files: str | list[str] | None = None) -> Any:
-    """Look an area up. The last file that has its name defines it, and Satpy's come first."""
+    """Look an area up. The last file that has its name defines it, and Satpy's come first.
+
+    Args:
+        name: The area's name.
+        own_files: Area YAML files to search beside Satpy's.
+
+    Returns:
+        The Pyresample area definition.
+    """
     own = [own_files] if isinstance(own_files, str) else own_files or []
     files = [*get_area_file(), *(str(Path(file).expanduser()) for file in own)]
     known: dict[str, str] = {}
@@ -64,7 +72,11 @@ def _unreadable(name: str, file: str, error: Exception) -> RelgainError:
 
 
 def check_resampler(name: str | None) -> None:
-    """Refuse a name that Satpy has no resampler for."""
+    """Refuse a name that Satpy has no resampler for.
+
+    Args:
+        name: The resampler's name, or None for the default.
+    """
     known = get_all_resampler_classes()
     if name is not None and name not in known:
         raise RelgainError(f"Satpy has no resampler {name!r}. {suggest(name, known)}")
@@ -126,7 +138,15 @@ def _settings(scene: Scene, resampler: str | None) -> dict[str, Any]:
 
 @contextmanager
 def blaming(name: str, resampler: str | None = None) -> Iterator[None]:
-    """Take an error for that of an area, unless the files turn out to be damaged."""
+    """Turn unexpected errors into a ``StepError`` that names the area.
+
+    Args:
+        name: The area's name.
+        resampler: The resampler's name, if the message is to give it.
+
+    Yields:
+        Nothing. ``RelgainError`` and ``MemoryError`` pass through unchanged.
+    """
     try:
         yield
     except (RelgainError, MemoryError):
@@ -147,6 +167,9 @@ def on_map(scene: Scene, area: Any, name: str, resampler: str | None) -> Scene:
         area: The map.
         name: Its name, for errors.
         resampler: Satpy's name for one. By default each pixel takes the nearest.
+
+    Returns:
+        The resampled Scene.
     """
     if any("area" not in data.attrs for data in scene.values()):
         raise RelgainError("These files have no geolocation. Add its files, or leave out --area.")
@@ -157,14 +180,26 @@ def on_map(scene: Scene, area: Any, name: str, resampler: str | None) -> Scene:
 
 
 def check_made(scene: Scene) -> None:
-    """Refuse a Scene that lacks some of what was asked for."""
+    """Refuse a Scene that lacks some of what was asked for.
+
+    Args:
+        scene: The Scene, after its composites were generated.
+    """
     if scene.missing_datasets:
         missing = sorted(key["name"] for key in scene.missing_datasets)
         raise RelgainError(f"Satpy could not make {missing}. Add --verbose.")
 
 
 def computed(mapped: Scene, name: str) -> Scene:
-    """Compute a Scene on the area of some ``name``, and refuse it if it is empty there."""
+    """Compute a Scene on the area of some ``name``, and refuse it if it is empty there.
+
+    Args:
+        mapped: The resampled Scene.
+        name: The area's name, for errors.
+
+    Returns:
+        The same Scene, with its datasets persisted.
+    """
     with blaming(name):
         is_touched = any(data.notnull().any() for data in persisted(mapped).values())
     if not is_touched:
@@ -176,7 +211,14 @@ def computed(mapped: Scene, name: str) -> Scene:
 
 
 def persisted(scene: Scene) -> Scene:
-    """Compute a Scene's datasets together, and keep them in it."""
+    """Compute a Scene's datasets together, and keep them in it.
+
+    Args:
+        scene: The Scene, which is changed in place.
+
+    Returns:
+        The same Scene, whose dask arrays now hold their values.
+    """
     datasets = list(scene.values())
     for data, values in zip(datasets, dask.persist(*(data.data for data in datasets)), strict=True):
         data.data = values

@@ -53,7 +53,14 @@ class RelgainReader:
         return getattr(self._reader, name)
 
     def select_files_from_pathnames(self, filenames: Iterable[Any]) -> list[Any]:
-        """Select the files that the source reads."""
+        """Select the files that the source reads.
+
+        Args:
+            filenames: Paths or file objects.
+
+        Returns:
+            The source reader's files, or none without a ``source``.
+        """
         if self._source is None:
             if _was_named():
                 LOG.warning(
@@ -66,7 +73,15 @@ class RelgainReader:
     def create_storage_items(
         self, files: Iterable[Any], fh_kwargs: dict[str, Any] | None = None
     ) -> Any:
-        """Open the files, and keep this package's options from their handlers."""
+        """Open the files, and keep this package's options from their handlers.
+
+        Args:
+            files: The files of one scene.
+            fh_kwargs: Keywords for the file handlers, perhaps mixed with this package's options.
+
+        Returns:
+            What the source reader's method gives, or an empty dict without a ``source``.
+        """
         if self._source is None:
             return {}
         return self._source.open(files, split_options(fh_kwargs or {}, "source")[1])
@@ -74,5 +89,13 @@ class RelgainReader:
     create_filehandlers = create_storage_items
 
     def load(self, dataset_keys: Iterable[Any], **kwargs: Any) -> Any:
-        """Load datasets, with the chosen channels corrected."""
+        """Load datasets, with the chosen channels corrected.
+
+        Args:
+            dataset_keys: The ``DataID`` or query of each dataset.
+            kwargs: Passed to the source reader's ``load``.
+
+        Returns:
+            The datasets by ``DataID``.
+        """
         return (self._source or self._reader).load(dataset_keys, **kwargs)

@@ -61,7 +61,16 @@ class Subject(NamedTuple):
 
 
 def build_reader(name: Any, reader_kwargs: dict[str, Any], *, passes_errors: bool = False) -> Any:
-    """Build a stock reader, with errors that Satpy does not swallow."""
+    """Build a stock reader, with errors that Satpy does not swallow.
+
+    Args:
+        name: Satpy's name for the reader, or "spectral_cube".
+        reader_kwargs: Keywords for its constructor.
+        passes_errors: Whether unreadable FCI pixels count as missing, instead of raising.
+
+    Returns:
+        The reader, adapted by its sensor's ``FileRules``, with no files yet.
+    """
     if str(name).strip().lower() == cubes.NAME:
         return CubeReader(**reader_kwargs)
     try:
@@ -86,6 +95,12 @@ def is_channel(attrs: dict[str, Any]) -> bool:
     """Tell a channel from angles, flags and other datasets.
 
     Counts are a channel, so they get refused, not passed.
+
+    Args:
+        attrs: A dataset's attributes, or its ``DataID`` as a dict.
+
+    Returns:
+        Whether its calibration is radiance, reflectance, brightness temperature or counts.
     """
     calibration = attrs.get("calibration")
     return getattr(calibration, "name", calibration) in _RADIOMETRIC
@@ -123,13 +138,27 @@ class Source:
         """Select the source's files.
 
         Those that it never reads are taken too, so that they draw no warning.
+
+        Args:
+            filenames: Paths or file objects.
+
+        Returns:
+            The reader's files and extras such as FCI's trailer; empty if the reader takes none.
         """
         filenames = list(filenames)
         selected = self.reader.select_files_from_pathnames(filenames)
         return [*selected, *filter(self._rules.is_extra, filenames)] if selected else []
 
     def open(self, filenames: Iterable[Any], handler_kwargs: dict[str, Any]) -> Any:
-        """Create the file handlers."""
+        """Create the file handlers.
+
+        Args:
+            filenames: The files of one scene. Duplicates are left out.
+            handler_kwargs: Keywords for the file handlers.
+
+        Returns:
+            What the reader's ``create_storage_items`` gives.
+        """
         filenames = self._rules.screen(
             self.reader, list(filenames), passes_errors=self._passes_errors
         )
@@ -138,7 +167,15 @@ class Source:
         return created
 
     def load(self, dataset_keys: Iterable[Any], **kwargs: Any) -> Any:
-        """Load datasets, with the chosen ones corrected."""
+        """Load datasets, with the chosen ones corrected.
+
+        Args:
+            dataset_keys: The ``DataID`` or query of each dataset.
+            kwargs: Passed to the source reader's ``load``.
+
+        Returns:
+            The datasets by ``DataID``.
+        """
         dataset_keys = list(dataset_keys)
         datasets = self.reader.load(dataset_keys, **kwargs)
         for key, data in list(datasets.items()):
@@ -162,7 +199,15 @@ class Source:
         return self._takes_all
 
     def chooses(self, key: Any, data: xr.DataArray | None = None) -> bool:
-        """Tell whether a dataset is to be corrected."""
+        """Tell whether a dataset is to be corrected.
+
+        Args:
+            key: The dataset's ``DataID``.
+            data: The dataset, if it is loaded, by which cubes and pictures are recognised.
+
+        Returns:
+            Whether ``channels``, or else the sensor's default, selects it.
+        """
         if self._only is not None:
             return key["name"].lower() in self._only
         attrs = {"sensor": sensor_of(self.reader.info).name}
@@ -178,6 +223,9 @@ class Source:
         """List the available datasets that may be chosen.
 
         Whether one has bands shows only once it is loaded.
+
+        Returns:
+            The ``DataID`` of each, in every calibration and resolution.
         """
         available = list(self.reader.available_dataset_ids)
         chosen = list(filter(self.chooses, available))
@@ -187,11 +235,22 @@ class Source:
         return [*filter(self._has_bands, plain), *chosen]
 
     def label(self, key: Any) -> str:
-        """Name a channel, with its view, stripe or polarisation unless that is Satpy's default."""
+        """Name a channel, with its view, stripe or polarisation unless that is Satpy's default.
+
+        Args:
+            key: The channel's ``DataID``.
+
+        Returns:
+            Its name and any such words, joined by underscores.
+        """
         return "_".join([key["name"], *qualifiers(key, self.reader.all_ids, with_resolution=False)])
 
     def left_out(self) -> list[str]:
-        """Name the available channels that the sensor's default does not correct."""
+        """Name the available channels that the sensor's default does not correct.
+
+        Returns:
+            The sorted names; none if ``channels`` is given.
+        """
         keys = self.reader.available_dataset_ids if self.options.channels is None else ()
         return sorted(
             {key["name"] for key in keys if is_channel(key.to_dict()) and not self.chooses(key)}
@@ -201,7 +260,16 @@ class Source:
         return any(is_cube(data) or is_picture(data) for data in self.reader.load([key]).values())
 
     def subjects(self, keys: Iterable[Any], only: set[str] | None = None) -> Iterator[Subject]:
-        """Load each channel, cube or focal plane that is fitted as one; or ``only`` some."""
+        """Load each channel, cube or focal plane that is fitted as one; or ``only`` some.
+
+        Args:
+            keys: The ``DataID`` of each dataset.
+            only: The labels or focal planes to keep, or None for all.
+
+        Yields:
+            The uncorrected data with their options and swath numbers. A focal plane comes once, as
+            a cube (bands, y, x).
+        """
         planes, unpadded = set(), self._rules.fit_keywords(self.reader)
         for key in keys:
             plane = self._spectrometer and self._spectrometer.plane(key)

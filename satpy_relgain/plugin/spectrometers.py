@@ -40,7 +40,14 @@ class Spectrometer(ABC):
 
     @abstractmethod
     def plane(self, key: Any) -> str | None:
-        """Name the focal plane of a band, or return None for any other dataset."""
+        """Name the focal plane of a band, or return None for any other dataset.
+
+        Args:
+            key: The dataset's ``DataID``.
+
+        Returns:
+            The name that all bands of the focal plane share, or None.
+        """
 
     @abstractmethod
     def _ids(self, key: Any) -> Any:
@@ -51,7 +58,14 @@ class Spectrometer(ABC):
         """Number the contiguous runs of bands."""
 
     def detectors_of(self, key: Any) -> Any:
-        """Give the ``detectors`` argument for the cube of a band."""
+        """Give the ``detectors`` argument for the cube of a band.
+
+        Args:
+            key: The band's ``DataID``.
+
+        Returns:
+            The ``detectors`` option if set, else the detector id of each row (y,) or pixel (y, x).
+        """
         return self._ids(key) if self._options.detectors is None else self._options.detectors
 
     def _declared(self, keys: list[Any]) -> dict[str, Any]:
@@ -59,11 +73,27 @@ class Spectrometer(ABC):
         return {}
 
     def cube(self, key: Any) -> xr.DataArray:
-        """Stack the focal plane of a band. Nothing is read."""
+        """Stack the focal plane of a band. Nothing is read.
+
+        Args:
+            key: The band's ``DataID``.
+
+        Returns:
+            The lazy cube (bands, y, x), with the coordinates "wavelength" in µm and "run", which
+            numbers contiguous bands. A band that stored coefficients need but no file has is NaN.
+        """
         return self._stack(key)[2]
 
     def correct(self, key: Any, data: xr.DataArray) -> xr.DataArray:
-        """Correct one band, from the bands that its kernel reaches."""
+        """Correct one band, from the bands that its kernel reaches.
+
+        Args:
+            key: The band's ``DataID``.
+            data: The band (y, x), as the reader loaded it.
+
+        Returns:
+            The corrected band (y, x), or ``data`` itself if it is marked as corrected already.
+        """
         if MARK in data.attrs:
             return data
         keys, arrays, plan = self._plan(key)
@@ -163,7 +193,14 @@ class OCI(Spectrometer):
     platform = "PACE"
 
     def plane(self, key: Any) -> str | None:
-        """Name the focal plane of a band, or return None for any other dataset."""
+        """Name the focal plane of a band, or return None for any other dataset.
+
+        Args:
+            key: The dataset's ``DataID``.
+
+        Returns:
+            A name such as "oci_blue" or "oci_swir", or None.
+        """
         return f"oci_{key['name'].split('_')[1]}" if key["name"].startswith("chan_") else None
 
     def _ids(self, key: Any) -> np.ndarray:
@@ -215,7 +252,14 @@ class OLCI(Spectrometer):
     reader_name = "olci_l1b"
 
     def plane(self, key: Any) -> str | None:
-        """Name the focal plane of a band, or return None for any other dataset."""
+        """Name the focal plane of a band, or return None for any other dataset.
+
+        Args:
+            key: The dataset's ``DataID``.
+
+        Returns:
+            "olci" for every band, or None.
+        """
         is_band = key["name"].startswith("Oa") and key.get("calibration") is not None
         return "olci" if is_band else None
 
@@ -270,6 +314,14 @@ class OLCI(Spectrometer):
 
 
 def spectrometer_for(reader: Any, options: Options) -> Spectrometer | None:
-    """Give what is known of a reader's spectrometers, if it has any."""
+    """Give what is known of a reader's spectrometers, if it has any.
+
+    Args:
+        reader: The Satpy reader.
+        options: The parsed options.
+
+    Returns:
+        The ``Spectrometer`` for PACE OCI or OLCI Level 1b, else None.
+    """
     known = {kind.reader_name: kind for kind in Spectrometer.__subclasses__()}.get(reader.name)
     return known(reader, options) if known else None  # type: ignore[abstract]

@@ -23,7 +23,15 @@ _FORM = (
 
 
 def read_table(path: str | Path) -> xr.DataArray:
-    """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs."""
+    """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs.
+
+    Args:
+        path: The CSV or TSV file.
+
+    Returns:
+        The spectra (bands, samples), with NaN for missing cells. "bands" holds the header's
+        wavelengths in the file's unit, and the attributes keep the format for ``format_table``.
+    """
     text, encoding = read_text(path, fallback="cp1252")
     lines = ["" if line.startswith(("#", "sep=")) else line + "\n" for line in text]
     parsed = {mark: _from_header(_rows(lines, mark)) for mark in "\t;,"}
@@ -119,7 +127,14 @@ def _number(cell: str, decimal_comma: bool, where: str) -> float:
 
 
 def format_table(table: xr.DataArray) -> bytes:
-    """Give a table as CSV, with the title, separator, decimal mark and encoding it came with."""
+    """Give a table as CSV, with the title, separator, decimal mark and encoding it came with.
+
+    Args:
+        table: Spectra (bands, samples), with the attributes from ``read_table``.
+
+    Returns:
+        The file's content: the wavelengths, then one spectrum a row.
+    """
     mark = "," if table.attrs.get("decimal_comma") else "."
     numbers = [table["bands"].values.tolist(), *table.values.T.tolist()]
     rows = [[str(number).replace(".", mark) for number in row] for row in numbers]

@@ -40,7 +40,12 @@ class Output(NamedTuple):
 
 
 def check_writer(name: str) -> None:
-    """Refuse a writer that is missing, or that needs settings which the command cannot give."""
+    """Refuse a writer that is missing, or that needs settings which the command cannot give.
+
+    Args:
+        name: Satpy's name for the writer. Any but cf, simple_image and geotiff is tried on a small
+            image in a temporary folder.
+    """
     time, shape = dt.datetime(2025, 1, 1), (8, 8)
     area = create_area_def("trial", "EPSG:3413", shape=shape, area_extent=(0, 0, 8e3, 8e3))
     attrs = {"name": "1", "start_time": time, "end_time": time, "area": area, "units": "K"}
@@ -116,6 +121,9 @@ def list_outputs(
         area: The name of the area that it was put on, if any. It is in the files' names.
         scene_name: What tells this scene from the others of the run.
         taken: As for ``claim``.
+
+    Yields:
+        Each file's name, datasets and keywords for ``save_datasets``.
     """
     grids = {key: place for place, (_, keys) in enumerate(scene.iter_by_area()) for key in keys}
     wanted = [key for key in grids if key in scene.wishlist]
@@ -172,6 +180,14 @@ def is_complete(path: Path, output: Output, files: list[str]) -> bool:
 
     One that does not say is complete unless a file has arrived since. One that lacks a dataset is
     refused, as it may hold others.
+
+    Args:
+        path: The existing output file.
+        output: What it should hold.
+        files: The scene's input files.
+
+    Returns:
+        True if it need not be written again.
     """
     absent = _absent_from(path, [key["name"] for key in output.keys])
     if absent:
@@ -215,7 +231,12 @@ class IncompleteFileError(Exception):
 
 
 def check_written(path: Path) -> None:
-    """Flush a file to the disk, and read it back."""
+    """Flush a file to the disk, and read it back.
+
+    Args:
+        path: The file. One that is empty, or a damaged HDF5, TIFF or picture, raises
+            ``IncompleteFileError``.
+    """
     try:
         with path.open("r+b") as stream:
             os.fsync(stream.fileno())

@@ -125,7 +125,14 @@ class CubeFile(ABC):
     @classmethod
     @abstractmethod
     def at(cls, path: Path) -> "CubeFile | None":
-        """Give the cube that a file belongs to, or None if it is not of this format."""
+        """Give the cube that a file belongs to, or None if it is not of this format.
+
+        Args:
+            path: A local file.
+
+        Returns:
+            The cube's file, or None.
+        """
 
     @property
     def files(self) -> tuple[Path, ...]:
@@ -134,7 +141,11 @@ class CubeFile(ABC):
 
     @abstractmethod
     def describe(self) -> Description:
-        """Read the metadata, or refuse the file by its name."""
+        """Read the metadata, or refuse the file by its name.
+
+        Returns:
+            The cube's shape, packing, wavelengths and attributes.
+        """
 
     @abstractmethod
     def read_rows(self, rows: slice) -> np.ndarray:
@@ -148,7 +159,12 @@ class CubeFile(ABC):
         """
 
     def load(self) -> xr.DataArray:
-        """Give the lazy cube (bands, y, x), with NaN for no data."""
+        """Give the lazy cube (bands, y, x), with NaN for no data.
+
+        Returns:
+            Floats with the file's scale and offset applied, chunked along y only. Where known,
+            "wavelength", "fwhm" (in nm if the unit converts) and "bbl" are coordinates.
+        """
         described = self.describe()
         (bands, lines, columns), packing = described.shape, described.packing
         if packing.dtype.kind not in "iuf":
@@ -196,7 +212,12 @@ class CubeFile(ABC):
         }
 
     def write(self, cube: xr.DataArray, folder: Path) -> None:
-        """Write the corrected ``cube`` (bands, y, x) into a folder, in this file's own form."""
+        """Write the corrected ``cube`` (bands, y, x) into a folder, in this file's own form.
+
+        Args:
+            cube: The values, backed by dask and in the units that ``load`` gives.
+            folder: An existing folder. The files keep their names.
+        """
         marks = {name: str(cube.attrs[name]) for name in MARKS if name in cube.attrs}
         with self.copied(folder, marks) as write_rows:
             da.store(cube.data, _Target(self, self.describe().packing, write_rows), lock=False)
@@ -223,13 +244,28 @@ class _Target:
 
 
 def as_time(text: Any) -> dt.datetime | None:
-    """Read a time in UTC, or give None if there is none."""
+    """Read a time in UTC, or give None if there is none.
+
+    Args:
+        text: A time that pandas can parse, perhaps in ENVI's braces.
+
+    Returns:
+        A naive datetime in UTC, or None.
+    """
     time = pd.to_datetime(str(text).strip("{} "), errors="coerce", utc=True)
     return None if pd.isna(time) else time.tz_localize(None).to_pydatetime()
 
 
 def starts_with(path: Path, *signatures: bytes) -> bool:
-    """Tell whether a file can be read, and begins with one of some byte strings."""
+    """Tell whether a file can be read, and begins with one of some byte strings.
+
+    Args:
+        path: A local file.
+        signatures: The magic numbers to accept.
+
+    Returns:
+        True if one matches; False otherwise, or if the file is unreadable.
+    """
     with contextlib.suppress(OSError), path.open("rb") as stream:
         return stream.read(max(map(len, signatures))).startswith(signatures)
     return False

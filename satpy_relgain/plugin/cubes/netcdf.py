@@ -56,7 +56,14 @@ class NetCdf(CubeFile):
 
     @classmethod
     def at(cls, path: Path) -> "NetCdf | None":
-        """Give the cube of a file, or None if it has none. Refuse a file that has several."""
+        """Give the cube of a file, or None if it has none. Refuse a file that has several.
+
+        Args:
+            path: A local file.
+
+        Returns:
+            The file with the name and dimensions of its cube variable, or None.
+        """
         if not starts_with(path, _HDF5, _CLASSIC):
             return None
         with _opened(path) as dataset:
@@ -88,7 +95,11 @@ class NetCdf(CubeFile):
             return dict(xr.decode_cf(group, decode_times=False).load().variables)
 
     def describe(self) -> Description:
-        """Read the attributes, and the lists of the bands."""
+        """Read the attributes, and the lists of the bands.
+
+        Returns:
+            The cube's shape, packing, wavelengths and attributes.
+        """
         with _opened(self.path) as dataset:
             cube, of_file = dataset[self.variable], dataset.attrs
             lists = {name: one.load() for name, one in _band_lists(dataset, cube).items()}
@@ -121,7 +132,11 @@ class NetCdf(CubeFile):
         )
 
     def load(self) -> xr.DataArray:
-        """Give the lazy cube, with its swath if the file has EMIT's group of locations."""
+        """Give the lazy cube, with its swath if the file has EMIT's group of locations.
+
+        Returns:
+            The cube (bands, y, x), with NaN for no data. The swath is its ``area`` attribute.
+        """
         cube, places = super().load(), self._group(_EMIT_PLACES)
         if not {"lon", "lat"} <= set(places):
             return cube
@@ -134,7 +149,14 @@ class NetCdf(CubeFile):
         return cube.assign_attrs(area=swath)
 
     def read_rows(self, rows: slice) -> np.ndarray:
-        """Read some lines as they are stored."""
+        """Read some lines as they are stored.
+
+        Args:
+            rows: The lines, with an explicit start and stop.
+
+        Returns:
+            The values (bands, rows, x), without scale and offset applied.
+        """
         with _opened(self.path) as dataset:
             cube = dataset[self.variable].variable
             others = {dim: 0 for dim in cube.dims if dim not in self.dims}
@@ -143,7 +165,15 @@ class NetCdf(CubeFile):
 
     @contextmanager
     def copied(self, folder: Path, marks: Mapping[str, str]) -> Iterator[WriteRows]:
-        """Copy the file, and write into the copy's cube."""
+        """Copy the file, and write into the copy's cube.
+
+        Args:
+            folder: An existing folder for the copy.
+            marks: The attributes that record the correction.
+
+        Yields:
+            A function that writes packed values (bands, rows, x), given their slice of lines first.
+        """
         copy = replace(self, path=shutil.copyfile(self.path, folder / self.path.name))
         with _opened(self.path) as dataset:
             dims, dtype = dataset[self.variable].dims, dataset[self.variable].dtype

@@ -115,7 +115,14 @@ class Envi(CubeFile):
 
     @classmethod
     def at(cls, path: Path) -> "Envi | None":
-        """Give the cube of a header or of a data file, and refuse a header without its data."""
+        """Give the cube of a header or of a data file, and refuse a header without its data.
+
+        Args:
+            path: A local file.
+
+        Returns:
+            The data file with its header, or None if there is no ENVI header.
+        """
         header: Path | None
         data: Path | None
         if path.suffix.lower() == ".hdr":
@@ -150,7 +157,11 @@ class Envi(CubeFile):
                 yield raster
 
     def describe(self) -> Description:
-        """Read the header, and refuse data that are shorter than it says."""
+        """Read the header, and refuse data that are shorter than it says.
+
+        Returns:
+            The cube's shape, packing, wavelengths and attributes.
+        """
         with self._opened() as raster:
             tags = _lower(raster.tags(ns="ENVI"))
             described = _described(raster, tags, self.header)
@@ -165,13 +176,28 @@ class Envi(CubeFile):
         return described
 
     def read_rows(self, rows: slice) -> np.ndarray:
-        """Read some lines as they are stored."""
+        """Read some lines as they are stored.
+
+        Args:
+            rows: The lines, with an explicit start and stop.
+
+        Returns:
+            The values (bands, rows, x), without scale and offset applied.
+        """
         with self._opened() as raster:
             return raster.read(window=_window(rows, raster))
 
     @contextmanager
     def copied(self, folder: Path, marks: Mapping[str, str]) -> Iterator[WriteRows]:
-        """Copy both files, and write into the copy. The header gains only the marks."""
+        """Copy both files, and write into the copy. The header gains only the marks.
+
+        Args:
+            folder: An existing folder for the copy.
+            marks: The attributes that record the correction.
+
+        Yields:
+            A function that writes packed values (bands, rows, x), given their slice of lines first.
+        """
         copy = replace(self, path=folder / self.path.name, header=folder / self.header.name)
         shutil.copyfile(self.path, copy.path)
         header = self.header.read_bytes()
@@ -205,25 +231,51 @@ class GeoTiff(CubeFile):
 
     @classmethod
     def at(cls, path: Path) -> "GeoTiff | None":
-        """Give the cube of a TIFF, unless that is a picture."""
+        """Give the cube of a TIFF, unless that is a picture.
+
+        Args:
+            path: A local file.
+
+        Returns:
+            The cube's file, or None unless it is a TIFF of more than four bands.
+        """
         if not starts_with(path, *_TIFF):
             return None
         with _opened(path, path) as raster:
             return cls(path) if raster.count > _MOST_COLOURS else None
 
     def describe(self) -> Description:
-        """Read the tags."""
+        """Read the tags.
+
+        Returns:
+            The cube's shape, packing, wavelengths and attributes.
+        """
         with _opened(self.path, self.path) as raster:
             return _described(raster, _lower(raster.tags()), self.path)
 
     def read_rows(self, rows: slice) -> np.ndarray:
-        """Read some lines as they are stored."""
+        """Read some lines as they are stored.
+
+        Args:
+            rows: The lines, with an explicit start and stop.
+
+        Returns:
+            The values (bands, rows, x), without scale and offset applied.
+        """
         with _opened(self.path, self.path) as raster:
             return raster.read(window=_window(rows, raster))
 
     @contextmanager
     def copied(self, folder: Path, marks: Mapping[str, str]) -> Iterator[WriteRows]:
-        """Make a file with the same layout, compression and tags."""
+        """Make a file with the same layout, compression and tags.
+
+        Args:
+            folder: An existing folder for the copy.
+            marks: The attributes that record the correction.
+
+        Yields:
+            A function that writes packed values (bands, rows, x), given their slice of lines first.
+        """
         with _opened(self.path, self.path) as source:
             profile = source.profile | {"BIGTIFF": "IF_SAFER"}
             if predictor := source.tags(ns="IMAGE_STRUCTURE").get("PREDICTOR"):

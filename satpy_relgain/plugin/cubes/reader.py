@@ -22,7 +22,14 @@ FORMATS: tuple[type[CubeFile], ...] = Envi, GeoTiff, NetCdf
 
 
 def cube_at(filename: Any) -> CubeFile | None:
-    """Give the cube that a local file belongs to, or None if it holds none."""
+    """Give the cube that a local file belongs to, or None if it holds none.
+
+    Args:
+        filename: A string or ``Path``. Anything else, such as an ``FSFile``, is refused.
+
+    Returns:
+        An ENVI, GeoTIFF or NetCDF cube, tried in that order, or None.
+    """
     if not isinstance(filename, str | Path):
         raise RelgainError(f"{NAME} reads only local files, and not {filename}. Copy it here.")
     path = Path(filename).absolute()
@@ -54,7 +61,15 @@ class CubeFileHandler(BaseFileHandler):
         return {NAME}
 
     def get_dataset(self, dataset_id: Any, ds_info: Any) -> xr.DataArray:
-        """Give the lazy cube."""
+        """Give the lazy cube.
+
+        Args:
+            dataset_id: Ignored, as there is one dataset.
+            ds_info: Ignored.
+
+        Returns:
+            The cube (bands, y, x), with NaN for no data.
+        """
         return self._cube.copy(deep=False)
 
 
@@ -71,11 +86,26 @@ class CubeReader(FileYAMLReader):
         super().__init__(config, **kwargs)
 
     def select_files_from_pathnames(self, filenames: Iterable[Any]) -> list[Any]:
-        """Select the files that belong to a cube."""
+        """Select the files that belong to a cube.
+
+        Args:
+            filenames: Local paths.
+
+        Returns:
+            Those of cubes, ENVI headers included.
+        """
         return [filename for filename in filenames if cube_at(filename)]
 
     def create_storage_items(self, files: Iterable[Any], **kwargs: Any) -> Any:
-        """Open the one cube that the files hold."""
+        """Open the one cube that the files hold.
+
+        Args:
+            files: Local paths. Several cubes are refused.
+            kwargs: Passed to Satpy's method.
+
+        Returns:
+            The file handlers, as Satpy's method gives them.
+        """
         paths = sorted({str(cube.path) for cube in map(cube_at, files) if cube})
         if len(paths) > 1:
             raise RelgainError(

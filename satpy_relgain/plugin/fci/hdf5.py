@@ -122,7 +122,14 @@ Located = Local | Remote
 
 
 def located(filename: Any) -> Located:
-    """Wrap a file. Satpy's FSFile passes for a path, but loses its file system when used so."""
+    """Wrap a file. Satpy's FSFile passes for a path, but loses its file system when used so.
+
+    Args:
+        filename: A local path, or an object with ``open``, such as an ``FSFile``.
+
+    Returns:
+        A ``Local`` for a string or ``Path``, else a ``Remote``. Nothing is read yet.
+    """
     return Local(filename) if isinstance(filename, str | Path) else Remote(filename)
 
 
@@ -145,7 +152,15 @@ class Compressed(NamedTuple):
 
     @classmethod
     def of(cls, file: h5py.File, variable: h5py.h5d.DatasetID) -> "Compressed | None":
-        """Locate the pieces, or return None unless all exist and all can be undone here."""
+        """Locate the pieces, or return None unless all exist and all can be undone here.
+
+        Args:
+            file: The open file.
+            variable: The low-level h5py handle of a variable in it.
+
+        Returns:
+            The index of a two-dimensional variable's HDF5 chunks, or None if HDF5 must read it.
+        """
         settings = variable.get_create_plist()
         filters = [settings.get_filter(index)[0] for index in range(settings.get_nfilters())]
         # HDF5's releases disagree on whether places in the file count a user block.
@@ -168,7 +183,14 @@ class Compressed(NamedTuple):
         return cls(shape, variable.dtype, tile, filters, pieces)
 
     def read(self, path: str | Path) -> np.ndarray | None:
-        """Give the values, or None if a piece is not what it should be."""
+        """Give the values, or None if a piece is not what it should be.
+
+        Args:
+            path: The local path of the variable's file.
+
+        Returns:
+            The stored values (rows, columns), or None if reading or decompression fails.
+        """
         try:
             with open(path, "rb") as stream:
                 return self._values(stream)
@@ -215,6 +237,12 @@ def opened(source: Located) -> Iterator[h5py.File]:
     """Open a local or remote file.
 
     xarray's lock keeps its writers out, where both use one HDF5 library.
+
+    Args:
+        source: The file, from ``located``.
+
+    Yields:
+        The h5py file, read-only. The lock is held until the context ends.
     """
     with local(source) as path, HDF5_LOCK, h5py.File(path, "r", rdcc_nbytes=0) as file:
         yield file
@@ -222,7 +250,14 @@ def opened(source: Located) -> Iterator[h5py.File]:
 
 @contextmanager
 def local(source: Located) -> Iterator[str]:
-    """Give a file's path on this machine, and word whatever goes wrong while it is read."""
+    """Give a file's path on this machine, and word whatever goes wrong while it is read.
+
+    Args:
+        source: The file, from ``located``.
+
+    Yields:
+        Its path, or that of a remote file's temporary copy.
+    """
     try:
         yield source.local()
         source.local()  # it may have been replaced meanwhile
@@ -244,6 +279,13 @@ class Item(NamedTuple):
         """Describe an item, or raise ``KeyError``.
 
         A disc has thousands, so this takes h5py's low-level way, which is three times as fast.
+
+        Args:
+            file: The open file.
+            path: The variable or group, without a leading slash.
+
+        Returns:
+            Its attributes and, for a variable, its shape and type, with its values or chunk index.
         """
         item = h5py.h5o.open(file.id, f"/{path}".encode())
         if not isinstance(item, h5py.h5d.DatasetID):

@@ -43,7 +43,11 @@ class Pixels:
         return self.item.dtype if self.table is None else self.table.dtype
 
     def lazy(self) -> da.Array:
-        """Make one block of the whole variable, so that nothing is decompressed twice."""
+        """Make one block of the whole variable, so that nothing is decompressed twice.
+
+        Returns:
+            A dask array (y, x) of one chunk, which calls ``read``.
+        """
         token = tokenize(self.file, self.path, self.table, self.passes_errors)
         name = f"relgain-read-{token}"
         graph = {(name, 0, 0): (self.read,)}
@@ -51,7 +55,12 @@ class Pixels:
         return da.Array(graph, name, chunks, meta=np.empty((0, 0), self.dtype))
 
     def read(self) -> np.ndarray:
-        """Read the values now."""
+        """Read the values now.
+
+        Returns:
+            The values (y, x), through ``table`` if there is one. With ``passes_errors``, an
+            unreadable file gives NaN, or the largest value of an integer type.
+        """
         try:
             values = self._stored_values()
         except UnreadableFileError as error:
@@ -110,12 +119,23 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
     get_and_cache_npxr = __getitem__
 
     def item(self, path: str) -> Item:
-        """Describe a variable or group, or raise ``KeyError``."""
+        """Describe a variable or group, or raise ``KeyError``.
+
+        Args:
+            path: Its path in the file, without a leading slash.
+
+        Returns:
+            Its description, which is cached.
+        """
         self.fetch([path])
         return self._items[path]
 
     def fetch(self, paths: list[str]) -> None:
-        """Describe those of several items that exist. Opening the file once for all is cheaper."""
+        """Describe those of several items that exist. Opening the file once for all is cheaper.
+
+        Args:
+            paths: Variables or groups in the file, whose descriptions are cached for ``item``.
+        """
         new = [path for path in paths if path not in self._items]
         if not new:
             return
@@ -125,5 +145,13 @@ class Hdf5FileHandler(NetCDF4FsspecFileHandler):
                     self._items[path] = Item.of(file, path)
 
     def pixels(self, path: str, table: np.ndarray | None = None) -> da.Array:
-        """Get an image lazily, with each value replaced by its entry in ``table`` if given."""
+        """Get an image lazily, with each value replaced by its entry in ``table`` if given.
+
+        Args:
+            path: A two-dimensional variable in the file.
+            table: A look-up table (n,), indexed by stored value. Larger values take its last entry.
+
+        Returns:
+            A dask array (y, x) of one chunk, in the type of the table or else of the variable.
+        """
         return Pixels(self.file, path, self.item(path), table, self.passes_errors).lazy()

@@ -90,7 +90,15 @@ class FCIFileHandler(FCIL1cNCFileHandler, Hdf5FileHandler):
             raise UnreadableFileError(filename, "it holds no FCI data") from None
 
     def get_dataset(self, key: Any, info: Any = None) -> xr.DataArray:
-        """Load a dataset. Channels and swath numbers are looked up as their pixels are read."""
+        """Load a dataset. Channels and swath numbers are looked up as their pixels are read.
+
+        Args:
+            key: The dataset's ``DataID``.
+            info: Its entry in the reader's YAML.
+
+        Returns:
+            This chunk's part of the dataset; lazy (y, x) for a channel or its swath numbers.
+        """
         if key["name"].endswith("_swath_number"):
             return self._swath_numbers(key["name"].removesuffix("_swath_number"), info)
         calibration = getattr(key.get("calibration"), "name", None)
@@ -225,7 +233,12 @@ class FCIRules(FileRules):
     part = "chunk"
 
     def adapt(self, config: dict[str, Any], *, passes_errors: bool) -> None:
-        """Put this package's classes in place of the stock ones, in a reader's own settings."""
+        """Put this package's classes in place of the stock ones, in a reader's own settings.
+
+        Args:
+            config: The reader's loaded YAML, which is changed in place.
+            passes_errors: Whether unreadable pixels count as missing, instead of raising.
+        """
         stock = [
             kind
             for kind in config["file_types"].values()
@@ -245,26 +258,56 @@ class FCIRules(FileRules):
             file_type["file_reader"] = handler
 
     def is_extra(self, filename: Any) -> bool:
-        """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels."""
+        """Tell whether this is the last file of an FCI repeat cycle, which holds no pixels.
+
+        Args:
+            filename: A path or file object.
+
+        Returns:
+            Whether its name is that of an FCI Level 1c trailer.
+        """
         name = os.path.basename(str(filename))
         return "+FCI-1C-" in name and "-TRAIL-" in name
 
     def group_name(self, info: dict[str, Any]) -> str | None:
-        """Name a file's repeat cycle from the fields of its name; None if it is not FCI's."""
+        """Name a file's repeat cycle from the fields of its name; None if it is not FCI's.
+
+        Args:
+            info: The fields of the file's name, from ``described``.
+
+        Returns:
+            The satellite, coverage, day and cycle number as one string, or None.
+        """
         if "repeat_cycle_in_day" not in info or "spacecraft_id" not in info:
             return None
         day, number = info["start_time"], info["repeat_cycle_in_day"]
         return f"MTI{info['spacecraft_id']} {info['coverage']} {day:%Y-%m-%d} cycle {number:04d}"
 
     def identity(self, info: dict[str, Any]) -> str:
-        """Name a chunk, however it was compressed or sent."""
+        """Name a chunk, however it was compressed or sent.
+
+        Args:
+            info: The fields of the file's name, from ``described``.
+
+        Returns:
+            The repeat cycle, file type and chunk number as one string.
+        """
         cycle = self.group_name(info)
         if not cycle:
             return super().identity(info)
         return f"{cycle} {info['file_type']} {info.get('count_in_repeat_cycle')}"
 
     def screen(self, reader: Any, filenames: list[Any], *, passes_errors: bool) -> list[Any]:
-        """Refuse files of several repeat cycles, which Satpy would stack into one image."""
+        """Refuse files of several repeat cycles, which Satpy would stack into one image.
+
+        Args:
+            reader: The Satpy reader.
+            filenames: Paths or file objects.
+            passes_errors: Whether to drop chunks that do not open, unless none does.
+
+        Returns:
+            The files to open, without duplicates.
+        """
         chunks = dict(reader.filter_filenames_by_info(described(reader, filenames).items()))
         cycles = {self.group_name(info) for info in chunks.values()} - {None}
         if not cycles:
@@ -278,7 +321,14 @@ class FCIRules(FileRules):
         return sorted(self.without_duplicates(sound or chunks), key=str)
 
     def fit_keywords(self, reader: Any) -> dict[str, Any]:
-        """Leave missing chunks out, instead of padding them."""
+        """Leave missing chunks out, instead of padding them.
+
+        Args:
+            reader: The Satpy reader.
+
+        Returns:
+            ``pad_data=False`` for this package's FCI reader, else no keywords.
+        """
         return {"pad_data": False} if isinstance(reader, FCIReader) else {}
 
 

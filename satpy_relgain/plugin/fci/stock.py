@@ -17,7 +17,15 @@ _READER = "Use reader='relgain', which reads such files."
 
 
 def block_by_block(data: xr.DataArray, compute: Callable[[da.Array], np.ndarray]) -> xr.DataArray:
-    """Have ``compute`` make each block of a lazy array, within one task."""
+    """Have ``compute`` make each block of a lazy array, within one task.
+
+    Args:
+        data: A dataset. One that is not backed by dask is returned as it is.
+        compute: Turns one lazy block into a NumPy array of the same shape and type.
+
+    Returns:
+        The lazy dataset, with the same chunks and attributes.
+    """
     if not isinstance(data.data, da.Array):
         return data
     name = f"relgain-guarded-{data.data.name}"
@@ -40,7 +48,14 @@ def under_lock(block: da.Array) -> np.ndarray:
 
 
 def swath_numbers(block: da.Array) -> np.ndarray:
-    """Compute a block of the stock reader's swath numbers, and name the cure for its faults."""
+    """Compute a block of the stock reader's swath numbers, and name the cure for its faults.
+
+    Args:
+        block: One lazy block (y, x).
+
+    Returns:
+        Its values, or NaN with a warning if Satpy's look-up raises ``IndexError``.
+    """
     try:
         return under_lock(block)
     except IndexError:
@@ -60,5 +75,13 @@ class LockedFCIFileHandler(FCIL1cNCFileHandler):
     """Satpy's own handler, which reads one block at a time. It leans on no private method."""
 
     def get_dataset(self, *args: Any, **kwargs: Any) -> xr.DataArray:
-        """Load a dataset."""
+        """Load a dataset.
+
+        Args:
+            args: Passed to Satpy's handler.
+            kwargs: Likewise.
+
+        Returns:
+            Satpy's dataset, each block of which is computed under a lock.
+        """
         return block_by_block(super().get_dataset(*args, **kwargs), under_lock)
