@@ -25,7 +25,7 @@ _MANY: dict[str, Any] = {"action": "append", "default": []}
 _EPILOG = """\
 Options that are left out come from the 'relgain' section of Satpy's configuration.
 Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage,
-3 an alarm of 'status', 130 interrupted."""
+3 an alarm of 'status', 130 interrupted, 141 the pipe was closed."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:

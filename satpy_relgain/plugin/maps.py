@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +23,8 @@ from satpy_relgain.errors import RelgainError, StepError, suggest
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BEYOND_ANY_PIXEL = 5e5  # m; at a disc's limb a pixel is some hundred kilometres long
-_CHUNK = 2048  # pixels
+_ROWS_AT_A_TIME = 512  # of a map, whose coordinates are held in memory
+_MARGIN = 16  # pixels; near a limb the nearest on the ground can be several away in the grid
 _EARTH_RADIUS = 6.371e6  # m
 _SAMPLED_LINES = 64  # pairs of lines in which a swath's largest pixel is sought
 _WITHOUT_GAPS = 0.99  # the quantile of the pixels' distances; beyond it lie the gaps between scans
@@ -85,29 +85,40 @@ def check_resampler(name: str | None) -> None:
 class _NearestInside(KDTreeResampler):
     """Gives a map's pixels their nearest one of a projected grid, wherever they lie inside that.
 
-    A radius alone would either leave holes at a disc's limb or smear a sector's edges.
+    A radius alone would either leave holes at a disc's limb or smear a sector's edges. Only the
+    part of the grid under the map is searched; Satpy's ``reduce_data`` can cut off too much.
     """
 
-    @cached_property
-    def _is_inside(self) -> xr.DataArray:
-        lons, lats = self.target_geo_def.get_lonlats(chunks=_CHUNK)
-        inside = da.map_blocks(
-            _lie_inside, lons, lats, grid=self.source_geo_def, meta=np.array((), bool)
-        )
-        return xr.DataArray(inside, dims=("y", "x"))
+    def __init__(self, grid: AreaDefinition, area: Any) -> None:
+        self._is_inside, self._window = _footprint(grid, area)
+        super().__init__(grid[self._window], area)
 
     def compute(self, data: xr.DataArray, fill_value: Any = np.nan, **kwargs: Any) -> xr.DataArray:
         """Resample a dataset."""
         if data.dtype.kind in "iu" and (fill_value is None or np.isnan(fill_value)):
             fill_value = np.iinfo(data.dtype).max  # as pyresample has it
-        nearest = super().compute(data, fill_value=fill_value, **kwargs)
+        rows, columns = self._window
+        nearest = super().compute(data.isel(y=rows, x=columns), fill_value=fill_value, **kwargs)
         return nearest.where(self._is_inside, nearest.dtype.type(fill_value))
 
 
-def _lie_inside(lons: np.ndarray, lats: np.ndarray, grid: AreaDefinition) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        column, row = map(np.rint, grid.get_array_coordinates_from_lonlat(lons, lats))
-        return (row >= 0) & (row < grid.height) & (column >= 0) & (column < grid.width)
+def _footprint(grid: AreaDefinition, area: Any) -> tuple[xr.DataArray, tuple[slice, slice]]:
+    """Mark a map's pixels that lie inside a grid, and give the grid's rows and columns for them."""
+    is_inside, extremes = np.zeros(area.shape, bool), []
+    for top in range(0, area.shape[0], _ROWS_AT_A_TIME):
+        part = slice(top, min(top + _ROWS_AT_A_TIME, area.shape[0]))
+        with np.errstate(all="ignore"):
+            lons, lats = area.get_lonlats(data_slice=(part, slice(None)))
+            column, row = map(np.rint, grid.get_array_coordinates_from_lonlat(lons, lats))
+            inside = (row >= 0) & (row < grid.height) & (column >= 0) & (column < grid.width)
+        is_inside[part] = inside
+        if inside.any():
+            extremes += [(end(row[inside]), end(column[inside])) for end in (np.min, np.max)]
+    places = np.array(extremes or [(grid.height // 2, grid.width // 2)], int)
+    first = np.maximum(places.min(axis=0) - _MARGIN, 0)
+    stop = np.minimum(places.max(axis=0) + _MARGIN + 1, grid.shape)
+    rows, columns = (slice(int(low), int(high)) for low, high in zip(first, stop, strict=True))
+    return xr.DataArray(is_inside, dims=("y", "x")), (rows, columns)
 
 
 def _largest_pixel(swath: Any) -> float:
@@ -131,7 +142,11 @@ def _settings(scene: Scene, resampler: str | None) -> dict[str, Any]:
     if resampler not in (None, "nearest", "kd_tree"):
         return {"resampler": resampler}
     if all(isinstance(source, AreaDefinition) for source in sources):
-        return {"resampler": _NearestInside, "radius_of_influence": _BEYOND_ANY_PIXEL}
+        return {
+            "resampler": _NearestInside,
+            "radius_of_influence": _BEYOND_ANY_PIXEL,
+            "reduce_data": False,
+        }
     swaths = [source for source in sources if not isinstance(source, AreaDefinition)]
     return {"resampler": "nearest", "radius_of_influence": max(map(_largest_pixel, swaths))}
 

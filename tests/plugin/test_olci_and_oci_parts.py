@@ -1,5 +1,6 @@
 """OLCI's cameras and resolutions, and the striped part of OCI's second mirror side."""
 
+import json
 from pathlib import Path
 
 import netCDF4
@@ -8,8 +9,8 @@ import pytest
 
 import satpy_relgain as rg
 from satpy_relgain.cli.main import main
-from satpy_relgain.simulate.oci_files import write_granule
-from satpy_relgain.simulate.spectra import landscape, spectral_error
+from satpy_relgain.simulate.oci_files import STEP, write_granule
+from satpy_relgain.simulate.spectra import landscape, shifted, spectral_error
 from tests import formats
 from tests.helpers import loaded, relgain
 
@@ -25,7 +26,7 @@ def fitted(files, path):
     return str(path)
 
 
-def test_olcis_cameras_and_declared_centres_reach_the_fit(tmp_path):
+def test_olcis_cameras_and_declared_centres_reach_the_fit(tmp_path, capsys):
     exact, ids = landscape(21, (128, 200)), np.tile(640 + np.arange(200), (128, 1))
     centres = 700 + np.zeros((21, 1)) + np.arange(3700) % 740 / 740
     seen = exact.copy()
@@ -35,6 +36,21 @@ def test_olcis_cameras_and_declared_centres_reach_the_fit(tmp_path):
     stored = rg.load_coefficients(fitted(files, tmp_path / "fit.nc")).to_dataset()
     np.testing.assert_array_equal(stored["camera"], ids[0] // 740)
     np.testing.assert_allclose(stored["declared_centre"].T, centres[:, ids[0]])
+
+    capsys.readouterr()
+    assert main(["check", "--json", "--calibration=radiance", *files]) == 0
+    (found,) = json.loads(capsys.readouterr().out)
+    assert found["striped"]
+    assert found["smile_nm"] == pytest.approx(np.ptp(centres[0, ids[0]]), rel=0.01)
+
+
+def test_check_gives_the_shift_between_ocis_mirror_sides_in_nm(tmp_path, capsys):
+    exact, sides = landscape(30, (128, 90)) / 400, np.arange(128) % 2
+    seen = shifted(exact, sides[:, None], np.array([0.05, -0.05]))
+    assert main(["check", "--json", write_granule(tmp_path, seen, exact, sides)]) == 0
+    found = {row["channel"]: row for row in json.loads(capsys.readouterr().out)}
+    assert found["oci_blue"]["smile_nm"] == pytest.approx(0.1 * STEP, rel=0.25)
+    assert not found["oci_red"]["striped"]
 
 
 def test_matrices_of_the_full_resolution_are_refused_for_the_reduced_one(tmp_path):
