@@ -52,7 +52,9 @@ def test_the_manual_lists_the_options_as_they_are():
     )
 
 
-@pytest.mark.parametrize("page", ["operations.md", "tutorial.md"])
+@pytest.mark.parametrize(
+    "page", ["operations.md", pytest.param("tutorial.md", marks=pytest.mark.slow)]
+)
 def test_commands(page, workplace):
     for line in "".join(blocks(ROOT / "docs" / page, "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line

@@ -102,6 +102,7 @@ def checked(values, detectors=None):
 
 @pytest.mark.parametrize("size", [0.08, 0.8])
 @pytest.mark.parametrize("detectors", [None, "x"])
+@pytest.mark.slow
 def test_broad_stripes_count_as_left(size, detectors):
     seen = truth(1) + line_offsets(600, 400, size, seed=3)
     seen, exact = (seen.T, truth(1).T) if detectors else (seen, truth(1))

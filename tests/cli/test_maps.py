@@ -75,6 +75,7 @@ def test_channels_are_corrected_and_then_resampled(files, tmp_path):
     np.testing.assert_array_equal(xr.load_dataset(path)["C09"], expected)
 
 
+@pytest.mark.slow
 def test_an_fci_composite_reaches_a_map(fci, tmp_path):
     command = ["apply", "--composite", "airmass", "--area", "germ", "--writer", "simple_image"]
     assert main([*command, "-o", str(tmp_path), *fci.files]) == 0

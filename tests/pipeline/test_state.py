@@ -233,6 +233,7 @@ def test_a_path_that_cannot_be_a_state_is_refused_with_the_scene(fci, tmp_path, 
     assert "holds no record" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_state(fci, tmp_path, capsys):
     state, channel = str(tmp_path / "state"), ["--channel", "ir_105"]
     assert main(["apply", *channel, "--state", state, "-o", str(tmp_path), *fci.files]) == 0

@@ -148,6 +148,7 @@ def test_hrfi_and_fdhsi_together_each_use_their_own_swaths(fci, corrected, tmp_p
 
 
 @pytest.mark.parametrize("product", GRIDS)
+@pytest.mark.slow
 def test_every_channel_can_be_chosen(product, tmp_path):
     channels = {}
     for name, grid in GRIDS[product].items():
@@ -267,6 +268,7 @@ def test_the_graph_pickles_and_outlives_its_scene(fci, corrected):
     np.testing.assert_array_equal(data, corrected)
 
 
+@pytest.mark.slow
 def test_many_threaded_loads_leak_neither_files_nor_objects(fci):
     process, counts = psutil.Process(), []
     for number in range(20):

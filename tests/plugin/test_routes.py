@@ -203,6 +203,7 @@ def test_the_site_configuration_gives_an_rgb_and_the_stripes(fci, kelvin, tmp_pa
     assert [Image.open(path).mode for path in sorted(tmp_path.iterdir())] == ["RGBA", "LA"]
 
 
+@pytest.mark.slow
 def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, tmp_path):
     pictures = []
     for channels in (None, []):

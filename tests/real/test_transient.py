@@ -56,6 +56,7 @@ def test_an_rgb_needs_no_option_but_the_source():
     assert np.all(steps[1] < steps[0] / 2)
 
 
+@pytest.mark.slow
 def test_check_calls_goes_17_striped(capsys):
     assert (
         main(["check", "--reader", "abi_l1b", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
