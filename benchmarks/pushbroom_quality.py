@@ -30,7 +30,7 @@ def harmonize(values: np.ndarray, detectors: Any = "x", **attrs: Any) -> np.ndar
 def ground(name: str) -> np.ndarray:
     """Load a real cube."""
     if name == "fields":
-        return real.aviris()[:BANDS] - 1000.0
+        return real.aviris()[:BANDS].astype(float)
     return np.load(real.path("spectral/grounds.npz"))[name][:BANDS].astype(float)
 
 

@@ -80,6 +80,25 @@ def silenced() -> Iterator[None]:
 
 
 @contextmanager
+def as_step_error(failure: str, cure: str) -> Iterator[None]:
+    """Turn any unexpected error of a resampler or a writer into a ``StepError``.
+
+    Args:
+        failure: What could not be done, as a clause without a full stop.
+        cure: What the user can do, as a sentence.
+
+    Yields:
+        Nothing. ``RelgainError`` and ``MemoryError`` pass through unchanged.
+    """
+    try:
+        yield
+    except (RelgainError, MemoryError):
+        raise
+    except Exception as error:
+        raise StepError(f"{failure} ({error!r}). {cure}") from error
+
+
+@contextmanager
 def spelling_options(spell: Callable[[str, object], str]) -> Iterator[None]:
     """Have messages name the options in another way than Python does, such as by their flags.
 

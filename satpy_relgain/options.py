@@ -134,7 +134,7 @@ class Options:
     channels: tuple[str, ...] | None = _option(
         None,
         _names,
-        "the reader's channels to correct, or `all`",
+        "the channels that the reader corrects, or `all`",
         _READING,
         "NAME",
         unset="by sensor",
@@ -143,7 +143,7 @@ class Options:
     coefficients: Any = _option(  # noqa: RUF009
         None,
         _location,
-        "a coefficient file, a folder of them, or a glob pattern",
+        "stored gains or matrices: a coefficient file, a folder of them, or a glob pattern",
         ("check", "apply"),
         "PATH",
         unset="fit each scene",
@@ -154,10 +154,10 @@ class Options:
     state: str | None = _option(
         None,
         _folder,
-        "a folder in which each scene adds to what earlier ones taught, and records what was done",
+        "a folder that accumulates the fits of successive scenes, and records each correction",
         ("apply",),
         "FOLDER",
-        unset="learn nothing",
+        unset="none",
         image=True,
         cube=True,
         applying=True,
@@ -165,17 +165,17 @@ class Options:
     detectors: Any = _option(  # noqa: RUF009
         None,
         _layout,
-        "the rows per scan, `x` for one detector a column, or ids; a swath map wins over it",
+        "the rows per scan, `x` if each column is a detector, or ids; ignored with a swath map",
         _READING,
         "N|x",
-        unset="from the reader, or else the data",
+        unset="from the reader, or else estimated from the data",
         image=True,
         cube=True,
     )
     mirror_sides: int | None = _option(
         None,
         _whole(lambda number: number in (1, 2), "1 or 2"),
-        "sides of the scan mirror, 1 or 2",
+        "the sides of the scan mirror that are fitted separately, 1 or 2",
         _READING,
         "1|2",
         unset="by sensor",
@@ -184,7 +184,7 @@ class Options:
     method: str = _option(
         "neighbours",
         _one_of(*METHODS),
-        "`neighbours`, or `published` for the paper's equation as printed",
+        "`neighbours` compares adjacent pixels; `published` is the paper's equation as printed",
         _FITTING,
         "|".join(METHODS),
         image=True,
@@ -195,33 +195,33 @@ class Options:
         _switch,
         "fit an offset per detector as well as a gain",
         _FITTING,
-        unset="where the data bear offsets out",
+        unset="only if the fit finds significant offsets",
         image=True,
     )
     transient: bool | None = _option(
         None,
         _switch,
-        "also remove the stripes that change from one scan line to the next; stored gains are "
-        "then updated by the scene",
+        "also remove the stripes that change from one scan line to the next; stored gains then "
+        "serve as a prior that the scene updates",
         ("apply",),
-        unset="on, but off with stored coefficients or `published`",
+        unset="on; off with `published`, or with `coefficients` and no `state`",
         image=True,
         applying=True,
     )
     window: int | None = _option(
         None,
         _whole(lambda number: number % 2 == 1, "an odd number of bands"),
-        "spectrometers: the most bands that a kernel may span",
+        "spectrometers: the most adjacent bands (odd) that are combined to correct one",
         _FITTING,
         "BANDS",
-        unset="from the data",
+        unset="chosen from the data",
         cube=True,
     )
     max_age_days: float = _option(
         30.0,
         _days,
-        "warn of coefficients that are further than this from the scene",
-        ("apply",),
+        "warn if the coefficients were fitted more than this many days from the scene",
+        ("apply", "check"),
         "DAYS",
         image=True,
         cube=True,
@@ -230,7 +230,7 @@ class Options:
     on_error: str = _option(
         "raise",
         _one_of("raise", "pass"),
-        "`pass` hands on data that cannot be corrected, with a warning",
+        "`raise` an error if data cannot be corrected, or `pass` them on with a warning",
         ("apply",),
         "raise|pass",
     )

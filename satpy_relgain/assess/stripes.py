@@ -203,7 +203,9 @@ def _shown(differences: Differences | None) -> float:
         return 0.0
     blocks = differences.blocks()
     return (
-        variances.shared_rms(blocks) * differences.unit if variances.stripes_show(blocks) else 0.0
+        variances.shared_rms(blocks) * differences.unit
+        if variances.has_significant_stripes(blocks)
+        else 0.0
     )
 
 
@@ -233,7 +235,9 @@ def _limit(image: Image, plan: FittedPlan, cells: np.ndarray, differences: Diffe
 
 
 def _shows(blocks: Blocks, means: np.ndarray) -> bool:
-    return variances.stripes_show(replace(blocks, mean=blocks.mean + means.astype(np.float32)))
+    return variances.has_significant_stripes(
+        replace(blocks, mean=blocks.mean + means.astype(np.float32))
+    )
 
 
 def _noise(image: Image, sizes: _Sizes) -> float | None:

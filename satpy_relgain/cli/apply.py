@@ -17,7 +17,7 @@ from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import check_folder, check_not_input, staged
 from satpy_relgain.cli.scenes import channels_for, find_area, load_scene
 from satpy_relgain.core.atomic import write_atomically
-from satpy_relgain.errors import LOG, RelgainError, StepError, UnreadableFileError
+from satpy_relgain.errors import LOG, RelgainError, StepError, UnreadableFileError, as_step_error
 from satpy_relgain.plugin import cubes, maps, tables
 from satpy_relgain.plugin.correct import correct
 from satpy_relgain.plugin.cubes.reader import cube_at
@@ -142,31 +142,33 @@ class _Writing:
             upright=upright,
             generate=not self.areas,
         )
-        if not self.areas:
-            return self._save(scene, self._due(scene, name, files, None))
-        failures = []
+        if self.areas:
+            self._save_maps(scene, name, files)
+        else:
+            self._save(scene, self._due(scene, name, files, None))
+        return bool(scene.wishlist)
+
+    def _save_maps(self, scene: Scene, name: str, files: list[str]) -> None:
+        failures, is_lazy = [], True
         for area in self.areas:
             try:
-                self._map(scene, name, files, area)
+                # Names come from a lazy map, so no finished scene is read.
+                mapped = self._on_map(scene, area)
+                due = self._due(mapped, name, files, area)
+                if due and is_lazy and len(self.areas) > 1:  # correct it once, for all areas
+                    maps.persist(scene, area)
+                    mapped, is_lazy = self._on_map(scene, area), False
+                if due:
+                    self._save(maps.computed(mapped, area), due)
             except UnreadableFileError:
                 raise
             except RelgainError as error:  # which keeps no other area from being written
                 failures.append(error)
         if failures:
             raise StepError("\n  ".join(map(str, failures))) from failures[0]
-        return bool(scene.wishlist)
 
-    def _map(self, scene: Scene, name: str, files: list[str], area: str) -> None:
-        """Write a scene on one area. Names come from a lazy map, so no finished scene is read."""
-        resampled = partial(maps.on_map, scene, self.areas[area], area, self.args.resampler)
-        mapped = resampled()
-        due = self._due(mapped, name, files, area)
-        if due and len(self.areas) > 1:  # the scene is corrected once, for all areas
-            with maps.blaming(area):
-                maps.persisted(scene)
-            mapped = resampled()
-        if due:
-            self._save(maps.computed(mapped, area), due)
+    def _on_map(self, scene: Scene, area: str) -> Scene:
+        return maps.on_map(scene, self.areas[area], area, self.args.resampler)
 
     def _due(self, scene: Scene, name: str, files: list[str], area: str | None) -> list[Output]:
         """List a scene's outputs that are still to be written."""
@@ -184,7 +186,7 @@ class _Writing:
                 say(f"Kept {target}")
         return due
 
-    def _save(self, scene: Scene, due: list[Output]) -> bool:
+    def _save(self, scene: Scene, due: list[Output]) -> None:
         names = {output.name for output in due}
         for data in scene.values():  # a plain picture has no times, which no writer stores
             if not data.attrs.get("start_time"):
@@ -195,16 +197,9 @@ class _Writing:
             save = partial(
                 scene.save_datasets, writer=self.writer, base_dir=str(staging), compute=False
             )
-            try:
+            failure = f"The writer {self.writer!r} cannot write this scene"
+            with as_step_error(failure, "Choose another --writer."):
                 compute_writer_results([save(datasets=one.keys, **one.settings) for one in due])
-            except (RelgainError, MemoryError):
-                raise
-            except Exception as error:
-                raise StepError(
-                    f"The writer {self.writer!r} cannot write this scene ({error!r}). Choose "
-                    "another --writer."
-                ) from error
-        return bool(scene.wishlist)
 
 
 def _write_table(name: str, coefficients: str, target: Path) -> None:

@@ -127,17 +127,16 @@ class Progress:
 
 
 @contextmanager
-def progress(total: int, unit: str = "scene") -> Iterator[Progress]:
-    """Show the progress of ``total`` steps.
+def progress(total: int) -> Iterator[Progress]:
+    """Show the progress through ``total`` scenes.
 
     Args:
-        total: The number of steps.
-        unit: What the bar calls one step.
+        total: The number of scenes.
 
     Yields:
         The counter, which writes to standard error.
     """
-    with tqdm(total=total, unit=unit, disable=not sys.stderr.isatty(), leave=False) as bar:
+    with tqdm(total=total, unit="scene", disable=not sys.stderr.isatty(), leave=False) as bar:
         if bar.disable:
             yield Progress(bar, total)
         else:

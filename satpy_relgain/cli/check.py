@@ -20,14 +20,15 @@ from satpy_relgain.assess.stripes import Assessment, assess, assess_spectra, rem
 from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
-from satpy_relgain.cli.outputs import PAGE, check_file
+from satpy_relgain.cli.outputs import PAGE, check_file, write_page
 from satpy_relgain.cli.scenes import load_scene
+from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.origin import channel_name
-from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of
 from satpy_relgain.pipeline.images.stages import Request
 from satpy_relgain.pipeline.marks import MARKS
+from satpy_relgain.pipeline.stored import choose_stored
 from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Source, Subject
@@ -115,8 +116,7 @@ def _check_all(
 
 def _report(found: _Checked, args: argparse.Namespace) -> None:
     if args.output:
-        page = render_check(found.verdicts, found.comparisons)
-        write_atomically(args.output, page.encode(errors="replace"))
+        write_page(args.output, render_check(found.verdicts, found.comparisons))
     if args.json:
         say(json.dumps([verdict.as_json() for verdict in found.verdicts], indent=2))
         return
@@ -140,6 +140,8 @@ def _check_group(
         source, keys = job.open(files)
         found = _Checked(left_out=set(source.left_out()))
         for subject in _subjects(source, keys):
+            if not verbose:
+                _warn_of_stored(subject)
             if is_cube(subject.data):
                 with nullcontext() if verbose else silenced():
                     _check_cube(group.name, subject, found, with_pictures)
@@ -163,6 +165,14 @@ def _subjects(source: Source, keys: list[Any]) -> Iterator[Subject]:
         yield Subject(
             data if is_cube(data) else as_fitted(data, options).persist(), options, swaths
         )
+
+
+def _warn_of_stored(subject: Subject) -> None:
+    """Choose the stored coefficients aloud, as no verdict says that they are old or damaged."""
+    data, options, _ = subject
+    if options.coefficients is not None:
+        kind = SrfEntry.kind if is_cube(data) else GainEntry.kind
+        choose_stored(options.coefficients, data.attrs, kind, options.max_age_days)
 
 
 def _check_cube(scene: str, subject: Subject, found: _Checked, with_pictures: bool) -> None:

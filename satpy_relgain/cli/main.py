@@ -23,7 +23,8 @@ _INTERRUPTED, _CLOSED_PIPE = 130, 141  # as the shell has them
 _FILES = "files, folders, patterns, or @LIST for a text file with one path a line"
 _MANY: dict[str, Any] = {"action": "append", "default": []}
 _EPILOG = """\
-Options that are left out come from the 'relgain' section of Satpy's configuration.
+Options that are left out come from the 'relgain' section of Satpy's configuration
+(but 'check' uses stored coefficients only if --coefficients names them).
 Exit codes: 0 done (skipped files are reported), 1 failed, 2 wrong usage,
 3 an alarm of 'status', 130 interrupted, 141 the pipe was closed."""
 

@@ -16,7 +16,7 @@ from satpy_relgain.cli.batch import print_table
 from satpy_relgain.cli.inputs import coefficient_files, digest
 from satpy_relgain.cli.outputs import COEFFICIENTS, check_file
 from satpy_relgain.coefficients.file import read_origins
-from satpy_relgain.core.atomic import write_atomically, write_cure
+from satpy_relgain.core.atomic import write_atomically, write_error
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.report.summary import OVERVIEW, notes, overview
 
@@ -63,9 +63,7 @@ def _acquired(path: Path, output: Path) -> FileLock:
                         return lock
             lock.release()
     except OSError as error:
-        raise RelgainError(
-            f"Cannot write {output}: {error.strerror or error}. {write_cure(error)}"
-        ) from error
+        raise write_error(output, error) from error
 
 
 def _wait_for(lock: FileLock, output: Path) -> None:
@@ -91,9 +89,10 @@ def run(args: argparse.Namespace) -> None:
     merged = Coefficients()
     contents: dict[str, str] = {}
     for name in files:
+        loaded = load_coefficients(name)
         if contents.setdefault(digest(name), name) != name:
             raise RelgainError(f"{name} is a copy of another of the files. Leave it out.")
-        merged = merged.merge(load_coefficients(name))
+        merged = merged.merge(loaded)
     with locked(output):
         finish(merged, output, keep_earlier=True)
 

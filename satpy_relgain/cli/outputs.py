@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from satpy_relgain.cli.batch import say
-from satpy_relgain.core.atomic import write_cure
+from satpy_relgain.core.atomic import write_atomically, write_error
 from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import LOG, RelgainError, StepError
 from satpy_relgain.plugin.writing import IncompleteFileError, check_written
@@ -49,7 +49,7 @@ def check_file(target: str | Path, kind: Format, inputs: Iterable[str]) -> None:
         raise RelgainError(
             f"{path} is a folder. Give --output the name of a file, such as {path / kind.example}."
         )
-    _probe(path, "Cannot write")
+    _probe(path, named=str(path))
     if path.suffix and path.suffix.lower() not in kind.suffixes:
         LOG.warning(
             "%s will be %s, whatever its name says. End it in %s.",
@@ -65,12 +65,12 @@ def check_folder(folder: Path) -> None:
     Args:
         folder: The output folder, which need not exist yet.
     """
-    _probe(folder / "output", "Cannot write to", named=folder)
+    _probe(folder / "output", named=f"to {folder}")
     if folder.suffix.lower() in _OF_FILES and not folder.is_dir():
         LOG.warning("%s will be a folder, with files that are named after the scenes.", folder)
 
 
-def _probe(path: Path, words: str, named: Path | None = None) -> None:
+def _probe(path: Path, named: str) -> None:
     """Write a byte in the nearest folder that exists, and leave nothing behind."""
     try:
         path.exists()  # which fails for a name that is too long
@@ -78,9 +78,7 @@ def _probe(path: Path, words: str, named: Path | None = None) -> None:
         with tempfile.TemporaryFile(dir=nearest, buffering=0) as stream:
             stream.write(b"0")
     except OSError as error:
-        raise RelgainError(
-            f"{words} {named or path}: {error.strerror}. {write_cure(error)}"
-        ) from error
+        raise write_error(named, error) from error
 
 
 def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
@@ -96,6 +94,16 @@ def check_not_input(target: str | Path, inputs: Iterable[str]) -> None:
             f"{target} is one of the input files, which are never replaced. Choose another "
             "--output."
         )
+
+
+def write_page(target: str, page: str) -> None:
+    """Write an HTML page as UTF-8. A character that has none, as in a broken name, becomes "?".
+
+    Args:
+        target: The file to be written.
+        page: The page's text.
+    """
+    write_atomically(target, page.encode(errors="replace"))
 
 
 @contextmanager
@@ -128,6 +136,4 @@ def staged(folder: Path, is_due: Callable[[Path], bool]) -> Iterator[Path]:
         refused = getattr(cause, "errno", None) in _UNWRITABLE
         if not (refused or full or isinstance(error, IncompleteFileError)):
             raise
-        raise RelgainError(
-            f"Cannot write to {folder}: {cause}. Earlier output is unchanged. {write_cure(cause)}"
-        ) from error
+        raise write_error(f"to {folder}", cause, "Earlier output is unchanged.") from error

@@ -8,13 +8,12 @@ from pathlib import Path
 from satpy_relgain.api.coefficients import Coefficients, entries_of, load_coefficients
 from satpy_relgain.cli.inputs import coefficient_files, expand, group_files, unpacked
 from satpy_relgain.cli.job import Job
-from satpy_relgain.cli.outputs import PAGE, check_file
+from satpy_relgain.cli.outputs import PAGE, check_file, write_page
 from satpy_relgain.coefficients.origin import channel_name
-from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError
 from satpy_relgain.geometry.layouts import Reference
 from satpy_relgain.options import Options
-from satpy_relgain.pipeline.images.log_summary import overheard
+from satpy_relgain.pipeline.images.log_summary import captured_summaries
 from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import correct, fit
@@ -47,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         )
     if job:
         _try_on_scene(job, scene, chosen)
-    write_atomically(args.output, render(chosen).encode(errors="replace"))
+    write_page(args.output, render(chosen))
     print(f"Wrote {args.output}")
 
 
@@ -108,7 +107,7 @@ def _trial(subject: Subject, section: Section, scene: str) -> Trial:
         transient=False,
     )
     before = subject.data.persist()
-    with warnings.catch_warnings(record=True) as raised, overheard() as said:
+    with warnings.catch_warnings(record=True) as raised, captured_summaries() as said:
         warnings.simplefilter("always", HeldBackWarning)
         stored = replace(options, coefficients=Coefficients((entry,)))
         after = correct(before, stored, subject.swaths).persist()

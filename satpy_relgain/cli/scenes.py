@@ -10,7 +10,7 @@ from satpy_relgain.plugin.maps import check_made, find_area
 from satpy_relgain.plugin.source import Source, is_channel
 from satpy_relgain.sensors import sensor_of
 
-__all__ = ["channels_for", "find_area", "load_scene"]
+__all__ = ["channels_for", "find_area", "load_scene"]  # released programs import find_area here
 
 
 def load_scene(

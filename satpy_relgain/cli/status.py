@@ -5,9 +5,8 @@ import json
 from pathlib import Path
 
 from satpy_relgain.cli.batch import print_table, say
-from satpy_relgain.cli.outputs import PAGE, check_file
+from satpy_relgain.cli.outputs import PAGE, check_file, write_page
 from satpy_relgain.coefficients.file import files_in
-from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.pipeline.record import records
 from satpy_relgain.pipeline.state import readable_entries
 from satpy_relgain.report.page import render_status
@@ -29,8 +28,7 @@ def run(args: argparse.Namespace) -> int:
     statuses = [Status(lines) for lines in records(folder)]
     if args.output:
         check_file(args.output, PAGE, map(str, [*files_in(folder), *folder.glob("*.jsonl")]))
-        page = render_status(statuses, readable_entries(files_in(folder)))
-        write_atomically(args.output, page.encode(errors="replace"))
+        write_page(args.output, render_status(statuses, readable_entries(files_in(folder))))
     if args.json:
         say(json.dumps([status.as_json() for status in statuses], indent=2))
     else:

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.entry import Entry, Variable, read_fields, read_origin, read_verdict
-from satpy_relgain.core.numerics import TINY_SINGLE, rms, sized
+from satpy_relgain.core.numerics import TINY_SINGLE, format_amplitude, rms
 from satpy_relgain.gain.gains import Gains, findings_of
 from satpy_relgain.gain.sums import Diagnostics, GainSums, Moments
 from satpy_relgain.geometry.seams import BINS_PER_ROW
@@ -182,7 +182,7 @@ class GainEntry(Entry):
         """The kind and the size of the detectors' errors, as text; empty if not corrected."""
         if self.solution.reason:
             return ""
-        return f"{self.solution.nature} of {sized(100 * self.size, '%')} rms"
+        return f"{self.solution.nature} of {format_amplitude(100 * self.size, '%')} rms"
 
     @property
     def leaves_stripes(self) -> bool:

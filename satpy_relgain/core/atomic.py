@@ -10,6 +10,22 @@ from satpy_relgain.errors import RelgainError
 PARTIAL_FILES = ".relgain-*.part"  # the names of files that are still being written
 
 
+def write_error(target: object, cause: BaseException, note: str = "") -> RelgainError:
+    """Word a failed write.
+
+    Args:
+        target: What could not be written, as the message names it after "Cannot write".
+        cause: The exception.
+        note: A sentence on what became of earlier files.
+
+    Returns:
+        The error, for the caller to raise.
+    """
+    reason = getattr(cause, "strerror", None) or cause
+    sentences = f"Cannot write {target}: {reason}.", note, write_cure(cause)
+    return RelgainError(" ".join(filter(None, sentences)))
+
+
 def write_cure(error: BaseException) -> str:
     """Suggest a remedy for a failed write.
 
@@ -17,7 +33,7 @@ def write_cure(error: BaseException) -> str:
         error: The exception. Its ``errno``, if it has one, selects the advice.
 
     Returns:
-        One sentence to append to an error message.
+        One sentence to append to a message.
     """
     number = getattr(error, "errno", None)
     if number in (errno.EACCES, errno.EPERM, errno.EROFS):
@@ -47,7 +63,4 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise RelgainError(
-            f"Cannot write {target}: {error.strerror or error}. Any earlier file is unchanged. "
-            + write_cure(error)
-        ) from error
+        raise write_error(target, error, "Any earlier file is unchanged.") from error

@@ -33,7 +33,7 @@ _USUAL_QUANTILE = 0.95  # leaves 5 % at either end for outliers, such as fires
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the range from 0 to 1 most evenly
 
 
-def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
+def bonferroni_threshold(tries: float, level: float = SIGNIFICANT) -> float:
     """Raise a significance threshold for multiple tests (Bonferroni correction).
 
     Args:
@@ -44,7 +44,7 @@ def beyond_chance(tries: float, level: float = SIGNIFICANT) -> float:
         The threshold for each test, in standard deviations, that keeps the rate of false alarms.
 
     Examples:
-        >>> round(beyond_chance(1), 1), round(beyond_chance(10_000), 1)
+        >>> round(bonferroni_threshold(1), 1), round(bonferroni_threshold(10_000), 1)
         (4.0, 5.8)
     """
     return float(-special.ndtri(special.ndtr(-level) / max(tries, 1)))
@@ -82,7 +82,7 @@ def rms(values: np.ndarray, weights: np.ndarray | None = None) -> float:
     return float(np.sqrt(np.average(values**2, weights=weights)))
 
 
-def sized(value: float, units: str) -> str:
+def format_amplitude(value: float, units: str) -> str:
     """Format the amplitude of some stripes for a message.
 
     Args:
@@ -93,7 +93,7 @@ def sized(value: float, units: str) -> str:
         The value with two significant digits and no exponent, followed by the units.
 
     Examples:
-        >>> sized(0.0000123, "K")
+        >>> format_amplitude(0.0000123, "K")
         '0.000012 K'
     """
     return f"{np.format_float_positional(round(value, 7), 2, fractional=False, trim='-')} {units}"

@@ -1,17 +1,23 @@
-"""Shrink a fit to what the data support. Gains and spectra both do it in these steps.
+"""Shrink a fit to what the data support, for gains and for spectral matrices alike.
 
-1. Differences between pairs of detectors are related to one value each (``difference_matrix``).
+1. Weighted least squares relates the differences of pairs of detectors to one value each
+   (``difference_matrix``, ``normal_matrix``).
 2. A jackknife over groups of the data gives the noise variance N (``jackknife_scores``).
-3. Nothing is kept unless an F test finds the power significant (``chance_excess``).
-4. A Wiener filter scales it by S / (S + N), for the signal variance S (``kept_share``,
-   ``damped_inverse``).
+3. Nothing is kept unless an F test finds the power significant (``ModePower``).
+4. A Wiener filter scales each mode by S / (S + N), for the signal variance S (``wiener_factor``).
+   For modes that are correlated, that is ridge regression (``ridge_inverse``).
+
+The caller supplies the modes, and says which of them share a signal variance: patterns across the
+detectors in ``gain/modes.py``, and patterns across spectrometers and bands in ``srf/modes.py``.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg import lapack
+
+from satpy_relgain.core.numerics import ratio
 
 # Least 1 - share in the jackknife, so that a group with all the weight gives no division by zero.
 _LEAST_OTHER_SHARE = 0.05
@@ -42,6 +48,35 @@ def difference_matrix(
     return sparse.csr_array((factors.ravel(), (rows, places.ravel())), (len(places), count))
 
 
+def normal_matrix(design: sparse.csr_array, weight: np.ndarray) -> sparse.csr_array:
+    """Compute the matrix X' W X of weighted least squares.
+
+    Args:
+        design: The matrix X (pairs, values), such as a ``difference_matrix``.
+        weight: The weight of each pair, (pairs,).
+
+    Returns:
+        The sparse matrix (values, values).
+    """
+    return sparse.csr_array(design.T @ (design * weight[:, None]))
+
+
+def effective_groups(weight: np.ndarray) -> np.ndarray:
+    """Count the groups that share a weight, by Kish's formula: sum(w)**2 / sum(w**2).
+
+    Args:
+        weight: Each group's (first axis) weight.
+
+    Returns:
+        The number of equal groups that would be as precise, or zero where there is no weight.
+
+    Examples:
+        >>> effective_groups(np.array([[1.0, 5.0], [1.0, 0.0]]))
+        array([2., 1.])
+    """
+    return ratio(weight.sum(axis=0) ** 2, np.sum(weight**2, axis=0))
+
+
 def jackknife_scores(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
     """Compute each group's jackknife residual in a weighted sum.
 
@@ -65,7 +100,7 @@ def jackknife_scores(weighted: np.ndarray, share: np.ndarray) -> np.ndarray:
     return surplus / np.sqrt(np.maximum(1 - share, _LEAST_OTHER_SHARE))
 
 
-def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
+def critical_f(independent: Any, freedom: Any, chance: float) -> Any:
     """Give the critical value of an F test of power against noise.
 
     Args:
@@ -79,13 +114,56 @@ def chance_excess(independent: Any, freedom: Any, chance: float) -> Any:
     Examples:
         One value with a well-known noise exceeds 1.96 standard deviations one time in twenty.
 
-        >>> round(float(np.sqrt(chance_excess(1, 1e6, 0.05))), 2)
+        >>> round(float(np.sqrt(critical_f(1, 1e6, 0.05))), 2)
         1.96
     """
     return special.fdtri(independent, np.maximum(independent * freedom, 1), 1 - chance)
 
 
-def kept_share(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
+class ModePower(NamedTuple):
+    """The power of a set of modes, beside that of their noise. Arrays hold one value a set.
+
+    Attributes:
+        power: Their mean square P.
+        noise: The mean square N that noise alone would give.
+        independent: The number of independent modes in the set.
+        freedom: The degrees of freedom with which the noise of each mode is known.
+
+    Examples:
+        >>> modes = ModePower(np.array([1.2, 9.0]), noise=1.0, independent=10, freedom=7)
+        >>> modes.signal(chance=0.01)
+        array([0., 8.])
+    """
+
+    power: Any
+    noise: Any
+    independent: Any
+    freedom: Any
+
+    def is_significant(self, chance: float) -> Any:
+        """Test the power against the noise (F test).
+
+        Args:
+            chance: The rate of false alarms.
+
+        Returns:
+            True for each set whose P / N exceeds the critical value.
+        """
+        return self.power > self.noise * critical_f(self.independent, self.freedom, chance)
+
+    def signal(self, chance: float) -> np.ndarray:
+        """Estimate the signal variance by the method of moments, S = P - N.
+
+        Args:
+            chance: The rate of false alarms.
+
+        Returns:
+            S for each set that is significant, and zero for the others.
+        """
+        return np.where(self.is_significant(chance), self.power - self.noise, 0)
+
+
+def wiener_factor(signal: np.ndarray, noise: np.ndarray | float) -> np.ndarray:
     """Compute the Wiener filter S / (S + N), which minimises the mean square error.
 
     Args:
@@ -93,16 +171,16 @@ def kept_share(signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
         noise: The noise variance N, in the same units.
 
     Returns:
-        The factor on each measurement, from 0 to 1.
+        The factor on each measurement, from 0 to 1. It is zero if both variances are.
     """
-    return signal / (signal + noise)
+    return ratio(signal, signal + noise)
 
 
-def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
+def ridge_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """Invert ``normal + diag(noise / signal)``: ridge regression with a Gaussian prior.
 
     A value that is measured by itself, with the information a, has the variance N = noise / a. Its
-    solution is then scaled by the Wiener filter ``kept_share(signal, N)``.
+    solution is then scaled by the Wiener filter ``wiener_factor(signal, N)``.
 
     Args:
         normal: The normal matrix, or only its diagonal if it has nothing else.
@@ -113,23 +191,35 @@ def damped_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) ->
         The matrix (values, values) that turns the right-hand side into the solution.
 
     Examples:
-        >>> damped_inverse(np.array([4.0]), np.array([4.0]), np.array([3.0])) * 4
+        >>> ridge_inverse(np.array([4.0]), np.array([4.0]), np.array([3.0])) * 4
         array([[0.75]])
     """
     if normal.ndim == 1:
-        return np.diag(kept_share(signal, noise / normal) / normal)
+        return np.diag(wiener_factor(signal, noise / normal) / normal)
     damped = normal + np.diag(noise / signal)
     try:
         root = np.linalg.cholesky(damped)
     except np.linalg.LinAlgError:  # rounding has outweighed the damping
         return np.linalg.inv(damped)
-    triangle, _ = lapack.dpotri(root.T)
+    return cholesky_inverse(root.T)
+
+
+def cholesky_inverse(upper: np.ndarray) -> np.ndarray:
+    """Invert a positive definite matrix U' U from its Cholesky factor.
+
+    Args:
+        upper: The upper triangular factor U, (values, values).
+
+    Returns:
+        The symmetric inverse, (values, values).
+    """
+    triangle, _ = lapack.dpotri(upper)
     inverse = triangle + triangle.T
     np.fill_diagonal(inverse, triangle.diagonal())
     return inverse
 
 
-def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, float]:
+def jackknife_slope(score: np.ndarray, information: np.ndarray) -> tuple[float, float]:
     """Regress data on one pattern by weighted least squares, with a jackknife error.
 
     For the pattern t, the data d and the weights w, the slope is sum(score) / sum(information).
@@ -143,7 +233,7 @@ def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, flo
         With fewer than two informative groups they are 1 and infinity.
 
     Examples:
-        >>> np.round(fitted_share(np.array([1.0, 3.0]), np.ones(2)), 9)
+        >>> np.round(jackknife_slope(np.array([1.0, 3.0]), np.ones(2)), 9)
         array([2., 1.])
     """
     total = information.sum()
@@ -153,7 +243,7 @@ def fitted_share(score: np.ndarray, information: np.ndarray) -> tuple[float, flo
     return float(score.sum() / total), float(np.linalg.norm(influence) / total)
 
 
-def confirmed_reach(offset_share: float) -> float:
+def extrapolation_limit(offset_share: float) -> float:
     """Find how far in radiance the stripes of a fit may be extrapolated as gains.
 
     If they truly are offsets by the share s, they grow as 1 + (1 - s) * (x - 1) with the relative
@@ -167,7 +257,7 @@ def confirmed_reach(offset_share: float) -> float:
         The largest x, relative to the radiance of the fit. It may be infinite.
 
     Examples:
-        >>> confirmed_reach(1.0), confirmed_reach(0.5), confirmed_reach(0.2)
+        >>> extrapolation_limit(1.0), extrapolation_limit(0.5), extrapolation_limit(0.2)
         (1.5, 3.0, inf)
     """
     share = min(offset_share, 1.0)

@@ -97,11 +97,11 @@ class _Evidence(NamedTuple):
         starts = np.arange(0, len(self.score), strips)
         return _Evidence(*(np.add.reduceat(part, starts) for part in self))
 
-    def plainly_helps(self) -> np.ndarray:
+    def helps_significantly(self) -> np.ndarray:
         surplus = self.score - BREAK_EVEN * self.information
         return surplus > LIKELY * np.sqrt(self.variance)
 
-    def clearly_harms(self, shared_by: int = 1) -> np.ndarray:
+    def harms_significantly(self, shared_by: int = 1) -> np.ndarray:
         shortfall = self.information - self.score
         is_clear = shortfall > _CLEARLY * np.sqrt(shared_by * self.variance)
         return is_clear & (self.score < BREAK_EVEN * self.information)
@@ -216,15 +216,15 @@ def _harmed(evidence: _Evidence) -> np.ndarray:
     for span in (*_SPANS, strips):
         spans = evidence.in_spans(span)
         # Stripes that the correction does not know of run through all sections alike.
-        whole_rows = spans.total(axes=(1,)).clearly_harms(shared_by=sections)
-        harmed = spans.clearly_harms() | whole_rows
+        whole_rows = spans.total(axes=(1,)).harms_significantly(shared_by=sections)
+        harmed = spans.harms_significantly() | whole_rows
         flags |= harmed[np.arange(strips) // span]
     if not flags.any():
         return flags
-    spared = evidence.plainly_helps() | ~flags
+    spared = evidence.helps_significantly() | ~flags
     if np.mean(spared[evidence.information > 0]) < _LEAST_SPARED:
         return np.ones_like(flags)
     # A large region may be harmed as a whole, and yet have parts that are not.
     for axes in ((1,), (0,), ()):  # whole strips, whole sections, and each region
-        flags &= ~evidence.total(axes, chosen=flags).plainly_helps()
+        flags &= ~evidence.total(axes, chosen=flags).helps_significantly()
     return flags

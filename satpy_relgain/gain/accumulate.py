@@ -254,9 +254,7 @@ def _unit(cells: np.ndarray) -> float:
     return float(2.0 ** np.rint(np.log2(usual)))
 
 
-def diagnose_swaths(
-    differences: SwathDifferences, seams: Seams, smoothing: float = SMOOTHING
-) -> Diagnostics:
+def diagnose_swaths(differences: SwathDifferences, seams: Seams) -> Diagnostics:
     """Measure the fixed and the total stripe power of a rectified image.
 
     Each swath is split into two interleaved sets of sections. The power of all stripes is the
@@ -266,7 +264,6 @@ def diagnose_swaths(
     Args:
         differences: The scene's second differences, measured from its centre lines.
         seams: Its seams and centre lines.
-        smoothing: The width in rows over which the profiles are smoothed.
 
     Returns:
         The diagnostics, summed over the swaths.
@@ -280,7 +277,7 @@ def diagnose_swaths(
 
     cells = len(differences.stretch)
     sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # they share only the stripes
-    profiles = differences.profiles_of(sets)[seams.placed].smoothed(smoothing)
+    profiles = differences.profiles_of(sets)[seams.placed].smoothed(SMOOTHING)
     first, second = profiles[:, 0], profiles[:, 1]
     parity = seams.parity[seams.placed]
     others = (parity[:, None] == parity) & ~np.eye(len(parity), dtype=bool)
@@ -314,13 +311,13 @@ def diagnose_rows(cells: np.ndarray, ids: np.ndarray, columns: np.ndarray) -> Di
         return Diagnostics()
     differences = Differences.of(np.log(np.where(cells > 0, cells, np.nan))[alive], alive, columns)
     blocks = differences.blocks()
-    if not variances.stripes_show(blocks):
+    if not variances.has_significant_stripes(blocks):
         return Diagnostics(swaths=1)
     _, detector = np.unique(ids[alive[1:-1]], return_inverse=True)
     weighted = np.vecdot(blocks.weight, blocks.mean)
     own = ratio(np.bincount(detector, weighted), np.bincount(detector, blocks.line_weight))
     left = replace(blocks, mean=(blocks.mean - own[detector, None]) * (blocks.weight > 0))
-    changing = variances.shared_rms(left) ** 2 if variances.stripes_show(left) else 0.0
+    changing = variances.shared_rms(left) ** 2 if variances.has_significant_stripes(left) else 0.0
     power = max(variances.shared_rms(blocks) ** 2, changing)
     return Diagnostics(
         swaths=1,

@@ -12,10 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from satpy_relgain.core.numerics import SHARED_BY, TINY, ratio, robust_sigma
-from satpy_relgain.core.shrinkage import chance_excess, difference_matrix, jackknife_scores
+from satpy_relgain.core.shrinkage import (
+    critical_f,
+    difference_matrix,
+    effective_groups,
+    jackknife_scores,
+    normal_matrix,
+)
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.gain.modes import HIDDEN_FAST
-from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
+from satpy_relgain.gain.sums import GainSums, alternating_steps
 from satpy_relgain.geometry.ids import find
 from satpy_relgain.geometry.seams import BINS_PER_ROW
 
@@ -86,11 +92,11 @@ class _Departures:
         total = information.sum(axis=0)
         jackknife = jackknife_scores(score, ratio(information, total))
         variance = HIDDEN_FAST**2 * ratio(np.sum(jackknife**2, axis=0), total**2)
-        groups = ratio(total**2, np.sum(information**2, axis=0))
+        groups = effective_groups(information)
         seen = groups >= _FEWEST_GROUPS
         if seen.any():  # few groups may agree by chance, so no detector is surer than is usual
             variance = np.maximum(variance, ratio(np.median((variance * total)[seen]), total))
-        normal = sparse.csr_array(steps.T @ (steps * weight.sum(axis=0)[:, None]))
+        normal = normal_matrix(steps, weight.sum(axis=0))
         return cls(ratio(score.sum(axis=0), total), variance, groups, normal)
 
 
@@ -115,9 +121,7 @@ def _residuals(sums: GainSums, known: Gains) -> np.ndarray:
     step = 2 * (gain[second] - gain[first]) / (gain[second] + gain[first])
     if known.alternation is not None:
         alternation = np.append(known.alternation, 0)
-        of_second = np.where(sums.across_seam, -alternation[second], alternation[second])
-        direction = (-1.0) ** np.arange(JACKKNIFE_GROUPS)[:, None]
-        step = step + direction * (of_second - alternation[first])
+        step = step + alternating_steps(alternation[first], alternation[second], sums.across_seam)
     moments = sums.by_group
     return moments.wmd - moments.wmm * step - moments.wm * (offset[second] - offset[first])
 
@@ -150,10 +154,10 @@ def innovation(scene: GainSums, past: GainSums, known: Gains, *, binned: bool) -
     count = np.count_nonzero(tested) / (BINS_PER_ROW if binned else 1)
     independent, freedom = max(count / SHARED_BY, 1), float(np.median(groups[tested])) - 1
     spread = robust_sigma((size / sigma)[tested]) if count >= _FEWEST_FOR_SPREAD else 0.0
-    excess = spread**2 - chance_excess(independent, freedom, _FALSE_DRIFTS)
+    excess = spread**2 - critical_f(independent, freedom, _FALSE_DRIFTS)
     drift = max(excess, 0) * np.median(sigma[tested]) ** 2
 
-    by_chance = np.sqrt(chance_excess(1, independent * freedom, FALSE_ALARMS / count))
+    by_chance = np.sqrt(critical_f(1, independent * freedom, FALSE_ALARMS / count))
     limit = np.maximum(by_chance * max(spread, 1) * sigma, SMALLEST_CHANGE)
     places, sizes = _pursue(size, np.where(tested, limit, np.inf), now.normal, binned)
     changes = map(Change, known.detectors[places].tolist(), sizes.tolist())

@@ -16,7 +16,8 @@ var[b] = n * diag(A). Each mode has the prior variance S, which is estimated fro
 
     x = (A + diag(n / S))**-1 b
 
-Unless an F test finds the power of the modes significant, all values are zero.
+Unless an F test finds the power of the modes significant, all values are zero. These are the steps
+of ``core/shrinkage.py``; this module supplies the modes and their prior.
 """
 
 from collections.abc import Callable, Iterator
@@ -40,10 +41,12 @@ from satpy_relgain.core.numerics import (
     TINY,
 )
 from satpy_relgain.core.shrinkage import (
-    chance_excess,
-    damped_inverse,
+    ModePower,
     difference_matrix,
+    effective_groups,
     jackknife_scores,
+    normal_matrix,
+    ridge_inverse,
 )
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS
 from satpy_relgain.geometry.seams import BINS_PER_ROW, NYQUIST
@@ -127,9 +130,7 @@ def freedom(weight: np.ndarray) -> float:
         >>> freedom(np.ones((8, 3)))
         7.0
     """
-    total = weight.sum(axis=0)
-    groups = total**2 / np.sum(weight**2, axis=0)
-    return float(np.average(groups, weights=total)) - 1
+    return float(np.average(effective_groups(weight), weights=weight.sum(axis=0))) - 1
 
 
 def normal_equations(differences: PairDifferences, count: int, shape: Topology) -> NormalEquations:
@@ -156,7 +157,7 @@ def normal_equations(differences: PairDifferences, count: int, shape: Topology) 
     def reduced(sums: np.ndarray) -> np.ndarray:
         return (transposed @ sums.T).T - np.multiply.outer(sums @ length, slope)
 
-    matrix = (transposed @ (differencing * weight[:, None])).toarray()
+    matrix = normal_matrix(differencing, weight).toarray()
     matrix -= span * np.outer(slope, slope)
     right = reduced(weighted)
 
@@ -213,19 +214,19 @@ class Spectrum:
     shape: Topology
 
     @property
-    def telling(self) -> np.ndarray:
+    def tested(self) -> np.ndarray:
         """The modes that show stripes best. In a chain, the slow half may be scene variability."""
         if self.shape is Topology.CHAIN:
             return self.frequency >= np.median(self.frequency)
         return self.frequency <= NYQUIST
 
     def white_signal(self) -> np.ndarray:
-        """Estimate a white prior from the ``telling`` modes: sum(b**2) / sum(information**2)."""
-        telling = self.telling
-        power = np.sum(self.right[telling] ** 2) / np.sum(self.information[telling] ** 2)
+        """Estimate a white prior from the ``tested`` modes: sum(b**2) / sum(information**2)."""
+        tested = self.tested
+        power = np.sum(self.right[tested] ** 2) / np.sum(self.information[tested] ** 2)
         return np.full(len(self.right), power + ROUNDING**2)
 
-    def scenery(self, signal: np.ndarray) -> np.ndarray:
+    def scene_variance(self, signal: np.ndarray) -> np.ndarray:
         """Estimate the scene variability that is fixed to the detectors, as a noise.
 
         Limb brightening and glint stay under the same columns of a pushbroom, so no jackknife sees
@@ -251,7 +252,7 @@ class Spectrum:
         A mode far above its band, as an odd-even pattern or a ramp is, gets S = (x / kept)**2.
         """
         for _ in range(_SIGNAL_ITERATIONS):
-            inverse = damped_inverse(self.normal, noise, signal)
+            inverse = ridge_inverse(self.normal, noise, signal)
             value = inverse @ self.right
             kept = np.clip(1 - np.diag(inverse) * noise / signal, ROUNDING, 1)
             signal = self._next_signal(value, kept, signal)
@@ -368,14 +369,14 @@ def _solve(differences: PairDifferences, count: int, shape: Topology) -> Estimat
     noise = np.maximum(noise, ROUNDING**2 * information.max())
 
     spectrum = Spectrum(normal, right, information, frequency, shape)
-    striped = _stands_out(spectrum, noise, groups)
+    striped = _is_significant(spectrum, noise, groups)
     signal = spectrum.white_signal()
     if shape is Topology.CHAIN:
-        noise = np.maximum(noise, spectrum.scenery(signal))
+        noise = np.maximum(noise, spectrum.scene_variance(signal))
     if striped:
         signal = spectrum.likeliest_signal(noise, signal)
 
-    response = to_values(damped_inverse(normal, noise, signal))
+    response = to_values(ridge_inverse(normal, noise, signal))
     value = response @ right
     influence = scores @ response.T
     variance = _variance(response, normal, noise, signal)
@@ -406,16 +407,16 @@ def _from_cosines(slowest: int, amplitudes: np.ndarray) -> np.ndarray:
     return idct(np.pad(amplitudes, ((slowest, 0), (0, 0))), axis=0, norm="ortho")
 
 
-def _stands_out(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
-    """Test whether the ``telling`` modes together, or the mean level, are significant (F test)."""
-    excess = spectrum.right**2 / (noise * spectrum.information)
-    telling = excess[spectrum.telling]
-    independent = max(len(telling) / SHARED_BY, 1)
-    by_chance = chance_excess(independent, groups, CHANCE)
-    if telling.mean() > by_chance:
+def _is_significant(spectrum: Spectrum, noise: np.ndarray, groups: float) -> bool:
+    """Test whether the ``tested`` modes together, or the mean level, are significant (F test)."""
+    over_noise = spectrum.right**2 / (noise * spectrum.information)
+    tested = over_noise[spectrum.tested]
+    independent = max(len(tested) / SHARED_BY, 1)
+    if ModePower(tested.mean(), 1, independent, groups).is_significant(CHANCE):
         return True
     has_level = spectrum.frequency[0] == 0
-    return bool(has_level and excess[0] > SHARED_BY * chance_excess(1, groups, CHANCE))
+    level = ModePower(over_noise[0], SHARED_BY, 1, groups)
+    return bool(has_level and level.is_significant(CHANCE))
 
 
 def _variance(

@@ -1,4 +1,8 @@
-"""Pair neighbouring cells across the scan, weigh the pairs, and sum them."""
+"""Pair neighbouring cells across the scan, weigh the pairs, and sum them.
+
+``core/pairs.py`` has the method of the weights. This module gives it the variance of an image's
+pairs, and the line that is fitted to their differences.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +10,6 @@ import numpy as np
 
 from satpy_relgain.core.differences import change_along_scan, three_cells, with_both_sides
 from satpy_relgain.core.numerics import (
-    CACHED,
     ROUNDING_SINGLE,
     SIGNIFICANT,
     TINY_SINGLE,
@@ -14,12 +17,12 @@ from satpy_relgain.core.numerics import (
     add_up,
     blanked,
     positive_median,
-    quantiles,
     ratio,
     robust_sigma,
     sampled_filled_rows,
     typical_size,
 )
+from satpy_relgain.core.pairs import LeverageCap, distinct_pairs, reweighted
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, Moments
 
 LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
@@ -28,10 +31,10 @@ LONGEST_PAIR = 8  # rows; pairs longer than one row bridge dead detectors
 # chance weighs more than about 20 usual ones.
 _VARIANCE_FLOOR = 0.05
 _SHORT_ROW = 5  # cells; in short rows the floor rises, so that a few pairs cannot hold all weight
-_LEVERAGE_QUANTILE = 0.95  # high, so that the cap touches only the few heaviest pairs
-_MOST_SWAY = 3.0  # the cap on a pair's leverage, in times that quantile
+_WEIGHT_CAP = LeverageCap(quantile=0.95, times=3.0)  # it touches only the few heaviest pairs
+# A pair that hardly resolves a usual gain is not capped, even if all others are darker.
+_LEVERAGE_CAP = _WEIGHT_CAP._replace(least=USUAL_GAIN**-2)
 _ROUNDED_SUMS = 1e-5  # relative error of sums of float32; a smaller variance of m is no variance
-_MOST_REWEIGHTINGS = 3  # bounds the cost, as each goes over all cells; a good fit stops at one
 _RARE_SHARE = 0.2  # of the usual count; a kind of pair with fewer cells may lie along a single edge
 _LEAST_OFFSET_POWER = 0.05  # of a cell's variance; a smaller offset hardly changes the weights
 
@@ -97,18 +100,12 @@ def pair_up(usable: np.ndarray, place: np.ndarray, count: int) -> Pairing:
     paired[row, column] = True
     paired &= other != place
 
-    none = count * count
-    key = np.multiply(place, count, dtype=np.int64)
-    key += other
-    np.copyto(key, none, where=~paired)
-    keys, pair = _factorise(key, none + 1)
-    real = keys != none
+    pairs, pair = distinct_pairs(place, other, count, unpaired=~paired)
 
-    skipped = np.bincount(pair[row, column], partner - row - 1, len(keys))[real]
-    length = np.ones(len(skipped))
+    skipped = np.bincount(pair[row, column], partner - row - 1, len(pairs))[: len(pairs)]
+    length = np.ones(len(pairs))
     if skipped.any():
-        length += skipped / np.bincount(pair.ravel())[real]
-    pairs = np.stack(np.divmod(keys[real], count), axis=1)
+        length += skipped / np.bincount(pair.ravel())[: len(pairs)]
     return Pairing(pair, pairs, length, (row, column, partner))
 
 
@@ -121,17 +118,6 @@ def _bridges(usable: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
     found = works.any(axis=1)
     partner = row + 2 + works.argmax(axis=1)
     return row[found], column[found], partner[found]
-
-
-def _factorise(keys: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Do what ``np.unique(keys, return_inverse=True)`` does, for keys below ``size``."""
-    if size > max(keys.size, CACHED):  # a table would cost more than a sort
-        distinct, inverse = np.unique(keys, return_inverse=True)
-        return distinct, inverse.reshape(keys.shape)
-    present = np.zeros(size, bool)
-    present[keys.ravel()] = True
-    rank = np.cumsum(present) - 1
-    return np.flatnonzero(present), rank.take(keys, mode="clip")
 
 
 @np.errstate(all="ignore")
@@ -167,29 +153,11 @@ def pair_weights(scatter: np.ndarray, mean: np.ndarray, usable: np.ndarray) -> n
 
     rows = sampled_filled_rows(weight)
     level = positive_median(mean[rows])
-    # A pair that hardly resolves a usual gain is not capped, even if all others are darker.
-    modest = USUAL_GAIN**-2
-    _cap(weight, rows, np.square(mean, out=squares), modest)  # a pair's leverage on the gains
-    _cap(weight, rows)
+    _LEVERAGE_CAP.apply(weight, rows, np.square(mean, out=squares))  # on the gains
+    _WEIGHT_CAP.apply(weight, rows)
     from_level = np.subtract(mean, level, out=squares)
-    _cap(weight, rows, np.square(from_level, out=squares), modest)  # on the offsets
+    _LEVERAGE_CAP.apply(weight, rows, np.square(from_level, out=squares))  # on the offsets
     return weight
-
-
-def _cap(
-    weight: np.ndarray, rows: np.ndarray, square: np.ndarray | None = None, least: float = 0.0
-) -> None:
-    """Cap each leverage, weight * square, in place, by a quantile in ``rows`` or by ``least``."""
-    leverage = weight[rows]
-    if square is not None:
-        leverage *= square[rows]
-    leverage = leverage[leverage > 0]
-    if not leverage.size:
-        return
-    usual = quantiles(leverage, [_LEVERAGE_QUANTILE])[0]
-    limit = weight.dtype.type(max(_MOST_SWAY * usual, least))
-    highest = limit if square is None else np.divide(limit, square, out=square)
-    np.minimum(weight, highest, out=weight)
 
 
 def _box(values: np.ndarray) -> np.ndarray:
@@ -298,21 +266,26 @@ def _weigh(
     residual. This is repeated while the chi-square shows that the weights were far too high.
     """
     usable = ~unusable
-    weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
     (count,) = add_up(kind, kinds, (usable,))
-    for _ in range(_MOST_REWEIGHTINGS):
+
+    def residual_of(weight: np.ndarray) -> np.ndarray:
         wm = weight * mean
         products = (weight,), (wm,), (wm, mean), (weight, difference), (wm, difference)
         sums = add_up(kind, kinds, *products)
         contrast, offset = (part.astype(mean.dtype) for part in _first_solution(sums, count))
-        residual = np.multiply(contrast.take(kind, mode="clip"), mean, out=wm)
-        residual += offset.take(kind, mode="clip")
-        np.subtract(difference, residual, out=residual)
-        misfit = np.vecdot(weight * residual, residual).sum()
-        weight = pair_weights(blanked(residual, unusable), mean, usable)
-        if not misfit > SIGNIFICANT**2 * count.sum():
-            break
-    return weight, residual
+        fitted = np.multiply(contrast.take(kind, mode="clip"), mean, out=wm)
+        fitted += offset.take(kind, mode="clip")
+        return np.subtract(difference, fitted, out=fitted)
+
+    def weights_of(residual: np.ndarray) -> np.ndarray:
+        return pair_weights(blanked(residual, unusable), mean, usable)
+
+    def has_converged(weight: np.ndarray, residual: np.ndarray) -> bool:
+        chi_square = np.vecdot(weight * residual, residual).sum()
+        return not chi_square > SIGNIFICANT**2 * count.sum()
+
+    first_weight = pair_weights(change_along_scan(blanked(difference, unusable)), mean, usable)
+    return reweighted(first_weight, residual_of, weights_of, has_converged)
 
 
 def _first_solution(sums: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

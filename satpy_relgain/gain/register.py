@@ -18,7 +18,7 @@ from satpy_relgain.core.numerics import (
     positive_median,
     ratio,
 )
-from satpy_relgain.core.shrinkage import fitted_share
+from satpy_relgain.core.shrinkage import jackknife_slope
 from satpy_relgain.correction.harm import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains, curve
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
@@ -299,7 +299,7 @@ def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
     """Regress the swaths' profiles p on their templates t: share = sum(w p t) / sum(w t**2)."""
     score = np.vecdot(profiles.weighted, templates)
     information = np.vecdot(profiles.weight, templates**2)
-    return _Shown(*fitted_share(score, information))
+    return _Shown(*jackknife_slope(score, information))
 
 
 def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
@@ -362,14 +362,16 @@ def register_sums(sums: GainSums, theirs: Gains, ours: Gains) -> GainSums:
     orientation = _by_level(orientation, matches, theirs, ours)
     rows = matches[orientation].shift
     bins = np.rint(rows * BINS_PER_ROW).astype(int)
-    sums = _slid(orientation.of_sums(sums), orientation.of(theirs), rows - bins / BINS_PER_ROW)
+    sums = _shifted_by_fraction(
+        orientation.of_sums(sums), orientation.of(theirs), rows - bins / BINS_PER_ROW
+    )
     if not bins.any():
         return sums
     nothing = replace(GainSums.empty(), diagnostics=sums.diagnostics)
-    return nothing + _lowered(sums, 0, bins) + _lowered(sums, 1, bins)
+    return nothing + _shifted_by_bins(sums, 0, bins) + _shifted_by_bins(sums, 1, bins)
 
 
-def _slid(sums: GainSums, gains: Gains, rows: np.ndarray) -> GainSums:
+def _shifted_by_fraction(sums: GainSums, gains: Gains, rows: np.ndarray) -> GainSums:
     """Lower the pattern in some sums by a fraction of a bin, in even and in odd swaths.
 
     Sums cannot be interpolated between bins, so they get the change of their own solution.
@@ -408,7 +410,8 @@ def _by_level(
 def _swapped(sums: GainSums) -> GainSums:
     """Count each swath as the next one."""
     fine = None if sums.fine is None else np.roll(sums.fine, 1, axis=1)
-    return replace(sums, moments=np.roll(sums.moments, 1, axis=1), fine=fine)
+    moments, power = np.roll(sums.moments, 1, axis=1), np.roll(sums.power, 1, axis=1)
+    return replace(sums, moments=moments, power=power, fine=fine)
 
 
 def _reversed(sums: GainSums) -> GainSums:
@@ -424,7 +427,7 @@ def _reversed(sums: GainSums) -> GainSums:
     return replace(sums, detectors=-sums.detectors, pairs=pairs, moments=moments, fine=fine)
 
 
-def _lowered(sums: GainSums, parity: int, bins: np.ndarray) -> GainSums:
+def _shifted_by_bins(sums: GainSums, parity: int, bins: np.ndarray) -> GainSums:
     """Take the swaths of one direction, and lower their bins. Their pairs reach the other's too."""
     own = np.arange(JACKKNIFE_GROUPS) % 2 == parity
     own_bins, other_bins = bins[parity], bins[1 - parity]

@@ -25,7 +25,7 @@ from satpy_relgain.core.numerics import (
     positive_median,
     typical,
 )
-from satpy_relgain.core.shrinkage import kept_share
+from satpy_relgain.core.shrinkage import wiener_factor
 from satpy_relgain.gain.accumulate import find_noisy
 from satpy_relgain.gain.gains import PARTS, Gains, fine_distances
 from satpy_relgain.gain.modes import LEAST_FREEDOM, Topology, freedom
@@ -123,7 +123,7 @@ def solve_fine(sums: np.ndarray, known: np.ndarray) -> np.ndarray:
     excess = ndimage.uniform_filter1d(mean**2 / noise - 1, width)
     by_chance = SIGNIFICANT * 2 / np.sqrt(width)
     signal = excess / ndimage.uniform_filter1d(1 / noise, width) * (excess > by_chance)
-    kept = kept_share(signal, noise)
+    kept = wiener_factor(signal, noise)
     if np.sum((apart * kept) ** 2) > _MOST_NOISE_POWER * np.sum((mean * kept) ** 2):
         return nothing
     return fft.idct(mean * kept, norm="ortho").reshape(-1, PARTS).T

@@ -34,6 +34,33 @@ POWER_OF_D = np.array([name.count("d") for name in Moments._fields])
 POWER_OF_RADIANCE = np.array([name.count("m") - 2.0 for name in Moments._fields]) + POWER_OF_D
 
 
+def second_swath_sign(across_seam: np.ndarray) -> np.ndarray:
+    """Give +1 where a pair's second cell lies in an even swath, and -1 in an odd one.
+
+    Args:
+        across_seam: A mask (pairs,) of the pairs whose second cell lies in the next swath.
+
+    Returns:
+        The signs (group, pair). Even groups hold the pairs that start in even swaths.
+    """
+    own_swath = (-1.0) ** np.arange(JACKKNIFE_GROUPS)[:, None]
+    return np.where(across_seam, -own_swath, own_swath)
+
+
+def alternating_steps(first: np.ndarray, second: np.ndarray, across_seam: np.ndarray) -> np.ndarray:
+    """Give the differences that a term makes which is added in even swaths and taken off in odd.
+
+    Args:
+        first: The term's value for each pair's first detector, (pairs,).
+        second: That for its second detector.
+        across_seam: A mask (pairs,) of the pairs whose two cells have opposite signs.
+
+    Returns:
+        The second cell's value less the first's, by (group, pair).
+    """
+    return second_swath_sign(across_seam) * np.where(across_seam, second + first, second - first)
+
+
 class Diagnostics(NamedTuple):
     """What an image shows of the scan, each summed over its swaths.
 
@@ -143,15 +170,17 @@ class GainSums:
         )
 
     def in_other_units(self, factor: float) -> "GainSums":
-        """Convert the moments to other units of radiance.
+        """Convert the sums to other units of radiance.
 
         Args:
             factor: The new radiance over the old.
 
         Returns:
-            The sums with converted ``moments``. The published method's ``power`` is not converted.
+            The sums that the scenes would have given in those units.
         """
-        return replace(self, moments=self.moments * (factor**POWER_OF_RADIANCE)[:, None, None])
+        moments = self.moments * (factor**POWER_OF_RADIANCE)[:, None, None]
+        pixels, squares = self.power
+        return replace(self, moments=moments, power=np.stack([pixels, squares * factor**2]))
 
     def without(self, detectors: np.ndarray) -> "GainSums":
         """Discard the data of some detectors.

@@ -27,11 +27,11 @@ from satpy_relgain.core.numerics import (
     LIKELY,
     ROUNDING,
     USUAL_GAIN,
-    beyond_chance,
+    bonferroni_threshold,
     ratio,
     robust_sigma,
 )
-from satpy_relgain.core.shrinkage import confirmed_reach, fitted_share
+from satpy_relgain.core.shrinkage import extrapolation_limit, jackknife_slope
 from satpy_relgain.gain.modes import (
     Estimate,
     PairDifferences,
@@ -39,7 +39,7 @@ from satpy_relgain.gain.modes import (
     freedom,
     solve_differences,
 )
-from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, GainSums
+from satpy_relgain.gain.sums import GainSums, alternating_steps, second_swath_sign
 from satpy_relgain.geometry.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
@@ -76,7 +76,7 @@ def find_spikes(
 
     low, usual, high = np.quantile(distance, [_GROUP_TAIL, 1 / 2, 1 - _GROUP_TAIL], axis=0)
     size = np.abs(usual)
-    is_far = size > beyond_chance(count) * robust_sigma(usual)
+    is_far = size > bonferroni_threshold(count) * robust_sigma(usual)
     is_steady = (high - low) / 2 < _MOST_SPIKE_SPREAD * size
     return usual * (is_far & is_steady)
 
@@ -164,16 +164,10 @@ class _Problem:
         first, second = values[self.places.T]
         return second - first
 
-    @property
-    def sign(self) -> np.ndarray:
-        """The sign of the alternation in the second cell, by (group, pair)."""
-        own_swath = (-1.0) ** np.arange(JACKKNIFE_GROUPS)[:, None]
-        return np.where(self.across_seam, -own_swath, own_swath)
-
     def alternating_difference(self, values: np.ndarray) -> np.ndarray:
-        """Give D[alternation] by (group, pair). Across a seam the two cells have opposite signs."""
+        """Give D[alternation] by (group, pair)."""
         first, second = values[self.places.T]
-        return self.sign * np.where(self.across_seam, second + first, second - first)
+        return alternating_steps(first, second, self.across_seam)
 
     def solve(
         self, weight: np.ndarray, weighted: np.ndarray, summed: np.ndarray | None = None
@@ -226,7 +220,7 @@ def solve_terms(sums: GainSums, shape: Topology, *, offset: bool) -> Terms:
     terms = Terms(level, offsets.value, offsets.sigma, alternation, pivot, offsets.share)
     if not offset or offsets.value.any():  # in which case the gains were significant too
         return terms
-    return terms._replace(reach=pivot * confirmed_reach(LIKELY * offsets.share_sigma))
+    return terms._replace(reach=pivot * extrapolation_limit(LIKELY * offsets.share_sigma))
 
 
 def is_evenly_lit(sums: GainSums) -> bool:
@@ -304,7 +298,8 @@ def _solve_secondary(problem: _Problem, primary: np.ndarray, alternating: np.nda
 def _solve_alternation(problem: _Problem, primary: np.ndarray, with_t: np.ndarray) -> np.ndarray:
     """Regress on p, with the sign of each swath, the residual of the other terms."""
     left = problem.pd - problem.pp * problem.difference(primary) - problem.pt * with_t
-    found = problem.solve(problem.pp, problem.sign * left, summed=problem.across_seam)
+    sign = second_swath_sign(problem.across_seam)
+    found = problem.solve(problem.pp, sign * left, summed=problem.across_seam)
     return found.value * _is_material(found.value, primary, BLUR)
 
 
@@ -331,7 +326,7 @@ def _followed_share(
     """
     score = np.vecdot(left, differences)
     information = np.vecdot(weight, differences**2)
-    share, sigma = fitted_share(score, information)
+    share, sigma = jackknife_slope(score, information)
     if np.isinf(sigma):
         return 0.0, sigma
     groups = max(freedom(information[:, None]), 1)

@@ -10,7 +10,7 @@ from typing import Any
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.atomic import write_atomically
 from satpy_relgain.errors import RelgainError, warn
-from satpy_relgain.pipeline.state import Lesson, changing, channel_words, file_stem
+from satpy_relgain.pipeline.state import SceneFit, changing, channel_words, file_stem
 
 SUFFIX = ".jsonl"
 _MOST_BYTES = 2**21  # of a channel's record: about a month of FCI. The older half goes beyond it.
@@ -145,17 +145,17 @@ def records(folder: Path) -> Iterator[list[Line]]:
             yield sorted(lines.values(), key=lambda line: line.when)
 
 
-def lesson_findings(lesson: Lesson) -> dict[str, Any]:
+def fit_findings(scene_fit: SceneFit) -> dict[str, Any]:
     """Give the keys of a record's line that say where the coefficients came from.
 
     Args:
-        lesson: The scene's own fit, with its prior and update if it had any.
+        scene_fit: The scene's own fit, with its prior and update if it had any.
 
     Returns:
         Values for the ``Line`` fields ``gains_from`` and ``not_fitted``, and for ``earlier_scenes``
         if a prior was updated.
     """
-    scene, prior, update = lesson
+    scene, prior, update = scene_fit
     not_fitted = None if scene.usable else str(scene.solution.reason)
     if not (prior and update):
         return {"gains_from": "scene" if scene.usable else "none", "not_fitted": not_fitted}

@@ -107,7 +107,7 @@ def changing(folder: Path, stem: str, what: str) -> Iterator[None]:
         warn(f"{what} is not added to the state {folder}. {error}{cure}")
 
 
-class Lesson(NamedTuple):
+class SceneFit(NamedTuple):
     """What a scene has to add to a state.
 
     Attributes:
@@ -192,26 +192,28 @@ class State:
                 fits[path] = dt.datetime.strptime(path.stem[len(self.stem) + 1 :], _TIME)
         return fits
 
-    def add(self, lesson: Lesson) -> None:
+    def add(self, scene_fit: SceneFit) -> None:
         """Write a scene's fit to the state, unless it is there already or is unusable.
 
         Args:
-            lesson: The fit and its update of the prior. If another scene was added since the state
-                was read, the update is made again.
+            scene_fit: The fit and its update of the prior. If another scene was added since the
+                state was read, the update is made again.
         """
-        if self.version is None or not lesson.scene.usable:
+        if self.version is None or not scene_fit.scene.usable:
             return
-        with changing(self.folder, self.stem, str(lesson.scene.origin)):
+        with changing(self.folder, self.stem, str(scene_fit.scene.origin)):
             if self._version() == self.version:
-                self._write(lesson)
+                self._write(scene_fit)
                 return
             fresh = self._read()  # another scene has been added since this one was loaded
-            place, scene, update = first_agreeing([one.entry for one in fresh.priors], lesson.scene)
+            place, scene, update = first_agreeing(
+                [one.entry for one in fresh.priors], scene_fit.scene
+            )
             if fresh.version is not None:
-                fresh._write(Lesson(scene, fresh.priors[place] if update else None, update))
+                fresh._write(SceneFit(scene, fresh.priors[place] if update else None, update))
 
-    def _write(self, lesson: Lesson) -> None:
-        scene, _, update = lesson
+    def _write(self, scene_fit: SceneFit) -> None:
+        scene, _, update = scene_fit
         if any(is_counted(scene.origin, one.entry.origin) for one in self.priors):
             return
         current, candidate = self._paths

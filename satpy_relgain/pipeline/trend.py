@@ -9,7 +9,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.kinds import GainEntry
 from satpy_relgain.coefficients.view import frame
-from satpy_relgain.core.numerics import SIGNIFICANT, rms, sized
+from satpy_relgain.core.numerics import SIGNIFICANT, format_amplitude, rms
 from satpy_relgain.gain.changes import Change
 from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.update import describe, first_agreeing, level_differences
@@ -126,7 +126,7 @@ def _changed_as_a_whole(entry: Any, prior: Any) -> Step:
         changed = np.ones(len(entry.solution.detectors), bool)
         return Step(entry, changed, ["the spectral response has changed"])
     difference, sigma = level_differences(prior.solution, entry.solution)
-    size = sized(100 * rms(difference[np.isfinite(difference)]), "%")
+    size = format_amplitude(100 * rms(difference[np.isfinite(difference)]), "%")
     changed = np.abs(difference) > SIGNIFICANT * sigma
     return Step(entry, changed, [f"many detectors have changed, by {size} rms"])
 

@@ -1,8 +1,7 @@
 """Put a corrected Scene on a map, with no holes inside its data."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from satpy.area import get_area_file
 from satpy.resample.base import get_all_resampler_classes
 from satpy.resample.kdtree import KDTreeResampler
 
-from satpy_relgain.errors import RelgainError, StepError, suggest
+from satpy_relgain.errors import RelgainError, as_step_error, suggest
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _BEYOND_ANY_PIXEL = 5e5  # m; at a disc's limb a pixel is some hundred kilometres long
@@ -151,27 +150,11 @@ def _settings(scene: Scene, resampler: str | None) -> dict[str, Any]:
     return {"resampler": "nearest", "radius_of_influence": max(map(_largest_pixel, swaths))}
 
 
-@contextmanager
-def blaming(name: str, resampler: str | None = None) -> Iterator[None]:
-    """Turn unexpected errors into a ``StepError`` that names the area.
-
-    Args:
-        name: The area's name.
-        resampler: The resampler's name, if the message is to give it.
-
-    Yields:
-        Nothing. ``RelgainError`` and ``MemoryError`` pass through unchanged.
-    """
-    try:
-        yield
-    except (RelgainError, MemoryError):
-        raise
-    except Exception as error:
-        by = f" by the resampler {resampler!r}" if resampler else ""
-        raise StepError(
-            f"The scene cannot be put on the area {name!r}{by} ({error!r}). Choose another --area "
-            "or --resampler."
-        ) from error
+def _resampling(name: str, resampler: str | None = None) -> AbstractContextManager[None]:
+    """Name the area, and perhaps the resampler, in any unexpected error."""
+    by = f" by the resampler {resampler!r}" if resampler else ""
+    failure = f"The scene cannot be put on the area {name!r}{by}"
+    return as_step_error(failure, "Choose another --area or --resampler.")
 
 
 def on_map(scene: Scene, area: Any, name: str, resampler: str | None) -> Scene:
@@ -188,7 +171,7 @@ def on_map(scene: Scene, area: Any, name: str, resampler: str | None) -> Scene:
     """
     if any("area" not in data.attrs for data in scene.values()):
         raise RelgainError("These files have no geolocation. Add its files, or leave out --area.")
-    with blaming(name, resampler):
+    with _resampling(name, resampler):
         mapped = scene.resample(area, **_settings(scene, resampler))
     check_made(mapped)
     return mapped
@@ -215,9 +198,8 @@ def computed(mapped: Scene, name: str) -> Scene:
     Returns:
         The same Scene, with its datasets persisted.
     """
-    with blaming(name):
-        is_touched = any(data.notnull().any() for data in persisted(mapped).values())
-    if not is_touched:
+    persist(mapped, name)
+    if not any(data.notnull().any() for data in mapped.values()):
         raise RelgainError(
             f"The scene does not touch the area {name!r} with any usable pixel, so nothing is "
             "written. Choose another --area."
@@ -225,16 +207,15 @@ def computed(mapped: Scene, name: str) -> Scene:
     return mapped
 
 
-def persisted(scene: Scene) -> Scene:
-    """Compute a Scene's datasets together, and keep them in it.
+def persist(scene: Scene, name: str) -> None:
+    """Compute a Scene's datasets together, and keep their values in its dask arrays.
 
     Args:
         scene: The Scene, which is changed in place.
-
-    Returns:
-        The same Scene, whose dask arrays now hold their values.
+        name: The name of the area that it is needed for, for errors.
     """
     datasets = list(scene.values())
-    for data, values in zip(datasets, dask.persist(*(data.data for data in datasets)), strict=True):
+    with _resampling(name):
+        arrays = dask.persist(*(data.data for data in datasets))
+    for data, values in zip(datasets, arrays, strict=True):
         data.data = values
-    return scene

@@ -23,7 +23,7 @@ _FORM = (
 
 
 def read_table(path: str | Path) -> xr.DataArray:
-    """Read a table as (bands, samples). Cells may be parted by commas, semicolons or tabs.
+    """Read a table as (bands, samples). Cells may be separated by commas, semicolons or tabs.
 
     Args:
         path: The CSV or TSV file.

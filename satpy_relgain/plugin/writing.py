@@ -64,7 +64,7 @@ def check_writer(name: str) -> None:
         ) from error
 
 
-def parted(
+def grouped_by_file(
     keys: list[Any], grids: dict[Any, Any], *, one_each: bool, on_map: bool
 ) -> list[tuple[list[str], list[Any]]]:
     """Sort datasets into files.
@@ -128,7 +128,7 @@ def list_outputs(
     grids = {key: place for place, (_, keys) in enumerate(scene.iter_by_area()) for key in keys}
     wanted = [key for key in grids if key in scene.wishlist]
     mark = [re.sub(r"\W", "_", area)] if area else []
-    for words, keys in parted(wanted, grids, one_each=writer != "cf", on_map=bool(area)):
+    for words, keys in grouped_by_file(wanted, grids, one_each=writer != "cf", on_map=bool(area)):
         attrs = scene[keys[0]].attrs
         settings: dict[str, Any] = {}
         if not attrs.get("start_time"):

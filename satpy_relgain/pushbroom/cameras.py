@@ -46,10 +46,10 @@ def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
     slope[[0, -1]] = np.array([-1, 1]) * _SIDE / (_SIDE - 1) / 2
     kernel = np.concatenate([-side - slope, side - slope])
     steps = ndimage.correlate1d(means.log, kernel, axis=0, mode="nearest")
-    scenery = ndimage.correlate1d(means.scenery, kernel, axis=1)
+    scene_steps = ndimage.correlate1d(means.scene_samples, kernel, axis=1)
 
     precision = separation.rotation.T @ splits[:3][-1].inverse @ separation.rotation
-    surprise, of_scene = steps @ precision, np.mean((scenery @ precision) ** 2, axis=0)
+    surprise, of_scene = steps @ precision, np.mean((scene_steps @ precision) ** 2, axis=0)
     usual = (MAD_TO_SIGMA * np.median(np.abs(surprise), axis=0)) ** 2
     power = ratio(surprise**2, np.maximum(usual, of_scene)).max(axis=1)
     is_border = power == ndimage.maximum_filter1d(power, 2 * _NARROWEST + 1)

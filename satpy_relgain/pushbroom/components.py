@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from satpy_relgain.core.shrinkage import cholesky_inverse
+
 _MOST_ITERATIONS = 30
 _SETTLED = 0.05  # gain of the log-likelihood in one iteration; far less than chance gives
 _NUGGET = 1e-11  # of the trace; it bounds the condition number, so that the inverse stays true
@@ -42,8 +44,7 @@ class Components(NamedTuple):
         covariance = noise + np.tensordot(variance, priors, 1)
         covariance[np.diag_indices(len(noise))] += _NUGGET * np.trace(covariance)
         root = linalg.cholesky(covariance, check_finite=False)
-        upper, _ = linalg.lapack.dpotri(root)
-        inverse = upper + np.triu(upper, 1).T
+        inverse = cholesky_inverse(root)
         misfit = np.sum((samples @ inverse) * samples)
         log_determinant = 2 * np.log(np.diag(root)).sum()
         return cls(variance, inverse, -float(misfit + len(samples) * log_determinant) / 2)

@@ -31,7 +31,7 @@ class Means:
 
     Attributes:
         log: The mean spectra. Bad elements have those of their neighbours.
-        scenery: Samples of the scene variability: the cosine coefficients of orders 1 and up
+        scene_samples: Samples of the scene variability: the cosine coefficients of orders 1 and up
             along the track, by (order, detector, band). They hold as much of the scene and the
             noise as ``log``, and nothing of the instrument.
         covariance: The covariance (band, band) of single spectra along the track, in any unit.
@@ -40,7 +40,7 @@ class Means:
     """
 
     log: np.ndarray
-    scenery: np.ndarray
+    scene_samples: np.ndarray
     covariance: np.ndarray
     dead: np.ndarray
     far_off: np.ndarray
@@ -64,14 +64,14 @@ class Means:
         dead = (sums.changes[detectors][:, bands] == 0) | (shape <= 0)
         shape = np.where(dead, 1, shape)
         log = np.log(shape) + mean[:, -1:]
-        scenery = contrasts[..., :-1] / shape + contrasts[..., -1:]
+        scene_samples = contrasts[..., :-1] / shape + contrasts[..., -1:]
 
-        orders = np.concatenate([log[None], scenery])
-        bad = dead | _outliers(_mended(orders, dead))
-        mended = _mended(orders, bad)
+        orders = np.concatenate([log[None], scene_samples])
+        bad = dead | _outliers(_imputed(orders, dead))
+        mended = _imputed(orders, bad)
         # On a slope across the track, a bad element also makes its neighbours look like outliers.
         bad &= dead | (np.abs(log - mended[0]) > _LEAST_FAULT)
-        mended = _mended(orders, bad)
+        mended = _imputed(orders, bad)
         far_off = (log - mended[0]) * bad
         dead |= np.abs(far_off) > -np.log(_WEAKEST)
 
@@ -83,7 +83,7 @@ class Means:
         return cls(mended[0], mended[1:], covariance, dead, far_off * ~dead)
 
     @property
-    def lasting_scenery(self) -> np.ndarray:
+    def lasting_scene_edges(self) -> np.ndarray:
         """The sum (detector, band) of the steps that are too high to be the instrument's.
 
         A river or a shore may run along the whole track, so that no detector sees it change.
@@ -91,7 +91,7 @@ class Means:
         steps = np.diff(self.log, axis=0, prepend=self.log[:1])
         height = np.median(np.abs(steps), axis=1)
         is_edge = height > max(_HIGHEST_STEP, SIGNIFICANT * np.median(height))
-        changes = np.median(np.abs(np.diff(self.scenery, axis=1, prepend=0)), axis=2)
+        changes = np.median(np.abs(np.diff(self.scene_samples, axis=1, prepend=0)), axis=2)
         # An edge that changes along the track is already counted as scene variability.
         is_edge &= height > SIGNIFICANT * np.sqrt(np.mean(changes**2, axis=0))
         if not is_edge.any():
@@ -108,7 +108,7 @@ class Means:
     def unevenness(self) -> np.ndarray:
         """Each band's variance from one detector to the next, beyond twice that of the scene."""
         of_means = np.mean(_both_ways(self.log) ** 2, axis=0)
-        of_scene = np.mean(_both_ways(self.scenery) ** 2, axis=(0, 1))
+        of_scene = np.mean(_both_ways(self.scene_samples) ** 2, axis=(0, 1))
         return np.maximum(of_means - 2 * of_scene, 0) + ROUNDING**2
 
 
@@ -139,7 +139,7 @@ def _mean_and_contrasts(weight: np.ndarray, total: np.ndarray) -> tuple[np.ndarr
     return mean.sum(axis=0), np.tensordot(cosines, deviation, 1)
 
 
-def _mended(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+def _imputed(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """Impute the ``bad`` elements (detector, band) of values (order, detector, band).
 
     Each is interpolated across the track, plus the deviation that its detector's other bands
@@ -171,12 +171,12 @@ def _outliers(orders: np.ndarray) -> np.ndarray:
     The distance must also be significant against the element's scatter along the track, and against
     its detector's other bands. That rules out a narrow river, which changes all bands.
     """
-    (detectors, bands), log, scenery = _AROUND, orders[0], orders[1:]
+    (detectors, bands), log, scene_samples = _AROUND, orders[0], orders[1:]
     distance = log - ndimage.median_filter(log, (detectors, 1), mode="mirror")
     of_detector = np.median(np.abs(distance), axis=1, keepdims=True)
     distance -= ndimage.median_filter(distance, (1, bands), mode="mirror")
     usual = MAD_TO_SIGMA * np.median(np.abs(_both_ways(log)), axis=0) / np.sqrt(2)
-    rough = scenery - ndimage.uniform_filter1d(scenery, detectors, axis=1)
+    rough = scene_samples - ndimage.uniform_filter1d(scene_samples, detectors, axis=1)
     rough -= ndimage.uniform_filter1d(rough, bands, axis=2)
     scatter = np.maximum(usual, np.sqrt(np.mean(rough**2, axis=0)))
     scatter = np.maximum(scatter, of_detector)

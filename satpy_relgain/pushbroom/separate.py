@@ -56,7 +56,7 @@ class Split(NamedTuple):
     contrast: float = 0.0
 
 
-def shows_plainly(splits: Sequence[Split]) -> bool:
+def differ_significantly(splits: Sequence[Split]) -> bool:
     """Test whether the detectors differ significantly (likelihood-ratio test).
 
     Args:
@@ -85,7 +85,7 @@ class Separation:
     @cached_property
     def rotation(self) -> np.ndarray:
         """The matrix (direction, band) of a minimum noise fraction transform."""
-        of_strips = self.means.scenery.reshape(-1, self.means.scenery.shape[2])
+        of_strips = self.means.scene_samples.reshape(-1, self.means.scene_samples.shape[2])
         covariance = of_strips.T @ of_strips
         scale = ratio(np.trace(covariance), np.trace(self.means.covariance))
         covariance += _OF_SINGLE_SPECTRA * scale * self.means.covariance
@@ -111,9 +111,9 @@ class Separation:
         return [slice(low, high) for low, high in pairwise(edges)][::-1]
 
     @cached_property
-    def _scenery(self) -> np.ndarray:
+    def _scene_power(self) -> np.ndarray:
         """The scene's power by (order along the track, cosine across it, direction)."""
-        return dct(self.means.scenery @ self.rotation.T, axis=1, norm="ortho") ** 2
+        return dct(self.means.scene_samples @ self.rotation.T, axis=1, norm="ortho") ** 2
 
     def transformed(self, log: np.ndarray) -> np.ndarray:
         """Turn log spectra (detector, band) into coefficients (cosine, direction)."""
@@ -130,7 +130,7 @@ class Separation:
         """
         seen, splits = self.transformed(log), list[Split]()
         view_angle = self.rotation @ self.priors.view_angle @ self.rotation.T
-        lasting = self.transformed(self.means.lasting_scenery)
+        lasting = self.transformed(self.means.lasting_scene_edges)
         for cosines in self.octaves:
             scene = self.scene(cosines)
             view_variance = len(log) * (_VIEW_ANGLE / cosines.start**3) ** 2
@@ -175,8 +175,8 @@ class Separation:
         variance = np.minimum(found, most) * (contrast > _LEAST_CONTRAST)
         if not variance.any():
             return Split(variance, fit.inverse)
-        scenery = noise + np.tensordot(found - variance, self.instrument, 1)
-        alone = likeliest(samples, scenery, more_scene, np.ones(len(more_scene)))
+        scene_covariance = noise + np.tensordot(found - variance, self.instrument, 1)
+        alone = likeliest(samples, scene_covariance, more_scene, np.ones(len(more_scene)))
         evidence = fit.log_likelihood - alone.log_likelihood
         if evidence < _PROBABLE:
             return Split(np.zeros_like(variance), fit.inverse)
@@ -193,7 +193,7 @@ class Separation:
             doubled.
         """
         as_slow = cosines.stop * self.lines / len(self.means.log) / 2
-        power = self._scenery[: max(int(as_slow), _FEWEST_ORDERS), cosines]
+        power = self._scene_power[: max(int(as_slow), _FEWEST_ORDERS), cosines]
         variance = power.mean(axis=(0, 1)) + self.rounding
         if power[..., 0].size >= _ENOUGH_SAMPLES:
             return variance

@@ -18,7 +18,7 @@ from satpy_relgain.pushbroom.cameras import (
 from satpy_relgain.pushbroom.means import Means
 from satpy_relgain.pushbroom.priors import Priors, resolved
 from satpy_relgain.pushbroom.response import TAPS, Response, Stencils
-from satpy_relgain.pushbroom.separate import Separation, Split, shows_plainly
+from satpy_relgain.pushbroom.separate import Separation, Split, differ_significantly
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
 from satpy_relgain.srf.matrices import Matrices
 
@@ -146,7 +146,7 @@ def _solve(
 
     response = Response(*np.zeros((len(Response._fields), *means.log.shape)))
     rest, splits = means.log, separation.by_octave(means.log)
-    is_plain = shows_plainly(splits)
+    is_plain = differ_significantly(splits)
     for shapes in _known_patterns(sums, seen, bands, separation, splits):
         # A pattern inflates the first covariances, so it is fitted again with its residual's.
         left = rest
@@ -156,11 +156,11 @@ def _solve(
                 left = rest - priors.effect(pattern)
                 splits = separation.by_octave(left)
         response, rest = response.plus(pattern), left
-        is_plain |= shows_plainly([*splits, split])
+        is_plain |= differ_significantly([*splits, split])
     response = response.plus(separation.response(rest, splits))
 
     response = Response(*(part * is_plain for part in response))
-    scatter = [priors.effect(separation.response(order, splits)) for order in means.scenery]
+    scatter = [priors.effect(separation.response(order, splits)) for order in means.scene_samples]
     effect = priors.effect(response)
     sigma = np.array(separation.uncertainty(splits))
     sigma[:2, ~is_resolved] = np.nan

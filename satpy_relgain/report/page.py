@@ -89,7 +89,7 @@ def detector_step(sums: Any) -> float:
     else:
         weight = sums.power.sum(axis=0) + TINY
         step = sums.dm[..., sums.reach].sum(axis=0) / weight
-    return float(np.sqrt(np.average(step**2, weights=weight)))
+    return rms(step, weight)
 
 
 def _sharp_differences(sums: PushbroomSums) -> float:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from PIL import Image
 
-from satpy_relgain.core.numerics import TINY_SINGLE, sized
+from satpy_relgain.core.numerics import TINY_SINGLE, format_amplitude
 from satpy_relgain.core.radiometry import KELVIN
 
 _LEAST_KNOWN = 0.2  # of the pixels of a crop; one with fewer shows gaps, not stripes
@@ -261,7 +261,7 @@ def _compared(
         before=_png(old, *part_range),
         after=_png(new, *part_range),
         removed=_png(np.moveaxis(_DIVERGING((removed / limit + 1) / 2), -1, 0), 0, 1),
-        limit=sized(limit, units),
+        limit=format_amplitude(limit, units),
         meaning=meaning,
     )
 

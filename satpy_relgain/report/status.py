@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from satpy_relgain.coefficients.origin import Origin
-from satpy_relgain.core.numerics import sized
+from satpy_relgain.core.numerics import format_amplitude
 from satpy_relgain.pipeline.record import Line
 
 HEADER = ["platform", "channel", "latest scene", "scenes", "removed", "gains from", "status"]
@@ -46,7 +46,7 @@ class Status:
             The text for each column of ``HEADER``.
         """
         latest = self.latest
-        removed = sized(latest.removed, latest.units) if latest.removed else "-"
+        removed = format_amplitude(latest.removed, latest.units) if latest.removed else "-"
         verdict = f"ok, but not fitted: {latest.not_fitted}" if latest.not_fitted else "ok"
         verdict = f"ALARM: {'; '.join(latest.alarms)}" if latest.alarms else verdict
         scenes = [f"{latest.when:%Y-%m-%d %H:%M}", str(len(self.lines))]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from satpy_relgain.assess.stripes import Assessment
-from satpy_relgain.core.numerics import sized
+from satpy_relgain.core.numerics import format_amplitude
 from satpy_relgain.pipeline.images.log_summary import worded
 from satpy_relgain.report.summary import Row
 
@@ -82,7 +82,7 @@ class Verdict:
         return "down the columns: try --detectors x"
 
     def _sized(self, value: float | None) -> str:
-        return sized(value, self.assessment.units) if value else "-"
+        return format_amplitude(value, self.assessment.units) if value else "-"
 
     def cells(self) -> list[str]:
         """Give the row of the table.
@@ -138,7 +138,11 @@ class CubeVerdict(Verdict):
     def _reasoned(self) -> str:
         if self.assessment.obstacle:
             return f"cannot tell: {self.assessment.obstacle}"
-        return f"{self.words}; smile of {sized(self.smile, 'nm')}" if self.smile else self.words
+        return (
+            f"{self.words}; smile of {format_amplitude(self.smile, 'nm')}"
+            if self.smile
+            else self.words
+        )
 
     def as_json(self) -> dict[str, Any]:
         """Give the object for ``--json``.

@@ -29,7 +29,6 @@ def simulate_channel(
     *,
     seed: int = 0,
     grid: int = GRID_2KM,
-    transient: float = 0.0,
 ) -> tuple[Channel, Channel]:
     """Simulate consecutive chunks of one channel, with and without stripes.
 
@@ -37,10 +36,9 @@ def simulate_channel(
         name: The channel, such as "ir_105".
         chunks: The chunk numbers, from 1 in the south.
         gains: The detectors' gains, as ``observe`` takes them.
-        pattern: Where the swaths lie. Its seed also draws the transient offsets.
+        pattern: Where the swaths lie.
         seed: The seed of the scene.
         grid: Rows in the full disc.
-        transient: The rms of transient offsets, relative to the mean radiance.
 
     Returns:
         The channel as these detectors see it, and as perfect ones do.
@@ -48,14 +46,7 @@ def simulate_channel(
     rows = chunk_rows(chunks[0], chunks[-1], grid)
     scene = 0.6 * float(full_scale(name)) * weather((rows.stop - rows.start, grid), seed)
     scene[~on_disc(rows.start, len(scene), grid)] = np.nan
-    seen = observe(
-        scene,
-        gains,
-        pattern,
-        top=rows.start,
-        grid=grid,
-        transient=transient * float(np.nanmean(scene)),
-    )
+    seen = observe(scene, gains, pattern, top=rows.start, grid=grid)
     striped = Channel(seen.image, seen.swaths, rows.start)
     return striped, Channel(seen.truth, seen.swaths, rows.start)
 

@@ -1,4 +1,8 @@
-"""Turn a block of a cube into sums, over weighted pairs of neighbouring spectra."""
+"""Turn a block of a cube into sums, over weighted pairs of neighbouring spectra.
+
+``core/pairs.py`` has the method of the weights. This module gives it the variance of a pair of
+spectra, and the gains that are fitted to their differences.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from satpy_relgain.core.numerics import TILE, TINY
+from satpy_relgain.core.pairs import LeverageCap, distinct_pairs, reweighted
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.geometry.ids import NO_DETECTOR, known_ids
 from satpy_relgain.geometry.screening import without_far_values
@@ -15,9 +20,9 @@ from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE, SpectralSums, tap_maj
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
 _BANDS_PER_BROAD = 9  # bands averaged into a broad one; about a kernel's width, to hide a shift
 _TEXTURE, _BRIGHTNESS, _SHAPE = 0.1, 0.3, 10  # factors on the three terms of a pair's variance
-_MOST_SWAY = 30.0  # cap on a pair's leverage, times the median, so that no small region dominates
+_LEVERAGE_CAP = LeverageCap(quantile=0.5, times=30.0)  # wide, as smooth ground is the best data
 _ENOUGH = 300  # pairs of two spectrometers in a block, from which their difference is estimated
-_REWEIGHTINGS = 3  # a fixed few, since the weights need not converge exactly
+_ABOVE_ANY_ID = -NO_DETECTOR
 
 WIDEST_WINDOW, _NARROW_WINDOW = 11, 5
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have data
@@ -29,14 +34,6 @@ class Pairs(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     weight: np.ndarray
-
-
-def distinct_pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """List the distinct pairs (pairs, 2) of ids, and give each of the given pairs its place."""
-    size = -NO_DETECTOR  # no id is that large
-    key = first.astype(np.int64) * size + second
-    keys, place = np.unique(key.ravel(), return_inverse=True)
-    return np.stack(np.divmod(keys, size), axis=1), place
 
 
 def find_pairs(spectra: np.ndarray, ids: np.ndarray, usable: np.ndarray, owned: int) -> Pairs:
@@ -82,10 +79,8 @@ def _pairs_down(pixel: np.ndarray, ids: np.ndarray, usable: np.ndarray, broad: n
 def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     """Weight the pairs along the first axis by the inverse of their scene variability.
 
-    That is the texture along the second axis, plus the dissimilarity of the two spectra. Weights
-    that included the instrumental difference would favour pairs in which the scene cancels it. So
-    where there are enough pairs, it is estimated and removed by iteratively reweighted least
-    squares.
+    That is the texture along the second axis, plus the dissimilarity of the two spectra. Where two
+    spectrometers have enough pairs, their own difference is removed from it first.
     """
     steps = np.sum(np.diff(broad, axis=1) ** 2, axis=2)
     steps = np.pad(steps, ((0, 0), (1, 1)), constant_values=np.nan)
@@ -96,19 +91,23 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     power = np.sum(mean**2, axis=2)
     roughness = _TEXTURE * (texture[:-1] + texture[1:])
     roughness += _BRIGHTNESS * NOISE**2 * power
-    weight = 1 / (roughness + _unlikeness(difference, mean, power))
 
     ends = ids[:-1], ids[1:]
-    _, kind = distinct_pairs(np.minimum(*ends), np.maximum(*ends))
+    kind = distinct_pairs(np.minimum(*ends), np.maximum(*ends), _ABOVE_ANY_ID)[1].ravel()
     is_known = np.bincount(kind) >= _ENOUGH
-    for _ in range(_REWEIGHTINGS if is_known.any() else 0):
-        own = _relative_differences(difference, mean, weight, kind) * is_known[:, None]
-        left = difference - own[kind].reshape(mean.shape) * mean
-        weight = 1 / (roughness + _unlikeness(left, mean, power))
 
-    leverage = weight * power
-    leverage = leverage[np.isfinite(leverage) & (ids[:-1] != ids[1:])]
-    return np.minimum(weight, _MOST_SWAY * np.median(leverage) / power) if leverage.size else weight
+    def residual_of(weight: np.ndarray) -> np.ndarray:
+        own = _relative_differences(difference, mean, weight, kind) * is_known[:, None]
+        return difference - own[kind].reshape(mean.shape) * mean
+
+    def weights_of(residual: np.ndarray) -> np.ndarray:
+        return 1 / (roughness + _dissimilarity(residual, mean, power))
+
+    weight = weights_of(difference)
+    if is_known.any():
+        weight, _ = reweighted(weight, residual_of, weights_of)
+    _LEVERAGE_CAP.apply(weight, ids[:-1] != ids[1:], power)
+    return weight
 
 
 def _relative_differences(
@@ -121,7 +120,7 @@ def _relative_differences(
     return wmd / (wmm + TINY)
 
 
-def _unlikeness(difference: np.ndarray, mean: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _dissimilarity(difference: np.ndarray, mean: np.ndarray, power: np.ndarray) -> np.ndarray:
     """Measure dissimilarity, with far more weight on spectral shape than on brightness."""
     squares = np.sum(difference**2, axis=2)
     of_brightness = np.sum(difference * mean, axis=2) ** 2 / power
@@ -181,7 +180,7 @@ def sum_block(values: np.ndarray, ids: np.ndarray, owned: int, extent: Extent) -
     if missing.any():
         spectra = _filled(spectra, missing, usable)
     first, second, weight = find_pairs(spectra, ids, usable.reshape(ids.shape), owned)
-    pairs, pair = distinct_pairs(ids.ravel()[first], ids.ravel()[second])
+    pairs, pair = distinct_pairs(ids.ravel()[first], ids.ravel()[second], _ABOVE_ANY_ID)
     _check_size(len(pairs), bands, extent.reach)
 
     mm, dm = tap_major((2, len(pairs), bands, 2 * extent.reach + 1))

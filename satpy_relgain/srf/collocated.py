@@ -15,6 +15,7 @@ import numpy as np
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.numerics import TINY, ratio
 from satpy_relgain.srf import equations
+from satpy_relgain.srf.equations import gram_of_finite
 from satpy_relgain.srf.matrices import Matrices, run_limits
 from satpy_relgain.srf.sums import FOLDS, NOISE, Grams, check_grams, fold_checks, folds
 
@@ -102,9 +103,7 @@ class Collocator:
         samples = collocated.shape[2]
         for start in self.starts if samples else ():
             sliced = collocated[:, start : start + self.size].reshape(-1, samples)
-            stacked = np.vstack([sliced, np.ones(samples)])
-            stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
-            gram += stacked @ stacked.T
+            gram += gram_of_finite(sliced)
 
 
 def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matrices:
@@ -146,13 +145,13 @@ def solve_published(sums: Grams, runs: np.ndarray, window: int | None) -> Matric
     without_each = [_mean_of_pairs(total - gram, count)[0] for gram in sums.grams]
     checks = fold_checks(residual, [(matrices - rest) @ mean for rest in without_each], mean)
     if window is None:
-        checks = replace(checks, damage=_damage(total, matrices))
+        checks = replace(checks, damage=_overfitting_rms(total, matrices))
         return Matrices(sums.detectors, matrices, np.zeros(size, int), "full", size, checks)
     kernels, start = _along_the_spectrum(matrices, runs)
     return Matrices(sums.detectors, kernels, start, "kernel", size, checks)
 
 
-def _damage(gram: np.ndarray, matrices: np.ndarray) -> float:
+def _overfitting_rms(gram: np.ndarray, matrices: np.ndarray) -> float:
     """Measure the relative rms change of single spectra that is due to overfitting, or give zero.
 
     A gain, a shift or a ghost changes each spectrum's departure from the mean about as much, in

@@ -223,9 +223,7 @@ class Covariances:
         for start in range(0, x.shape[1], step):
             part_x = _as_floats(x[:, start : start + step])
             part_y = _as_floats(y[:, start : start + step])
-            stacked = np.vstack([part_x, part_y, np.ones(part_x.shape[1])])
-            stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
-            gram += stacked @ stacked.T
+            gram += gram_of_finite(part_x, part_y)
         if not np.isfinite(gram).all():
             raise RelgainError(
                 "The spectra are too large to square. Mask their fill values, or scale them."
@@ -361,6 +359,20 @@ def check_shapes(variance: np.ndarray) -> None:
         raise RelgainError(
             "The spectra are too uniform: they all have one shape. Add different scenes."
         )
+
+
+def gram_of_finite(*spectra: np.ndarray) -> np.ndarray:
+    """Sum the products of all channels, and of a constant, over the samples without a gap.
+
+    Args:
+        spectra: Arrays (channels, samples) of the same samples.
+
+    Returns:
+        The Gram matrix of their stacked channels, with a last row and column for the constant.
+    """
+    stacked = np.vstack([*spectra, np.ones(spectra[0].shape[1])])
+    stacked = stacked[:, np.isfinite(stacked).all(axis=0)]
+    return stacked @ stacked.T
 
 
 def _as_floats(values: Any) -> np.ndarray:

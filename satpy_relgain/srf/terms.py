@@ -11,7 +11,7 @@ It is fitted by least squares to ``left``, the residual of d after the earlier t
     (p m)[band] = sum over taps of p[band, tap] * m[band + tap - reach]
     v[b] - v[a] = sum(left * (p m)) / sum((p m)**2)
 
-``shrink.py`` turns these differences into values, and the term is subtracted from the residual.
+``modes.py`` turns these differences into values, and the term is subtracted from the residual.
 This is forward stagewise regression, on patterns that Gram-Schmidt has made orthogonal.
 """
 
@@ -25,7 +25,7 @@ import numpy as np
 from satpy_relgain.core.checks import Checks
 from satpy_relgain.core.numerics import ROUNDING, TINY, rms
 from satpy_relgain.srf.matrices import dense, run_limits
-from satpy_relgain.srf.shrink import Chain, octaves
+from satpy_relgain.srf.modes import Chain, octaves
 from satpy_relgain.srf.sums import NOISE, SpectralSums, tap_major
 
 ODD, EVEN = -1, 1  # patterns that shift a spectrum, and that widen it
@@ -134,7 +134,7 @@ class Design:
             for power in range(3 if drifts else 1):
                 pattern = self.neighbours(distance, sign) * position**power
                 earlier = tuple(taps for _, _, taps in found)
-                found.append((distance, sign, self._apart_overall(pattern, earlier)))
+                found.append((distance, sign, self._orthogonalised(pattern, earlier)))
         return found
 
     def sliding_patterns(self, distance: int) -> tuple[np.ndarray, ...]:
@@ -145,7 +145,7 @@ class Design:
     def _sliding(self) -> tuple[np.ndarray, ...]:
         found: tuple[np.ndarray, ...] = (self.centre(),)
         for distance, sign in itertools.product(range(1, self.sums.reach + 1), (ODD, EVEN)):
-            found += (self.apart_by_band(self.neighbours(distance, sign), found),)
+            found += (self.orthogonalised_by_band(self.neighbours(distance, sign), found),)
         return found
 
     def effect(self, pattern: np.ndarray) -> np.ndarray:
@@ -159,7 +159,7 @@ class Design:
         """
         return np.sqrt(np.maximum(_inner(self._total, pattern, pattern), 0) / self.power)
 
-    def safe_share(self, pattern: np.ndarray) -> np.ndarray:
+    def ridge_factor(self, pattern: np.ndarray) -> np.ndarray:
         """Give each band's ridge shrinkage: a pattern's power over that with the penalty."""
         damped = np.maximum(_inner(self._damped, pattern, pattern), TINY)
         return _inner(self._total, pattern, pattern) / damped
@@ -187,7 +187,7 @@ class Design:
         block_gain = by_block(other[..., sums.reach]) / (by_block(sums.power) + TINY)
         return total - np.sum(by_block(product[..., sums.reach]) * block_gain, axis=2)
 
-    def _apart_overall(self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]) -> np.ndarray:
+    def _orthogonalised(self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]) -> np.ndarray:
         """Orthogonalise a pattern to earlier ones, with one factor for all bands."""
         total = self._total
 
@@ -196,7 +196,9 @@ class Design:
 
         return _orthogonal(pattern, earlier, inner, self.power @ self.weight)
 
-    def apart_by_band(self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]) -> np.ndarray:
+    def orthogonalised_by_band(
+        self, pattern: np.ndarray, earlier: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
         """Orthogonalise a pattern to earlier ones, with a factor for each band."""
         return _orthogonal(pattern, earlier, lambda p, q: _inner(self._damped, p, q), self.power)
 
@@ -301,7 +303,9 @@ def with_edges(model: Model, reach: int) -> Model:
     earlier: tuple[np.ndarray, ...] = ()
     for distance in range(1, min(reach, EDGE) + 1):
         near = design.inward <= EDGE - distance
-        pattern = design.apart_by_band(design.neighbours(distance, ODD) * near[:, None], earlier)
+        pattern = design.orthogonalised_by_band(
+            design.neighbours(distance, ODD) * near[:, None], earlier
+        )
         earlier += (pattern,)
         model = _with_band_values(model, pattern, bins)
     return model
@@ -351,11 +355,11 @@ def with_full_matrix(model: Model) -> Model:
     value, score = design.chain.solve(weighted.reshape(flat), weight.reshape(flat), bins)
 
     total = weight.sum(axis=(0, 1))
-    safe_share = (total / variance).ravel()
+    ridge_factor = (total / variance).ravel()
     effect = np.sqrt(total / design.power[:, None] * len(kept)).ravel()
-    value = (value * safe_share).reshape(len(value), bands, -1)
+    value = (value * ridge_factor).reshape(len(value), bands, -1)
     beyond = value @ components.T * (scale > 0)
-    return replace(model, beyond=beyond, checks=_checked(model, score * safe_share * effect))
+    return replace(model, beyond=beyond, checks=_checked(model, score * ridge_factor * effect))
 
 
 def _with_shared_value(model: Model, pattern: np.ndarray, *, slow: bool) -> Model:
@@ -378,7 +382,7 @@ def _with_band_values(
     weighted = np.einsum("gebt,bt->geb", model.left, pattern)
     weight = np.einsum("gebt,bt->geb", product, pattern)
     value, score = design.chain.solve(weighted, np.maximum(weight, 0), bins, smooth=smooth)
-    share = 1 if smooth else design.safe_share(pattern)
+    share = 1 if smooth else design.ridge_factor(pattern)
     score = score * share * design.effect(pattern)
     return _with_term(model, pattern, product, value * share, score)
 

@@ -20,16 +20,17 @@ from scipy import ndimage
 
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
-from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, ratio, typical
+from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, typical
+from satpy_relgain.core.shrinkage import wiener_factor
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.observed import Fitted, Observed
 from satpy_relgain.stripes.result import Part, Stripes
 from satpy_relgain.stripes.telegraph import Telegraph, find_telegraph
 from satpy_relgain.stripes.ties import Kind, Lines, Term, Tie
-from satpy_relgain.stripes.variances import Usual, inlier_blocks
+from satpy_relgain.stripes.variances import StripeSigmas, inlier_blocks
 
-FEWEST_LINES = 44  # with fewer, ``stripes_show`` cannot reach four standard errors
+FEWEST_LINES = 44  # with fewer, ``has_significant_stripes`` cannot reach four standard errors
 LEAST_WIDTH = 24  # pixels
 _FIRST_COSINES = 4  # of the lines, in the first round
 _SHORTEST_SCAN = 4  # lines; within fewer, line stripes cannot be measured apart from banding
@@ -43,7 +44,7 @@ GAPPY = Reason(Code.GAPPY, f"fewer than {FEWEST_LINES} scan lines have usable pi
 CLEAN = Reason(Code.CLEAN, "distant parts of the scan lines agree on none")
 
 
-class Wanted(NamedTuple):
+class StripeSelection(NamedTuple):
     """Which stripes to fit, beside the detectors' gains.
 
     Attributes:
@@ -55,7 +56,7 @@ class Wanted(NamedTuple):
     offset: bool
 
 
-def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
+def fit_stripes(lines: Lines, wanted: StripeSelection) -> Stripes | Reason:
     """Fit the kinds of stripe that are significant in some scan lines.
 
     Args:
@@ -94,7 +95,7 @@ def fit_stripes(lines: Lines, wanted: Wanted) -> Stripes | Reason:
         beside = None if lines.beside is None else lines.beside[alive]
         # A tilted line has several detectors in turn.
         detector = lines.detector[alive] if beside is None and lines.detector is not None else None
-        usual = Usual.of(blocks, model.at_seam, observed.brightness)
+        usual = StripeSigmas.of(blocks, model.at_seam, observed.brightness)
         jumps = find_telegraph(left, blocks, brightness, usual, beside, detector)
     if jumps is not None:
         differences = differences.without(jumps.differences)
@@ -117,7 +118,7 @@ class _Model:
     lines: Lines
     alive: np.ndarray
     stencil: np.ndarray
-    wanted: Wanted
+    wanted: StripeSelection
     scan_tie: Tie | None = None
 
     @cached_property
@@ -129,8 +130,8 @@ class _Model:
         detector = self.lines.detector
         if detector is None or self.lines.is_pushbroom or detector.max() < 1:
             return None
-        strays = self.lines.strays and self.lines.strays.among(self.alive)
-        return Tie(Kind.DETECTOR, detector[self.alive], self.stencil, strays)
+        mixed_lines = self.lines.mixed_lines and self.lines.mixed_lines.among(self.alive)
+        return Tie(Kind.DETECTOR, detector[self.alive], self.stencil, mixed_lines)
 
     @property
     def at_seam(self) -> np.ndarray:
@@ -142,7 +143,7 @@ class _Model:
         place = self.lines.place
         if place is None or not self.wanted.transient:
             return self
-        first = variances.first_place(blocks, place[self.alive])
+        first = variances.find_scan_start(blocks, place[self.alive])
         if first is None:
             return replace(self, scan_tie=None)
         scan = self.lines.scans(first)[self.alive]
@@ -223,7 +224,7 @@ def _is_blur(observed: Observed, blocks: Blocks) -> bool:
     cosines = observed.cosines(2 * _FIRST_COSINES)
     variance = variances.shared_variances(blocks, cosines).sum() / STRIPE_GAIN
     is_faint = np.sqrt(variance) * observed.differences.unit < observed.resolution
-    return bool(is_faint) and variances.stripes_show(blocks)
+    return bool(is_faint) and variances.has_significant_stripes(blocks)
 
 
 def _slow_noise(observed: Observed, earlier: Sequence[Fitted]) -> tuple[float, np.ndarray]:
@@ -257,7 +258,7 @@ def _without_pixel_noise(observed: Observed, fit: Fitted, slow: float) -> Fitted
     of_lines = ndimage.maximum_filter1d(np.pad(information, ((1, 1), (0, 0))), 3, axis=0)
     signal = STRIPE_GAIN * of_lines * term.variance[term.orders]
     noise = _PIXEL_NOISE * max(1 - slow, 0)
-    return Fitted(term, fit.coefficients * ratio(signal, signal + noise))
+    return Fitted(term, fit.coefficients * wiener_factor(signal, noise))
 
 
 def _result(

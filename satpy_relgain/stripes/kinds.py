@@ -40,7 +40,7 @@ def line_terms(
     Returns:
         One term, or none if the stripes are not significant or are below the resolution.
     """
-    if not variances.stripes_show(blocks):
+    if not variances.has_significant_stripes(blocks):
         return []
     response = _response(blocks, observed.response(_GAIN), observed.basis) if offset else _GAIN
     blocks = _per_response(blocks, observed.response(response))
@@ -176,7 +176,7 @@ def _selection_order(observed: Observed, tie: Tie) -> list[Shape]:
         )
         for shape in _LINEAR
     }
-    is_gain = variances.is_likelier(explained[Shape.GAIN] - explained[Shape.OFFSET])
+    is_gain = variances.passes_vuong_test(explained[Shape.GAIN] - explained[Shape.OFFSET])
     first, last = (Shape.GAIN, Shape.OFFSET) if is_gain else (Shape.OFFSET, Shape.GAIN)
     if explained[Shape.SLOPE].sum() > explained[first].sum():
         return [Shape.SLOPE, first, Shape.CURVE, last]
@@ -222,7 +222,7 @@ def pushbroom_terms(observed: Observed, tie: Tie, earlier: Sequence[Fitted]) -> 
     terms = []
     for shape in _BEYOND_GAINS:
         scaled = _per_response(blocks, observed.response({shape: 1.0}))
-        if variances.stripes_show(scaled):
+        if variances.has_significant_stripes(scaled):
             variance = np.square([variances.shared_rms(scaled)])
             terms += _if_resolved(observed, Term(tie, {shape: 1.0}, variance))
     return terms

@@ -208,8 +208,8 @@ class Observed:
         for term, coefficients in fits:
             by_unit = self._along(coefficients, term, self.differences.columns)
             along = by_unit[term.tie.unit]
-            if (strays := term.tie.strays) is not None:
-                along[strays.lines] = np.take_along_axis(by_unit, strays.detector, axis=0)
+            if (mixed_lines := term.tie.mixed_lines) is not None:
+                along[mixed_lines.lines] = np.take_along_axis(by_unit, mixed_lines.detector, axis=0)
             stripes += along * self.basis.mixed(term.response, self.cells)
         return self.differences.made_by(stripes)
 
@@ -230,7 +230,9 @@ class Observed:
         Returns:
             A copy with the corrected differences and the new weights.
         """
-        if all(term.response.keys() == {Shape.OFFSET} and not term.tie.strays for term, _ in fits):
+        if all(
+            term.response.keys() == {Shape.OFFSET} and not term.tie.mixed_lines for term, _ in fits
+        ):
             return replace(self, differences=differences, weight=weight)
         missed = made.copy()
         for term, coefficients in fits:

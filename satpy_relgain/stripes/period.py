@@ -10,7 +10,7 @@ from satpy_relgain.core.numerics import (
     ROUNDING_SINGLE,
     SHARED_BY,
     SIGNIFICANT,
-    beyond_chance,
+    bonferroni_threshold,
     robust_sigma,
 )
 from satpy_relgain.geometry.seams import WIDEST_SWATH
@@ -57,7 +57,7 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     if not means[1:] @ means[:-1] < _SMOOTH * (means @ means):
         return None
     best, found = 0.0, None
-    limit = beyond_chance(len(rows) // _FEWEST_SCANS)
+    limit = bonferroni_threshold(len(rows) // _FEWEST_SCANS)
     for period in _candidates(rows, means):
         residual = _residual_share(rows % period, means)
         by_chance = SHARED_BY * limit * (np.sqrt(period) + 2) / len(rows)

@@ -63,17 +63,17 @@ def solve(blocks: Blocks, terms: Sequence[Design]) -> list[np.ndarray]:
 
     if not tied:
         lines = _Lines(untied, weight)
-        return lines.parted(lines.solve(_projected(data, untied)))
+        return lines.split_by_term(lines.solve(_projected(data, untied)))
     border = _Border(tied, weight)
     right = border.gathered(_projected(data, tied))
     if not untied:
-        return border.parted(border.solve(right))
+        return border.split_by_term(border.solve(right))
 
     lines, own = _Lines(untied, weight), _projected(data, untied)
     cross = _gram(weight, untied, tied)
     shared = _solve_schur_complement(lines, border, cross, own, right)
     of_lines = lines.solve(own - np.matvec(cross, border.differences(shared)))
-    found = {True: lines.parted(of_lines), False: border.parted(shared)}
+    found = {True: lines.split_by_term(of_lines), False: border.split_by_term(shared)}
     return [found[term.tie.is_untied].pop(0) for term in terms]
 
 
@@ -117,7 +117,7 @@ class _Lines:
         """Give the differences of that solution."""
         return self.tie.matrix @ self.solve(right)
 
-    def parted(self, solution: np.ndarray) -> list[np.ndarray]:
+    def split_by_term(self, solution: np.ndarray) -> list[np.ndarray]:
         return _by_function(solution, self.terms)
 
 
@@ -184,10 +184,10 @@ class _Border:
 
     def differences(self, solution: np.ndarray) -> np.ndarray:
         """Give the differences (rows, functions) of a solution."""
-        parts = zip(self.terms, self.parted(solution), strict=True)
+        parts = zip(self.terms, self.split_by_term(solution), strict=True)
         return np.hstack([term.tie.matrix @ part for term, part in parts])
 
-    def parted(self, solution: np.ndarray) -> list[np.ndarray]:
+    def split_by_term(self, solution: np.ndarray) -> list[np.ndarray]:
         parts = zip(self.terms, np.split(solution, self.starts[1:-1]), strict=True)
         return [part.reshape(term.tie.units, -1) for term, part in parts]
 

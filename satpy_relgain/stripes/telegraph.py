@@ -31,7 +31,11 @@ from satpy_relgain.core.numerics import (
 )
 from satpy_relgain.stripes.basis import Shape
 from satpy_relgain.stripes.ties import NOBODY
-from satpy_relgain.stripes.variances import SCENE_FEATURE_SHARE, Usual, stripes_show
+from satpy_relgain.stripes.variances import (
+    SCENE_FEATURE_SHARE,
+    StripeSigmas,
+    has_significant_stripes,
+)
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
@@ -192,7 +196,7 @@ def find_telegraph(
     differences: Differences,
     blocks: Blocks,
     brightness: np.ndarray,
-    ordinary: Usual,
+    ordinary: StripeSigmas,
     beside: np.ndarray | None,
     detector: np.ndarray | None,
 ) -> Telegraph | None:
@@ -230,7 +234,9 @@ def find_telegraph(
         values, weight, levels, response, ordinary.of_rows(peaks), longest, family
     )
     evidence = _pooled(evidence, family)
-    is_known = np.count_nonzero(evidence > 2 * _LEAST_EVIDENCE) > 1 or stripes_show(blocks)
+    is_known = np.count_nonzero(evidence > 2 * _LEAST_EVIDENCE) > 1 or has_significant_stripes(
+        blocks
+    )
     credible = evidence > (1 if is_known else 2) * _LEAST_EVIDENCE
     if not credible.any():
         return None
@@ -296,7 +302,7 @@ def _edge_cells(
 
 
 def _scatter(
-    values: np.ndarray, median: np.ndarray, weight: np.ndarray, ordinary: Usual
+    values: np.ndarray, median: np.ndarray, weight: np.ndarray, ordinary: StripeSigmas
 ) -> np.ndarray:
     """Measure how far each line's differences are from those of an ordinary stripe.
 
@@ -381,7 +387,7 @@ def _profiles(
     weight: np.ndarray,
     levels: np.ndarray,
     response: np.ndarray,
-    ordinary: Usual,
+    ordinary: StripeSigmas,
     longest: int,
     family: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

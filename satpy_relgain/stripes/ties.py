@@ -20,23 +20,23 @@ NOBODY = -1  # the label of a line that has no detector, unit or place
 _LEAST_TRUST = 0.05  # of a cell midway between two lines; zero would mark it as missing
 
 
-class Strays(NamedTuple):
+class MixedLines(NamedTuple):
     """The ``lines`` whose ``detector`` (lines, cells) changes along them."""
 
     lines: np.ndarray
     detector: np.ndarray
 
-    def among(self, alive: np.ndarray) -> "Strays":
+    def among(self, alive: np.ndarray) -> "MixedLines":
         """Keep the lines that are fitted.
 
         Args:
             alive: A mask over all lines (lines,).
 
         Returns:
-            The strays within the mask, numbered among the lines that it keeps.
+            The mixed lines within the mask, numbered among the lines that it keeps.
         """
         kept = alive[self.lines]
-        return Strays(np.cumsum(alive)[self.lines[kept]] - 1, self.detector[kept])
+        return MixedLines(np.cumsum(alive)[self.lines[kept]] - 1, self.detector[kept])
 
 
 class Lines(NamedTuple):
@@ -51,7 +51,8 @@ class Lines(NamedTuple):
         place: Each line's place in its scan, or ``NOBODY`` if no scan can start with it. The data
             show at which place scans start, so that no crop or flip matters.
         resolution: The rms radiance of the faintest stripes that the cells can show truly.
-        strays: The lines that pass from detector to detector. ``detector`` has their usual one.
+        mixed_lines: The lines that pass from detector to detector. ``detector`` has their usual
+            one.
     """
 
     cells: np.ndarray
@@ -61,7 +62,7 @@ class Lines(NamedTuple):
     detector: np.ndarray | None = None
     place: np.ndarray | None = None
     resolution: float = 0.0
-    strays: Strays | None = None
+    mixed_lines: MixedLines | None = None
 
     @property
     def alive(self) -> np.ndarray:
@@ -140,8 +141,8 @@ class Tie:
         kind: What a unit is.
         unit: The unit of each line that is fitted, or ``NOBODY``.
         stencil: The factors (3, differences) by which three lines make a difference.
-        strays: The lines whose cells belong to units near their own. The solver takes each line
-            to have one unit, and ``Observed.linearised`` corrects for that.
+        mixed_lines: The lines whose cells belong to units near their own. The solver takes each
+            line to have one unit, and ``Observed.linearised`` corrects for that.
 
     Examples:
         A level in the second of two scans shows only at the seam.
@@ -154,13 +155,13 @@ class Tie:
     kind: Kind
     unit: np.ndarray
     stencil: np.ndarray
-    strays: Strays | None = None
+    mixed_lines: MixedLines | None = None
 
     @property
     def units(self) -> int:
         """The number of units."""
         last = self.unit.max()
-        return int(self.strays.detector.max(initial=last) if self.strays else last) + 1
+        return int(self.mixed_lines.detector.max(initial=last) if self.mixed_lines else last) + 1
 
     @property
     def entered(self) -> np.ndarray:
@@ -171,8 +172,8 @@ class Tie:
     def exact(self) -> np.ndarray:
         """The differences whose middle line is no stray."""
         is_exact = np.ones(len(self.unit), bool)
-        if self.strays is not None:
-            is_exact[self.strays.lines] = False
+        if self.mixed_lines is not None:
+            is_exact[self.mixed_lines.lines] = False
         return is_exact[1:-1]
 
     @cached_property
@@ -195,13 +196,13 @@ class Tie:
 
     @cached_property
     def with_scene_curvature(self) -> "Tie":
-        """The tie to solve for. If it has strays, a last unit enters every difference alike.
+        """The tie to solve for. If it has mixed lines, a last unit enters every difference alike.
 
-        Detectors that only strays join into a ring could mimic the scene's mean curvature, with a
-        parabola across the scan. The last unit takes that curvature, and is dropped.
+        Detectors that only mixed lines join into a ring could mimic the scene's mean curvature,
+        with a parabola across the scan. The last unit takes that curvature, and is dropped.
         """
-        if self.strays:
-            return _WithSceneCurvature(self.kind, self.unit, self.stencil, self.strays)
+        if self.mixed_lines:
+            return _WithSceneCurvature(self.kind, self.unit, self.stencil, self.mixed_lines)
         return self
 
     def paired(self, other: "Tie") -> Pairs:

@@ -23,7 +23,7 @@ from satpy_relgain.core.numerics import (
     SHARED_BY,
     SIGNIFICANT,
     STRONGEST,
-    beyond_chance,
+    bonferroni_threshold,
     medians_by,
     positive_median,
     quantiles,
@@ -32,7 +32,7 @@ from satpy_relgain.core.numerics import (
     typical,
     winsorised,
 )
-from satpy_relgain.core.shrinkage import chance_excess
+from satpy_relgain.core.shrinkage import ModePower
 from satpy_relgain.stripes.ties import NOBODY, Tie
 
 SCENE_FEATURE_SHARE = 1 / 3  # of a line's length: a shore or a contrail may follow a line for less
@@ -66,7 +66,7 @@ def distant_pairs(blocks: Blocks) -> np.ndarray:
 
 
 def testable_lines(blocks: Blocks) -> int:
-    """Count the lines that have usable blocks far apart, which ``stripes_show`` needs.
+    """Count the lines that have usable blocks far apart, which ``has_significant_stripes`` needs.
 
     Args:
         blocks: The second differences (lines, blocks).
@@ -78,7 +78,7 @@ def testable_lines(blocks: Blocks) -> int:
     return int(np.count_nonzero(np.vecdot(usable @ distant_pairs(blocks), usable)))
 
 
-def stripes_show(blocks: Blocks) -> bool:
+def has_significant_stripes(blocks: Blocks) -> bool:
     """Test whether line stripes are significant: distant blocks must be correlated in many lines.
 
     With z = mean * sqrt(weight), differenced across the scan once more, line r casts the vote
@@ -191,7 +191,7 @@ def steps_between(blocks: Blocks) -> Blocks:
     return Blocks(np.diff(blocks.mean, axis=0) * (weight > 0) / -2, weight, blocks.columns)
 
 
-def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
+def find_scan_start(blocks: Blocks, place: np.ndarray) -> int | None:
     """Find where scans start, as the place in the scan with significantly larger steps.
 
     Without banding, the votes of all places scatter alike, about as a chi-square with one degree of
@@ -218,7 +218,7 @@ def first_place(blocks: Blocks, place: np.ndarray) -> int | None:
     best = int(np.argmax(eligible[1:])) + 1
     others = votes[label != best]
     # Overlapping scans turn the scene's gradients into steps, which scatter more than others.
-    chance, caution = (LIKELY_CHANCE, 1) if stripes_show(blocks) else (CHANCE, SHARED_BY)
+    chance, caution = (LIKELY_CHANCE, 1) if has_significant_stripes(blocks) else (CHANCE, SHARED_BY)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
     return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
@@ -290,10 +290,10 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     # A few lit lines may hold all the weight, so each unit's lines are counted by Kish's formula.
     lines = ratio(total**2, members @ weight**2)[:, 0]
     freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, _LEAST_FREEDOM)
-    by_chance = chance_excess(max(units / SHARED_BY, 1), freedom, CHANCE / len(within))
-    shows = between > SHARED_BY * by_chance * within  # real lines have far longer tails than F has
+    noise = SHARED_BY * within  # real lines have far longer tails than F has
+    units_power = ModePower(between, noise, max(units / SHARED_BY, 1), freedom)
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
-    return variances * shows
+    return variances * units_power.is_significant(CHANCE / len(within))
 
 
 def explained_squares(
@@ -321,7 +321,7 @@ def explained_squares(
     return np.vecdot(blocks.weight * fitted, 2 * blocks.mean - fitted)
 
 
-def is_likelier(surplus: np.ndarray) -> bool:
+def passes_vuong_test(surplus: np.ndarray) -> bool:
     """Test whether one model fits better than another (Vuong's test).
 
     Args:
@@ -367,7 +367,7 @@ def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -
         by_row = squares * signal / (1 + signal) - np.log1p(signal)
         likelihoods.append(by_row[by_row.sum(axis=1).argmax()])
     surpluses = np.array(likelihoods) - likelihoods[0]
-    return shares[np.argmax([surplus.sum() * is_likelier(surplus) for surplus in surpluses])]
+    return shares[np.argmax([surplus.sum() * passes_vuong_test(surplus) for surplus in surpluses])]
 
 
 def slow_noise(residual: Blocks) -> float:
@@ -416,14 +416,14 @@ def _slow_power(score: np.ndarray) -> np.ndarray:
     return SHARED_BY * white_loss * slow**2
 
 
-class Usual(NamedTuple):
+class StripeSigmas(NamedTuple):
     """The standard deviations (rows, 1) that stripes have: of a line's median, and about it."""
 
     level: np.ndarray
     drift: np.ndarray
 
     @classmethod
-    def of(cls, blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> "Usual":
+    def of(cls, blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> "StripeSigmas":
         """Measure them robustly, as offsets and as gains, and give each row the larger.
 
         Args:
@@ -443,7 +443,7 @@ class Usual(NamedTuple):
             drift[rows] = robust_sigma(deviation[rows])
         return cls(level, drift)
 
-    def of_rows(self, rows: np.ndarray) -> "Usual":
+    def of_rows(self, rows: np.ndarray) -> "StripeSigmas":
         """Take some rows.
 
         Args:
@@ -452,7 +452,7 @@ class Usual(NamedTuple):
         Returns:
             The standard deviations of those rows.
         """
-        return Usual(self.level[rows], self.drift[rows])
+        return StripeSigmas(self.level[rows], self.drift[rows])
 
 
 def _sigma_of_good_lines(differences: np.ndarray) -> float:
@@ -486,12 +486,12 @@ def inlier_blocks(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -
         A mask (rows, blocks) that is false for outliers.
     """
     smooth = ndimage.correlate1d(blocks.mean, [0.5, 1, 0.5], axis=0, mode="constant")
-    usual = Usual.of(blocks, at_seam, brightness)
+    usual = StripeSigmas.of(blocks, at_seam, brightness)
     beyond = np.abs(blocks.quartiles.median[:, None]) - _FAR_OFF * usual.level
     is_far_off = np.maximum(beyond, 0) ** 2 * blocks.weight > SIGNIFICANT**2
 
     blocks = Blocks(smooth, blocks.weight, blocks.columns)
-    usual = Usual.of(blocks, ndimage.binary_dilation(at_seam), brightness)
+    usual = StripeSigmas.of(blocks, ndimage.binary_dilation(at_seam), brightness)
     median = blocks.quartiles.median[:, None]
     expected = np.clip(median, -_BROADLY_OFF * usual.level, _BROADLY_OFF * usual.level)
     weight = blocks.weight / (1 + (_LEEWAY * usual.drift) ** 2 * blocks.weight)
@@ -522,7 +522,7 @@ def _trails(blocks: Blocks) -> np.ndarray:
         for values in (blocks.weight, weighted)
     )
     squares = ratio(score**2 * total, inside * (total - inside))
-    by_chance = beyond_chance(typical(blocks.count), LIKELY) * MAD_TO_SIGMA
+    by_chance = bonferroni_threshold(typical(blocks.count), LIKELY) * MAD_TO_SIGMA
     least = np.maximum(by_chance**2 * typical(squares), np.vecdot(weighted, centred) / 2)
     is_trail = (squares == squares.max(axis=1, keepdims=True)) & (squares > least[:, None])
     return ndimage.maximum_filter1d(is_trail, window, axis=1)

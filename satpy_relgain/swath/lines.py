@@ -14,9 +14,9 @@ from satpy_relgain.correction.plan import Response, Tile
 from satpy_relgain.geometry.cells import CELL
 from satpy_relgain.geometry.seams import RIPPLE, Seams
 from satpy_relgain.stripes.basis import Shape
-from satpy_relgain.stripes.fit import GAPPY, Wanted, fit_stripes
+from satpy_relgain.stripes.fit import GAPPY, StripeSelection, fit_stripes
 from satpy_relgain.stripes.result import Stripes
-from satpy_relgain.stripes.ties import NOBODY, Lines, Strays
+from satpy_relgain.stripes.ties import NOBODY, Lines, MixedLines
 
 _PHASES = 2  # tilted lines are followed twice a row, because resampling leaves such detail
 _SHARPEN = 0.2  # undoes the blur of going from the cells to those lines and back
@@ -161,16 +161,16 @@ def swath_lines(
         position -= line
         beside[own].ravel()[place] = position
     heights, detector, place = _labels(extent)
-    at_seams, strays = _beside_seams(cells, seams, columns, extent)
+    at_seams, mixed_lines = _beside_seams(cells, seams, columns, extent)
     extent.at_seams(values)[:] = at_seams
     extent.at_seams(beside)[:] = 0
-    detector[strays.lines] = _usual_detectors(strays, at_seams == at_seams)
-    return Lines(values, heights, columns, beside, detector, place, strays=strays), extent
+    detector[mixed_lines.lines] = _usual_detectors(mixed_lines, at_seams == at_seams)
+    return Lines(values, heights, columns, beside, detector, place, mixed_lines=mixed_lines), extent
 
 
 def _beside_seams(
     cells: np.ndarray, seams: Seams, columns: np.ndarray, extent: _Extent
-) -> tuple[np.ndarray, Strays]:
+) -> tuple[np.ndarray, MixedLines]:
     """Give the cells (seams, rows, cells) around the seams between the swaths, and who saw them.
 
     Where a seam runs through a cell, it has none. The seams take turns to tie each phase.
@@ -192,13 +192,13 @@ def _beside_seams(
     line = np.rint(distance + extent.reach - phase / _PHASES).astype(np.intp)
     detector = phase * extent.per_phase + np.clip(line, 0, extent.per_phase - 1)
     lines = extent.at_seams(np.arange(extent.swaths * extent.per_swath))
-    return beside, Strays(lines.ravel(), detector.reshape(lines.size, len(columns)))
+    return beside, MixedLines(lines.ravel(), detector.reshape(lines.size, len(columns)))
 
 
-def _usual_detectors(strays: Strays, known: np.ndarray) -> np.ndarray:
+def _usual_detectors(mixed_lines: MixedLines, known: np.ndarray) -> np.ndarray:
     """Give each line the mean detector of its ``known`` cells."""
-    known = known.reshape(strays.detector.shape)
-    return np.rint(ratio(np.vecdot(strays.detector, known), known.sum(axis=1)))
+    known = known.reshape(mixed_lines.detector.shape)
+    return np.rint(ratio(np.vecdot(mixed_lines.detector, known), known.sum(axis=1)))
 
 
 def _labels(extent: _Extent) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -217,7 +217,7 @@ def fit_swaths(
     flat: np.ndarray,
     seams: Seams,
     columns: np.ndarray,
-    wanted: Wanted,
+    wanted: StripeSelection,
     resolution: float,
 ) -> SwathStripes | Reason:
     """Fit the stripe model along the tilted scan lines of a rectified image.

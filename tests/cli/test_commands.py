@@ -55,6 +55,22 @@ def day(granules, tmp_path_factory):
     return rg.load_coefficients(path)
 
 
+def test_check_warns_of_old_gains(granules, day, tmp_path, caplog):
+    day.save(tmp_path / "day.nc")
+    scene = striped(16, 9, (320, 200)).values / 10
+    later = formats.write_viirs_l1b(tmp_path, scene, NOON + dt.timedelta(days=90))
+    check = "check", *VIIRS, "--coefficients", tmp_path / "day.nc", *later
+    assert run(*check, "--max-age-days", 100) == 0
+    assert "days from this scene" not in caplog.text
+    assert run(*check) == 0
+    assert caplog.text.count("fitted 90 days from this scene") == 1
+
+
+def test_merge_names_a_missing_file_and_the_cure(tmp_path, capsys):
+    assert run("merge", "-o", tmp_path / "all.nc", tmp_path / "lost.nc") == 1
+    assert "lost.nc: No such file or directory. Check the path" in capsys.readouterr().err
+
+
 def test_stored_gains_serve_a_later_cycle_whose_seams_have_moved(fci, gains, tmp_path):
     later, exact = simulate_channel(
         "ir_105", range(34, 37), fci.gains, ScanPattern(tilt=-0.019, shift=48), seed=1

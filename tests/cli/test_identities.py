@@ -20,7 +20,7 @@ from satpy_relgain.cli.main import main
 from satpy_relgain.plugin.files import FileRules, described
 from satpy_relgain.plugin.grouping import find_reader, scenes_of
 from satpy_relgain.plugin.identity import identity, one_of_each
-from satpy_relgain.plugin.writing import claim, parted
+from satpy_relgain.plugin.writing import claim, grouped_by_file
 from tests.helpers import NOON, truth
 
 
@@ -65,7 +65,9 @@ def test_every_dataset_of_every_reader_gets_a_place_of_its_own(readers, one_each
         assert len(keys) == len({repr(identity(key)) for key in reader.all_ids}), name
         places = [
             (key["name"], *words)
-            for words, own in parted(keys, dict.fromkeys(keys), one_each=one_each, on_map=True)
+            for words, own in grouped_by_file(
+                keys, dict.fromkeys(keys), one_each=one_each, on_map=True
+            )
             for key in own
         ]
         assert len(set(places)) == len(keys), name

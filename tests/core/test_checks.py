@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from satpy_relgain.core.checks import Checks, Code, residual_reason
-from satpy_relgain.core.shrinkage import damped_inverse
+from satpy_relgain.core.shrinkage import ridge_inverse
 from satpy_relgain.correction.harm import harmed_regions
 
 RNG = np.random.default_rng(0)
@@ -55,7 +55,7 @@ def test_only_the_region_without_the_stripes_is_flagged():
 def test_the_damped_inverse_is_an_inverse_also_where_rounding_spoils_the_matrix(lowest):
     vectors, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))
     normal = vectors * [lowest, 1, 2, 3] @ vectors.T
-    inverse = damped_inverse(normal, np.ones(4), np.full(4, 2.0))
+    inverse = ridge_inverse(normal, np.ones(4), np.full(4, 2.0))
     np.testing.assert_allclose(inverse @ (normal + np.eye(4) / 2), np.eye(4), atol=1e-12)
 
 

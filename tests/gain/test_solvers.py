@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import satpy_relgain as rg
+from satpy_relgain.api.coefficients import entries_of
 from satpy_relgain.core.checks import Code
 from satpy_relgain.gain.accumulate import find_noisy, sum_rows
 from satpy_relgain.gain.modes import PairDifferences, Topology, normal_equations, solve_differences
@@ -13,6 +15,7 @@ from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import find_spikes
 from satpy_relgain.simulate.scenes import random_gains
+from tests.helpers import image, striped
 
 IDS = np.arange(640)[:, None] % 8
 GAINS = random_gains(8, 0.01)
@@ -145,3 +148,15 @@ def test_the_log_ratio_and_the_residual_follow_from_the_papers_variances():
     gain = np.sqrt(b @ b / (a @ a))
     assert sums.log_ratios() == pytest.approx(np.log(gain))
     assert sums.residual() == pytest.approx(np.sum((b - gain * a) ** 2) / (b @ b))
+
+
+def test_sums_in_other_units_are_those_of_the_converted_image():
+    seen = striped().values
+
+    def sums_of(values):
+        (entry,) = entries_of(rg.fit_gains(image(values), detectors=10, method="published"))
+        return entry.sums
+
+    converted, direct = sums_of(seen).in_other_units(4), sums_of(4 * seen)
+    np.testing.assert_allclose(converted.power, direct.power, rtol=1e-6)
+    np.testing.assert_allclose(converted.moments, direct.moments, rtol=1e-6)

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 
 from satpy_relgain.srf.accumulate import Extent, _weights, sum_block
 from satpy_relgain.srf.matrices import dense
-from satpy_relgain.srf.shrink import Chain
+from satpy_relgain.srf.modes import Chain
 from satpy_relgain.srf.solve import solve_spectrometers
 from satpy_relgain.srf.sums import HELD_OUT_GROUPS, combine
 from satpy_relgain.srf.terms import Design, Model, with_edges, with_full_matrix

@@ -66,7 +66,7 @@ def test_the_variance_of_each_cosine_is_measured():
 @pytest.mark.parametrize(("length", "shows"), [(0, False), (40, False), (160, True)])
 def test_only_what_runs_far_along_the_lines_is_a_stripe(length, shows):
     offsets = np.random.default_rng(0).normal(0, 0.05, (2000, 1)) * (np.arange(160) < length)
-    assert variances.stripes_show(blocks_of(offsets)[0]) == shows
+    assert variances.has_significant_stripes(blocks_of(offsets)[0]) == shows
 
 
 @pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
@@ -83,7 +83,7 @@ def test_the_place_at_which_scans_start_is_found(first, lines):
     rng = np.random.default_rng(0)
     bands = 0 * LINE if first is None else rng.normal(0, 0.1, 201)[(LINE + 10 - first) // 10]
     blocks, _ = blocks_of((bands + rng.normal(0, lines, 2000))[:, None])
-    assert variances.first_place(blocks, LINE % 10) == first
+    assert variances.find_scan_start(blocks, LINE % 10) == first
 
 
 def test_only_what_comes_back_with_a_detector_is_its_own():

@@ -22,7 +22,7 @@ from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.cubes.cube import Cube, as_cube, measure_cube
 from satpy_relgain.pipeline.entries import srf_entry
-from satpy_relgain.pipeline.state import Lesson, State, named
+from satpy_relgain.pipeline.state import SceneFit, State, named
 from satpy_relgain.pipeline.stored import (
     check_stored,
     choose_prior,
@@ -164,20 +164,20 @@ def _learnt(
     """Update the first prior that a cube agrees with, and add the cube to the state."""
     own = srf_entry(named(origin, sums), "neighbours", sums, bands, window)
     place, scene, update = first_agreeing([prior.entry for prior in priors], own)
-    lesson, matrices, move, held_back = Lesson(own), own.solution, None, []
+    scene_fit, matrices, move, held_back = SceneFit(own), own.solution, None, []
     if update:
-        lesson, matrices = Lesson(scene, priors[place], update), update.posterior.solution
+        scene_fit, matrices = SceneFit(scene, priors[place], update), update.posterior.solution
         move = likeliest_move(own, priors[place].entry)
     elif priors:
         held_back = [f"The matrices in {priors[0].source} would add stripes to {origin}"]
         warn(f"{held_back[0]}, and are held back. The scene is fitted alone.", HeldBackWarning)
     _log_fit(origin, matrices, f"from {priors[place].source}" if update else "fitted on the scene")
 
-    state.add(lesson)
+    state.add(scene_fit)
     size = 0.0 if matrices.reason else 100 * rms(matrices.effect(sums.mean_spectrum))
     findings = {"units": "%", "removed": size, "kinds": {"spectral response": size} if size else {}}
     record.append(
-        state.folder, origin, held_back=held_back, **findings, **record.lesson_findings(lesson)
+        state.folder, origin, held_back=held_back, **findings, **record.fit_findings(scene_fit)
     )
     return _laid_over(origin, move, matrices, ids)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from satpy_relgain.correction.plan import Plan
-from satpy_relgain.pipeline.state import Lesson
+from satpy_relgain.pipeline.state import SceneFit
 from satpy_relgain.stripes.result import RowStripes
 from satpy_relgain.swath.lines import SwathStripes
 
@@ -18,7 +18,7 @@ class FittedPlan(Plan):
         model: What the model of stripes has fitted.
         fitted: The detectors' gains, in words.
         held_back: What would have added stripes, and is not applied, in words.
-        lesson: The fit of the gains, with its prior if it had one.
+        scene_fit: The fit of the gains, with its prior if it had one.
     """
 
     checked: int = 0
@@ -26,9 +26,9 @@ class FittedPlan(Plan):
     model: RowStripes | SwathStripes | None = None
     fitted: str = ""
     held_back: tuple[str, ...] = ()
-    lesson: Lesson | None = None
+    scene_fit: SceneFit | None = None
 
     @property
     def has_own_gains(self) -> bool:
         """Whether the gains were fitted on this scene alone, by the default method."""
-        return self.lesson is not None and self.lesson.prior is None
+        return self.scene_fit is not None and self.scene_fit.prior is None

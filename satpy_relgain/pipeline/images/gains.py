@@ -42,7 +42,7 @@ from satpy_relgain.pipeline.images.stored import (
     warn_of_dead,
 )
 from satpy_relgain.pipeline.images.sums import measure
-from satpy_relgain.pipeline.state import Lesson, State, named
+from satpy_relgain.pipeline.state import SceneFit, State, named
 from satpy_relgain.pipeline.update import Update, describe, is_counted, is_late, updated
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathDifferences
@@ -178,7 +178,7 @@ class _Fit:
             if agreed:
                 found, entry, update = agreed
                 warn_of_changes(update.changes, self.scene, prior, "Its past is dropped.")
-                plan = replace(plan, where=found.where, lesson=Lesson(entry, prior, update))
+                plan = replace(plan, where=found.where, scene_fit=SceneFit(entry, prior, update))
                 gains = found.orientation.of(update.posterior.solution)
                 return with_gains(plan, self.scene, update.posterior, gains)
 
@@ -192,7 +192,7 @@ class _Fit:
         gains, sums = entry.solution, alone.sums
         if pixels is not None and sums.fine is None and can_take_fine_detail(gains, sums):
             gains = with_fine_detail(gains, sums, sum_fine(pixels, alone.where, sums.detectors))
-        plan = replace(plan, where=alone.where, lesson=Lesson(entry))
+        plan = replace(plan, where=alone.where, scene_fit=SceneFit(entry))
         return with_gains(plan, self.scene, entry, gains)
 
 
@@ -240,11 +240,10 @@ def add_fitted_gains(
     return gather(on_lines, plan, measure(image, "neighbours", plan))
 
 
-def add_known_period(image: Image, plan: da.Array, priors: tuple[Selected, ...]) -> da.Array:
+def add_known_period(plan: da.Array, priors: tuple[Selected, ...]) -> da.Array:
     """Number the rows by the period of earlier scenes, unless this one shows another.
 
     Args:
-        image: The image with its detector layout.
         plan: The lazy ``FittedPlan`` so far.
         priors: Earlier gains, the most trusted first.
 
@@ -273,7 +272,7 @@ def add_to_state(image: Image, plan: da.Array, state: State) -> da.Array:
         state: The channel's state.
 
     Returns:
-        The lazy plan without its ``lesson``. Computing it writes the files.
+        The lazy plan without its ``scene_fit``. Computing it writes the files.
     """
     add = partial(_added, state, image.origin, image.cell_centres, image.radiometry)
     return gather(add, plan, image.cells)
@@ -289,15 +288,15 @@ def _added(
 ) -> FittedPlan:
     summary = LogSummary.of(plan, cells, centres, radiometry)
     findings = {"units": radiometry.stated_in, "removed": summary.removed, "kinds": summary.kinds}
-    if plan.lesson:
-        state.add(plan.lesson)
-        findings |= record.lesson_findings(plan.lesson) | _detector_findings(plan.lesson)
+    if plan.scene_fit:
+        state.add(plan.scene_fit)
+        findings |= record.fit_findings(plan.scene_fit) | _detector_findings(plan.scene_fit)
     record.append(state.folder, scene, held_back=list(plan.held_back), **findings)
-    return replace(plan, lesson=None)  # the blocks have no use for its sums
+    return replace(plan, scene_fit=None)  # the blocks have no use for its sums
 
 
-def _detector_findings(lesson: Lesson) -> dict[str, Any]:
-    scene, prior, update = lesson
+def _detector_findings(scene_fit: SceneFit) -> dict[str, Any]:
+    scene, prior, update = scene_fit
     gains, layout = scene.solution, scene.origin.layout
     per_detector = BINS_PER_ROW if layout.binned else 1
     findings: dict[str, Any] = {

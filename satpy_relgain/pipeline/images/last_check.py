@@ -9,7 +9,7 @@ import numpy as np
 
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, Differences
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import beyond_chance, robust_sigma
+from satpy_relgain.core.numerics import bonferroni_threshold, robust_sigma
 from satpy_relgain.correction.harm import Regions, harmed_regions
 from satpy_relgain.correction.plan import Response, Tile
 from satpy_relgain.errors import LOG, HeldBackWarning, listed, warn
@@ -38,7 +38,7 @@ def describe_leftover(
     far_off = lines[_far_off(blocks, _NOTICEABLE * level / differences.unit)] if turned else []
     if len(far_off):
         found.append(f"the columns {listed(far_off)} are far off")
-    if not variances.stripes_show(blocks):
+    if not variances.has_significant_stripes(blocks):
         return found
     left = _fixed_rms(blocks, ids[lines]) * differences.unit / level
     if not left > _NOTICEABLE:
@@ -54,7 +54,7 @@ def _far_off(blocks: Blocks, least: float) -> np.ndarray:
     """Mark the sharpest difference of each line that is far off."""
     lower, median, upper = blocks.quartiles
     size = np.maximum(np.maximum(lower, -upper), 0)  # that three quarters of the line reach
-    least = max(least, beyond_chance(len(median)) * robust_sigma(median))
+    least = max(least, bonferroni_threshold(len(median)) * robust_sigma(median))
     beside = np.maximum(np.roll(size, 1), np.roll(size, -1))
     return size > np.maximum(beside, least)
 

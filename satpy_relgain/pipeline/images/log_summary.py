@@ -11,7 +11,7 @@ import dask.array as da
 import numpy as np
 
 from satpy_relgain.core.lazy import gather
-from satpy_relgain.core.numerics import sampled_cells, sized
+from satpy_relgain.core.numerics import format_amplitude, sampled_cells
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG
 from satpy_relgain.geometry.screening import without_far_values
@@ -90,7 +90,10 @@ class LogSummary:
             >>> LogSummary("K", 0.5, {"gains": 0.64, "banding": 0.36}).sentences("C08")
             ['Kinds of stripe in C08: gains 0.4 K, banding 0.3 K.']
         """
-        sizes = (f"{worded(kind)} {sized(size, self.units)}" for kind, size in self.kinds.items())
+        sizes = (
+            f"{worded(kind)} {format_amplitude(size, self.units)}"
+            for kind, size in self.kinds.items()
+        )
         kinds = ", ".join(sizes)
         sentences = [f"Kinds of stripe in {name}: {kinds}."] if kinds else []
         return sentences + [f"The detectors of {name} have {self.fitted}."] * bool(self.fitted)
@@ -123,7 +126,7 @@ def _logged(
         return plan
     summary = LogSummary.of(plan, cells, centres, radiometry)
     if summary.units:
-        size = sized(summary.removed, summary.units)
+        size = format_amplitude(summary.removed, summary.units)
         LOG.info(_REMOVED, size, name, source)
         for sentence in summary.sentences(name):
             LOG.info("%s", sentence)
@@ -131,7 +134,7 @@ def _logged(
 
 
 @contextmanager
-def overheard() -> Iterator[list[str]]:
+def captured_summaries() -> Iterator[list[str]]:
     """Collect the "Removed stripes" log messages, whatever the log level.
 
     Yields:

@@ -41,7 +41,7 @@ from satpy_relgain.pipeline.record import note_failure
 from satpy_relgain.pipeline.state import State
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.stripes.basis import SEEN
-from satpy_relgain.stripes.fit import Wanted
+from satpy_relgain.stripes.fit import StripeSelection
 from satpy_relgain.swath.centres import find_centres
 from satpy_relgain.swath.profiles import SwathDifferences
 
@@ -166,7 +166,7 @@ def period(image: Image, request: Request, plan: da.Array) -> da.Array:
         return plan
     options = request.options
     needed = not request.transient or bool(options.offset) or options.method == "published"
-    return add_known_period(image, add_period(image, plan, needed=needed), request.priors)
+    return add_known_period(add_period(image, plan, needed=needed), request.priors)
 
 
 def gains(image: Image, request: Request, plan: da.Array) -> da.Array:
@@ -213,7 +213,7 @@ def stripes(image: Image, request: Request, plan: da.Array) -> da.Array:
     """
     if not (request.transient or request.fits_scene):
         return plan
-    wanted = Wanted(request.transient, offset=request.options.offset is not False)
+    wanted = StripeSelection(request.transient, offset=request.options.offset is not False)
     plan = add_stripes(image, plan, wanted)
     return add_verdict(image, plan, "The fitted corrections")
 

@@ -32,7 +32,7 @@ _NARROWEST, _WIDEST = 0.75, 1.75
 _TESTED_SWATHS = 12  # show a change of 0.2 %, at a sixth of the cost of a full disc
 
 
-class _Laying(NamedTuple):
+class _StoredGains(NamedTuple):
     """The ``gains`` in the units of a ``scene``, and where they were ``stored``."""
 
     gains: Gains
@@ -67,7 +67,7 @@ def add_stored_gains(image: Image, stored: Selected, plan: da.Array) -> da.Array
         The lazy plan with the gains. On swaths they are left out if they would add stripes.
     """
     move = check_stored(stored, image.origin, image.array, image.seen_by)
-    laying = _Laying(in_units_of(image.origin, stored), image.origin, stored)
+    laying = _StoredGains(in_units_of(image.origin, stored), image.origin, stored)
     warn_of_dead(laying.gains, image.origin)
     if image.origin.layout.binned:
         return gather(partial(_on_swaths, laying), plan, image.cells, image.screened)
@@ -103,14 +103,14 @@ def in_units_of(scene: Origin, stored: Selected) -> Gains:
     return gains.without_offsets()
 
 
-def _on_ids(laying: _Laying, plan: FittedPlan, sums: GainSums) -> FittedPlan:
+def _on_ids(laying: _StoredGains, plan: FittedPlan, sums: GainSums) -> FittedPlan:
     assert plan.where is not None
     _test_for_changes(laying, sums)
     return plan.adding(laid_over(laying.gains, plan.where))
 
 
 def _on_lines(
-    laying: _Laying, expected: Move | None, plan: FittedPlan, sums: GainSums
+    laying: _StoredGains, expected: Move | None, plan: FittedPlan, sums: GainSums
 ) -> FittedPlan:
     gains, scene, stored = laying
     move = register(sums, gains, scene.layout, expected)
@@ -128,7 +128,7 @@ def _on_lines(
 
 
 def _on_swaths(
-    laying: _Laying, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray
+    laying: _StoredGains, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray
 ) -> FittedPlan:
     """Lay the gains on the centre lines where the scene shows them, or hold them back."""
     gains, scene, stored = laying
@@ -197,7 +197,7 @@ def log_orientation(orientation: Orientation, scene: Origin, stored: Selected) -
         )
 
 
-def _test_for_changes(laying: _Laying, sums: GainSums) -> None:
+def _test_for_changes(laying: _StoredGains, sums: GainSums) -> None:
     """Warn of detectors that differ between a scene's ``sums`` and the gains that it gets."""
     gains, scene, stored = laying
     if len(sums.pairs) and stored.entry.usable and stored.entry.method == "neighbours":

@@ -25,7 +25,7 @@ from satpy_relgain.geometry.seams import Seams
 from satpy_relgain.pipeline.images.fitted import FittedPlan
 from satpy_relgain.pipeline.images.image import Image
 from satpy_relgain.pipeline.images.tracks import add_track_stripes
-from satpy_relgain.stripes.fit import Wanted, fit_stripes
+from satpy_relgain.stripes.fit import StripeSelection, fit_stripes
 from satpy_relgain.stripes.period import Period, find_period
 from satpy_relgain.stripes.result import RowStripes, Stripes
 from satpy_relgain.stripes.ties import NOBODY, Lines
@@ -102,7 +102,7 @@ def _numbered(
     return replace(plan, where=np.arange(rows)[:, None] % period.rows)
 
 
-def add_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
+def add_stripes(image: Image, plan: da.Array, wanted: StripeSelection) -> da.Array:
     """Fit the stripes that the plan leaves. Its gains may be the scene's own, or stored ones.
 
     Args:
@@ -134,7 +134,7 @@ class _Stage:
     layout: Layout
     heights: np.ndarray
     columns: np.ndarray
-    wanted: Wanted
+    wanted: StripeSelection
 
     def __call__(self, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray) -> FittedPlan:
         where = plan.where

@@ -22,7 +22,7 @@ from satpy_relgain.geometry.screening import screened
 from satpy_relgain.pipeline.images.fitted import FittedPlan
 from satpy_relgain.pipeline.images.image import Image
 from satpy_relgain.pipeline.images.sums import usable_radiance
-from satpy_relgain.stripes.fit import Wanted, fit_stripes
+from satpy_relgain.stripes.fit import StripeSelection, fit_stripes
 from satpy_relgain.stripes.result import Stripes
 from satpy_relgain.stripes.ties import Lines
 
@@ -53,7 +53,7 @@ class TrackStripes:
         return Response(stripes=partial(self.stripes.removed, amplitudes))
 
 
-def add_track_stripes(image: Image, plan: da.Array, wanted: Wanted) -> da.Array:
+def add_track_stripes(image: Image, plan: da.Array, wanted: StripeSelection) -> da.Array:
     """Fit the stripes along the detectors' tracks, if the image's id map is a pushbroom's.
 
     Args:
@@ -96,7 +96,7 @@ def _by_detector(
 
 
 def _fitted(
-    name: str, wanted: Wanted, plan: FittedPlan, earlier: FittedPlan, blocks: np.ndarray
+    name: str, wanted: StripeSelection, plan: FittedPlan, earlier: FittedPlan, blocks: np.ndarray
 ) -> FittedPlan:
     where = plan.where
     if not isinstance(where, IdMap):

@@ -6,8 +6,8 @@ With the difference matrix D and the pairs' weights W, weighted least squares gi
 
 Each group's jackknife score is solved for in the same way. Values and scores are then split into
 cosine modes (DCT) across the spectrometers, and binned. A bin has the power P of its values and the
-noise N of its scores. If an F test finds P significantly above N, the bin gets the Wiener filter S
-/ (S + N) with S = P - N. Else it is zero.
+noise N of its scores, from which follow its F test and its Wiener factor. These are the steps of
+``core/shrinkage.py``; this module supplies the modes and their bins.
 """
 
 from itertools import combinations
@@ -26,10 +26,11 @@ from satpy_relgain.core.numerics import (
     TINY_SINGLE,
 )
 from satpy_relgain.core.shrinkage import (
-    chance_excess,
+    ModePower,
     difference_matrix,
     jackknife_scores,
-    kept_share,
+    normal_matrix,
+    wiener_factor,
 )
 
 _OPEN = 16  # spectrometers beyond which slow patterns across them may be scene variability
@@ -71,8 +72,8 @@ class Chain:
         self.difference = difference_matrix(places, count)
         relative = weight / weight.max() + ROUNDING_SINGLE
         self._weighted = (self.difference * relative[:, None]).T.tocsr()
-        normal = self._weighted @ self.difference + ROUNDING_SINGLE**2 * sparse.eye_array(count)
-        self._solver = splu(normal.tocsc())
+        ridge = ROUNDING_SINGLE**2 * sparse.eye_array(count)  # as no pair measures the mean
+        self._solver = splu((normal_matrix(self.difference, relative) + ridge).tocsc())
         of_each = abs(self.difference).T @ weight
         self._seen = of_each > 0
         # The zero mean leaves out one that sees a small part of the scene, as OCI's striped one.
@@ -114,7 +115,7 @@ class Chain:
         modes[:, 0] = 0  # the mean over the spectrometers
         is_open = len(self._seen) > _OPEN
         patterns = modes[:, 1:]
-        patterns *= _damping(patterns[0], patterns[1:], bins, is_open=is_open, slow=slow)
+        patterns *= _wiener_factors(patterns[0], patterns[1:], bins, is_open=is_open, slow=slow)
         result = idctn(modes, axes=axes, norm="ortho", overwrite_x=True)
         if not is_open and not self._major.all():
             result -= result[:, self._major].mean(axis=1, keepdims=True)
@@ -145,7 +146,7 @@ class _Bins:
         return values[self._of_mode, self._of_quantity]
 
 
-def _damping(
+def _wiener_factors(
     values: np.ndarray, scores: np.ndarray, quantities: np.ndarray, *, is_open: bool, slow: bool
 ) -> np.ndarray:
     """Compute the Wiener factor (mode, quantity), which is zero in bins without signal."""
@@ -154,22 +155,18 @@ def _damping(
     freedom = max(len(scores) - 1, 1)
     power = bins.total(values**2) / bins.size + TINY
     noise = bins.total(np.sum(scores**2, axis=0)) / bins.size
-    independent = _independent_modes(bins, scores, freedom)
+    modes = ModePower(power, noise, _independent_modes(bins, scores, freedom), freedom)
 
-    def significant_signal(chance: float) -> np.ndarray:
-        by_chance = noise * chance_excess(independent, freedom, chance)
-        return np.where(power > by_chance, power - noise, 0)
-
-    signal = significant_signal(LIKELY_CHANCE)
+    signal = modes.signal(LIKELY_CHANCE)
     if not is_open:
-        return bins.spread(kept_share(signal, power - signal))
+        return bins.spread(wiener_factor(signal, power - signal))
     # Independent detectors have a white spectrum. Power above it is scene variability, unless it
     # is highly significant and may be a smile.
     white = np.average(signal[_FASTEST], axis=0, weights=bins.size[_FASTEST])
-    smile = significant_signal(CHANCE) if slow else 0
+    smile = modes.signal(CHANCE) if slow else 0
     signal = np.maximum(np.minimum(white, power - noise / 2), smile)
     rest = np.maximum(power - signal, noise * (signal <= white))
-    return bins.spread(kept_share(signal, rest))
+    return bins.spread(wiener_factor(signal, rest))
 
 
 def _independent_modes(bins: _Bins, scores: np.ndarray, freedom: int) -> np.ndarray:
