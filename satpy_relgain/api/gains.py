@@ -60,22 +60,22 @@ def destripe(
 
     Args:
         image: Radiance, reflectance, or kelvin with a ``wavelength`` attribute.
-        detectors: Who saw each pixel: N (row i is detector i mod N), "x" (each column is a
+        detectors: The detector of each pixel: N (row i is detector i mod N), "x" (each column is a
             detector), or ids per row or per pixel. The default is the ``rows_per_scan`` attribute.
-            Without that, rows are scan lines, and their period is sought in the data.
+            Without that, rows are scan lines, and their period is estimated from the data.
         swaths: Instead of ``detectors``, the swath number of each pixel of a rectified image.
         method: "neighbours", or "published" for equation IV.B2 as printed.
         coefficients: Gains from ``fit_gains``, or their file, folder or pattern. The default fits
             the image itself.
-        offset: Whether to fit an offset per detector as well. By default one is fitted where the
-            data bear it out.
+        offset: Whether to fit an offset per detector as well. By default that is done only if the
+            fit finds significant offsets.
         mirror_sides: 2 if alternate scans use the two sides of a mirror. Unless ``detectors`` are
             given, the default is that of the sensor.
         max_age_days: Warn of stored gains that are further than this from the image's time.
         transient: Whether to remove transient stripes too. By default they are, unless the gains
             are stored or the method is "published". If set, stored gains are a prior that the image
             updates.
-        state: A folder. The fit starts from what earlier images have taught it, and the image is
+        state: A folder with the fits of earlier images, which serve as the prior. The image is
             added to it when the result is computed.
 
     Returns:

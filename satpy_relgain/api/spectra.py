@@ -47,7 +47,7 @@ def harmonize(
             the cube itself.
         window: The most bands that a kernel may span. For "published", the window of IV.C.
         max_age_days: Warn of stored matrices that are further than this from the cube's time.
-        state: A folder. The fit starts from what earlier cubes have taught it, and the cube is
+        state: A folder with the fits of earlier cubes, which serve as the prior. The cube is
             added to it when the result is computed.
 
     Returns:

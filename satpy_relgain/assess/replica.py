@@ -1,11 +1,11 @@
 """Measure what a correction leaves, on replicas of the scene whose stripes are known.
 
-Broad stripes look like weather, so no measure on the image itself can see them. But they can be
+Broad stripes look like clouds, so no measure on the image itself can see them. But they can be
 made. A replica is the corrected scene with new stripes of the kinds and sizes that were found. It
 goes through the same stages, and its error stands for that of the scene: a parametric bootstrap.
 
 That assumes that each detector, line or scan has its stripe independently of its neighbours, that
-there is no kind but those found, and that the weather is as hard when it is turned a little.
+there is no kind but those found, and that the clouds are as rough when turned a little.
 Jumps that the fit has missed are not counted.
 On swaths it assumes about one detector a row, and linear interpolation between them.
 """
@@ -254,7 +254,7 @@ def _moved_jumps(
 class _Shear(NamedTuple):
     """A zigzag by which the columns are moved up and down.
 
-    The fit has taken out whatever weather ran along the lines. Other weather does after a shear.
+    The fit has taken out the clouds that ran along the lines. A shear puts others there.
     """
 
     slope: float

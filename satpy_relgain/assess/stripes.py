@@ -44,7 +44,7 @@ class Assessment:
         limit: If none were found, the smallest line stripes that would have been.
         across: The stripes that run across the lines, which the correction leaves alone.
         obstacle: Why the image has too little data to tell, if it has.
-        is_rough: Whether its weather could hide plain stripes.
+        is_rough: Whether its scene variability could hide plain stripes.
         dead_lines: The lines of dead detectors.
         screened_out: What the fit has not seen. The stripes in it count as left.
         follows_columns: Whether the lines are the image's columns.
@@ -241,9 +241,9 @@ def _shows(blocks: Blocks, means: np.ndarray) -> bool:
 
 
 def _noise(image: Image, sizes: _Sizes) -> float | None:
-    """Measure the pixel noise in the quietest tenth of the image. Fine weather adds to it.
+    """Measure the pixel noise in the quietest tenth of the image. Fine clouds add to it.
 
-    The second difference both ways (Immerkær's) holds no stripes and little weather, and six times
+    The second difference both ways (Immerkær's) holds no stripes, little of the scene, and six times
     the rms of white noise.
     """
     height, width = image.array.shape

@@ -171,8 +171,8 @@ def read_verdict(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 def _code_from_checks(kind: str, checks: Checks) -> Code:
     """Infer the code that format 1 lacks: clean if the fit ran to its end and passed."""
-    last_check = checks.dispersion if kind == "gains" else checks.residual
-    passed = np.isfinite(last_check) and not checks.residual > RESIDUAL_LIMIT
+    safety_check = checks.dispersion if kind == "gains" else checks.residual
+    passed = np.isfinite(safety_check) and not checks.residual > RESIDUAL_LIMIT
     return Code.CLEAN if passed else Code.UNRECORDED
 
 

@@ -1,1 +1,1 @@
-"""What is applied to the pixels, and the last check on it."""
+"""What is applied to the pixels, and the safety check on it."""

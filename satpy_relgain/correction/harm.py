@@ -1,4 +1,4 @@
-"""The last check of any correction: does each region have the stripes that it removes?
+"""The safety check of any correction: does each region have the stripes that it removes?
 
 A region is a strip of lines, a section along the scan, and a range of brightness.
 

@@ -1,4 +1,4 @@
-"""The state: a folder in which each scene adds to what earlier ones taught.
+"""The state: a folder that accumulates the fits of successive scenes.
 
     NAME_TIME.nc            a scene's own fit; older ones are thinned out
     current/NAME.nc         all scenes so far, which is the next scene's prior

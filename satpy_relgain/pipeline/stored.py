@@ -98,7 +98,7 @@ def detectors_for(stored: Selected, detectors: Any, attrs: dict[Any, Any]) -> An
 
 
 def check_stored(stored: Selected, scene: Origin, array: xr.DataArray, seen_by: Any) -> Move | None:
-    """Refuse coefficients that cannot be laid over a scene.
+    """Refuse coefficients that cannot be registered with a scene.
 
     Args:
         stored: The stored fit, with the name of its source.

@@ -33,7 +33,7 @@ from satpy_relgain.report.verdict import Verdict, tabulate
 class Trial:
     """A picture, stripe measures as (name, before, after), and the log's ``summary``.
 
-    Whether the scene would get ``worse`` is for the last check to say. Matrices for detector ids
+    Whether the scene would get ``worse`` is for the safety check to say. Matrices for detector ids
     have none, so for a cube the first measure counts too.
     """
 
@@ -70,7 +70,7 @@ class Trial:
         is_tilted = all(fits) and fits[0].origin.layout.binned
         if not is_tilted:  # such stripes average out along a row
             old, new = map(row_step, images)
-            measures.append(("Step between neighbouring rows, weather included", old, new))
+            measures.append(("Step between neighbouring rows, clouds included", old, new))
         name, units = (str(before.attrs.get(key, "")) for key in ("name", "units"))
         picture = as_png(triptych(arrays[0], arrays[1], name, units))
         worse = before.ndim == 3 and all(fits) and measures[0][2] > measures[0][1]

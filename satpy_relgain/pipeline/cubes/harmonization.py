@@ -1,4 +1,4 @@
-"""A cube's lazy correction: matrices that are fitted or stored, laid over its pixels."""
+"""A cube's lazy correction: matrices that are fitted or stored, registered with its pixels."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -40,7 +40,7 @@ _SAMPLED_PIXELS = 16  # of each line
 _MOST_HELD = 2**25  # bytes of a cube that may wait in memory for its matrices
 
 
-class _Laid(NamedTuple):
+class _Registered(NamedTuple):
     """Matrices, and the place of each row or column among them; None if pixels bring their ids."""
 
     matrices: Matrices
@@ -160,7 +160,7 @@ def _learnt(
     priors: tuple[Selected, ...],
     sums: Any,
     ids: np.ndarray | None = None,
-) -> _Laid | None:
+) -> _Registered | None:
     """Update the first prior that a cube agrees with, and add the cube to the state."""
     own = srf_entry(named(origin, sums), "neighbours", sums, bands, window)
     place, scene, update = first_agreeing([prior.entry for prior in priors], own)
@@ -207,13 +207,13 @@ def _log_fit(origin: Origin, matrices: Matrices, source: str) -> None:
 
 def _laid_over(
     origin: Origin, move: Move | None, matrices: Matrices, ids: np.ndarray | None = None
-) -> _Laid | None:
+) -> _Registered | None:
     if matrices.reason:
         return None
     if ids is None:
-        return _Laid(matrices, None)
+        return _Registered(matrices, None)
     numbers = origin.layout.renumber(as_ids(ids), *move) if move else as_ids(ids)
-    return _Laid(matrices, find(matrices.detectors, numbers))
+    return _Registered(matrices, find(matrices.detectors, numbers))
 
 
 def _with_stored(array: xr.DataArray, detectors: Any, stored: Selected) -> Harmonization:
@@ -248,7 +248,7 @@ def _check_spectra(cube: Cube, stored: Selected) -> None:
 
 def _as_stored(
     origin: Origin, stored: Selected, move: Move | None, ids: np.ndarray | None = None
-) -> _Laid | None:
+) -> _Registered | None:
     matrices = stored.entry.solution
     if not matrices.reason:
         _log_change(origin, matrices, f"from {stored.source}")
@@ -256,7 +256,7 @@ def _as_stored(
 
 
 def _confirmed(cube: Cube, stored: Selected, move: Move | None) -> da.Array:
-    """Lay matrices over counted rows or columns, as a sample of the cube confirms."""
+    """Register matrices with counted rows or columns, as a sample of the cube confirms."""
     layout = cube.origin.layout
     lines = cube.data if layout.periodic else cube.data.swapaxes(1, 2)
     sample = lines[:, :, :: max(lines.shape[2] // _SAMPLED_PIXELS, 1)]
@@ -272,7 +272,7 @@ def _registered(
     moves: list[Move],
     ids: np.ndarray,
     sample: np.ndarray,
-) -> _Laid:
+) -> _Registered:
     matrices, lines = stored.entry.solution, as_ids(ids).ravel()
     register = (
         pushbroom_places if isinstance(stored.entry.sums, PushbroomSums) else registered_places
@@ -290,7 +290,7 @@ def _registered(
             stored.source,
         )
     _log_change(origin, matrices, f"from {stored.source}")
-    return _Laid(matrices, places.reshape(ids.shape))
+    return _Registered(matrices, places.reshape(ids.shape))
 
 
 def warn_of_damage(origin: Origin, matrices: Matrices) -> None:
@@ -326,7 +326,7 @@ def _correct_block(
     values: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    laid: _Laid | Failure | None,
+    laid: _Registered | Failure | None,
     ids: Any,
     *,
     radiometry: Radiometry,
@@ -338,7 +338,7 @@ def _correct_block(
     own = slice(None)
     if one is not None:
         own = slice(one.band - one.inputs.start, one.band - one.inputs.start + 1)
-    if not isinstance(laid, _Laid) or not values.size:
+    if not isinstance(laid, _Registered) or not values.size:
         return values[own]
 
     matrices = laid.matrices

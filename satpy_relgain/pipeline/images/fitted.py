@@ -13,7 +13,7 @@ class FittedPlan(Plan):
     """What the stages hand to one another. The pass over the pixels needs only its ``Plan``.
 
     Attributes:
-        checked: How many of the corrections have had their last check.
+        checked: How many of the corrections have had their safety check.
         found: The rms radiance of each kind of stripe that has been measured, by its name.
         model: What the model of stripes has fitted.
         fitted: The detectors' gains, in words.

@@ -1,4 +1,4 @@
-"""Fit an image's gains with earlier ones as the prior, and tell a state what the scene taught."""
+"""Fit an image's gains with earlier ones as the prior, and add the fit to a state folder."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -231,7 +231,7 @@ def add_fitted_gains(
         learns: Whether a state will keep the sums.
 
     Returns:
-        The lazy plan with the gains, and with what the scene teaches.
+        The lazy plan with the gains, and with the ``scene_fit`` that a state will add.
     """
     fit = _Fit(image.origin, offset, priors, learns)
     if image.origin.layout.binned:

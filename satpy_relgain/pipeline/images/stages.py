@@ -32,8 +32,8 @@ from satpy_relgain.pipeline.images.gains import (
     with_gains,
 )
 from satpy_relgain.pipeline.images.image import Image
-from satpy_relgain.pipeline.images.last_check import add_leftover, add_verdict
 from satpy_relgain.pipeline.images.log_summary import add_log_summary
+from satpy_relgain.pipeline.images.safety_check import add_leftover, add_verdict
 from satpy_relgain.pipeline.images.stored import add_stored_gains
 from satpy_relgain.pipeline.images.stripes import add_period, add_stripes
 from satpy_relgain.pipeline.images.sums import measure

@@ -1,4 +1,4 @@
-"""Lay stored gains over an image, however it was cut or flipped."""
+"""Register stored gains with an image, however it was cut or flipped."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -130,7 +130,7 @@ def _on_lines(
 def _on_swaths(
     laying: _StoredGains, plan: FittedPlan, cells: np.ndarray, screened: np.ndarray
 ) -> FittedPlan:
-    """Lay the gains on the centre lines where the scene shows them, or hold them back."""
+    """Register the gains with the scene's centre lines, or switch them off."""
     gains, scene, stored = laying
     midway = plan.where
     if not isinstance(midway, Seams):

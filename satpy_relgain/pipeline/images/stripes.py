@@ -32,7 +32,7 @@ from satpy_relgain.stripes.ties import NOBODY, Lines
 from satpy_relgain.swath.lines import SwathStripes, fit_swaths
 
 _MANY_GAPS = 0.2  # of the sampled values; with more, the sample says too little of a period
-_SHORT = 128  # rows; a longer period comes back too seldom to be told from weather unasked
+_SHORT = 128  # rows; a longer period comes back too seldom to be told from clouds unasked
 _CURE = (
     "Give the rows of one scan with --detectors N (detectors=N as an option), "
     "or x if each column is a detector."

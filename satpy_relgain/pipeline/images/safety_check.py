@@ -108,7 +108,7 @@ class _Sample:
 
 
 def add_verdict(image: Image, plan: da.Array, what: str, *, binding: bool = True) -> da.Array:
-    """Check the corrections that were added since the last check.
+    """Check the corrections that were added since the safety check.
 
     Args:
         image: What they are for.
