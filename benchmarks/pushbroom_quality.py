@@ -13,7 +13,7 @@ import satpy_relgain as rg
 from benchmarks import real
 from benchmarks.gain_quality import destripe
 from benchmarks.tools import table
-from satpy_relgain.simulate.spectra import FINE, MARGIN, observed, spectral_error
+from satpy_relgain.simulate.spectra import FINE, MARGIN, observed, shifted, spectral_error
 
 BANDS, FIRST_NM = 100, 430  # they are FINE nm apart
 GROUNDS = "fields", "bridge", "coast"
@@ -79,6 +79,14 @@ def _beside_bad_elements(before: np.ndarray, truth: np.ndarray) -> float:
     return float(next(errors) / next(errors))
 
 
+def _over_uncertainty(seen: np.ndarray, part: str, true: np.ndarray, detectors: Any = "x") -> float:
+    """Give the rms error of a ``part`` of the fitted response, over its stated uncertainty."""
+    cube = xr.DataArray(seen, dims=("bands", "y", "x"))
+    response = rg.fit_srf(cube, detectors=detectors).spectral_response()
+    error, stated = response[part] - true, response[f"{part}_uncertainty"]
+    return float(np.sqrt((error**2).mean() / (stated**2).mean()))
+
+
 def _figures(name: str) -> dict[str, float]:
     cube, rng = ground(name), np.random.default_rng(1)
     columns = cube.shape[2]
@@ -86,15 +94,23 @@ def _figures(name: str) -> dict[str, float]:
     smiling, shifts = seen(cube, smile), rng.normal(0, 0.05, (columns, 1))
     elements = rng.normal(1, 0.01, (BANDS, 1, columns))
     elements /= elements.mean(axis=2, keepdims=True)
+    shifts -= shifts.mean()
+    jagged, uneven = seen(cube, shifts), truth * elements
+    sides = np.array([[0.05], [-0.05]])
+    by_side = shifted(cube, np.arange(cube.shape[1])[:, None] % 2, sides.ravel())
     changes = [spectral_error(harmonize(one), one) for one in (truth, truth.swapaxes(1, 2), cube)]
     return {
         "HYPSO-1's smile: error cut": cut(smiling, truth),
         "the same with its gains": cut(smiling * gains.T[:, None], truth),
-        "each column's shift of 0.05 channel": cut(seen(cube, shifts - shifts.mean()), truth),
-        "each element's gain of 1 %": cut(truth * elements, truth),
+        "each column's shift of 0.05 channel": cut(jagged, truth),
+        "each element's gain of 1 %": cut(uneven, truth),
         "kept of the view angle's effect, under the smile": _view_angle_kept(smiling, truth),
         "error beside bad elements, over that without": _beside_bad_elements(smiling, truth),
         "change to the clean cube, also turned, %": 100 * max(changes),
+        "error over stated uncertainty: smile": _over_uncertainty(smiling, "shift", smile),
+        "the same: each column's shift": _over_uncertainty(jagged, "shift", shifts),
+        "the same: each element's gain": _over_uncertainty(uneven, "gain", elements[:, 0].T),
+        "the same: two mirror sides' shift": _over_uncertainty(by_side, "shift", sides, 2),
     }
 
 

@@ -1,6 +1,7 @@
 """Files that several test modules share."""
 
 import copy
+import gc
 from functools import cache
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import pytest
 import satpy
 import yaml
 from hypothesis import settings
+from satpy.dataset.dataid import DataID
 
 from satpy_relgain.sensors import FCI
 from satpy_relgain.simulate.fci_cycle import simulate_channel
@@ -35,6 +37,28 @@ def _yaml_is_parsed_once():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(yaml, "load", cached)
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _enums_are_made_once():
+    """Spare each of Satpy's DataIDs the making of its own Enum classes, which dominates a Scene."""
+    fix, made = DataID.fix_id_keys, {}
+
+    def cached(id_keys):
+        if not any(value and "enum" in value for value in id_keys.values()):
+            return fix(id_keys)
+        if (key := repr(id_keys)) not in made:
+            made[key] = fix(id_keys)
+        return made[key].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(DataID, "fix_id_keys", staticmethod(cached))
+        yield
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going over all imported modules again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

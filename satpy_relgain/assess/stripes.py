@@ -243,7 +243,7 @@ def _shows(blocks: Blocks, means: np.ndarray) -> bool:
 def _noise(image: Image, sizes: _Sizes) -> float | None:
     """Measure the pixel noise in the quietest tenth of the image. Fine clouds add to it.
 
-    The second difference both ways (Immerkær's) holds no stripes, little of the scene, and six times
+    The second difference both ways (Immerkær's) holds no stripes, few clouds, and six times
     the rms of white noise.
     """
     height, width = image.array.shape

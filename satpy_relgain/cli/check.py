@@ -21,7 +21,7 @@ from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file, write_page
-from satpy_relgain.cli.scenes import load_scene
+from satpy_relgain.cli.scenes import check_composites, load_scene
 from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
 from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.errors import LOG, RelgainError, silenced
@@ -235,6 +235,8 @@ def _upright(data: xr.DataArray) -> np.ndarray:
 
 
 def _composites(job: Job, names: list[str], files: list[str]) -> Iterator[Comparison]:
+    if names:
+        check_composites(job.reader, files, names)
     for name in names:
         scenes = (
             load_scene(job.reader, files, vars(job.options) | {"channels": chosen}, [], [name])

@@ -26,7 +26,7 @@ from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.state import CURRENT
 from satpy_relgain.plugin import cubes
-from satpy_relgain.plugin.cubes.reader import cube_at
+from satpy_relgain.plugin.cubes.reader import cube_at, cube_formats
 from satpy_relgain.plugin.files import FileRules, described, rules_for
 from satpy_relgain.plugin.grouping import scenes_of
 from satpy_relgain.plugin.source import build_reader
@@ -240,9 +240,7 @@ def _cube_groups(files: list[str]) -> list[FileGroup]:
             name = str(cube.path)
         groups[name] = FileGroup(f"{Path(name).name} ({_sampled_digest(name)})", (name,))
     if not groups:
-        raise RelgainError(
-            f"Found no ENVI, GeoTIFF or NetCDF cube in {listed(files)}. Check the paths."
-        )
+        raise RelgainError(f"Found no {cube_formats()} cube in {listed(files)}. Check the paths.")
     return list(groups.values())
 
 

@@ -155,7 +155,7 @@ def _reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--reader",
-        help="Satpy's reader for the files, 'spectral_cube' for ENVI, GeoTIFF and NetCDF cubes, or "
+        help="Satpy's reader for the files, 'spectral_cube' for hyperspectral cubes, or "
         "'table' for spectra in CSV files (default: found from the files)",
     )
     add(

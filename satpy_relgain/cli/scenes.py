@@ -10,7 +10,7 @@ from satpy_relgain.plugin.maps import check_made, find_area
 from satpy_relgain.plugin.source import Source, is_channel
 from satpy_relgain.sensors import sensor_of
 
-__all__ = ["channels_for", "find_area", "load_scene"]  # released programs import find_area here
+__all__ = ["channels_for", "check_composites", "find_area", "load_scene"]
 
 
 def load_scene(
@@ -30,14 +30,14 @@ def load_scene(
         files: The files of one scene.
         options: Further ``reader_kwargs``.
         channels: The names or ``DataID`` of the channels.
-        composites: The names of the composites.
+        composites: The names of the composites, which ``check_composites`` has accepted.
         upright: Whether to turn north up the data of sensors that store them south up.
         generate: Whether to make the composites now, rather than after resampling.
 
     Returns:
         The Scene, resampled with "native" if its composites needed that.
     """
-    scene = _opened(reader, files, options, composites)
+    scene = _opened(reader, files, options)
     turn = upright and sensor_of({"sensor": scene.sensor_names}).south_up
     scene.load(
         [*channels, *composites],
@@ -51,9 +51,23 @@ def load_scene(
     return scene
 
 
-def _opened(reader: str, files: list[str], options: dict[str, Any], composites: list[str]) -> Scene:
-    scene = Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
-    available = scene.available_composite_names() if composites else []
+def _opened(reader: str, files: list[str], options: dict[str, Any]) -> Scene:
+    return Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
+
+
+def check_composites(reader: str, files: list[str], composites: list[str]) -> Scene:
+    """Refuse composites that some files cannot give. Satpy takes seconds to list them.
+
+    Args:
+        reader: The name of the source reader.
+        files: The files of one scene.
+        composites: The names of the composites.
+
+    Returns:
+        The Scene that was opened for this, which corrects nothing.
+    """
+    scene = _opened(reader, files, {"channels": (), "coefficients": None})
+    available = scene.available_composite_names()
     for name in sorted(set(composites) - set(available)):
         is_known = name in scene.all_composite_names()
         cure = "Add the files of all its channels." if is_known else suggest(name, available)
@@ -76,7 +90,7 @@ def channels_for(job: Job, files: list[str], composites: list[str]) -> dict[str,
     """
     if not composites:
         return {}
-    scene = _opened(job.reader, files, {"channels": (), "coefficients": None}, composites)
+    scene = check_composites(job.reader, files, composites)
     scene.load(composites, generate=False, unload=False)
     source = Source(job.reader, job.options, {})
     needed = [key for key in scene.keys() if is_channel(key.to_dict())]  # noqa: SIM118

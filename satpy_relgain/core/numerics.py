@@ -334,6 +334,27 @@ def blanked(values: np.ndarray, where: np.ndarray, blank: float = np.nan) -> np.
     return result
 
 
+def nearest_known(unknown: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the nearest known value on either side of each one, along the last axis.
+
+    Args:
+        unknown: A mask (..., position) of the values that are missing.
+
+    Returns:
+        The positions below and above, each in the shape of ``unknown``. Beyond the last known value
+        at either end, both are its position. They are meaningless where nothing is known.
+
+    Examples:
+        >>> [end.tolist() for end in nearest_known(np.array([True, False, True, False]))]
+        [[1, 1, 1, 3], [1, 1, 3, 3]]
+    """
+    size = unknown.shape[-1]
+    index = np.arange(size, dtype=np.int32)
+    below = np.maximum.accumulate(np.where(unknown, -1, index), axis=-1)
+    above = np.minimum.accumulate(np.where(unknown, size, index)[..., ::-1], axis=-1)[..., ::-1]
+    return np.where(below < 0, above, below), np.where(above == size, below, above)
+
+
 def cheapest_path(
     cost: np.ndarray, jump: float, staying: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:

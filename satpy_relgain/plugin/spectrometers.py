@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from satpy_relgain.coefficients.kinds import SrfEntry
+from satpy_relgain.coefficients.select import Selected
 from satpy_relgain.core.lazy import lazy
 from satpy_relgain.errors import RelgainError, option
 from satpy_relgain.options import Options
@@ -71,6 +72,10 @@ class Spectrometer(ABC):
     def _declared(self, keys: list[Any]) -> dict[str, Any]:
         """Give attributes with what the files declare of each band's detectors."""
         return {}
+
+    def _stored(self, attrs: dict[str, Any]) -> Selected:
+        """Look the stored matrices up. The warning of their age is left to the correction."""
+        return choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
 
     def cube(self, key: Any) -> xr.DataArray:
         """Stack the focal plane of a band. Nothing is read.
@@ -176,7 +181,7 @@ class Spectrometer(ABC):
         present = list(filter(self._is_present, same))
         if self._options.coefficients is None or self._options.state:
             return present, present
-        stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+        stored = self._stored(attrs)
         names = stored.entry.bands.names
         if not {key["name"], *names} <= {other["name"] for other in same}:
             return present, present
@@ -217,7 +222,7 @@ class OCI(Spectrometer):
         if self._options.coefficients is None or self._options.state:
             return True
         attrs = self._attrs(key)
-        stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+        stored = self._stored(attrs)
         return _STRIPED_PART in stored.entry.solution.detectors
 
     def _first_flags(self, key: Any) -> Any:
@@ -287,7 +292,7 @@ class OLCI(Spectrometer):
         if self._options.coefficients is None:
             return False
         try:
-            stored = choose_stored(self._options.coefficients, attrs, SrfEntry.kind, np.inf)
+            stored = self._stored(attrs)
         except RelgainError:
             return False
         sums = stored.entry.sums

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, sparse
 
-from satpy_relgain.core.numerics import TILE, ratio, typical
+from satpy_relgain.core.numerics import TILE, nearest_known, ratio, typical
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.geometry.ids import find
 from satpy_relgain.geometry.screening import Limits
@@ -280,9 +280,7 @@ def interpolated(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     """
     size = values.shape[-1]
     index = np.arange(size, dtype=np.int32)
-    below = np.maximum.accumulate(np.where(unknown, -1, index), axis=-1)
-    above = np.minimum.accumulate(np.where(unknown, size, index)[..., ::-1], axis=-1)[..., ::-1]
-    below, above = np.where(below < 0, above, below), np.where(above == size, below, above)
+    below, above = nearest_known(unknown)
     share = ratio((index - below).astype(values.dtype), (above - below).astype(values.dtype))
     low, high = (
         np.take_along_axis(values, np.broadcast_to(end % size, values.shape), axis=-1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.numerics import TILE, TINY
+from satpy_relgain.core.numerics import TILE, TINY, nearest_known
 from satpy_relgain.core.pairs import LeverageCap, distinct_pairs, reweighted
 from satpy_relgain.errors import check_numbers
 from satpy_relgain.geometry.ids import NO_DETECTOR, known_ids
@@ -225,16 +225,10 @@ def _filled(spectra: np.ndarray, missing: np.ndarray, usable: np.ndarray) -> np.
     """Fill holes from the nearest bands, so that one missing value does not cost a spectrum."""
     filled = np.where(missing, 0, spectra)
     holed = np.flatnonzero(usable & missing.any(axis=1))
-    bands = spectra.shape[1]
-    band = np.arange(bands, dtype=np.int16)
-    batch = TILE // bands
+    batch = TILE // spectra.shape[1]
     for start in range(0, len(holed), batch):
         rows = holed[start : start + batch]
-        below = np.maximum.accumulate(np.where(missing[rows], -1, band), axis=1)
-        backward = np.where(missing[rows], bands, band)[:, ::-1]
-        above = np.minimum.accumulate(backward, axis=1)[:, ::-1]
-        below = np.where(below < 0, above, below)
-        above = np.where(above == bands, below, above)
+        below, above = nearest_known(missing[rows])
         pixel = rows[:, None]
         filled[rows] = (filled[pixel, below] + filled[pixel, above]) / 2
     return filled

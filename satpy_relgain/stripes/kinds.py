@@ -194,16 +194,20 @@ def beside_banding(detectors: Sequence[Term], tie: Tie, banding: Term) -> list[T
     That hardly shows within a scan, but would add up from each scan to the next.
 
     Args:
-        detectors: The detectors' terms.
+        detectors: The detectors' terms. Any on another grouping are passed on as they are.
         tie: The grouping of the lines by detector.
         banding: The term of the scans.
 
     Returns:
         The detectors' terms, with that of the gains widened or added.
     """
-    gains = next((term.variance for term in detectors if term.response == _GAIN), np.zeros(1))
+
+    def is_gain(term: Term) -> bool:
+        return term.response == _GAIN and np.array_equal(term.tie.unit, tie.unit)
+
+    gains = next((term.variance for term in detectors if is_gain(term)), np.zeros(1))
     variance = np.append(max(gains[0], banding.variance[0]), gains[1:])
-    others = [term for term in detectors if term.response != _GAIN]
+    others = [term for term in detectors if not is_gain(term)]
     return [Term(tie, _GAIN, variance), *others] if variance.any() else others
 
 

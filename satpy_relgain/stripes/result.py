@@ -13,7 +13,6 @@ from satpy_relgain.stripes.basis import Basis, Mixture, Shape
 from satpy_relgain.stripes.ties import Kind
 
 JUMPS = "jumps"
-_NAMES = {Kind.LINE: "line stripes", Kind.SCAN: "banding"}
 _DETECTOR_NAMES = {
     Shape.GAIN: "gains along the scan",
     Shape.OFFSET: "offsets",
@@ -50,7 +49,7 @@ class Part(NamedTuple):
     def name(self) -> str:
         """What a user would call them."""
         is_detector = self.kind is Kind.DETECTOR
-        return _DETECTOR_NAMES[next(iter(self.response))] if is_detector else _NAMES[self.kind]
+        return _DETECTOR_NAMES[next(iter(self.response))] if is_detector else self.kind.value
 
 
 @dataclass(frozen=True)

@@ -112,10 +112,13 @@ class Lines(NamedTuple):
 
 
 class Kind(StrEnum):
-    """The unit whose lines share a stripe."""
+    """The unit whose lines share a stripe. The value names such stripes in the log.
 
-    LINE = "line"
-    SCAN = "scan"
+    Those of the detectors are named after their response instead.
+    """
+
+    LINE = "line stripes"
+    SCAN = "banding"
     DETECTOR = "detector"
 
 

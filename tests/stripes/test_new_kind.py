@@ -29,15 +29,20 @@ def test_four_amplifiers_that_take_turns_are_one_tie(size, seed):
         np.testing.assert_allclose(differences.unit * fitted.coefficients[:, 0], errors, atol=0.02)
 
 
-def test_the_tie_reaches_the_pixels(monkeypatch):
-    exact = truth(0, (400, 600))
-    seen = exact + (0.1 * np.array([1.0, -1.5, 0.0, 0.5], "f4"))[LINES % 4, None]
+@pytest.mark.parametrize("as_gains_beside_banding", [False, True])
+def test_the_tie_reaches_the_pixels(as_gains_beside_banding, monkeypatch):
+    exact, rng = truth(0, (400, 600)), np.random.default_rng(1)
+    errors = np.array([1.0, -1.5, 0.0, 0.5])[LINES % 4, None]
+    seen = exact + 0.1 * errors
+    if as_gains_beside_banding:
+        seen = exact * (1 + 0.003 * errors) * rng.normal(1, 0.004, 5)[LINES % 5, None]
+        seen += rng.normal(0, 0.1, 80)[LINES // 5, None]
     without = np.std(destripe(seen, detectors=5) - exact)
     usual = fit._Model.detector_terms
 
     def with_amplifiers(model, observed, earlier):
-        tie = Tie(Kind.DETECTOR, LINES[model.alive] % 4, model.stencil)
-        amplifiers = detector_terms(observed, tie, [], offset=True)
+        tie = Tie(Kind.DETECTOR, np.flatnonzero(model.alive) % 4, model.stencil)
+        amplifiers = detector_terms(observed, tie, earlier, offset=model.wanted.offset)
         return [*usual(model, observed, earlier), *amplifiers]
 
     monkeypatch.setattr(fit._Model, "detector_terms", with_amplifiers)

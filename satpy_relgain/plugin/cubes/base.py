@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import dask.array as da
 import numpy as np
@@ -117,9 +117,10 @@ class Description:
 class CubeFile(ABC):
     """A cube's ``path``. A format is a subclass, listed in ``reader.FORMATS``.
 
-    No file stays open, so the lazy cube can go to a cluster.
+    No file stays open, so the lazy cube can go to a cluster. ``title`` names the format.
     """
 
+    title: ClassVar[str]
     path: Path
 
     @classmethod

@@ -51,6 +51,8 @@ def _opened(path: Path, group: str | None = None) -> Iterator[xr.Dataset]:
 class NetCdf(CubeFile):
     """A file whose ``variable`` holds the cube, with the ``dims`` for bands, y and x."""
 
+    title = "NetCDF"
+
     variable: str
     dims: tuple[Hashable, ...]
 

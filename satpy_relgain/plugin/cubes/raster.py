@@ -111,6 +111,8 @@ def _tidied(header: bytes) -> str:
 class Envi(CubeFile):
     """A flat file with its ``header``."""
 
+    title = "ENVI"
+
     header: Path
 
     @classmethod
@@ -228,6 +230,8 @@ def _beside(path: Path, names: list[str]) -> Path | None:
 
 class GeoTiff(CubeFile):
     """A TIFF of more bands than a picture has."""
+
+    title = "GeoTIFF"
 
     @classmethod
     def at(cls, path: Path) -> "GeoTiff | None":

@@ -21,6 +21,16 @@ from satpy_relgain.plugin.cubes.raster import Envi, GeoTiff
 FORMATS: tuple[type[CubeFile], ...] = Envi, GeoTiff, NetCdf
 
 
+def cube_formats() -> str:
+    """Name the formats for a message.
+
+    Returns:
+        Their titles, such as "ENVI or GeoTIFF".
+    """
+    *others, last = (kind.title for kind in FORMATS)
+    return f"{', '.join(others)} or {last}"
+
+
 def cube_at(filename: Any) -> CubeFile | None:
     """Give the cube that a local file belongs to, or None if it holds none.
 
@@ -28,7 +38,7 @@ def cube_at(filename: Any) -> CubeFile | None:
         filename: A string or ``Path``. Anything else, such as an ``FSFile``, is refused.
 
     Returns:
-        An ENVI, GeoTIFF or NetCDF cube, tried in that order, or None.
+        A cube of the first of ``FORMATS`` that knows the file, or None.
     """
     if not isinstance(filename, str | Path):
         raise RelgainError(f"{NAME} reads only local files, and not {filename}. Copy it here.")
