@@ -7,7 +7,9 @@ import shlex
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
+from PIL import Image
 
 from satpy_relgain.cli.main import main
 from satpy_relgain.options import manual_table
@@ -52,12 +54,24 @@ def test_the_manual_lists_the_options_as_they_are():
     )
 
 
-@pytest.mark.parametrize(
-    "page", ["operations.md", pytest.param("tutorial.md", marks=pytest.mark.slow)]
-)
-def test_commands(page, workplace):
+def run_commands(page):
     for line in "".join(blocks(ROOT / "docs" / page, "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
+
+
+def test_the_commands_of_operations_run(workplace):
+    run_commands("operations.md")
+    assert "ir_105" in Path("status.html").read_text()
+
+
+def test_the_tutorial_ends_with_an_fci_composite_on_a_map(workplace):
+    run_commands("tutorial.md")
+    (path,) = Path("pictures").glob("airmass_*_euro4.png")
+    pixels = np.array(Image.open(path))
+    assert pixels.shape == (1024, 1024, 4)
+    # The two chunks are a band across the map, which has no holes.
+    borders = np.count_nonzero(np.diff(pixels[..., 3] > 0, axis=0, prepend=False, append=False), 0)
+    assert np.all(borders == 2)
 
 
 def test_troubleshooting_quotes_real_messages():
@@ -76,7 +90,14 @@ def test_docstrings(module):
     assert result.failed == 0
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"

@@ -102,10 +102,10 @@ def checked(values, detectors=None):
 
 @pytest.mark.parametrize("size", [0.08, 0.8])
 @pytest.mark.parametrize("detectors", [None, "x"])
-@pytest.mark.slow
 def test_broad_stripes_count_as_left(size, detectors):
-    seen = truth(1) + line_offsets(600, 400, size, seed=3)
-    seen, exact = (seen.T, truth(1).T) if detectors else (seen, truth(1))
+    exact = truth(1)[:250]
+    seen = exact + line_offsets(*exact.shape, size, seed=3)
+    seen, exact = (seen.T, exact.T) if detectors else (seen, exact)
     stays = 100 * np.std(destripe(seen, detectors=detectors) - exact) / exact.mean()
     assert 1 / 1.5 < checked(seen, detectors).assessment.left / stays < 1.5
 

@@ -52,7 +52,6 @@ def cycles(fci, tmp_path_factory):
     return command, rg.load_coefficients(alone)
 
 
-@pytest.mark.slow
 def test_a_cluster_gives_the_same_gains_also_when_a_worker_is_killed(
     client, cycles, tmp_path, monkeypatch
 ):
@@ -110,7 +109,6 @@ def test_the_array_functions_and_the_reader_run_on_a_cluster(client, fci):
         )
 
 
-@pytest.mark.slow
 def test_check_gives_the_same_on_a_cluster(client, tmp_path, capsys):
     for hour in range(3):
         formats.write_abi(tmp_path, striped(seed=hour).values, 8, NOON + dt.timedelta(hours=hour))

@@ -5,7 +5,6 @@ import pytest
 import satpy
 import xarray as xr
 import yaml
-from PIL import Image
 from satpy import Scene
 
 from satpy_relgain import RelgainError
@@ -73,16 +72,6 @@ def test_channels_are_corrected_and_then_resampled(files, tmp_path):
     expected = scene.resample(area, radius_of_influence=8000)["C09"]
     assert expected.notnull().mean() > 0.9
     np.testing.assert_array_equal(xr.load_dataset(path)["C09"], expected)
-
-
-@pytest.mark.slow
-def test_an_fci_composite_reaches_a_map(fci, tmp_path):
-    command = ["apply", "--composite", "airmass", "--area", "germ", "--writer", "simple_image"]
-    assert main([*command, "-o", str(tmp_path), *fci.files]) == 0
-    (path,) = tmp_path.glob("airmass_*_germ.png")
-    pixels = np.array(Image.open(path))
-    assert pixels.shape == (1024, 1024, 4)
-    assert pixels[..., 3].mean() > 0.9 * 255
 
 
 @pytest.mark.parametrize(

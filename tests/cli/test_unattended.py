@@ -44,7 +44,6 @@ def days(tmp_path_factory):
     return files
 
 
-@pytest.mark.slow
 def test_check_tells_a_striped_fci_channel_from_a_clean_one(fci, tmp_path, capsys):
     clean, _ = simulate_channel("wv_73", fci.chunks, np.ones(112), ScanPattern())
     files = write_cycle(tmp_path, {"ir_105": fci.channel, "wv_73": clean}, fci.chunks, Cycle())

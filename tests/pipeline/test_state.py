@@ -233,13 +233,12 @@ def test_a_path_that_cannot_be_a_state_is_refused_with_the_scene(fci, tmp_path, 
     assert "holds no record" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_the_commands_take_a_state(fci, tmp_path, capsys):
-    state, channel = str(tmp_path / "state"), ["--channel", "ir_105"]
-    assert main(["apply", *channel, "--state", state, "-o", str(tmp_path), *fci.files]) == 0
+    state, channel, files = str(tmp_path / "state"), ["--channel", "ir_105"], fci.files[1:3]
+    assert main(["apply", *channel, "--state", state, "-o", str(tmp_path), *files]) == 0
     assert main(["report", state, "-o", str(tmp_path / "page.html")]) == 0
     capsys.readouterr()
-    assert main(["check", *channel, "--coefficients", state, "--json", *fci.files]) == 0
+    assert main(["check", *channel, "--coefficients", state, "--json", *files]) == 0
     (found,) = json.loads(capsys.readouterr().out)
     assert found["removed"] == pytest.approx(found["before"], rel=0.25)
     assert found["after"] < found["before"] / 2

@@ -148,7 +148,6 @@ def test_hrfi_and_fdhsi_together_each_use_their_own_swaths(fci, corrected, tmp_p
 
 
 @pytest.mark.parametrize("product", GRIDS)
-@pytest.mark.slow
 def test_every_channel_can_be_chosen(product, tmp_path):
     channels = {}
     for name, grid in GRIDS[product].items():
@@ -268,17 +267,16 @@ def test_the_graph_pickles_and_outlives_its_scene(fci, corrected):
     np.testing.assert_array_equal(data, corrected)
 
 
-@pytest.mark.slow
 def test_many_threaded_loads_leak_neither_files_nor_objects(fci):
     process, counts = psutil.Process(), []
-    for number in range(20):
+    for number in range(10):
         with dask.config.set(scheduler="threads", num_workers=8):
             assert np.isfinite(fci_radiance(fci.files[3:]).values).any()
         assert not [file for file in process.open_files() if file.path in fci.files]
-        if number in (4, 19):
+        if number in (3, 9):
             gc.collect()
             counts.append(len(gc.get_objects()))
-    assert counts[1] - counts[0] < 750
+    assert counts[1] - counts[0] < 6 * 50  # a leaked Scene would be thousands
 
 
 def test_it_matches_no_file_without_a_source(fci):

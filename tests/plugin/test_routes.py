@@ -203,7 +203,6 @@ def test_the_site_configuration_gives_an_rgb_and_the_stripes(fci, kelvin, tmp_pa
     assert [Image.open(path).mode for path in sorted(tmp_path.iterdir())] == ["RGBA", "LA"]
 
 
-@pytest.mark.slow
 def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, tmp_path):
     pictures = []
     for channels in (None, []):
@@ -212,11 +211,14 @@ def test_the_product_list_runs_through_trollflow2_with_delayed_composites(fci, t
         config["product_list"]["output_dir"] = str(tmp_path / str(channels))
         config["product_list"]["reader_kwargs"]["channels"] = channels
         config["product_list"]["reader_kwargs"]["state"] = str(tmp_path / "state")
+        products = config["product_list"]["areas"]["euro4"]["products"]
+        if channels == []:  # the uncorrected picture is only for comparison
+            del products["airmass"]
         Path(config["product_list"]["output_dir"]).mkdir()
         (tmp_path / "list.yaml").write_text(yaml.dump(config))
         made = queue.Queue()
-        process_files(fci.files, {"start_time": NOON}, str(tmp_path / "list.yaml"), made)
-        assert made.qsize() == 2
+        process_files(fci.files[1:3], {"start_time": NOON}, str(tmp_path / "list.yaml"), made)
+        assert made.qsize() == len(products)
         pictures.append(
             np.array(Image.open(next((tmp_path / str(channels)).glob("*ir_105.png")))).astype(float)
         )

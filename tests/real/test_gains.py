@@ -8,7 +8,6 @@ from benchmarks import gain_quality, real
 from tests.helpers import loaded, relgain
 
 
-@pytest.mark.slow
 def test_one_fci_full_disc():
     cuts = gain_quality.fci_cuts(real.fci_truth(), gain_quality.PATTERNS[1], seed=1)
     assert np.all(np.array(cuts) >= [10, 8, 3, 8])

@@ -56,11 +56,8 @@ def test_an_rgb_needs_no_option_but_the_source():
     assert np.all(steps[1] < steps[0] / 2)
 
 
-@pytest.mark.slow
 def test_check_calls_goes_17_striped(capsys):
-    assert (
-        main(["check", "--reader", "abi_l1b", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
-    )
+    assert main(["check", "--json", str(real.FOLDER / "abi17" / "meso")]) == 0
     assert [row["striped"] for row in json.loads(capsys.readouterr().out)] == [True] * 10
 
 
