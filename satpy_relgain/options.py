@@ -165,7 +165,8 @@ class Options:
     detectors: Any = _option(  # noqa: RUF009
         None,
         _layout,
-        "the rows per scan, `x` if each column is a detector, or ids; ignored with a swath map",
+        "the rows per scan, or `x` if each column is a detector; in Python also each row's or "
+        "pixel's detector number. It is ignored for FCI",
         _READING,
         "N|x",
         unset="from the reader, or else estimated from the data",
@@ -184,7 +185,8 @@ class Options:
     method: str = _option(
         "neighbours",
         _one_of(*METHODS),
-        "`neighbours` compares adjacent pixels; `published` is the paper's equation as printed",
+        "`neighbours` compares adjacent pixels; `published` uses Dussarrat and Deschamps's "
+        "equations as printed, and needs days of data",
         _FITTING,
         "|".join(METHODS),
         image=True,
@@ -201,10 +203,9 @@ class Options:
     transient: bool | None = _option(
         None,
         _switch,
-        "also remove the stripes that change from one scan line to the next; stored gains then "
-        "serve as a prior that the scene updates",
+        "also remove line stripes, banding and telegraph noise, which change from scan to scan",
         ("apply",),
-        unset="on; off with `published`, or with `coefficients` and no `state`",
+        unset="on, except with `published` or with `coefficients` alone",
         image=True,
         applying=True,
     )

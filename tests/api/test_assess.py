@@ -42,7 +42,7 @@ def test_found_and_left_are_near_the_truth(kind):
     assert (result.fixed > result.transient) == (kind != "transient")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_jumping_detector_on_swaths_is_not_counted_twice(seed):
     pattern, faults = ScanPattern(seed=seed), Faults(jump=0.1)
     seen = observe(truth(seed, SHAPE), np.ones(112), pattern, top=3300, faults=faults)

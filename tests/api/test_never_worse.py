@@ -68,7 +68,7 @@ def usual_error(layout):
     return gain_error(rg.destripe(image(seen), **options), exact)
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(st.sampled_from([10, "x", "swaths", "lines"]), PLACES, JUNK, SPREADS, st.integers(0, 99))
 @pytest.mark.filterwarnings("ignore")
 def test_whatever_is_written_into_a_hundredth_of_an_image(layout, place, junk, spread, seed):

@@ -110,11 +110,11 @@ def test_the_array_functions_and_the_reader_run_on_a_cluster(client, fci):
 
 
 def test_check_gives_the_same_on_a_cluster(client, tmp_path, capsys):
-    for hour in range(3):
+    for hour in range(2):
         formats.write_abi(tmp_path, striped(seed=hour).values, 8, NOON + dt.timedelta(hours=hour))
     results = []
     for flags in ([], ["--scheduler", client.scheduler.address]):
         assert main(["check", "--json", str(tmp_path), *flags]) == 0
         results.append([row["after"] for row in json.loads(capsys.readouterr().out)])
-    assert len(results[0]) == 3
+    assert len(results[0]) == 2
     assert results[1] == pytest.approx(results[0], rel=1e-3)

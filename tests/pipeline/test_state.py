@@ -57,8 +57,8 @@ def test_the_first_scene_is_fitted_alone_and_added_only_when_computed(tmp_path):
 
 
 def test_errors_fall_with_the_scenes(tmp_path):
-    errors = 1 / np.array([[rows_cut(c), rows_cut(c, state=tmp_path)] for c in range(24)])
-    alone, learning = errors[16:].mean(axis=0)
+    learning = np.mean([1 / rows_cut(cycle, state=tmp_path) for cycle in range(24)][16:])
+    alone = np.mean([1 / rows_cut(cycle) for cycle in range(16, 24)])
     assert learning < alone / 2  # independent errors would fall fourfold
     assert [line["earlier_scenes"] for line in record(tmp_path)] == list(range(24))
 
@@ -259,9 +259,11 @@ def test_spectral_matrices_are_learnt_whichever_side_comes_first(tmp_path, detec
     for cycle in range(8):
         ids = np.arange(60) if detectors == "x" else (np.arange(48)[:, None] + cycle) % 2
         seen, exact = spectra(cycle, ids, shifts)
-        results = (rg.harmonize(seen, detectors=detectors, state=one) for one in (None, tmp_path))
-        errors.append([spectral_error(result, exact) for result in results])
-    alone, learning = np.mean(errors[4:], axis=0)
+        learnt = rg.harmonize(seen, detectors=detectors, state=tmp_path).values
+        if cycle >= 4:
+            results = rg.harmonize(seen, detectors=detectors), learnt
+            errors.append([spectral_error(result, exact) for result in results])
+    alone, learning = np.mean(errors, axis=0)
     assert learning < alone
     assert scenes_in(tmp_path) == 8
 
