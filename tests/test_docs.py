@@ -80,7 +80,8 @@ def test_troubleshooting_quotes_real_messages():
         r"^\| `([^`]+)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE
     )
     assert len(quoted) > 10
-    assert [words for words in quoted if words not in source] == []
+    parts = [part.strip() for words in quoted for part in words.split("…")]
+    assert [part for part in parts if part not in source] == []
 
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
