@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -172,7 +172,8 @@ def _warn_of_stored(subject: Subject) -> None:
     data, options, _ = subject
     if options.coefficients is not None:
         kind = SrfEntry.kind if is_cube(data) else GainEntry.kind
-        choose_stored(options.coefficients, data.attrs, kind, options.max_age_days)
+        with suppress(RelgainError):  # the correction decides whether a lack of them is an error
+            choose_stored(options.coefficients, data.attrs, kind, options.max_age_days)
 
 
 def _check_cube(scene: str, subject: Subject, found: _Checked, with_pictures: bool) -> None:
