@@ -59,7 +59,6 @@ def _enums_are_made_once():
 def pytest_collection_finish():
     """Keep the garbage collector from going over all imported modules again and again."""
     gc.freeze()
-    gc.set_threshold(50_000)  # and from running within each small dask graph
 
 
 @pytest.fixture(autouse=True)
