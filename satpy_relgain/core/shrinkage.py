@@ -4,23 +4,28 @@
    (``difference_matrix``, ``normal_matrix``).
 2. A jackknife over groups of the data gives the noise variance N (``jackknife_scores``).
 3. Nothing is kept unless an F test finds the power significant (``ModePower``).
-4. A Wiener filter scales each mode by S / (S + N), for the signal variance S (``wiener_factor``).
-   For modes that are correlated, that is ridge regression (``ridge_inverse``).
+4. The signal variance S is the one that makes the data likeliest (empirical Bayes). That is the
+   fixed point of ``likeliest_signal``. For uncorrelated modes with one noise it has the closed form
+   S = P - N, with their power P (``ModePower.signal``).
+5. A Wiener filter scales each mode by S / (S + N) (``wiener_factor``). For modes that are
+   correlated, that is ridge regression (``ridge_inverse``).
 
 The caller supplies the modes, and says which of them share a signal variance: patterns across the
 detectors in ``gain/modes.py``, and patterns across spectrometers and bands in ``srf/modes.py``.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg import lapack
 
-from satpy_relgain.core.numerics import ratio
+from satpy_relgain.core.numerics import ROUNDING, ratio
 
 # Least 1 - share in the jackknife, so that a group with all the weight gives no division by zero.
 _LEAST_OTHER_SHARE = 0.05
+_SIGNAL_ITERATIONS = 3  # of MacKay's fixed point; few, as each inverts a matrix
 _MOST_REMOVED = 1.5  # times the stripes that there are; twice would be as bad as no correction
 
 
@@ -152,7 +157,7 @@ class ModePower(NamedTuple):
         return self.power > self.noise * critical_f(self.independent, self.freedom, chance)
 
     def signal(self, chance: float) -> np.ndarray:
-        """Estimate the signal variance by the method of moments, S = P - N.
+        """Give the likeliest signal variance, S = P - N: ``likeliest_signal`` in closed form.
 
         Args:
             chance: The rate of false alarms.
@@ -202,6 +207,76 @@ def ridge_inverse(normal: np.ndarray, noise: np.ndarray, signal: np.ndarray) -> 
     except np.linalg.LinAlgError:  # rounding has outweighed the damping
         return np.linalg.inv(damped)
     return cholesky_inverse(root.T)
+
+
+class Posterior(NamedTuple):
+    """What ridge regression makes of each mode. All arrays have the shape (modes,).
+
+    Attributes:
+        value: The shrunk solution x.
+        kept: The share of the mode's own measurement that x keeps, which is its Wiener factor.
+        signal: The signal variance S that was assumed.
+    """
+
+    value: np.ndarray
+    kept: np.ndarray
+    signal: np.ndarray
+
+    @property
+    def own_power(self) -> np.ndarray:
+        """The square of each mode's measurement, before it was shrunk."""
+        return (self.value / self.kept) ** 2
+
+    @property
+    def own_noise(self) -> np.ndarray:
+        """The variance N of that measurement, from kept = S / (S + N)."""
+        return self.signal * (1 - self.kept) / self.kept
+
+    def pooled_signal(self, sets: np.ndarray, counted: np.ndarray) -> np.ndarray:
+        """Improve the signal variance of each set of modes: S = sum(x**2) / sum(kept).
+
+        Args:
+            sets: The number (modes,) of each mode's set, from 0.
+            counted: A mask (modes,) of the modes that enter the sums.
+
+        Returns:
+            S (sets,), in the squared units of the values.
+        """
+        power = np.bincount(sets, self.value**2 * counted)
+        return power / np.maximum(np.bincount(sets, self.kept * counted), ROUNDING)
+
+
+def likeliest_signal(
+    normal: np.ndarray,
+    right: np.ndarray,
+    noise: np.ndarray,
+    signal: np.ndarray,
+    pooled: Callable[[Posterior], np.ndarray],
+) -> np.ndarray:
+    """Estimate the signal variances by maximum marginal likelihood, with MacKay's fixed point.
+
+        x = (A + diag(n / S))**-1 b
+        kept = 1 - diag((A + diag(n / S))**-1) * n / S
+        S = sum(x**2) / sum(kept), over the modes that share an S
+
+    Uncorrelated modes with one noise N all keep S / (S + N) of their measurements. The last line
+    then reads S = P * S / (S + N), which gives the S = P - N of ``ModePower.signal``.
+
+    Args:
+        normal: The normal matrix A (modes, modes), or its diagonal if it has nothing else.
+        right: The right-hand side b, (modes,).
+        noise: The variance n (modes,) of b, for each unit of information.
+        signal: A first guess of S, (modes,).
+        pooled: Gives each mode's next S. It chooses the sets for ``Posterior.pooled_signal``.
+
+    Returns:
+        S (modes,) after three iterations, in the squared units of the solution.
+    """
+    for _ in range(_SIGNAL_ITERATIONS):
+        inverse = ridge_inverse(normal, noise, signal)
+        kept = np.clip(1 - np.diag(inverse) * noise / signal, ROUNDING, 1)
+        signal = pooled(Posterior(inverse @ right, kept, signal))
+    return signal
 
 
 def cholesky_inverse(upper: np.ndarray) -> np.ndarray:

@@ -36,15 +36,16 @@ from satpy_relgain.core.numerics import (
     CHANCE,
     ROUNDING,
     ROUNDING_SINGLE,
-    SHARED_BY,
     SIGNIFICANT,
     TINY,
 )
 from satpy_relgain.core.shrinkage import (
     ModePower,
+    Posterior,
     difference_matrix,
     effective_groups,
     jackknife_scores,
+    likeliest_signal,
     normal_matrix,
     ridge_inverse,
 )
@@ -62,7 +63,9 @@ _BAND_EDGES = [0.3, 0.45, 0.6, 0.8, 1.3]
 HIDDEN_FAST, HIDDEN_SLOW = 1.2, 1.7
 _WINDOW, _OVERLAP = 512, 64  # detectors solved at a time, if there are very many
 _POWER_WINDOW = 9  # modes in a running mean of the power, as one mode's power is a noisy estimate
-_SIGNAL_ITERATIONS = 3  # of MacKay's fixed point; few, as each inverts a matrix
+_SCENE_EXCESS = 2  # times the white signal; that running mean seldom exceeds it by chance
+_MODES_SHARED_BY = 2  # modes for each independent one, as they share scene variability
+_LEVEL_CAUTION = 2  # factor on the noise of the mean level, which one mode alone must show
 
 
 class Topology(Enum):
@@ -240,35 +243,21 @@ class Spectrum:
         """
         power = (self.right / self.information) ** 2
         averaged = uniform_filter1d(power, _POWER_WINDOW, mode="mirror")
-        return self.information * (averaged - SHARED_BY * signal)
+        return self.information * (averaged - _SCENE_EXCESS * signal)
 
-    def likeliest_signal(self, noise: np.ndarray, signal: np.ndarray) -> np.ndarray:
-        """Find each mode's S by MacKay's fixed point, from a first ``signal``.
+    def signal_by_band(self, posterior: Posterior) -> np.ndarray:
+        """Give each mode the signal variance of its band of frequencies.
 
-            x = (A + diag(n / S))**-1 b
-            kept = 1 - diag((A + diag(n / S))**-1) * n / S
-            S = sum(x**2) / sum(kept), over the modes of a band
-
-        A mode far above its band, as an odd-even pattern or a ramp is, gets S = (x / kept)**2.
+        A mode far above its band, as an odd-even pattern or a ramp is, gets its own power instead.
         """
-        for _ in range(_SIGNAL_ITERATIONS):
-            inverse = ridge_inverse(self.normal, noise, signal)
-            value = inverse @ self.right
-            kept = np.clip(1 - np.diag(inverse) * noise / signal, ROUNDING, 1)
-            signal = self._next_signal(value, kept, signal)
-        return signal
-
-    def _next_signal(self, value: np.ndarray, kept: np.ndarray, signal: np.ndarray) -> np.ndarray:
         edges = _BAND_EDGES if self.shape is Topology.SMOOTH else []
         band = np.searchsorted(edges, self.frequency)
         falling = slice(np.searchsorted(edges, NYQUIST), None)  # resampling is a low-pass filter
-        own_power = (value / kept) ** 2
-        own_noise = signal * (1 - kept) / kept
+        own_power, own_noise = posterior.own_power, posterior.own_noise
         may_part = (self.frequency <= NYQUIST) & (self.shape is not Topology.CHAIN)
-        apart = np.zeros(len(value), bool)
+        apart = np.zeros(len(band), bool)
         for _ in range(2):  # the second time without the modes far above their band
-            power = np.bincount(band, value**2 * ~apart)
-            level = power / np.maximum(np.bincount(band, kept * ~apart), ROUNDING)
+            level = posterior.pooled_signal(band, counted=~apart)
             level[falling] = np.minimum.accumulate(level[falling])
             apart = may_part & (own_power > SIGNIFICANT**2 * (level[band] + own_noise))
         floor = ROUNDING * level.max() + ROUNDING**2
@@ -374,7 +363,7 @@ def _solve(differences: PairDifferences, count: int, shape: Topology) -> Estimat
     if shape is Topology.CHAIN:
         noise = np.maximum(noise, spectrum.scene_variance(signal))
     if striped:
-        signal = spectrum.likeliest_signal(noise, signal)
+        signal = likeliest_signal(normal, right, noise, signal, spectrum.signal_by_band)
 
     response = to_values(ridge_inverse(normal, noise, signal))
     value = response @ right
@@ -411,11 +400,11 @@ def _is_significant(spectrum: Spectrum, noise: np.ndarray, groups: float) -> boo
     """Test whether the ``tested`` modes together, or the mean level, are significant (F test)."""
     over_noise = spectrum.right**2 / (noise * spectrum.information)
     tested = over_noise[spectrum.tested]
-    independent = max(len(tested) / SHARED_BY, 1)
+    independent = max(len(tested) / _MODES_SHARED_BY, 1)
     if ModePower(tested.mean(), 1, independent, groups).is_significant(CHANCE):
         return True
     has_level = spectrum.frequency[0] == 0
-    level = ModePower(over_noise[0], SHARED_BY, 1, groups)
+    level = ModePower(over_noise[0], _LEVEL_CAUTION, 1, groups)
     return bool(has_level and level.is_significant(CHANCE))
 
 
