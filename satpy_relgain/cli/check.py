@@ -5,7 +5,7 @@ import json
 import math
 import sys
 from collections.abc import Iterator
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -21,14 +21,12 @@ from satpy_relgain.cli.batch import Batch, in_order, print_table, progress, say
 from satpy_relgain.cli.inputs import FileGroup, expand, group_files, skipping_unreadable
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.outputs import PAGE, check_file, write_page
-from satpy_relgain.cli.scenes import check_composites, load_scene
-from satpy_relgain.coefficients.kinds import GainEntry, SrfEntry
+from satpy_relgain.cli.scenes import check_composites, load_scene, uncorrected_scene
 from satpy_relgain.coefficients.origin import channel_name
 from satpy_relgain.errors import LOG, RelgainError, silenced
 from satpy_relgain.gain.gains import findings_of
 from satpy_relgain.pipeline.images.stages import Request
 from satpy_relgain.pipeline.marks import MARKS
-from satpy_relgain.pipeline.stored import choose_stored
 from satpy_relgain.plugin import tables
 from satpy_relgain.plugin.correct import as_fitted, correct, fit, is_cube, layout_arguments
 from satpy_relgain.plugin.source import Source, Subject
@@ -140,17 +138,11 @@ def _check_group(
         source, keys = job.open(files)
         found = _Checked(left_out=set(source.left_out()))
         for subject in _subjects(source, keys):
-            if not verbose:
-                _warn_of_stored(subject)
-            if is_cube(subject.data):
-                with nullcontext() if verbose else silenced():
-                    _check_cube(group.name, subject, found, with_pictures)
-                continue
+            # Not silenced, as no verdict says that stored coefficients are old or damaged.
+            by_stored = None if subject.options.coefficients is None else correct(*subject)
+            check = _check_cube if is_cube(subject.data) else _check_image
             with nullcontext() if verbose else silenced():  # the verdict speaks for the fit
-                verdict = _verdict(group.name, subject)
-            found.verdicts.append(verdict)
-            if with_pictures and verdict.assessment.summary.removed:
-                found.comparisons.append(_comparison(verdict, subject))
+                check(group.name, subject, by_stored, found, with_pictures)
         if with_pictures:
             found.comparisons[:0] = _composites(job, composites, files)
         return found
@@ -162,73 +154,66 @@ def _subjects(source: Source, keys: list[Any]) -> Iterator[Subject]:
     """Read one channel at a time."""
     for data, options, swaths in source.subjects(keys):
         swaths = None if swaths is None else swaths.persist()
-        yield Subject(
-            data if is_cube(data) else as_fitted(data, options).persist(), options, swaths
-        )
+        if is_cube(data):
+            data.attrs = {key: value for key, value in data.attrs.items() if key not in MARKS}
+        else:
+            data = as_fitted(data, options).persist()
+        yield Subject(data, options, swaths)
 
 
-def _warn_of_stored(subject: Subject) -> None:
-    """Choose the stored coefficients aloud, as no verdict says that they are old or damaged."""
-    data, options, _ = subject
-    if options.coefficients is not None:
-        kind = SrfEntry.kind if is_cube(data) else GainEntry.kind
-        with suppress(RelgainError):  # the correction decides whether a lack of them is an error
-            choose_stored(options.coefficients, data.attrs, kind, options.max_age_days)
-
-
-def _check_cube(scene: str, subject: Subject, found: _Checked, with_pictures: bool) -> None:
+def _check_cube(
+    scene: str, subject: Subject, by_stored: xr.DataArray | None, found: _Checked, draw: bool
+) -> None:
     """Add a cube's verdict, and perhaps its pictures, to what is ``found``."""
     data, options, _ = subject
-    data.attrs = {key: value for key, value in data.attrs.items() if key not in MARKS}
     fitted = fit(data, options)
     (entry,) = entries_of(fitted)
     assessment = assess_spectra(entry)
-    corrected = partial(
-        correct, data, replace(options, coefficients=options.coefficients or fitted)
-    )
-    if options.coefficients is not None:
-        (after,) = entries_of(fit(data.copy(deep=False, data=corrected().data), options))
+    if by_stored is not None:
+        (after,) = entries_of(fit(data.copy(deep=False, data=by_stored.data), options))
         left = assess_spectra(after)
         removed = math.sqrt(max(assessment.found**2 - left.found**2, 0))
         assessment = assessment.with_stored(left, removed)
-    origin, is_drawn = entry.origin, with_pictures and not entry.solution.reason
+    origin, is_drawn = entry.origin, draw and not entry.solution.reason
     plot = as_png(plot_smile(entry)) if is_drawn else b""
     described = scene, origin.channel, origin.resolution, assessment, origin.start_time
-    found.verdicts.append(CubeVerdict(*described, smile=smile_nm(entry), plot=plot))
+    verdict = CubeVerdict(*described, smile=smile_nm(entry), plot=plot)
+    found.verdicts.append(verdict)
     if is_drawn:
-        found.comparisons.append(
-            compare_spectra(found.verdicts[-1].title, entry, data, corrected())
-        )
+        own_fit = replace(options, coefficients=fitted)
+        corrected = correct(data, own_fit) if by_stored is None else by_stored
+        found.comparisons.append(compare_spectra(verdict.title, entry, data, corrected))
 
 
-def _verdict(scene: str, subject: Subject) -> Verdict:
-    attrs = subject.data.attrs
-    assessment = _assessment(subject)
+def _check_image(
+    scene: str, subject: Subject, by_stored: xr.DataArray | None, found: _Checked, draw: bool
+) -> None:
+    """Add an image's verdict, and perhaps its pictures, to what is ``found``."""
+    by_stored = None if by_stored is None else by_stored.persist()
+    assessment, attrs = _assessment(subject, by_stored), subject.data.attrs
     name, resolution = channel_name(attrs), float(attrs.get("resolution") or 0)
     verdict = Verdict(scene, name, resolution, assessment, attrs.get("start_time"))
-    if subject.swaths is None or not assessment.found:
-        return verdict
-    with silenced():
-        (entry,) = entries_of(fit(*subject))
-    return replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))
+    if subject.swaths is not None and assessment.found:
+        with silenced():
+            (entry,) = entries_of(fit(*subject))
+        verdict = replace(verdict, scan=scan_rows(findings_of(entry.sums, entry.solution)))
+    found.verdicts.append(verdict)
+    if draw and assessment.summary.removed:
+        with silenced():
+            corrected = correct(*subject) if by_stored is None else by_stored
+            before, after = map(_upright, (subject.data, corrected))
+        found.comparisons.append(compare_channel(verdict.title, before, after, assessment.units))
 
 
-def _assessment(subject: Subject) -> Assessment:
+def _assessment(subject: Subject, by_stored: xr.DataArray | None) -> Assessment:
     """Assess a scene's own fit, or else what the stored coefficients remove and leave."""
     data, options, _ = subject
     layout, own_fit = layout_arguments(*subject), Request(replace(options, coefficients=None))
     before = assess(data, request=own_fit, **layout)
-    if options.coefficients is None:
+    if by_stored is None:
         return before
-    corrected = correct(*subject).persist()
-    after = assess(data.copy(deep=False, data=corrected.data), request=own_fit, **layout)
-    return before.with_stored(after, removed_between(data, corrected))
-
-
-def _comparison(verdict: Verdict, subject: Subject) -> Comparison:
-    with silenced():
-        before, after = map(_upright, (subject.data, correct(*subject)))
-    return compare_channel(verdict.title, before, after, verdict.assessment.units)
+    after = assess(data.copy(deep=False, data=by_stored.data), request=own_fit, **layout)
+    return before.with_stored(after, removed_between(data, by_stored))
 
 
 def _upright(data: xr.DataArray) -> np.ndarray:
@@ -237,7 +222,7 @@ def _upright(data: xr.DataArray) -> np.ndarray:
 
 def _composites(job: Job, names: list[str], files: list[str]) -> Iterator[Comparison]:
     if names:
-        check_composites(job.reader, files, names)
+        check_composites(uncorrected_scene(job.reader, files), names)
     for name in names:
         scenes = (
             load_scene(job.reader, files, vars(job.options) | {"channels": chosen}, [], [name])

@@ -10,7 +10,7 @@ from satpy_relgain.plugin.maps import check_made, find_area
 from satpy_relgain.plugin.source import Source, is_channel
 from satpy_relgain.sensors import sensor_of
 
-__all__ = ["channels_for", "check_composites", "find_area", "load_scene"]
+__all__ = ["channels_for", "check_composites", "find_area", "load_scene", "uncorrected_scene"]
 
 
 def load_scene(
@@ -30,7 +30,7 @@ def load_scene(
         files: The files of one scene.
         options: Further ``reader_kwargs``.
         channels: The names or ``DataID`` of the channels.
-        composites: The names of the composites, which ``check_composites`` has accepted.
+        composites: The names of the composites. Satpy raises a ``KeyError`` for an unknown one.
         upright: Whether to turn north up the data of sensors that store them south up.
         generate: Whether to make the composites now, rather than after resampling.
 
@@ -55,24 +55,31 @@ def _opened(reader: str, files: list[str], options: dict[str, Any]) -> Scene:
     return Scene(reader="relgain", filenames=files, reader_kwargs={"source": reader, **options})
 
 
-def check_composites(reader: str, files: list[str], composites: list[str]) -> Scene:
-    """Refuse composites that some files cannot give. Satpy takes seconds to list them.
+def uncorrected_scene(reader: str, files: list[str]) -> Scene:
+    """Open files through the ``relgain`` reader, with no channel chosen for correction.
 
     Args:
         reader: The name of the source reader.
         files: The files of one scene.
-        composites: The names of the composites.
 
     Returns:
-        The Scene that was opened for this, which corrects nothing.
+        The Scene, with nothing loaded.
     """
-    scene = _opened(reader, files, {"channels": (), "coefficients": None})
+    return _opened(reader, files, {"channels": (), "coefficients": None})
+
+
+def check_composites(scene: Scene, composites: list[str]) -> None:
+    """Refuse composites that a Scene's files cannot give. Satpy takes seconds to list them.
+
+    Args:
+        scene: The opened files.
+        composites: The names of the composites.
+    """
     available = scene.available_composite_names()
     for name in sorted(set(composites) - set(available)):
         is_known = name in scene.all_composite_names()
         cure = "Add the files of all its channels." if is_known else suggest(name, available)
         raise RelgainError(f"These files give no composite {name!r}. {cure}")
-    return scene
 
 
 def channels_for(job: Job, files: list[str], composites: list[str]) -> dict[str, Any]:
@@ -90,7 +97,8 @@ def channels_for(job: Job, files: list[str], composites: list[str]) -> dict[str,
     """
     if not composites:
         return {}
-    scene = check_composites(job.reader, files, composites)
+    scene = uncorrected_scene(job.reader, files)
+    check_composites(scene, composites)
     scene.load(composites, generate=False, unload=False)
     source = Source(job.reader, job.options, {})
     needed = [key for key in scene.keys() if is_channel(key.to_dict())]  # noqa: SIM118
