@@ -17,9 +17,9 @@ _PACKAGES = {
 }
 
 _SPELLINGS: list[Callable[[str, object], str]] = []
-_MOST_LISTED = 20
-MAX_DETECTORS = 50_000
-MAX_BANDS = 20_000
+_MOST_LISTED = 20  # names in a message, which then fits a few lines
+MAX_DETECTORS = 50_000  # several times the widest pushbroom
+MAX_BANDS = 20_000  # more than IASI's 8461
 MAX_NUMBERS = 2**28  # in one set of sums or coefficients: 2 GiB of float64
 
 
@@ -36,7 +36,12 @@ class StepError(RelgainError):
 
 
 class UnreadableFileError(RelgainError):
-    """An input file that is missing, empty, truncated or damaged."""
+    """An input file that is missing, empty, truncated or damaged.
+
+    Args:
+        filename: Its path or file object.
+        cause: The error of the library that tried to read it, or a few words.
+    """
 
     def __init__(self, filename: object, cause: object) -> None:
         super().__init__(filename, str(cause))

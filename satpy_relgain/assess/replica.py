@@ -31,10 +31,11 @@ from satpy_relgain.stripes.result import JUMPS, Part, Stripes
 from satpy_relgain.stripes.ties import Kind
 from satpy_relgain.swath.lines import SwathStripes
 
-_ALL_CELLS = 2_000_000  # in all replicas, of which there are at least three and at most nine
+_ALL_CELLS = 2_000_000  # in the replicas after the first; this bounds their cost
+_FEWEST_MORE, _MOST_MORE = 2, 9  # replicas after the first; a median of more gains little
 _SHEAR = 0.1, 0.5  # rows a column; the steepest is for narrow swaths
 _REACH = 32  # rows by which the shear moves a column, at most
-_MOST_RESCALED = 2.0
+_MOST_RESCALED = 2.0  # times; a larger factor from the first replica is mostly chance
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,7 @@ def error_left(image: Image, request: Request, plan: FittedPlan) -> float:
     """
     scene = _Scene.of(image, plan)
     rng = np.random.default_rng(0)
-    count = int(np.clip(_ALL_CELLS // scene.cells.size, 2, 9))
+    count = int(np.clip(_ALL_CELLS // scene.cells.size, _FEWEST_MORE, _MOST_MORE))
     with silenced():
         found, first = scene.replica(request, {}, rng)
         factors = {
@@ -160,7 +161,7 @@ def error_left(image: Image, request: Request, plan: FittedPlan) -> float:
         }
         others = [scene.replica(request, factors, rng).error for _ in range(count)]
     # On a full disc, whose replicas are slow, the first makes up the three that a median needs.
-    return float(np.median(others if count > 2 else [first, *others]))
+    return float(np.median(others if count > _FEWEST_MORE else [first, *others]))
 
 
 class _Replica(NamedTuple):

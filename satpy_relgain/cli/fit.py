@@ -1,7 +1,6 @@
 """``satpy-relgain fit``, which keeps its sums on disk so that it can resume."""
 
 import argparse
-import hashlib
 import sys
 import time
 from contextlib import closing
@@ -20,6 +19,7 @@ from satpy_relgain.cli.batch import Batch, in_order, progress
 from satpy_relgain.cli.inputs import FileGroup, digest, expand, group_files
 from satpy_relgain.cli.job import Job
 from satpy_relgain.cli.merge import check_output, finish, locked
+from satpy_relgain.core.atomic import hidden_beside
 from satpy_relgain.errors import LOG, RelgainError
 from satpy_relgain.plugin import tables
 
@@ -30,8 +30,7 @@ class Checkpoint:
     """A hidden coefficient file beside the output, named after the settings of the fit."""
 
     def __init__(self, output: Path, settings: object) -> None:
-        digest = hashlib.sha256(repr((output.name, settings)).encode()).hexdigest()[:16]
-        self.path = output.with_name(f".relgain-{digest}.checkpoint")
+        self.path = hidden_beside(output, repr((output.name, settings)), ".checkpoint")
         self._due = 0.0
 
     def load(self, allowed: set[str]) -> Coefficients | None:

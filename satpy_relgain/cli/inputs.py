@@ -33,7 +33,7 @@ from satpy_relgain.plugin.source import build_reader
 
 _OUT_OF_RESOURCES = errno.ENOMEM, errno.ENOSPC, errno.EMFILE
 _HDF5 = b"\x89HDF"
-_SAMPLED_BYTES = 2**22
+_SAMPLED_BYTES = 2**22  # from a file's middle; enough to tell files apart, and quick
 T = TypeVar("T")
 
 

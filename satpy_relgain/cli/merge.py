@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import datetime as dt
-import hashlib
 import os
 import sys
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from satpy_relgain.cli.batch import print_table
 from satpy_relgain.cli.inputs import coefficient_files, digest
 from satpy_relgain.cli.outputs import COEFFICIENTS, check_file
 from satpy_relgain.coefficients.file import read_origins
-from satpy_relgain.core.atomic import write_atomically, write_error
+from satpy_relgain.core.atomic import hidden_beside, write_atomically, write_error
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.report.summary import OVERVIEW, notes, overview
 
@@ -35,8 +34,7 @@ def locked(output: Path) -> Iterator[None]:
     Yields:
         Nothing.
     """
-    digest = hashlib.sha256(output.name.encode()).hexdigest()[:16]
-    path = output.with_name(f".relgain-{digest}.lock")
+    path = hidden_beside(output, output.name, ".lock")
     made = [folder for folder in output.parents if not folder.exists()]
     lock = _acquired(path, output)
     try:

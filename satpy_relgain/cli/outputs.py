@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from satpy_relgain.cli.batch import say
 from satpy_relgain.core.atomic import write_atomically, write_error
-from satpy_relgain.core.numerics import BLOCK
 from satpy_relgain.errors import LOG, RelgainError, StepError
 from satpy_relgain.plugin.writing import IncompleteFileError, check_written
 
@@ -21,6 +20,7 @@ _UNWRITABLE = (
     *(errno.ENOSPC, errno.EDQUOT, errno.EFBIG),
     *(errno.EACCES, errno.EROFS, errno.EEXIST, errno.ENOTDIR),
 )
+_DISK_FULL = 2**22  # free bytes; a failed write may leave a few blocks unused
 
 
 class Format(NamedTuple):
@@ -124,7 +124,7 @@ def staged(folder: Path, is_due: Callable[[Path], bool]) -> Iterator[Path]:
             try:
                 yield Path(staging)
             finally:
-                full = shutil.disk_usage(staging).free < BLOCK
+                full = shutil.disk_usage(staging).free < _DISK_FULL
             made = [path for path in sorted(Path(staging).iterdir()) if is_due(folder / path.name)]
             for path in made:
                 check_written(path)

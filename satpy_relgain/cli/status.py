@@ -12,7 +12,7 @@ from satpy_relgain.pipeline.state import readable_entries
 from satpy_relgain.report.page import render_status
 from satpy_relgain.report.status import HEADER, Status
 
-_ALARM = 3
+_ALARM = 3  # the exit code; 1 is a failure, and 2 a wrong command line
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,6 +1,7 @@
 """Write files so that a full disk or a kill never damages what was there."""
 
 import errno
+import hashlib
 import os
 import uuid
 from pathlib import Path
@@ -64,3 +65,18 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | memoryview) 
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise write_error(target, error, "Any earlier file is unchanged.") from error
+
+
+def hidden_beside(output: Path, key: str, suffix: str) -> Path:
+    """Name a hidden helper file in an output's folder. The name is short whatever the key.
+
+    Args:
+        output: The file that the helper serves.
+        key: Text that tells this helper from all others in the folder.
+        suffix: The end of the name, such as ".lock".
+
+    Returns:
+        The helper's path. Nothing is written.
+    """
+    digest = hashlib.sha256(key.encode()).hexdigest()[:16]
+    return output.with_name(f".relgain-{digest}{suffix}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from satpy_relgain.core.numerics import rms
 
-RESIDUAL_LIMIT = 0.1
+RESIDUAL_LIMIT = 0.1  # the paper's IV.D recommends a residual under 10 %
 SPLIT_LIMIT = 6  # times the dispersion; chance gives twice
 
 

@@ -18,7 +18,7 @@ STRIPE_GAIN = 6  # variance of the differences of independent stripes, over thei
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
 _FLANK_REACH = 5  # lines
-_CELLS_PER_BLOCK = 4
+_CELLS_PER_BLOCK = 4  # few, so that a block resolves the changes along a line
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line
 # Share of the typical variance that is added to each local one. It keeps a patch that is smooth by
 # chance from weighing more than about 20 typical ones.

@@ -14,11 +14,9 @@ SIGNIFICANT = 4.0  # standard deviations
 LIKELY = 2.5  # the same, where a mistake costs little either way
 CHANCE = float(2 * special.ndtr(-SIGNIFICANT))  # the two-sided p-value of SIGNIFICANT
 LIKELY_CHANCE = float(special.ndtr(-LIKELY))  # the one-sided p-value of LIKELY
-JUMP_COST = 3.0  # log-likelihood that a jump in a series must gain, which makes it about LIKELY
-SHARED_BY = 2  # correlated neighbours per independent value: they share cells or scene variability
 
 USUAL_GAIN = 0.03  # rms; the relative gains of calibrated detectors are a few per cent at most
-STRONGEST = 7.0  # times the usual stripe; real detectors have a few lines that strong
+_FAR_OFF = 7.0  # robust standard deviations; the levels of working detectors have long tails
 
 ROUNDING, ROUNDING_SINGLE = 1e-13, 1e-6  # relative errors that sums in float64 and float32 reach
 TINY = 1e-300  # keeps a float64 denominator off zero, and changes no other value
@@ -28,7 +26,7 @@ MAD_TO_SIGMA = float(1 / special.ndtri(3 / 4))  # of a normal distribution
 CACHED = 2**16  # values that stay in the processor's cache
 TILE = 2**18  # values for work of many short steps, on fewer of which threads queue up
 BLOCK = 2**22  # values that are held at a time
-_SAMPLED_LINES, _SAMPLED_CELLS = 128, 44
+_SAMPLED_LINES, _SAMPLED_CELLS = 128, 44  # 5600 values give a robust scale to about 2 %
 _USUAL_QUANTILE = 0.95  # leaves 5 % at either end for outliers, such as fires
 _GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill the range from 0 to 1 most evenly
 
@@ -267,7 +265,7 @@ def robust_sigma(values: np.ndarray) -> float:
 
 
 def far_off(levels: np.ndarray, least: float = 0.0) -> np.ndarray:
-    """Flag the detectors that lie over ``STRONGEST`` robust standard deviations from the median.
+    """Flag the detectors that lie over ``_FAR_OFF`` robust standard deviations from the median.
 
     They must not move the level of the channel, which is the mean of the others.
 
@@ -283,7 +281,7 @@ def far_off(levels: np.ndarray, least: float = 0.0) -> np.ndarray:
         array([False, False, False, False,  True])
     """
     distance = np.abs(levels - np.median(levels))
-    return distance > max(STRONGEST * MAD_TO_SIGMA * np.median(distance), least)
+    return distance > max(_FAR_OFF * MAD_TO_SIGMA * np.median(distance), least)
 
 
 def winsorised(values: np.ndarray) -> np.ndarray:

@@ -26,7 +26,12 @@ _INFRARED = 400.0
 KELVIN = "K"
 _COLDEST, _HOTTEST = 30, 3000  # kelvin
 _USUAL_FILLS = np.array([-99999, -32768, -32767, -9999, -999.9, -999, -99, 32767, 65535])
-_PER_MICROMETRE = {"nm": 1000.0, "m": 1e-6}
+# Nanometres in each unit of wavelength, by its name in lower case and without a plural.
+NANOMETRES = {
+    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1.0),
+    **dict.fromkeys(["um", "µm", "μm", "micrometer", "micrometre", "micron"], 1e3),
+    "m": 1e9,
+}
 _FREQUENCIES = "frequency_range", "frequency_double_sideband", "frequency_quadruple_sideband"
 _SHORTEST, _LONGEST = 1, 1e5  # µm
 
@@ -371,6 +376,18 @@ def correct_radiance(
     return result if stripes is None else result - stripes(result)
 
 
+def unit_name(units: object) -> str:
+    """Spell a unit as ``NANOMETRES`` has it.
+
+    Args:
+        units: A ``units`` attribute, such as "Microns".
+
+    Returns:
+        Its text in lower case, without surrounding spaces or a final "s".
+    """
+    return str(units).strip().lower().removesuffix("s")
+
+
 def central_wavelength(wavelength: Any) -> float | None:
     """Get the centre in µm of Satpy's range, its CF text, three numbers or one."""
     try:
@@ -381,7 +398,8 @@ def central_wavelength(wavelength: Any) -> float | None:
         else:
             number = wavelength[1]
             unit = wavelength[3] if len(wavelength) > 3 else "µm"
-        return float(number) / _PER_MICROMETRE.get(unit, 1.0)
+        per_micrometre = NANOMETRES["um"] / NANOMETRES.get(unit_name(unit), NANOMETRES["um"])
+        return float(number) / per_micrometre
     except (TypeError, ValueError, IndexError):
         return None
 

@@ -20,9 +20,7 @@ import numpy as np
 from satpy_relgain.core.differences import Differences
 from satpy_relgain.core.numerics import (
     LIKELY,
-    SHARED_BY,
     SIGNIFICANT,
-    STRONGEST,
     blanked,
     quantiles,
     ratio,
@@ -30,13 +28,15 @@ from satpy_relgain.core.numerics import (
     typical,
 )
 
-BREAK_EVEN = 0.5
-SECTIONS = 6  # along the scan
-LEAST_STRIP = 16  # lines
+BREAK_EVEN = 0.5  # the share of a correction that the data show where it neither helps nor harms
+_SECTIONS = 6  # along the scan; harm may be local, but a smaller region has too little evidence
+_LEAST_STRIP = 16  # lines that are judged together; fewer give no significant verdict
+_LINES_SHARED_BY = 2  # lines for each independent one, as their second differences share cells
+_STRONGEST = 7.0  # times the usual correction; real detectors have a few lines that strong
 _CLEARLY = 6.0  # standard errors; a region that is wrongly held back gets steps at its edges
-_MOST_SHARE = 4.0
+_MOST_SHARE = 4.0  # times the correction; a larger difference is a feature of the scene
 _BRIGHTER = 4.0  # times, from one range of brightness to the next
-_MOST_RANGES = 5
+_MOST_RANGES = 5  # of brightness; the last one starts at 256 times the darkest
 _DARKEST = 0.05  # the quantile of the radiance that stands for the darkest range
 _SPANS = (1, 4, 16)  # strips that are judged together
 # The largest relative change that is credited as a gain. Near zero radiance the quotient of change
@@ -123,11 +123,11 @@ def harmed_regions(
         The regions and bounds. None if no region is harmed and no cell exceeds its bound, or if the
         image is too small or too uniform to judge.
     """
-    if len(before) < LEAST_STRIP or before.shape[1] < 2:
+    if len(before) < _LEAST_STRIP or before.shape[1] < 2:
         return None
     lines, before = len(before), blanked(before, np.isnan(after))
     alive = np.flatnonzero(~np.isnan(before).all(axis=1))
-    if len(alive) < LEAST_STRIP or np.nanmin(before) == np.nanmax(before):
+    if len(alive) < _LEAST_STRIP or np.nanmin(before) == np.nanmax(before):
         return None
     before, after = before[alive], after[alive]
     differences = Differences.of(before, alive, columns)
@@ -137,9 +137,9 @@ def harmed_regions(
     edges = _brightness_edges(around, differences)
     brightness = np.searchsorted(edges, around)
 
-    section = np.arange(len(columns)) * min(SECTIONS, len(columns)) // len(columns)
+    section = np.arange(len(columns)) * min(_SECTIONS, len(columns)) // len(columns)
     members = np.eye(section[-1] + 1, dtype=np.float32)[section]
-    strip = scan_rows * -(-LEAST_STRIP // scan_rows)
+    strip = scan_rows * -(-_LEAST_STRIP // scan_rows)
     strips = -(-lines // strip)
 
     def by_section(values: np.ndarray) -> np.ndarray:
@@ -166,7 +166,7 @@ def harmed_regions(
 
 def _bound(size: np.ndarray, helps: np.ndarray) -> float:
     """Bound the ``size`` (lines, cells) of a correction, given the lines that it ``helps``."""
-    return max(STRONGEST * robust_sigma(size), float(size[helps].max(initial=0)))
+    return max(_STRONGEST * robust_sigma(size), float(size[helps].max(initial=0)))
 
 
 def _brightness_edges(radiance: np.ndarray, differences: Differences) -> np.ndarray:
@@ -205,7 +205,7 @@ def _evidence(score: np.ndarray, information: np.ndarray) -> _Evidence:
 
     score, information = score * credible, information * credible
     own_noise = ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(information, axis=1))
-    variance = SHARED_BY * np.maximum(own_noise, usual_noise**2) * information.sum(axis=1)
+    variance = _LINES_SHARED_BY * np.maximum(own_noise, usual_noise**2) * information.sum(axis=1)
     return _Evidence(score.sum(axis=1), information.sum(axis=1), variance)
 
 

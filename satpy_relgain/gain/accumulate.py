@@ -12,7 +12,6 @@ from satpy_relgain.core.numerics import (
     sampled_cells,
     typical_size,
 )
-from satpy_relgain.correction.harm import LEAST_STRIP, SECTIONS
 from satpy_relgain.gain.pairs import LONGEST_PAIR, pair_up, sum_pairs
 from satpy_relgain.gain.sums import (
     JACKKNIFE_GROUPS,
@@ -32,6 +31,9 @@ from satpy_relgain.swath.profiles import Profile, SwathCells, SwathDifferences
 _CELLS_TO_JUDGE = 400  # of each detector, which show its match with the others to a twentieth
 _FEWEST_COLUMNS = 24  # of cells, so that the sample has all parts of the scan
 _NOISY = 3.0  # times the median variance
+_LEAST_GROUP_ROWS = 16  # of a jackknife strip; thinner ones would share their scene variability
+_LEAST_SCAN_ROWS = 16  # over which the scene's gradient is measured; fewer would make it noisy
+_SECTIONS_PER_SET = 6  # along the scan; each is far longer than a cloud, and both sets span it
 
 
 def find_noisy(sums: GainSums) -> np.ndarray:
@@ -167,7 +169,7 @@ def scan_groups(position: np.ndarray, rows: int, count: int) -> np.ndarray:
     Returns:
         Each position's group, below ``JACKKNIFE_GROUPS``.
     """
-    height = count * -(-LEAST_STRIP // count)
+    height = count * -(-_LEAST_GROUP_ROWS // count)
     scans = (position - (rows - 1) / 2) / height
     return np.rint(scans).astype(np.int32) % JACKKNIFE_GROUPS
 
@@ -215,7 +217,7 @@ def _sum(
     spread: int = 0,
 ) -> GainSums:
     """Sum cells whose detectors come back every ``period`` rows, or never if that is zero."""
-    count, scan_rows = len(detectors), period and max(period, LEAST_STRIP)
+    count, scan_rows = len(detectors), period and max(period, _LEAST_SCAN_ROWS)
     unit = _unit(cells)
     cells = np.divide(cells, unit, order="C")
     dead = np.zeros(count, bool)
@@ -276,7 +278,7 @@ def diagnose_swaths(differences: SwathDifferences, seams: Seams) -> Diagnostics:
     offside = swaths * np.average((seams.shifts @ differences.terms.T) ** 2, weights=seen)
 
     cells = len(differences.stretch)
-    sets = np.arange(cells) * 2 * SECTIONS // cells % 2  # they share only the stripes
+    sets = np.arange(cells) * 2 * _SECTIONS_PER_SET // cells % 2  # they share only the stripes
     profiles = differences.profiles_of(sets)[seams.placed].smoothed(SMOOTHING)
     first, second = profiles[:, 0], profiles[:, 1]
     parity = seams.parity[seams.placed]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from satpy_relgain.core.numerics import SHARED_BY, TINY, ratio, robust_sigma
+from satpy_relgain.core.numerics import TINY, ratio, robust_sigma
 from satpy_relgain.core.shrinkage import (
     critical_f,
     difference_matrix,
@@ -36,6 +36,7 @@ FOOTPRINT = 2 * BINS_PER_ROW
 _MOST_CHANGES = 20  # in one scene; more are a drift of the whole instrument
 _FEWEST_FOR_SPREAD = 9  # detectors; a change moves three, which must not move their median
 _FEWEST_GROUPS = 3.0  # that must have seen a detector, or its error is unknown
+_DETECTORS_SHARED_BY = 2  # detectors for each independent estimate, as neighbours share a pair
 
 
 class Change(NamedTuple):
@@ -152,7 +153,10 @@ def innovation(scene: GainSums, past: GainSums, known: Gains, *, binned: bool) -
     sigma = np.sqrt(now.variance + before.variance + TINY)
 
     count = np.count_nonzero(tested) / (BINS_PER_ROW if binned else 1)
-    independent, freedom = max(count / SHARED_BY, 1), float(np.median(groups[tested])) - 1
+    independent, freedom = (
+        max(count / _DETECTORS_SHARED_BY, 1),
+        float(np.median(groups[tested])) - 1,
+    )
     spread = robust_sigma((size / sigma)[tested]) if count >= _FEWEST_FOR_SPREAD else 0.0
     excess = spread**2 - critical_f(independent, freedom, _FALSE_DRIFTS)
     drift = max(excess, 0) * np.median(sigma[tested]) ** 2
@@ -167,7 +171,10 @@ def innovation(scene: GainSums, past: GainSums, known: Gains, *, binned: bool) -
 def _pursue(
     size: np.ndarray, limit: np.ndarray, normal: sparse.csr_array, binned: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the places and sizes of the fewest changes that leave all ``size`` under ``limit``."""
+    """Pick changed detectors by orthogonal matching pursuit, until all residuals are under limit.
+
+    The result is their places, and the sizes of their changes.
+    """
     information = normal.diagonal()
     score, reach = size * information, FOOTPRINT if binned else 0
     chosen: list[int] = []

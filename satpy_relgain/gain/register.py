@@ -12,7 +12,6 @@ import numpy as np
 
 from satpy_relgain.core.numerics import (
     LIKELY,
-    SHARED_BY,
     SIGNIFICANT,
     TINY,
     positive_median,
@@ -23,7 +22,7 @@ from satpy_relgain.correction.harm import BREAK_EVEN
 from satpy_relgain.gain.gains import Gains, curve
 from satpy_relgain.gain.sums import JACKKNIFE_GROUPS, POWER_OF_D, GainSums, Moments
 from satpy_relgain.geometry.ids import find
-from satpy_relgain.geometry.layouts import Layout, Move
+from satpy_relgain.geometry.layouts import NO_MOVE, Layout, Move
 from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
 from satpy_relgain.swath.centres import Sloped, place_lines, polish
 from satpy_relgain.swath.matching import CONFIDENT, SMOOTHING, Match, match
@@ -40,6 +39,7 @@ _LEAST_SLIDE = 0.01  # rows; two fits of one scan are registered no better than 
 # The relative residual under which an unexpected move is accepted keeps this far from 0 and from 1.
 # So a good match passes with few pairs, and a marginal one fails however many there are.
 _THRESHOLD_MARGIN = 0.2
+_PAIRS_SHARED_BY = 2  # pairs for each independent one, as each detector is in two
 
 
 class _Scored(NamedTuple):
@@ -55,7 +55,7 @@ def sides_are_swapped(sums: GainSums, gains: Gains, layout: Layout) -> bool:
     """
     if not len(sums.pairs) or gains.reason:
         return False
-    same = _predicted(sums, gains, layout, Move(1, 0))
+    same = _predicted(sums, gains, layout, NO_MOVE)
     swapped = _predicted(sums, gains, layout, Move(1, layout.size))
     groups = sums.by_group
     from_midway = groups.wmd - groups.wmm * (same + swapped) / 2
@@ -108,7 +108,8 @@ def register(sums: GainSums, gains: Gains, layout: Layout, expected: Move | None
     if expected and usual.left < 1:
         return usual.move
     other = best(layout.other_moves(anchored=bool(expected)) or moves)
-    correlation = SIGNIFICANT * np.sqrt(SHARED_BY / len(sums.pairs))  # that no wrong move reaches
+    # No wrong move reaches this correlation.
+    correlation = SIGNIFICANT * np.sqrt(_PAIRS_SHARED_BY / len(sums.pairs))
     by_chance = np.clip(2 * (1 - correlation), _THRESHOLD_MARGIN, 1 - _THRESHOLD_MARGIN)
     return other.move if other.left < min(by_chance, usual.left / 2) else usual.move
 
@@ -302,18 +303,28 @@ def _shown(profiles: Profile, templates: np.ndarray) -> _Shown:
     return _Shown(*jackknife_slope(score, information))
 
 
-def level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
+def with_level_swap(
+    orientation: Orientation, cells: np.ndarray, seams: Seams, gains: Gains
+) -> Orientation:
+    """Exchange the scan directions of an orientation, if a scene's mean levels say so.
+
+    Args:
+        orientation: How the gains lie on the scene, by their second differences.
+        cells: The scene's radiance (rows, cells).
+        seams: Its seams, with the registered centre lines.
+        gains: The gains as they are stored.
+
+    Returns:
+        The orientation, with ``swapped`` turned over if most pairs around the seams vote for that.
+    """
+    is_swapped = _level_is_swapped(cells, seams, orientation.of(gains))
+    return orientation._replace(swapped=orientation.swapped != is_swapped)
+
+
+def _level_is_swapped(cells: np.ndarray, seams: Seams, gains: Gains) -> bool:
     """Tell whether the mean levels of the two scan directions are exchanged in a scene.
 
     Second differences are blind to that, so each pair of cells around a seam casts one vote.
-
-    Args:
-        cells: The scene's radiance (rows, cells).
-        seams: Its seams, with the registered centre lines.
-        gains: The gains, in the orientation that is to be tested.
-
-    Returns:
-        True if most votes are for the exchange; False if the gains have no alternation.
     """
     if gains.alternation is None:
         return False

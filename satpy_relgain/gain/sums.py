@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import ROUNDING_SINGLE, TINY
+from satpy_relgain.core.pairs import distinct_pairs
 from satpy_relgain.geometry.ids import find
 
-JACKKNIFE_GROUPS = 32
+JACKKNIFE_GROUPS = 32  # they give a standard error to 13 %; even, for the scan directions
 
 
 class Moments(NamedTuple):
@@ -126,13 +127,13 @@ class GainSums:
         both_pairs = np.concatenate([self.pairs, other.pairs])
         detectors, place = np.unique(both_detectors, return_inverse=True)
         first, second = np.searchsorted(detectors, both_pairs.T)
-        keys, bin_index = np.unique(first * len(detectors) + second, return_inverse=True)
-        pairs = detectors[np.stack(np.divmod(keys, max(len(detectors), 1)), axis=1)]
+        places, pair_index = distinct_pairs(first, second, len(detectors))
+        pairs = detectors[places]
         return GainSums(
             detectors=detectors,
             count=_add_at(place, len(detectors), self.count, other.count),
             pairs=pairs,
-            moments=_add_at(bin_index, len(pairs), self.moments, other.moments),
+            moments=_add_at(pair_index, len(pairs), self.moments, other.moments),
             power=_add_at(place, len(detectors), self.power, other.power),
             repeats=self.repeats and other.repeats,
             fine=_added_fine(self, other, place, len(detectors)),

@@ -43,9 +43,10 @@ from satpy_relgain.gain.sums import GainSums, alternating_steps, second_swath_si
 from satpy_relgain.geometry.cells import BLUR
 
 _LEAST_CONTRAST = 0.02  # relative rms of the radiance
-_EVEN = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
+_MOST_CONTRAST = 0.7  # the same; beyond it most of the weight lies in pairs that are nearly black
 _ALL_OFFSETS = 0.9  # the share from which stripes in an evenly lit scene are offsets alone
-_LIT = 200.0  # radiance over the scatter of a pair; above it, a usual gain would be a huge offset
+# Radiance over the scatter of a pair. Above it, a usual gain would be a huge offset.
+_BRIGHT_SNR = 200.0
 _BACKFITTING_ROUNDS = 3  # few suffice, since the terms are built to be nearly uncorrelated
 
 _SPIKE_WINDOW = 9  # detectors in a running median, which passes over up to four bad ones in a row
@@ -206,7 +207,7 @@ def solve_terms(sums: GainSums, shape: Topology, *, offset: bool) -> Terms:
     level, offsets, alternation = _solve(as_gains, has_contrast, to_log)
 
     is_large = np.std(level.value) > USUAL_GAIN
-    if offset and (offsets.value.any() or (is_large and _signal_to_noise(sums) < _LIT)):
+    if offset and (offsets.value.any() or (is_large and _signal_to_noise(sums) < _BRIGHT_SNR)):
         mean = float(sums.by_pair.wm.sum() / sums.by_pair.w.sum())
         as_offsets = _Problem.of(sums, shape, p=(0, pivot), t=(pivot / mean, -pivot))
         pure, gains, their_alternation = _solve(as_offsets, has_contrast)
@@ -232,7 +233,7 @@ def is_evenly_lit(sums: GainSums) -> bool:
     Returns:
         True if the signal-to-noise ratio is high and the radiance varies little.
     """
-    return _signal_to_noise(sums) > _LIT and _contrast(sums) < _EVEN
+    return _signal_to_noise(sums) > _BRIGHT_SNR and _contrast(sums) < _MOST_CONTRAST
 
 
 def _signal_to_noise(sums: GainSums) -> float:

@@ -36,6 +36,9 @@ class Move(NamedTuple):
     shift: int
 
 
+NO_MOVE = Move(sign=1, shift=0)
+
+
 @dataclass(frozen=True)
 class Layout:
     """How detectors are laid over an image.

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from satpy_relgain.core.numerics import (
-    JUMP_COST,
     LIKELY,
     ROUNDING_SINGLE,
     cheapest_path,
@@ -21,6 +20,8 @@ from satpy_relgain.core.numerics import (
 
 # Up to this many scans, no break is sought: the medians of signal and noise would be unreliable.
 _TOO_FEW_SCANS = 9
+_JUMP_SCANS = 3.0  # typical scans that must speak for a change of sides, so that no cloud does
+_LEAST_CONTRAST = 3.0  # log-likelihood of a typical scan; keeps faint sides from changing at will
 
 
 class _Signal(NamedTuple):
@@ -131,7 +132,7 @@ def _likeliest(within: np.ndarray, between: np.ndarray) -> np.ndarray:
         array([0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1])
     """
     contrast = np.abs(np.diff(within + between))
-    typical_scan = max(positive_median(contrast), JUMP_COST)
-    path, _ = cheapest_path(-within[:, None], JUMP_COST * typical_scan, -between[:, None])
+    typical_scan = max(positive_median(contrast), _LEAST_CONTRAST)
+    path, _ = cheapest_path(-within[:, None], _JUMP_SCANS * typical_scan, -between[:, None])
     signs = path.ravel()
     return signs ^ signs[0]

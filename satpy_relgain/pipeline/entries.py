@@ -12,7 +12,7 @@ from satpy_relgain.gain.published import solve_published
 from satpy_relgain.gain.register import move_by_stripes, register_sums, swath_width
 from satpy_relgain.gain.solve import solve_neighbours
 from satpy_relgain.gain.sums import GainSums
-from satpy_relgain.geometry.layouts import Move
+from satpy_relgain.geometry.layouts import NO_MOVE
 from satpy_relgain.pushbroom.solve import solve_pushbroom
 from satpy_relgain.pushbroom.sums import PushbroomSums
 from satpy_relgain.srf import collocated
@@ -124,7 +124,7 @@ def registered(entry: Any, first: Any) -> Any:
     move = entry.origin.layout.move_to(layout)
     if move is None and has_gains and layout.periodic:
         move = move_by_stripes(sums, first.solution, layout)
-    if move not in (None, Move(1, 0)):
+    if move not in (None, NO_MOVE):
         sums = sums.renumbered(layout.renumber(sums.detectors, *move))
     return entry if sums is entry.sums else with_sums(entry, sums)
 

@@ -21,7 +21,7 @@ from satpy_relgain.errors import RelgainError
 from satpy_relgain.gain.changes import FOOTPRINT, SMALLEST_CHANGE, Change, innovation
 from satpy_relgain.gain.gains import Gains
 from satpy_relgain.geometry.ids import find
-from satpy_relgain.geometry.layouts import Layout, Move
+from satpy_relgain.geometry.layouts import NO_MOVE, Layout, Move
 from satpy_relgain.geometry.seams import BINS_PER_ROW
 from satpy_relgain.pipeline.entries import registered, with_sums
 from satpy_relgain.pushbroom.sums import PushbroomSums
@@ -97,7 +97,7 @@ def _aligned(scene: Any, prior: Any) -> Any:
         raise RelgainError(f"The fits of {prior.origin} have different layouts.")
     if isinstance(prior, GainEntry):
         scene = registered(scene, prior)
-    elif (move := likeliest_move(scene, prior)) != Move(1, 0):
+    elif (move := likeliest_move(scene, prior)) != NO_MOVE:
         scene = with_sums(
             scene, scene.sums.renumbered(layout.renumber(scene.sums.detectors, *move))
         )
@@ -286,7 +286,7 @@ def likeliest_move(scene: SrfEntry, prior: SrfEntry) -> Move:
     _check_comparable(scene, prior)
     layout = scene.origin.layout
     expected = layout.move_to(prior.origin.layout)
-    moves = [expected or Move(1, 0), *layout.other_moves(anchored=expected is not None)]
+    moves = [expected or NO_MOVE, *layout.other_moves(anchored=expected is not None)]
     distance = [np.sum(np.subtract(*_effects(scene, prior, move)) ** 2) for move in moves]
     return moves[int(np.argmin(distance)) if 2 * min(distance) < distance[0] else 0]
 
@@ -308,9 +308,11 @@ def _matrices_differ(prior: Any, scene: Any) -> bool:
     """
     if scene.solution.reason:
         return False
-    own, known = _effects(scene, prior, Move(1, 0))
+    own, known = _effects(scene, prior, NO_MOVE)
     own_power, known_power = np.sum(own**2), np.sum(known**2)
-    if 2 * np.sum(own * known) < min(own_power, known_power) or own_power > 4 * known_power:
+    is_unlike = 2 * np.sum(own * known) < min(own_power, known_power)
+    is_over_twice_as_strong = own_power > 4 * known_power
+    if is_unlike or is_over_twice_as_strong:
         return True
     if not isinstance(scene.sums, PushbroomSums):
         return False

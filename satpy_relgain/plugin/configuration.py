@@ -9,7 +9,7 @@ from satpy_relgain.errors import RelgainError, closest, suggest
 from satpy_relgain.options import TABLE, Options, parse
 
 ALIKE = 0.7  # likeness from which a key counts as a misspelt option
-_SECTION_ALIKE = 0.8
+_SECTION_ALIKE = 0.8  # the same for the section; stricter, as Satpy's own keys lie beside it
 
 
 def parse_options(given: Mapping[str, Any]) -> Options:

@@ -36,7 +36,16 @@ class DestripeModifier(ModifierBase):
         optional_datasets: Sequence[xr.DataArray] | None = None,
         **info: Any,
     ) -> xr.DataArray:
-        """Correct the channel."""
+        """Correct the channel.
+
+        Args:
+            datasets: The channel (y, x), as the only item.
+            optional_datasets: Its swath numbers (y, x), if the reader has them.
+            **info: Satpy's further keywords, which are ignored.
+
+        Returns:
+            The lazy corrected channel, in its own units, with this modifier among its modifiers.
+        """
         result = _correct(datasets[0], optional_datasets, split_options(self.attrs)[0])
         self.apply_modifier_info(datasets[0], result)
         return result
@@ -61,7 +70,16 @@ class DestripeCompositor(CompositeBase):
         optional_datasets: Sequence[xr.DataArray] | None = None,
         **info: Any,
     ) -> xr.DataArray:
-        """Give the corrected channel, or what the correction removes from it."""
+        """Give the corrected channel, or what the correction removes from it.
+
+        Args:
+            datasets: The channel (y, x), as the only item.
+            optional_datasets: Its swath numbers (y, x), if the reader has them.
+            **info: Satpy's attributes for the result.
+
+        Returns:
+            The lazy image (y, x), in the channel's units.
+        """
         # Options are checked here and not on construction, where an error would take down every
         # other composite.
         given, metadata = split_options(self.attrs, "output")

@@ -117,7 +117,13 @@ def _might_be_striped(key: Any, data: xr.DataArray) -> bool:
 
 
 class Source:
-    """Loads datasets through a stock reader, and corrects those that the options choose."""
+    """Loads datasets through a stock reader, and corrects those that the options choose.
+
+    Args:
+        name: The name of the stock reader.
+        options: The user's options.
+        reader_kwargs: Keywords for the stock reader.
+    """
 
     def __init__(self, name: Any, options: Options, reader_kwargs: dict[str, Any]) -> None:
         self._passes_errors = options.on_error == "pass"

@@ -30,7 +30,12 @@ _TOUCHING = 3e-4  # µm between the edges of two bands
 
 
 class Spectrometer(ABC):
-    """Stacks the bands of each focal plane into a lazy cube, and corrects single bands from it."""
+    """Stacks the bands of each focal plane into a lazy cube, and corrects single bands from it.
+
+    Args:
+        reader: The Satpy reader, with its file handlers.
+        options: The user's options.
+    """
 
     reader_name: ClassVar[str]
     platform = ""
@@ -298,7 +303,8 @@ class OLCI(Spectrometer):
         sums = stored.entry.sums
         if not isinstance(sums, SpectralSums) or not sums.count.any():
             return False
-        return bool(np.average(np.diff(sums.pairs)[:, 0] > 1, weights=sums.count.sum(0)) > 1 / 2)
+        skips_a_detector = np.diff(sums.pairs)[:, 0] > 1
+        return bool(np.average(skips_a_detector, weights=sums.count.sum(0)) > 1 / 2)
 
     def _declared(self, keys: list[Any]) -> dict[str, Any]:
         dataset = self._instrument_data[0].nc

@@ -48,7 +48,8 @@ def find_borders(separation: Separation, splits: Sequence[Split]) -> np.ndarray:
     steps = ndimage.correlate1d(means.log, kernel, axis=0, mode="nearest")
     scene_steps = ndimage.correlate1d(means.scene_samples, kernel, axis=1)
 
-    precision = separation.rotation.T @ splits[:3][-1].inverse @ separation.rotation
+    third_finest = splits[min(2, len(splits) - 1)]
+    precision = separation.rotation.T @ third_finest.inverse @ separation.rotation
     surprise, of_scene = steps @ precision, np.mean((scene_steps @ precision) ** 2, axis=0)
     usual = (MAD_TO_SIGMA * np.median(np.abs(surprise), axis=0)) ** 2
     power = ratio(surprise**2, np.maximum(usual, of_scene)).max(axis=1)

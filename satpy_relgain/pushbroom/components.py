@@ -7,7 +7,7 @@ from scipy import linalg
 
 from satpy_relgain.core.shrinkage import cholesky_inverse
 
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS = 30  # bounds the cost, as each inverts a matrix
 _SETTLED = 0.05  # gain of the log-likelihood in one iteration; far less than chance gives
 _NUGGET = 1e-11  # of the trace; it bounds the condition number, so that the inverse stays true
 _FIRST_GUESS = 100.0  # signal-to-noise ratio to start from; the iteration falls fast from above
@@ -56,6 +56,9 @@ def likeliest(
     """Estimate the variance components by maximum likelihood, with MacKay's fixed-point iteration.
 
         variance[k] *= mean(u' priors[k] u) / trace(inverse(C) priors[k]),  u = inverse(C) sample
+
+    This form serves priors that are full matrices and overlap. If each mode has one variance of its
+    own, it reduces to the cheaper ``core.shrinkage.likeliest_signal``.
 
     Args:
         samples: Independent draws (sample, band).

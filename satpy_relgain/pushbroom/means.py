@@ -10,7 +10,6 @@ from satpy_relgain.core.numerics import (
     MAD_TO_SIGMA,
     ROUNDING,
     SIGNIFICANT,
-    STRONGEST,
     ratio,
 )
 from satpy_relgain.pushbroom.sums import RUNNING_REACH, PushbroomSums, interpolated
@@ -23,6 +22,7 @@ _HIGHEST_STEP = 0.04  # in the median band; calibrated detectors and cameras dif
 _RIDGE = 1e-5  # of a band's variance, so that fewer samples than bands will do
 _MENDING_PASSES = 3  # one first guess, then two refinements, as adjacent bad elements interact
 _WEAKEST = 0.2  # of the usual signal, or its inverse; beyond it an element counts as dead
+_PECULIAR = 7.0  # robust standard deviations; steps between working detectors have long tails
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Means:
         colours = np.linalg.svd(steps[is_edge], full_matrices=False).Vh
         amounts = steps @ colours.T
         usual = MAD_TO_SIGMA * np.median(np.abs(amounts), axis=0)
-        is_own = np.abs(amounts[is_edge]).max(axis=0) > STRONGEST * usual
+        is_own = np.abs(amounts[is_edge]).max(axis=0) > _PECULIAR * usual
         return np.cumsum(amounts * is_edge[:, None] * is_own @ colours, axis=0)
 
     @property

@@ -31,6 +31,7 @@ _PROBABLE = 5.0  # the same for one octave, once the overall test has passed
 _OF_SINGLE_SPECTRA = 0.1  # their share in the directions; the rest comes from means over strips
 _FEWEST_ORDERS = 3  # along the track; beyond them only those as slow as the octave count
 _ENOUGH_SAMPLES = 60  # of a direction's variance; with fewer, the directions beside it help
+_LAST_EDGE = 0.75  # of the cosines; a later edge would leave a sliver of an octave
 _VIEW_ANGLE = 0.1  # rms change of the log radiance in the first cosine; it falls with the cube
 # Times the scene's variance. Real ground is alike along and across the track only to such a factor.
 _LEAST_CONTRAST, _PLAIN_CONTRAST = 4.0, 8.0
@@ -107,7 +108,8 @@ class Separation:
     def octaves(self) -> list[slice]:
         """The cosines of each octave, from the finest. The mean of all detectors is in none."""
         count = len(self.means.log)
-        edges = [1, *(edge for edge in (4 * 2**n for n in range(14)) if edge < 0.75 * count), count]
+        doubling = 2 ** np.arange(2, count.bit_length())
+        edges = [1, *doubling[doubling < _LAST_EDGE * count].tolist(), count]
         return [slice(low, high) for low, high in pairwise(edges)][::-1]
 
     @cached_property

@@ -22,7 +22,7 @@ from satpy_relgain.pushbroom.separate import Separation, Split, differ_significa
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums
 from satpy_relgain.srf.matrices import Matrices
 
-_FEWEST_LINES = 2 * STRIPS
+_FEWEST_LINES = 2 * STRIPS  # so that each strip is a mean
 _FEWEST_BANDS = 4  # the ground alone fills three directions
 _MOST_BANDS = 400  # that are solved together, as the time grows with their cube
 

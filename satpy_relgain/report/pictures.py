@@ -20,7 +20,7 @@ _AROUND = 3  # bands on either side
 
 _WINDOW, _CUBE_WINDOW = (300, 420), (48, 64)  # rows and columns shown
 _SAMPLE = np.s_[:, ::3, ::12]  # of a window, by which it is rated
-_GAP_POWER = 4
+_GAP_POWER = 4  # on a window's share of data; a sixth of gaps halves its score
 _WHOLE = 600  # pixels along the longer side, at most
 _DIVERGING = colormaps["RdBu_r"]
 SCALE = ", ".join(map(colors.to_hex, _DIVERGING(np.linspace(0, 1, 11))))

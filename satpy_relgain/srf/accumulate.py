@@ -15,7 +15,7 @@ from satpy_relgain.errors import check_numbers
 from satpy_relgain.geometry.ids import NO_DETECTOR, known_ids
 from satpy_relgain.geometry.screening import without_far_values
 from satpy_relgain.srf.matrices import is_filled
-from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE, SpectralSums, tap_major
+from satpy_relgain.srf.sums import HELD_OUT_GROUPS, NOISE_FLOOR, SpectralSums, tap_major
 
 _BROAD_BANDS = 10  # the weights see spectra this coarse, in which a shift hardly shows
 _BANDS_PER_BROAD = 9  # bands averaged into a broad one; about a kernel's width, to hide a shift
@@ -24,8 +24,9 @@ _LEVERAGE_CAP = LeverageCap(quantile=0.5, times=30.0)  # wide, as smooth ground 
 _ENOUGH = 300  # pairs of two spectrometers in a block, from which their difference is estimated
 _ABOVE_ANY_ID = -NO_DETECTOR
 
-WIDEST_WINDOW, _NARROW_WINDOW = 11, 5
+WIDEST_WINDOW, _NARROW_WINDOW = 11, 5  # bands in a kernel; many spectrometers have few pairs each
 _FEW, _MANY = 3, 32  # spectrometers up to which the full matrix, and the widest window, have data
+_MOST_BANDS_FULL = 512  # for the full matrix, whose sums grow with the square of the bands
 
 
 class Pairs(NamedTuple):
@@ -90,7 +91,7 @@ def _weights(broad: np.ndarray, ids: np.ndarray) -> np.ndarray:
     difference = sign * (broad[1:] - broad[:-1])
     power = np.sum(mean**2, axis=2)
     roughness = _TEXTURE * (texture[:-1] + texture[1:])
-    roughness += _BRIGHTNESS * NOISE**2 * power
+    roughness += _BRIGHTNESS * NOISE_FLOOR**2 * power
 
     ends = ids[:-1], ids[1:]
     kind = distinct_pairs(np.minimum(*ends), np.maximum(*ends), _ABOVE_ANY_ID)[1].ravel()
@@ -151,7 +152,7 @@ class Extent(NamedTuple):
         usual = WIDEST_WINDOW if detectors <= _MANY else _NARROW_WINDOW
         reach = min((window or usual) // 2, bands - 1)
         _check_size(detectors, bands, reach)
-        return cls(reach, window is None and detectors <= _FEW and bands**2 <= TILE)
+        return cls(reach, window is None and detectors <= _FEW and bands <= _MOST_BANDS_FULL)
 
 
 def _check_size(pairs: int, bands: int, reach: int) -> None:

@@ -17,13 +17,14 @@ from satpy_relgain.core.numerics import TINY, ratio
 from satpy_relgain.srf import equations
 from satpy_relgain.srf.equations import gram_of_finite
 from satpy_relgain.srf.matrices import Matrices, run_limits
-from satpy_relgain.srf.sums import FOLDS, NOISE, Grams, check_grams, fold_checks, folds
+from satpy_relgain.srf.sums import FOLDS, Grams, check_grams, fold_checks, folds
 
 _ONE_SHAPE = Reason(Code.UNIFORM, "the spectra are too uniform: they all have one shape")
 
 # Times the relative change of the mean spectrum. Departures from the mean may have sharper features
 # and so change more, but beyond this factor the matrix counts as overfitted.
 _MORE_THAN_THE_MEAN = 3.0
+_HARMLESS_CHANGE = 0.002  # relative rms; less is lost in the noise of a single spectrum
 
 
 @dataclass(frozen=True)
@@ -159,8 +160,10 @@ def _overfitting_rms(gram: np.ndarray, matrices: np.ndarray) -> float:
     """
     count, size, _ = matrices.shape
     own = np.arange(count)
-    squares = gram[:-1, :-1].reshape(count, size, count, size)[own, :, own] / gram[-1, -1]
-    mean = gram[-1, :-1].reshape(count, size) / gram[-1, -1]
+    samples = gram[-1, -1]
+    blocks = gram[:-1, :-1].reshape(count, size, count, size)
+    squares = blocks[own, :, own] / samples  # of each spectrometer with itself
+    mean = gram[-1, :-1].reshape(count, size) / samples
     covariance = squares - mean[:, :, None] * mean[:, None]
     change = matrices - np.eye(size)
 
@@ -169,7 +172,8 @@ def _overfitting_rms(gram: np.ndarray, matrices: np.ndarray) -> float:
     expected = share_of_mean * np.trace(covariance.sum(axis=0))
     excess = max(of_departures - expected, 0)
     damage = float(np.sqrt(excess / np.trace(squares.sum(axis=0))))
-    return damage if of_departures > _MORE_THAN_THE_MEAN**2 * expected and damage > NOISE else 0.0
+    is_overfitted = of_departures > _MORE_THAN_THE_MEAN**2 * expected
+    return damage if is_overfitted and damage > _HARMLESS_CHANGE else 0.0
 
 
 def _mean_of_pairs(gram: np.ndarray, count: int) -> tuple[np.ndarray, float]:

@@ -22,7 +22,7 @@ from satpy_relgain.srf.equations import Covariances
 from satpy_relgain.srf.matrices import NO_IMPROVEMENT, Matrices
 from satpy_relgain.srf.sums import FOLDS, FewSpectra, Grams, fold_checks, folds
 
-_WINDOWS = (3, 7, 15)
+_WINDOWS = (3, 7, 15)  # bands in the kernels that are tried, each twice as wide as the last
 _RIDGES = (1e-3, 1e-5, 1e-8)  # ridge penalties toward g = I, as a share of each band's variance
 _SCORED_BANDS = 512  # at least; in wider spectra every second or third band tells the forms apart
 _WIDEST_FULL = 4096  # bands of the largest full matrix tried by default, which takes 128 MiB

@@ -4,15 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from satpy_relgain.core.numerics import SHARED_BY, SIGNIFICANT, ratio
-from satpy_relgain.correction.harm import LEAST_STRIP
+from satpy_relgain.core.numerics import SIGNIFICANT, ratio
 from satpy_relgain.geometry.ids import find
 from satpy_relgain.geometry.layouts import Layout, Move
 from satpy_relgain.srf.matrices import Matrices, mix
 
-_MOST_MOVES = 16
+_MOST_MOVES = 16  # bounds the cost, as each move corrects the sample once
 _CLEARLY = 0.15  # of the uncorrected cube's unevenness; resampling alone changes its noise by less
 _TIE_MARGIN = 0.2  # of the best lead in the sign test; within it, the earlier move is preferred
+_STRIP_LINES = 16  # that vote together; fewer give too few votes for a significant lead
+_VOTES_SHARED_BY = 2  # votes for each independent one, as neighbouring lines share a spectrum
 
 
 def registered_places(
@@ -21,7 +22,7 @@ def registered_places(
     """Choose the matrix of each line of a cube, or none where all moves would add stripes.
 
     A sign test on the roughness across the lines compares the moves: first over the whole sample,
-    then in each strip of ``LEAST_STRIP`` lines.
+    then in each strip of ``_STRIP_LINES`` lines.
 
     Args:
         sample: Radiance (band, line, pixel): a few pixels of each row, or of each column.
@@ -35,7 +36,7 @@ def registered_places(
         Each line's index into ``matrices.detectors``, (line,), or their count for no correction.
     """
     places = _candidates(ids, matrices, layout, moves)
-    if len(ids) < LEAST_STRIP:
+    if len(ids) < _STRIP_LINES:
         return places[0]
     corrected = (
         mix(sample, place[:, None], matrices.kernels, matrices.start, sample) for place in places
@@ -43,8 +44,8 @@ def registered_places(
     roughness = np.stack([_roughness(values) for values in corrected])
     overall = _best(roughness, usual=0)
     chosen = np.empty(len(ids), int)
-    for top in range(0, len(ids), LEAST_STRIP):
-        lines = slice(top, top + LEAST_STRIP)
+    for top in range(0, len(ids), _STRIP_LINES):
+        lines = slice(top, top + _STRIP_LINES)
         chosen[lines] = _best(roughness[:, lines], usual=overall)
     return np.stack(places)[chosen, np.arange(len(ids))]
 
@@ -113,7 +114,7 @@ def _best(roughness: np.ndarray, usual: int) -> int:
     """
     votes = np.nan_to_num(np.sign(roughness[usual] - roughness))
     lead = votes.sum(axis=(1, 2))
-    sigma = np.sqrt(SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
+    sigma = np.sqrt(_VOTES_SHARED_BY * np.count_nonzero(votes, axis=(1, 2)))
     clear = lead > SIGNIFICANT * sigma
     if not clear.any():
         return usual

@@ -45,6 +45,7 @@ class _Margin:
     worth: float
 
 
+# A gain under 1 % of the simpler form's is not worth a richer one, however certain.
 _CLEARLY, _PROBABLY, _AT_ALL = _Margin(LIKELY, 0.01), _Margin(1, 0), _Margin(0, 0)
 
 

@@ -12,12 +12,12 @@ from satpy_relgain.core.numerics import TINY, rms
 from satpy_relgain.errors import RelgainError, check_numbers
 from satpy_relgain.geometry.ids import find
 
-HELD_OUT_GROUPS = 8
+HELD_OUT_GROUPS = 8  # enough for a standard error; each costs one set of sums
 HALVES = slice(HELD_OUT_GROUPS // 2), slice(HELD_OUT_GROUPS // 2, None)
 
-FOLDS = 4
+FOLDS = 4  # for cross-validation; few, as each holds a matrix of all bands by all bands
 _WIDE = 1024  # bands of two instruments together, beyond which their products take over 32 MiB
-NOISE = 0.002  # relative, that every band is taken to have at least
+NOISE_FLOOR = 0.002  # the relative noise that every band is taken to have at least
 
 
 @dataclass(frozen=True)

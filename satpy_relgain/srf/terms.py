@@ -26,7 +26,7 @@ from satpy_relgain.core.checks import Checks
 from satpy_relgain.core.numerics import ROUNDING, TINY, rms
 from satpy_relgain.srf.matrices import dense, run_limits
 from satpy_relgain.srf.modes import Chain, octaves
-from satpy_relgain.srf.sums import NOISE, SpectralSums, tap_major
+from satpy_relgain.srf.sums import NOISE_FLOOR, SpectralSums, tap_major
 
 ODD, EVEN = -1, 1  # patterns that shift a spectrum, and that widen it
 _BLOCK = 6  # bands over which scene variability counts as one change of brightness
@@ -70,7 +70,7 @@ class Design:
         """
         power = self.sums.power.sum(axis=0)
         usual = self.sums.dm[..., self.sums.reach].sum(axis=0) / np.sqrt(power + TINY)
-        noise = np.sum(usual**2 / 2 + NOISE**2 * power, axis=0)
+        noise = np.sum(usual**2 / 2 + NOISE_FLOOR**2 * power, axis=0)
         return usual.T @ usual + np.diag(noise)
 
     @cached_property

@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from satpy_relgain.core.checks import Code, Reason
 from satpy_relgain.core.differences import STRIPE_GAIN, Blocks
-from satpy_relgain.core.numerics import SHARED_BY, USUAL_GAIN, far_off, typical
+from satpy_relgain.core.numerics import USUAL_GAIN, far_off, typical
 from satpy_relgain.core.shrinkage import wiener_factor
 from satpy_relgain.stripes import kinds, variances
 from satpy_relgain.stripes.basis import Shape
@@ -42,6 +42,7 @@ NARROW = Reason(
 )
 GAPPY = Reason(Code.GAPPY, f"fewer than {FEWEST_LINES} scan lines have usable pixels far apart")
 CLEAN = Reason(Code.CLEAN, "distant parts of the scan lines agree on none")
+_SEAM_NOISE = 2  # factor on the noise variance at a seam, where two scans may be misregistered
 
 
 class StripeSelection(NamedTuple):
@@ -203,7 +204,7 @@ class _Model:
         if not earlier:
             return observed, observed.solved(terms)
         slow, local = _slow_noise(observed, earlier)
-        fits = observed.solved(terms, 1 / np.where(at_seam[:, None], SHARED_BY, local))
+        fits = observed.solved(terms, 1 / np.where(at_seam[:, None], _SEAM_NOISE, local))
         return observed, [_without_pixel_noise(observed, fit, slow) for fit in fits]
 
     def _line_terms(

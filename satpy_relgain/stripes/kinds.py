@@ -149,9 +149,9 @@ def detector_terms(
 
 
 def _is_physical(observed: Observed, term: Term) -> bool:
-    """Tell whether a term makes gains of a few per cent at most, or lit pixels show more.
+    """Reject a term that implies gains over ``USUAL_GAIN`` in a dark scene.
 
-    A scene is dark if such a gain is under the noise of a cell.
+    A scene is dark if such a gain is under the noise of a cell. Offsets always pass.
     """
     (shape,), basis, unit = term.response, observed.basis, observed.differences.unit
     if shape is Shape.OFFSET or USUAL_GAIN * basis.level > unit / np.sqrt(typical(observed.weight)):

@@ -16,10 +16,8 @@ from scipy.ndimage import median_filter
 
 from satpy_relgain.core.differences import CHANGE_GAIN, Blocks, Differences, change_along_scan
 from satpy_relgain.core.numerics import (
-    JUMP_COST,
     MAD_TO_SIGMA,
     SIGNIFICANT,
-    STRONGEST,
     TINY_SINGLE,
     cheapest_path,
     medians_by,
@@ -30,7 +28,6 @@ from satpy_relgain.core.numerics import (
     typical,
 )
 from satpy_relgain.stripes.basis import Shape
-from satpy_relgain.stripes.ties import NOBODY
 from satpy_relgain.stripes.variances import (
     SCENE_FEATURE_SHARE,
     StripeSigmas,
@@ -38,6 +35,8 @@ from satpy_relgain.stripes.variances import (
 )
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
+_JUMP_COST = 3.0  # log-likelihood that a jump must gain, which is about 2.5 standard deviations
+_GAIN_MARGIN = 4.0  # log-likelihood by which gains must beat offsets, so that no one cell decides
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
 _RARE_SUPPORT = 0.2  # of the commonest level's support; below it, that cost rises from zero
 _LEVELS = 24  # candidate levels of a line, evenly spaced over its range
@@ -62,6 +61,7 @@ _MOST_SUSPECTS = 0.2  # of all lines; each needs ordinary lines beside it
 _FEWEST_SUSPECTS = 4  # lines; two or three may share a detector by chance
 _ECHO = 4.0  # times the size that other stretches of the line confirm
 _TRIED_SIZES = 0.7 ** np.arange(1, 12, dtype=np.float32)  # of a line's largest jump
+_ROUGH = 7.0  # times the usual change along a line; cloud reaches that in far under half of it
 
 
 def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def misfit(deviation: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit each row with constant stretches that minimise sum(misfit) + ``JUMP_COST`` * jumps.
+    """Fit each row with constant stretches that minimise sum(misfit) + ``_JUMP_COST`` * jumps.
 
     Args:
         values: The data (rows, cells).
@@ -104,7 +104,7 @@ def level_stretches(values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray,
 
     cost = misfit(values.T[:, :, None] - choices, weight.T[:, :, None])
     cost += _rarity(cost, weight)
-    chosen, total = cheapest_path(cost, JUMP_COST)
+    chosen, total = cheapest_path(cost, _JUMP_COST)
     return np.take_along_axis(choices, chosen.T, axis=1), total
 
 
@@ -342,7 +342,7 @@ def _with_unstable_detectors(
     """
     if detector is None:
         return peaks, np.arange(len(peaks))
-    label = detector[1:-1] - NOBODY
+    label = detector[1:-1] + 1  # label 0 holds the lines that belong to nobody
     lines = np.bincount(label, has_data)
     suspects = np.bincount(label[peaks], minlength=len(lines))
     is_unstable = (suspects > lines / 3) & (suspects >= _FEWEST_SUSPECTS)
@@ -378,7 +378,7 @@ def _levels(
         np.concatenate([values, relative]), np.concatenate([weight, weight * brightness**2])
     )
     (as_offsets, as_gains), (offset_cost, gain_cost) = np.split(levels, 2), np.split(cost, 2)
-    is_gain = gain_cost < offset_cost - MOST_PER_CELL
+    is_gain = gain_cost < offset_cost - _GAIN_MARGIN
     return np.where(is_gain[:, None], as_gains, as_offsets), is_gain
 
 
@@ -438,7 +438,7 @@ def _is_rough(differences: Differences, rows: np.ndarray) -> np.ndarray:
     usual = robust_sigma(change_along_scan(sampled_lines(differences.value)))
     change = np.abs(change_along_scan(differences.value[rows.ravel()]))
     known = np.count_nonzero(differences.trust[rows.ravel()], axis=1)
-    return (np.count_nonzero(change > STRONGEST * usual, axis=1) > known / 2).reshape(rows.shape)
+    return (np.count_nonzero(change > _ROUGH * usual, axis=1) > known / 2).reshape(rows.shape)
 
 
 def _slopes(

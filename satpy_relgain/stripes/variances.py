@@ -20,9 +20,7 @@ from satpy_relgain.core.numerics import (
     LIKELY,
     LIKELY_CHANCE,
     MAD_TO_SIGMA,
-    SHARED_BY,
     SIGNIFICANT,
-    STRONGEST,
     bonferroni_threshold,
     medians_by,
     positive_median,
@@ -39,6 +37,11 @@ SCENE_FEATURE_SHARE = 1 / 3  # of a line's length: a shore or a contrail may fol
 _SCENE_CORRELATION_LENGTH = 96  # pixels along the scan, over which differences decorrelate
 # Variance inflation of a sum of votes: the summed squared autocorrelation of third differences.
 _VOTES_SHARED_BY = 924 / 400
+_LINES_SHARED_BY = 2  # lines for each independent one, as their second differences share cells
+_LONG_TAILS = 2  # factor on the noise in the F test, as real lines have far longer tails than F
+# Factor on the threshold for banding alone: overlapping scans turn the scene's gradients into
+# steps, which scatter more than others.
+_OVERLAP_CAUTION = 2
 # From line to line, the scores of stripes have a correlation under -0.5, and the scene's near 1.
 _LEAST_ANTICORRELATION = 0.2
 _LEAST_SNR = 0.2  # of a cosine order in one line; the solver would shrink a weaker one to little
@@ -50,11 +53,13 @@ _TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
 _SLOW_LINES = 6  # length of the running means that pass the low frequencies across the scan
 _SLOW_WINDOW = 2 * _SLOW_LINES + 1, 9  # rows and blocks, which hold about 15 independent values
 _LEAST_SLOW_NOISE = 0.05  # the weights are divided by the noise, so they grow 20 times at most
+_MOST_SLOW_NOISE = 2  # and fall to a half at most; ``local_slow_noise`` deals with worse places
 _LEAST_COVERAGE = 0.05  # usable share of a window; keeps the mean of an empty window finite
 
 _FAR_OFF = 25.0  # times the usual stripe; the strongest real lines of GOES-17 reach 17
 _BROADLY_OFF = 12.0  # the same once they are smoothed; the seams of its swaths reach 10
 _UNSPOILT = 0.2  # of the differences; a bad line spoils three, so a quarter of bad lines leave more
+_SPOILT = 7.0  # times the usual difference; real detectors have a few lines that strong
 _LEEWAY = 1.5  # times the usual drift, as some lines have more
 _TRAIL_SHARE = 0.27  # of a line; the window that finds trails of a fifth to a third of it
 
@@ -98,14 +103,17 @@ def has_significant_stripes(blocks: Blocks) -> bool:
     """
     score = winsorised(np.diff(blocks.mean * np.sqrt(blocks.weight), axis=0))
     weight = np.minimum(blocks.weight[1:], blocks.weight[:-1])
-    of_quiet_half = np.sort(weight, axis=1)[np.arange(len(weight)), -1 - blocks.count[1:] // 4]
-    score *= np.sqrt(np.minimum(ratio(weight, of_quiet_half[:, None]), 1))
+    upper_quartile = -1 - blocks.count[1:] // 4  # of each line's usable blocks
+    full_weight = np.sort(weight, axis=1)[np.arange(len(weight)), upper_quartile]
+    score *= np.sqrt(np.minimum(ratio(weight, full_weight[:, None]), 1))
     score = ratio(score, np.linalg.norm(score, axis=1, keepdims=True))
     predicted = score @ distant_pairs(blocks).astype(np.float32)
     votes = np.vecdot(predicted, score).astype(float)
     with_the_next = np.vecdot(predicted[1:], score[:-1])
-    is_rough = with_the_next.sum() <= -_LEAST_ANTICORRELATION * votes[:-1] @ score[1:].any(axis=1)
-    return bool(is_rough and votes.sum() > SIGNIFICANT * np.sqrt(_VOTES_SHARED_BY * votes @ votes))
+    has_next = score[1:].any(axis=1)
+    is_rough = with_the_next.sum() <= -_LEAST_ANTICORRELATION * votes[:-1] @ has_next
+    standard_error = np.sqrt(_VOTES_SHARED_BY * votes @ votes)
+    return bool(is_rough and votes.sum() > SIGNIFICANT * standard_error)
 
 
 def shared_variances(blocks: Blocks, cosines: np.ndarray) -> np.ndarray:
@@ -208,7 +216,7 @@ def find_scan_start(blocks: Blocks, place: np.ndarray) -> int | None:
     steps = steps_between(blocks)
     usable = (steps.weight > 0).astype(np.float32)
     tested = np.vecdot(usable @ distant_pairs(steps), usable) > 0
-    label = place[2:-1][tested] - NOBODY
+    label = place[2:-1][tested] + 1  # label 0 holds the lines that belong to nobody
     count = np.bincount(label)
     if np.count_nonzero(count) < 2 or count[1:].max() < _FEWEST_SEAMS:
         return None
@@ -217,11 +225,11 @@ def find_scan_start(blocks: Blocks, place: np.ndarray) -> int | None:
     eligible = np.where(count >= _FEWEST_SEAMS, means, -np.inf)
     best = int(np.argmax(eligible[1:])) + 1
     others = votes[label != best]
-    # Overlapping scans turn the scene's gradients into steps, which scatter more than others.
-    chance, caution = (LIKELY_CHANCE, 1) if has_significant_stripes(blocks) else (CHANCE, SHARED_BY)
+    is_striped = has_significant_stripes(blocks)
+    chance, caution = (LIKELY_CHANCE, 1) if is_striped else (CHANCE, _OVERLAP_CAUTION)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
-    return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
+    return best - 1 if means[best] - others.mean() > by_chance * others.std() else None
 
 
 def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
@@ -290,8 +298,8 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     # A few lit lines may hold all the weight, so each unit's lines are counted by Kish's formula.
     lines = ratio(total**2, members @ weight**2)[:, 0]
     freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, _LEAST_FREEDOM)
-    noise = SHARED_BY * within  # real lines have far longer tails than F has
-    units_power = ModePower(between, noise, max(units / SHARED_BY, 1), freedom)
+    independent = max(units / _LINES_SHARED_BY, 1)
+    units_power = ModePower(between, _LONG_TAILS * within, independent, freedom)
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * units_power.is_significant(CHANCE / len(within))
 
@@ -310,13 +318,13 @@ def explained_squares(
     Returns:
         The fall of chi-square in each row (rows,).
     """
-    unit = tie.unit[1:-1] - NOBODY
+    unit = tie.unit[1:-1] + 1  # unit 0 holds the lines that belong to nobody
     members = _members(unit, tie.units + 1)
     weighted = blocks.weight * response
     score = (members @ (weighted * blocks.mean)) @ cosines
     gram = cosines.T * (members @ (weighted * response))[:, None] @ cosines
     coefficients = np.matvec(np.linalg.pinv(gram, hermitian=True), score)
-    coefficients[0] = 0  # the lines that belong to nobody
+    coefficients[0] = 0
     fitted = (coefficients @ cosines.T).astype(np.float32)[unit] * response
     return np.vecdot(blocks.weight * fitted, 2 * blocks.mean - fitted)
 
@@ -330,7 +338,7 @@ def passes_vuong_test(surplus: np.ndarray) -> bool:
     Returns:
         Whether the sum exceeds ``LIKELY`` standard errors.
     """
-    return bool(surplus.sum() > LIKELY * np.sqrt(SHARED_BY * len(surplus) * surplus.var()))
+    return bool(surplus.sum() > LIKELY * np.sqrt(_LINES_SHARED_BY * len(surplus) * surplus.var()))
 
 
 def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -> float:
@@ -381,14 +389,14 @@ def slow_noise(residual: Blocks) -> float:
         residual: The residual of a fit (rows, blocks). Each row's mean is left out.
 
     Returns:
-        The factor on the variance 1 / weight, from ``_LEAST_SLOW_NOISE`` to ``SHARED_BY``.
+        The factor on the variance 1 / weight, from ``_LEAST_SLOW_NOISE`` to ``_MOST_SLOW_NOISE``.
     """
     root = np.sqrt(residual.weight)
     score = residual.mean * root
     unfitted_stripes = ratio(np.vecdot(score, root), residual.line_weight)
     score -= root * unfitted_stripes[:, None]
     power = _slow_power(score).sum() / max(residual.count.sum(), 1)
-    return float(np.clip(power, _LEAST_SLOW_NOISE, SHARED_BY))
+    return float(np.clip(power, _LEAST_SLOW_NOISE, _MOST_SLOW_NOISE))
 
 
 def local_slow_noise(residual: Blocks) -> np.ndarray:
@@ -413,7 +421,7 @@ def _slow_power(score: np.ndarray) -> np.ndarray:
     running_mean = np.full(_SLOW_LINES, 1 / _SLOW_LINES)
     slow = ndimage.correlate1d(score, np.convolve(running_mean, running_mean), axis=0)
     white_loss = 3 * _SLOW_LINES / 2  # by which two running means lower the power of white noise
-    return SHARED_BY * white_loss * slow**2
+    return _LINES_SHARED_BY * white_loss * slow**2
 
 
 class StripeSigmas(NamedTuple):
@@ -465,7 +473,7 @@ def _sigma_of_good_lines(differences: np.ndarray) -> float:
     if not sizes.size:
         return 0.0
     rough = quantiles(sizes, [_UNSPOILT])[0] / special.ndtri((1 + _UNSPOILT) / 2)
-    return robust_sigma(sizes[sizes < STRONGEST * rough])
+    return robust_sigma(sizes[sizes < _SPOILT * rough])
 
 
 def inlier_blocks(blocks: Blocks, at_seam: np.ndarray, brightness: np.ndarray) -> np.ndarray:

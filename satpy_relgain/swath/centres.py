@@ -37,7 +37,11 @@ _DAMPING = np.diag([0.0, 1e-3, 1e-2])  # of a swath's information, on its shift,
 _NEGLIGIBLE = 0.002  # rows rms; lines that are nearer than this to midway are put there
 
 _SHIFT, _SLOPE = 0, 1  # among the terms of a line
-_EVEN = 0.15  # rows rms; lines that scatter less place those of the swaths that show none
+# Rows rms. If the centre lines scatter less, swaths without stripes take theirs from the others.
+_EVEN_SCATTER = 0.15
+_LEAST_SLOPE = 0.15  # rows rms at a swath's ends; less hardly blurs a line, and is ignored
+_LEAST_SHIFT = 0.15  # rows; if no line is further from midway, fits already share their bins
+_LONGEST_STEP = SMOOTHING  # rows; the linearisation holds over one width of the smoothing
 _ALIKE = 0.2  # directions share a template, which halves its noise, if 1 - correlation is less
 
 _MOST_STEPS = 3  # of Gauss-Newton; matching has already put the lines close
@@ -76,7 +80,7 @@ def refine(differences: SwathDifferences, shifts: np.ndarray, templates: np.ndar
     step = np.linalg.solve(normal + damping, right)[..., 0]
     residual = score - information * (step @ differences.terms.T)
     scatter = _scatter(residual, information, differences.stretch)
-    step = np.clip(step, -SMOOTHING, SMOOTHING)  # a linear step is no good beyond
+    step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
     return Refined(shifts + step, normal / scatter[:, None, None])
 
 
@@ -223,7 +227,7 @@ def find_centres(differences: SwathDifferences, seams: Seams) -> Seams:
     registration = _direction_templates(sloped.profiles, sloped.clear, seams.parity)
     if registration is None:
         # The stripes do not repeat. Their slopes still serve the transient stage.
-        sloping = rms(sloped.shifts[sloped.clear, _SLOPE]) > _EVEN
+        sloping = rms(sloped.shifts[sloped.clear, _SLOPE]) > _LEAST_SLOPE
         return replace(seams, shifts=sloped.shifts) if sloping else seams
     templates, direction = registration
     placed = place_lines(differences, sloped, templates[direction])
@@ -337,7 +341,7 @@ def polish(
             break
     refined = with_shift_error(refined, _shift_error(placed.correlation, seams.spacing))
     shifts = shrunk(refined, sure, free_shift=free_shift)
-    if shifts[sure][:, [_SHIFT, _SLOPE]].std(axis=0).max() < _EVEN:
+    if shifts[sure][:, [_SHIFT, _SLOPE]].std(axis=0).max() < _EVEN_SCATTER:
         return replace(seams, shifts=shifts)
     slopes_alone = placed.shifts * (np.arange(LINE_TERMS) == _SLOPE)
     return replace(seams, shifts=np.where(sure[:, None], shifts, slopes_alone), placed=sure)
@@ -353,7 +357,7 @@ def _shift_error(correlation: np.ndarray, spacing: float) -> np.ndarray:
 
 def _on_whole_bins(differences: SwathDifferences, seams: Seams, direction: np.ndarray) -> Seams:
     """Put the sharpest stripe in the middle of a bin, so that fits differ by whole bins."""
-    if np.abs(seams.shifts[seams.placed, _SHIFT]).max() < _EVEN:
+    if np.abs(seams.shifts[seams.placed, _SHIFT]).max() < _LEAST_SHIFT:
         return seams
     moved = differences.moved(seams.shifts)
     sharpness = np.abs(_mean_of_direction(seams.placed, direction, moved, SMOOTHING))

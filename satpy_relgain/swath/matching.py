@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from satpy_relgain.core.numerics import ROUNDING_SINGLE, SHARED_BY, SIGNIFICANT, ratio
+from satpy_relgain.core.numerics import ROUNDING_SINGLE, SIGNIFICANT, ratio
+from satpy_relgain.core.shrinkage import effective_groups
 from satpy_relgain.geometry.seams import BINS_PER_ROW, NYQUIST
 from satpy_relgain.swath.profiles import SAMPLES_PER_ROW, Profile, SwathDifferences
 
@@ -24,6 +25,7 @@ _FURTHEST = 0.42  # of a profile's reach: about a third of a swath
 _PULL = 0.02
 _EMPTY = 0.01  # of a profile's largest weight; around a far-off detector it falls to a twentieth
 _ALIGNMENT_PASSES = 3  # each sharpens the sum of the others; least squares refines the shifts later
+_ROWS_SHARED_BY = 2  # rows of a profile for each independent one, as differences share cells
 
 
 @dataclass(frozen=True)
@@ -209,8 +211,8 @@ def match(profiles: Profile, templates: np.ndarray) -> Match:
 
 def _independent_values(profiles: Profile) -> np.ndarray:
     """Estimate each profile's effective sample size, from Kish's formula."""
-    samples = ratio(profiles.weight.sum(axis=-1) ** 2, np.sum(profiles.weight**2, axis=-1))
-    return samples / SAMPLES_PER_ROW / SHARED_BY
+    samples = effective_groups(np.moveaxis(profiles.weight, -1, 0))
+    return samples / SAMPLES_PER_ROW / _ROWS_SHARED_BY
 
 
 def lowered(profiles: Profile, rows: np.ndarray) -> Profile:

@@ -13,7 +13,7 @@ from satpy_relgain.core.numerics import LIKELY, TINY, add_up
 from satpy_relgain.geometry.cells import CELL, cell_centres, cell_starts
 from satpy_relgain.geometry.seams import LINE_TERMS, REACH, Seams, scaled
 
-SAMPLES_PER_ROW = 8
+SAMPLES_PER_ROW = 8  # finer than the bins of the gains, so that shifts are resolved
 _CELLS_PER_STRETCH = 8  # at the usual spacing; fewer on finer grids, where lines drift by more rows
 _USUAL_SPACING = 100  # rows
 _LARGEST = 100.0  # typical differences; larger ones are dead detectors

@@ -24,7 +24,7 @@ from satpy_relgain.core.numerics import CACHED, ROUNDING, SIGNIFICANT, robust_si
 from satpy_relgain.errors import LOG
 from satpy_relgain.geometry.seams import LINE_TERMS, WIDEST_SWATH, Seams, scaled
 
-COLUMN_DEGREE = 6
+COLUMN_DEGREE = 6  # of the richest seam that is tried, in x
 _DEGREES = [(1, 1), (1, 2), (2, 2), (3, 2), (3, 4), (5, COLUMN_DEGREE)]  # in k and in x
 _UNEVEN_TERMS = [(3, 2), (5, 3), (7, 5)]  # in x: of the surface, and of each seam's own correction
 _OWN_RIDGE = 0.003  # the variance of rounding to whole rows, over that of a correction of five rows

@@ -58,7 +58,15 @@ def test_whole_numbers_are_rounded_and_keep_their_range_and_fill_value():
 
 
 @pytest.mark.parametrize(
-    "wavelength", [10.5, (9.8, 10.5, 11.2), (1, 10500, 2, "nm"), "10.5\xa0µm\xa0(9.8-11.2\xa0µm)"]
+    "wavelength",
+    [
+        10.5,
+        (9.8, 10.5, 11.2),
+        (1, 10500, 2, "nm"),
+        (1, 10500, 2, "Nanometers"),
+        "10500 NM",
+        "10.5\xa0µm\xa0(9.8-11.2\xa0µm)",
+    ],
 )
 def test_wavelengths_are_read_in_every_form(wavelength):
     assert central_wavelength(wavelength) == 10.5

@@ -57,7 +57,9 @@ def test_the_first_scene_is_fitted_alone_and_added_only_when_computed(tmp_path):
 
 
 def test_errors_fall_with_the_scenes(tmp_path):
-    learning = np.mean([1 / rows_cut(cycle, state=tmp_path) for cycle in range(24)][16:])
+    for cycle in range(16):
+        rows_cut(cycle, state=tmp_path)
+    learning = np.mean([1 / rows_cut(cycle, state=tmp_path) for cycle in range(16, 24)])
     alone = np.mean([1 / rows_cut(cycle) for cycle in range(16, 24)])
     assert learning < alone / 2  # independent errors would fall fourfold
     assert [line["earlier_scenes"] for line in record(tmp_path)] == list(range(24))

@@ -13,8 +13,7 @@ import xarray as xr
 
 from satpy_relgain.coefficients.origin import Origin
 from satpy_relgain.core.lazy import added, each_block, gather, lazy, whole_rows
-from satpy_relgain.core.radiometry import KELVIN, Radiometry
-from satpy_relgain.correction.harm import LEAST_STRIP
+from satpy_relgain.core.radiometry import KELVIN, NANOMETRES, Radiometry, unit_name
 from satpy_relgain.errors import RelgainError, check_bands
 from satpy_relgain.geometry.ids import (
     FEWEST_SIDE_BY_SIDE,
@@ -24,7 +23,7 @@ from satpy_relgain.geometry.ids import (
     lie_in_order,
 )
 from satpy_relgain.geometry.layouts import Reference, choose_layout
-from satpy_relgain.pipeline.cubes.dimensions import NANOMETRES, cube_dimensions, unit_name
+from satpy_relgain.pipeline.cubes.dimensions import cube_dimensions
 from satpy_relgain.pushbroom.sums import STRIPS, PushbroomSums, check_size, side_by_side, sum_strip
 from satpy_relgain.sensors import sensor_of
 from satpy_relgain.srf.accumulate import Extent, sum_block
@@ -43,6 +42,7 @@ from satpy_relgain.srf.sums import (
 _CENTRES = "lambda0"
 
 _BLOCK = 2**23  # values that one task sums
+_LEAST_BLOCK_ROWS = 16  # so that few pairs of lines are lost at the edges of blocks
 
 
 def as_cube(cube: Any) -> xr.DataArray:
@@ -152,18 +152,18 @@ class Cube:
 
     @cached_property
     def data(self) -> da.Array:
-        """The cube's values."""
+        """The lazy values (bands, y, x), in the cube's own units."""
         return lazy(self.array, axis=1)
 
     @cached_property
     def bad_bands(self) -> np.ndarray | None:
-        """The bands that a ``bbl`` coordinate marks with a zero, if there are any."""
+        """A mask (bands,) of the bands that a ``bbl`` coordinate marks with a zero, if any."""
         good = self.array.coords.get("bbl")
         return None if good is None or good.all() else np.asarray(good) == 0
 
     @cached_property
-    def fitted(self) -> da.Array:
-        """The values that a fit may see."""
+    def usable(self) -> da.Array:
+        """The values (bands, y, x) that a fit may see, with NaN in the ``bad_bands``."""
         if self.bad_bands is None:
             return self.data
         return da.where(self.bad_bands[:, None, None], np.float32(np.nan), self.data)
@@ -175,7 +175,7 @@ class Cube:
 
     @property
     def id_map(self) -> da.Array | None:
-        """The same, if each pixel has its own."""
+        """The spectrometer ids (y, x) if they vary along both axes, and else None."""
         return self.ids if min(self.ids.shape) > 1 else None
 
     @property
@@ -297,7 +297,7 @@ def _census(repeats: int, blocks: np.ndarray) -> _Census:
 def _groups(data: da.Array, count: int = HELD_OUT_GROUPS) -> Iterator[list[tuple[int, int]]]:
     """Cut the rows into groups, and each group into blocks (top, bottom)."""
     bands, rows, columns = data.shape
-    most_rows = max(_BLOCK // max(bands * columns, 1), LEAST_STRIP)
+    most_rows = max(_BLOCK // max(bands * columns, 1), _LEAST_BLOCK_ROWS)
     for low, high in pairwise(rows * np.arange(count + 1) // count):
         blocks = max(-(-(high - low) // most_rows), 1)
         yield list(pairwise(np.linspace(low, high, blocks + 1).astype(int).tolist()))
@@ -330,7 +330,7 @@ def _in_strips(
     cube: Cube, census: da.Array, window: int | None, strips: int, detectors: int
 ) -> da.Array:
     """Sum strips along the track, or along the scan if spectrometers come back too seldom."""
-    data, ids = cube.fitted, cube.ids
+    data, ids = cube.usable, cube.ids
     if ids.shape[1] == 1 and data.shape[1] < 2 * strips * max(detectors, 1):
         data, ids = data.swapaxes(1, 2), ids.T
 

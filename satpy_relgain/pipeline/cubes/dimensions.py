@@ -5,14 +5,9 @@ from collections.abc import Hashable
 
 import xarray as xr
 
+from satpy_relgain.core.radiometry import NANOMETRES, unit_name
 from satpy_relgain.errors import RelgainError, warn
 
-# Nanometres in each unit of wavelength, by its name in lower case and without a plural.
-NANOMETRES = {
-    **dict.fromkeys(["nm", "nanometer", "nanometre"], 1.0),
-    **dict.fromkeys(["um", "µm", "μm", "micrometer", "micrometre", "micron"], 1e3),
-    "m": 1e9,
-}
 _SPECTRAL_UNITS = {*NANOMETRES, "cm-1", "cm^-1", "1/cm"} - {"m"}
 # A name stands for a dimension if one of its words does. Where two do, the first one counts, as
 # in pixels_per_line.
@@ -23,18 +18,6 @@ _WORDS = {
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _CURE = "Name them with rename(): 'bands' for the spectrum, 'y' along the track, and 'x' across it."
-
-
-def unit_name(units: object) -> str:
-    """Spell a unit as ``NANOMETRES`` has it.
-
-    Args:
-        units: A ``units`` attribute, such as "Microns".
-
-    Returns:
-        Its text in lower case, without surrounding spaces or a final "s".
-    """
-    return str(units).strip().lower().removesuffix("s")
 
 
 def _by_name(name: Hashable) -> str | None:

@@ -17,7 +17,7 @@ from satpy_relgain.core.numerics import blanked, rms
 from satpy_relgain.core.radiometry import Radiometry
 from satpy_relgain.errors import LOG, HeldBackWarning, RelgainError, warn
 from satpy_relgain.geometry.ids import as_ids, crop, find
-from satpy_relgain.geometry.layouts import Move, Reference
+from satpy_relgain.geometry.layouts import NO_MOVE, Move, Reference
 from satpy_relgain.options import Options
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.cubes.cube import Cube, as_cube, measure_cube
@@ -260,7 +260,7 @@ def _confirmed(cube: Cube, stored: Selected, move: Move | None) -> da.Array:
     layout = cube.origin.layout
     lines = cube.data if layout.periodic else cube.data.swapaxes(1, 2)
     sample = lines[:, :, :: max(lines.shape[2] // _SAMPLED_PIXELS, 1)]
-    moves = dict.fromkeys([move or Move(1, 0), *layout.other_moves(anchored=move is not None)])
+    moves = dict.fromkeys([move or NO_MOVE, *layout.other_moves(anchored=move is not None)])
     confirm = partial(_registered, cube.origin, cube.radiometry, stored, list(moves))
     return gather(confirm, cube.ids, sample)
 

@@ -18,17 +18,17 @@ from satpy_relgain.gain.accumulate import sum_swaths
 from satpy_relgain.gain.gains import Gains, laid_over
 from satpy_relgain.gain.register import (
     Orientation,
-    level_is_swapped,
     move_by_stripes,
     register,
     register_scene,
+    with_level_swap,
 )
 from satpy_relgain.gain.solve import can_take_fine_detail, sum_fine, with_fine_detail
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.gain.terms import is_evenly_lit
 from satpy_relgain.geometry import grid
 from satpy_relgain.geometry.grid import Anchor
-from satpy_relgain.geometry.layouts import Move, Rows, ScanLines
+from satpy_relgain.geometry.layouts import NO_MOVE, Rows, ScanLines
 from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
 from satpy_relgain.pipeline import record
 from satpy_relgain.pipeline.entries import gain_entry
@@ -99,8 +99,7 @@ class _Fit:
                 if adds_stripes:
                     return None
                 log_orientation(orientation, self.scene, prior)
-                is_swapped = level_is_swapped(cells, seams, orientation.of(known))
-                orientation = orientation._replace(swapped=orientation.swapped != is_swapped)
+                orientation = with_level_swap(orientation, cells, seams, known)
             sums = sum_swaths(screened, seams)
             if prior or self.learns:
                 sums = replace(sums, fine=sum_fine(pixels, seams, sums.detectors))
@@ -130,7 +129,7 @@ class _Fit:
             if expected
             else move_by_stripes(sums, known, layout)
         )
-        if move != Move(1, 0):
+        if move != NO_MOVE:
             sums = sums.renumbered(layout.renumber(sums.detectors, *move))
         return _Measured(sums, layout.renumber(where, *move))
 

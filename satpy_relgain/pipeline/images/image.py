@@ -118,19 +118,19 @@ class Image:
 
     @cached_property
     def data(self) -> da.Array:
-        """The image's values."""
+        """The lazy values (rows, columns), in the image's own units."""
         return lazy(self.array)
 
     @cached_property
     def id_map(self) -> da.Array | None:
-        """The detector ids, if each pixel has its own."""
+        """The detector ids (rows, columns) if each pixel has its own, and else None."""
         if self.origin.layout.binned or min(self.seen_by.shape) <= 1:
             return None
         return lazy(self.seen_by)
 
     @cached_property
     def where(self) -> da.Array:
-        """Who saw each pixel, as ``Plan.where`` has it."""
+        """One lazy object for ``Plan.where``: the ``Seams``, an ``IdMap``, or the rows' ids."""
         if self.origin.layout.binned:
             name = self.origin.channel or str(self.origin)
             return locate_seams(self.seen_by, self.heights, name)
@@ -141,7 +141,7 @@ class Image:
 
     @cached_property
     def quality(self) -> da.Array | None:
-        """The reader's flags for each pixel, if it has any."""
+        """The reader's flags (rows, columns), with zero for good pixels, if it has any."""
         quality = companion(self.array, _FLAGS)
         if quality is None:
             return None
@@ -157,59 +157,59 @@ class Image:
 
     @property
     def heights(self) -> np.ndarray:
-        """Each row's number on the grid."""
+        """Each row's number (rows,) on the instrument's grid."""
         return grid.row_numbers(self.array)
 
     @property
     def path_length(self) -> int:
-        """The pixels along each detector's path."""
+        """The number of pixels along each detector's path, which is that of the columns."""
         return self.array.shape[1]
 
     @property
     def cell_size(self) -> int:
-        """The pixels of a cell."""
+        """The number of pixels in a row that are averaged into one cell."""
         return self.origin.layout.cell_size(self.path_length)
 
     @cached_property
     def cells(self) -> da.Array:
-        """The image in cells."""
+        """The mean radiance (rows, cells) of each cell, NaN where it is missing or flagged."""
         return self._averaged(self.cell_size, self.quality)
 
     @property
     def cells_with_flagged(self) -> da.Array:
-        """The same with the pixels that the reader has flagged."""
+        """The mean radiance (rows, cells) of each cell, with its flagged pixels included."""
         return self.cells if self.quality is None else self._averaged(self.cell_size, None)
 
     @property
     def cell_centres(self) -> np.ndarray:
-        """The middle of each cell, in pixels along that path."""
+        """The image column (cells,) of each cell's centre."""
         return cell_centres(self.path_length, self.cell_size)
 
     @cached_property
     def screened(self) -> da.Array:
-        """The cells that a fit may see."""
+        """The ``cells`` (rows, cells), with NaN in those that no fit should see."""
         return gather(screened, self.cells)
 
     @cached_property
     def pixels(self) -> da.Array:
-        """A sample of single pixels, laid out as cells are."""
+        """The radiance (rows, columns) of single pixels, in the ``pixel_columns``."""
         return self._averaged(1, self.quality)
 
     @property
     def pixel_columns(self) -> np.ndarray:
-        """Where those pixels lie."""
+        """The image columns (columns,) from which ``pixels`` are sampled."""
         return cell_centres(self.path_length, 1)
 
     @cached_property
     def sample(self) -> da.Array:
-        """A few screened cells of each line. Where a cell may mix detectors, they are pixels."""
+        """A few screened cells (rows, cells), or single pixels if a cell may mix detectors."""
         if self.id_map is None:
             return gather(sampled_cells, self.screened)
         return gather(_screened_sample, self.pixels)
 
     @property
     def sample_centres(self) -> np.ndarray:
-        """Where those cells lie."""
+        """The image column (cells,) of each cell of the ``sample``."""
         return sampled_cells(self.cell_centres if self.id_map is None else self.pixel_columns)
 
     def persisted(self) -> "Image":

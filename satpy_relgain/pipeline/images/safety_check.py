@@ -23,10 +23,10 @@ _MUCH = 1 / 3  # of the stripes that there were
 _NOTICEABLE = 3e-4  # of the radiance
 
 
-def describe_leftover(
+def _describe_leftover(
     before: np.ndarray, after: np.ndarray, columns: np.ndarray, ids: np.ndarray, *, turned: bool
 ) -> list[str]:
-    """Word what stays of the stripes that follow the detectors ``ids``, if anything does."""
+    """Describe the residual stripes that follow the detectors ``ids``, if there are any."""
     alive = np.flatnonzero(~np.isnan(after).all(axis=1))
     if len(alive) < FEWEST_LINES or len(columns) < 2:
         return []
@@ -174,7 +174,9 @@ def add_leftover(image: Image, plan: da.Array) -> da.Array:
 def _left(sample: _Sample, plan: FittedPlan, cells: np.ndarray) -> FittedPlan:
     assert isinstance(plan.where, np.ndarray)
     after = sample.left_by(plan, cells)
-    left = describe_leftover(cells, after, sample.columns, plan.where.ravel(), turned=sample.turned)
+    left = _describe_leftover(
+        cells, after, sample.columns, plan.where.ravel(), turned=sample.turned
+    )
     if left:
         LOG.warning(
             "Stripes stay in %s: %s. Fit this kind of scene, with offsets if it is dark.",

@@ -15,7 +15,7 @@ from satpy_relgain.errors import LOG, HeldBackWarning, warn
 from satpy_relgain.gain.accumulate import sum_swaths
 from satpy_relgain.gain.changes import Change, innovation
 from satpy_relgain.gain.gains import Gains, laid_over
-from satpy_relgain.gain.register import Orientation, level_is_swapped, register, register_scene
+from satpy_relgain.gain.register import Orientation, register, register_scene, with_level_swap
 from satpy_relgain.gain.sums import GainSums
 from satpy_relgain.geometry.layouts import Move
 from satpy_relgain.geometry.seams import BINS_PER_ROW, Seams
@@ -150,8 +150,7 @@ def _on_swaths(
         warn(f"{harm}, and are held back. Fit again.", HeldBackWarning)
         return replace(plan, where=find_centres(differences, midway), held_back=(harm,))
     log_orientation(orientation, scene, stored)
-    is_swapped = level_is_swapped(cells, seams, orientation.of(gains))
-    orientation = orientation._replace(swapped=orientation.swapped != is_swapped)
+    orientation = with_level_swap(orientation, cells, seams, gains)
     _test_for_changes(laying, orientation.of_sums(sum_swaths(_middle(screened, seams), seams)))
     return replace(plan, where=seams).adding(laid_over(orientation.of(gains), seams))
 

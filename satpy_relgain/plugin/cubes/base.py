@@ -16,10 +16,9 @@ import xarray as xr
 from dask.base import tokenize
 
 from satpy_relgain.core.numerics import BLOCK
-from satpy_relgain.core.radiometry import float_type
+from satpy_relgain.core.radiometry import NANOMETRES, float_type, unit_name
 from satpy_relgain.errors import RelgainError
 from satpy_relgain.geometry.grid import ON_A_MAP
-from satpy_relgain.pipeline.cubes.dimensions import NANOMETRES, unit_name
 from satpy_relgain.pipeline.marks import MARKS
 from satpy_relgain.plugin.cubes import NAME
 

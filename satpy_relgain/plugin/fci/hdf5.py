@@ -28,10 +28,10 @@ import numpy as np
 import xxhash
 from xarray.backends.locks import HDF5_LOCK
 
-from satpy_relgain.core.numerics import TILE
 from satpy_relgain.errors import ChangedFileError, UnreadableFileError
 
 _COPYING = threading.Lock()  # members of one zip share its stream
+_COPIED_BYTES = 2**18  # at a time, so that no member is held in memory whole
 
 _SHUFFLE = h5py.h5z.FILTER_SHUFFLE
 _DEFLATE = h5py.h5z.FILTER_DEFLATE
@@ -112,7 +112,7 @@ class Remote:
         with tempfile.NamedTemporaryFile(prefix="relgain-", suffix=".nc", delete=False) as copy:
             weakref.finalize(self, Path(copy.name).unlink, missing_ok=True)
             with self._file.open("rb") as stream:
-                while piece := stream.read(TILE):
+                while piece := stream.read(_COPIED_BYTES):
                     digest.update(piece)
                     copy.write(piece)
         return copy.name, digest.hexdigest()
