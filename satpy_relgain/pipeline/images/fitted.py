@@ -1,6 +1,6 @@
 """A plan of corrections together with what its fit has found."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from satpy_relgain.correction.plan import Plan
 from satpy_relgain.pipeline.state import SceneFit
@@ -32,3 +32,11 @@ class FittedPlan(Plan):
     def has_own_gains(self) -> bool:
         """Whether the gains were fitted on this scene alone, by the default method."""
         return self.scene_fit is not None and self.scene_fit.prior is None
+
+    def without_own_gains(self) -> "FittedPlan":
+        """Drop gains that stem from this scene alone, for a model that measures them once more.
+
+        Returns:
+            The plan with no corrections if it ``has_own_gains``, and else the plan itself.
+        """
+        return replace(self, corrections=(), checked=0, found={}) if self.has_own_gains else self

@@ -168,7 +168,7 @@ class _Stage:
         # A pushbroom's gains are the levels of its lines, so the model measures them once more.
         if lines.is_pushbroom and plan.has_own_gains:
             lines = lines._replace(cells=blanked(screened, np.isnan(lines.cells)))
-            earlier = replace(plan, corrections=(), checked=0, found={})
+            earlier = plan.without_own_gains()
         stripes = fit_stripes(lines, self.wanted)
         if isinstance(stripes, Reason):
             return self._declined(plan, stripes)

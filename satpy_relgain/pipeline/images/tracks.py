@@ -68,14 +68,9 @@ def add_track_stripes(image: Image, plan: da.Array, wanted: StripeSelection) -> 
     radiance = whole_rows(usable_radiance(image))
     ids = rechunked(image.id_map, radiance.chunks)
     rows = da.arange(len(radiance), chunks=radiance.chunks[:1])
-    earlier = gather(_without_own_gains, plan)
+    earlier = gather(FittedPlan.without_own_gains, plan)
     blocks = each_block(_by_detector, radiance, ids, rows, earlier)
     return gather(partial(_fitted, str(image.origin), wanted), plan, earlier, blocks)
-
-
-def _without_own_gains(plan: FittedPlan) -> FittedPlan:
-    """Drop gains that stem from this scene alone, because the model measures them once more."""
-    return replace(plan, corrections=(), checked=0, found={}) if plan.has_own_gains else plan
 
 
 def _by_detector(
