@@ -18,7 +18,7 @@ _PACKAGES = {
 
 _SPELLINGS: list[Callable[[str, object], str]] = []
 _MOST_LISTED = 20  # names in a message, which then fits a few lines
-MAX_DETECTORS = 50_000  # several times the widest pushbroom
+MAX_DETECTORS = 50_000  # more than a wide pushbroom has
 MAX_BANDS = 20_000  # more than IASI's 8461
 MAX_NUMBERS = 2**28  # in one set of sums or coefficients: 2 GiB of float64
 

@@ -31,7 +31,7 @@ from satpy_relgain.stripes.result import JUMPS, Part, Stripes
 from satpy_relgain.stripes.ties import Kind
 from satpy_relgain.swath.lines import SwathStripes
 
-_ALL_CELLS = 2_000_000  # in the replicas after the first; this bounds their cost
+_ALL_CELLS = 2_000_000  # in the replicas after the first, unless the fewest of them hold more
 _FEWEST_MORE, _MOST_MORE = 2, 9  # replicas after the first; a median of more gains little
 _SHEAR = 0.1, 0.5  # rows a column; the steepest is for narrow swaths
 _REACH = 32  # rows by which the shear moves a column, at most

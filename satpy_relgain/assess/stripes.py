@@ -29,7 +29,7 @@ _TELLING = 0.003  # of the radiance: a scene that could hide such stripes is not
 _TRIED = 2.0 ** np.arange(-10, 10, 0.5)  # sizes of stripes, in typical differences
 _DRAWS = 5  # of random stripes, all of which must show at the detection limit
 _NOISE_PATCH = 64  # pixels; short enough to lie between clouds
-_FEWEST_KNOWN = 8  # pixels of a patch; the power of fewer would often be low by chance
+_FEWEST_KNOWN = 9  # pixels of a patch; the power of fewer would often be low by chance
 _QUIET = 0.1  # the quantile of the patches' power that holds noise alone
 
 
@@ -261,7 +261,7 @@ def _noise(image: Image, sizes: _Sizes) -> float | None:
         known = np.isfinite(squares)
         count = np.add.reduceat(known, starts, axis=1, dtype=int)
         power = np.add.reduceat(np.where(known, squares, 0), starts, axis=1) / count
-    power = power[(power > 0) & (count > _FEWEST_KNOWN)]
+    power = power[(power > 0) & (count >= _FEWEST_KNOWN)]
     return float(np.sqrt(np.quantile(power, _QUIET))) if power.size else None
 
 

@@ -138,7 +138,7 @@ def _check_group(
         source, keys = job.open(files)
         found = _Checked(left_out=set(source.left_out()))
         for subject in _subjects(source, keys):
-            # Not silenced, as no verdict says that stored coefficients are old or damaged.
+            # Planned aloud, as no verdict says that coefficients are old, damaged or incomplete.
             by_stored = None if subject.options.coefficients is None else correct(*subject)
             check = _check_cube if is_cube(subject.data) else _check_image
             with nullcontext() if verbose else silenced():  # the verdict speaks for the fit

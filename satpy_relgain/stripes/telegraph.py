@@ -36,7 +36,7 @@ from satpy_relgain.stripes.variances import (
 
 MOST_PER_CELL = 4.0  # log-likelihood that one cell can cost, so that a small cloud makes no stretch
 _JUMP_COST = 3.0  # log-likelihood that a jump must gain, which is about 2.5 standard deviations
-_GAIN_MARGIN = 4.0  # log-likelihood by which gains must beat offsets, so that no one cell decides
+_GAIN_MARGIN = MOST_PER_CELL  # by which gains must beat offsets, so that no one cell decides
 _RARE = 1.2  # log-likelihood that a level without support costs in each cell
 _RARE_SUPPORT = 0.2  # of the commonest level's support; below it, that cost rises from zero
 _LEVELS = 24  # candidate levels of a line, evenly spaced over its range

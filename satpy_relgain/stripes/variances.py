@@ -52,6 +52,7 @@ _FAR_BRIGHTER = 5.0  # times; a half share would there be three times the offset
 _TRIED_VARIANCES = 2.0 ** np.arange(-4, 8, 0.5)[:, None]  # times a first guess
 _SLOW_LINES = 6  # length of the running means that pass the low frequencies across the scan
 _SLOW_WINDOW = 2 * _SLOW_LINES + 1, 9  # rows and blocks, which hold about 15 independent values
+_SLOW_CAUTION = 2  # factor on their power, as too little noise would make stripes of the scene
 _LEAST_SLOW_NOISE = 0.05  # the weights are divided by the noise, so they grow 20 times at most
 _MOST_SLOW_NOISE = 2  # and fall to a half at most; ``local_slow_noise`` deals with worse places
 _LEAST_COVERAGE = 0.05  # usable share of a window; keeps the mean of an empty window finite
@@ -421,7 +422,7 @@ def _slow_power(score: np.ndarray) -> np.ndarray:
     running_mean = np.full(_SLOW_LINES, 1 / _SLOW_LINES)
     slow = ndimage.correlate1d(score, np.convolve(running_mean, running_mean), axis=0)
     white_loss = 3 * _SLOW_LINES / 2  # by which two running means lower the power of white noise
-    return _LINES_SHARED_BY * white_loss * slow**2
+    return _SLOW_CAUTION * white_loss * slow**2
 
 
 class StripeSigmas(NamedTuple):
