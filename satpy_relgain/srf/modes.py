@@ -70,9 +70,10 @@ class Chain:
 
     def __init__(self, places: np.ndarray, count: int, weight: np.ndarray) -> None:
         self.difference = difference_matrix(places, count)
-        self._weight = weight / weight.max() + ROUNDING_SINGLE
+        relative = weight / weight.max() + ROUNDING_SINGLE
+        self._weighted = (self.difference * relative[:, None]).T.tocsr()  # D' W, for every solve
         ridge = ROUNDING_SINGLE**2 * sparse.eye_array(count)  # as no pair measures the mean
-        self._solver = splu((normal_matrix(self.difference, self._weight) + ridge).tocsc())
+        self._solver = splu((normal_matrix(self.difference, relative) + ridge).tocsc())
         of_each = abs(self.difference).T @ weight
         self._seen = of_each > 0
         # The zero mean leaves out one that sees a small part of the scene, as OCI's striped one.
@@ -105,7 +106,9 @@ class Chain:
         measured = weighted.sum(axis=0) / total
         scores = jackknife_scores(weighted, weight / total) / total
         scale = _noise_scale(measured, scores, smooth)
-        chained = [self._least_squares(part / scale) for part in (measured, *scores)]
+        chained = [
+            self._solver.solve(self._weighted @ (part / scale)) for part in (measured, *scores)
+        ]
 
         axes = (1, 2) if smooth else (1,)
         modes = dctn(np.stack(chained), axes=axes, norm="ortho", overwrite_x=True)
@@ -118,10 +121,6 @@ class Chain:
             result -= result[:, self._major].mean(axis=1, keepdims=True)
         result *= scale * self._seen[:, None]
         return result[0], result[1:]
-
-    def _least_squares(self, differences: np.ndarray) -> np.ndarray:
-        """Turn differences (pair, quantity) into values (spectrometer, quantity)."""
-        return self._solver.solve(self.difference.T @ (self._weight[:, None] * differences))
 
 
 def _noise_scale(measured: np.ndarray, scores: np.ndarray, smooth: bool) -> np.ndarray:
