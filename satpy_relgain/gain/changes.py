@@ -153,10 +153,8 @@ def innovation(scene: GainSums, past: GainSums, known: Gains, *, binned: bool) -
     sigma = np.sqrt(now.variance + before.variance + TINY)
 
     count = np.count_nonzero(tested) / (BINS_PER_ROW if binned else 1)
-    independent, freedom = (
-        max(count / _DETECTORS_SHARED_BY, 1),
-        float(np.median(groups[tested])) - 1,
-    )
+    independent = max(count / _DETECTORS_SHARED_BY, 1)
+    freedom = float(np.median(groups[tested])) - 1
     spread = robust_sigma((size / sigma)[tested]) if count >= _FEWEST_FOR_SPREAD else 0.0
     excess = spread**2 - critical_f(independent, freedom, _FALSE_DRIFTS)
     drift = max(excess, 0) * np.median(sigma[tested]) ** 2

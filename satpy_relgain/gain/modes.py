@@ -200,17 +200,15 @@ def smoothed_noise(
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The normal equations A x = b in modes.
+    """What the normal equations A x = b say of each mode by itself.
 
     Attributes:
-        normal: A, or its diagonal if it has nothing else.
         right: b.
         information: The diagonal of A. A mode by itself measures b / information.
         frequency: Of each mode, in cycles a row.
         shape: How the detectors lie.
     """
 
-    normal: np.ndarray
     right: np.ndarray
     information: np.ndarray
     frequency: np.ndarray
@@ -357,7 +355,7 @@ def _solve(differences: PairDifferences, count: int, shape: Topology) -> Estimat
     noise = smoothed_noise(np.sum(scores**2, axis=0) / information, frequency, groups, shape)
     noise = np.maximum(noise, ROUNDING**2 * information.max())
 
-    spectrum = Spectrum(normal, right, information, frequency, shape)
+    spectrum = Spectrum(right, information, frequency, shape)
     striped = _is_significant(spectrum, noise, groups)
     signal = spectrum.white_signal()
     if shape is Topology.CHAIN:

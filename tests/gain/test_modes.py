@@ -37,7 +37,7 @@ def test_cosines_that_jump_at_the_seam_take_the_noise_of_the_others():
 
 def test_a_chains_signal_is_that_of_its_fast_modes():
     right = np.where(FREQUENCY < 0.255, 100.0, 2.0)
-    spectrum = Spectrum(np.ones(40), right, np.ones(40), FREQUENCY, Topology.CHAIN)
+    spectrum = Spectrum(right, np.ones(40), FREQUENCY, Topology.CHAIN)
     np.testing.assert_allclose(spectrum.white_signal(), 4)
 
 
