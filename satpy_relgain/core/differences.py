@@ -17,6 +17,7 @@ from satpy_relgain.core.numerics import CACHED, ROUNDING_SINGLE, ratio, typical,
 STRIPE_GAIN = 6  # variance of the differences of independent stripes, over their own: 1 + 4 + 1
 LONGEST_BRIDGE = 4  # rows from one usable line to the next
 CHANGE_GAIN = 1.5  # variance of a cell's change along the scan, over its own: 1/4 + 1 + 1/4
+LINES_SHARED_BY = 2  # lines for each independent one, as their second differences share cells
 _FLANK_REACH = 5  # lines
 _CELLS_PER_BLOCK = 4  # few, so that a block resolves the changes along a line
 _FEWEST_BLOCKS, _MOST_BLOCKS = 12, 32  # in a typical line

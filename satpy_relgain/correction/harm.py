@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from satpy_relgain.core.differences import Differences
+from satpy_relgain.core.differences import LINES_SHARED_BY, Differences
 from satpy_relgain.core.numerics import (
     LIKELY,
     SIGNIFICANT,
@@ -31,7 +31,6 @@ from satpy_relgain.core.numerics import (
 BREAK_EVEN = 0.5  # the share of a correction that the data show where it neither helps nor harms
 _SECTIONS = 6  # along the scan; harm may be local, but a smaller region has too little evidence
 _LEAST_STRIP = 16  # lines that are judged together; fewer give no significant verdict
-_LINES_SHARED_BY = 2  # lines for each independent one, as their second differences share cells
 _STRONGEST = 7.0  # times the usual correction; real detectors have a few lines that strong
 _CLEARLY = 6.0  # standard errors; a region that is wrongly held back gets steps at its edges
 _MOST_SHARE = 4.0  # times the correction; a larger difference is a feature of the scene
@@ -205,7 +204,7 @@ def _evidence(score: np.ndarray, information: np.ndarray) -> _Evidence:
 
     score, information = score * credible, information * credible
     own_noise = ratio((scatter**2 * credible).sum(axis=1), np.count_nonzero(information, axis=1))
-    variance = _LINES_SHARED_BY * np.maximum(own_noise, usual_noise**2) * information.sum(axis=1)
+    variance = LINES_SHARED_BY * np.maximum(own_noise, usual_noise**2) * information.sum(axis=1)
     return _Evidence(score.sum(axis=1), information.sum(axis=1), variance)
 
 

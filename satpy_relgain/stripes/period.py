@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from satpy_relgain.core.differences import Differences
+from satpy_relgain.core.differences import LINES_SHARED_BY, Differences
 from satpy_relgain.core.numerics import (
     ROUNDING_SINGLE,
     SIGNIFICANT,
@@ -18,7 +18,6 @@ _FEWEST_SCANS = 3  # times that a period must fit into the image
 _SMOOTH = 0.5  # lag-one autocorrelation from which the differences are waves in the scene
 # At least this share of the rows is not clipped, so that strong detectors keep their pattern.
 _UNCLIPPED_SHARE = 0.95
-_ROWS_SHARED_BY = 2  # rows for each independent one, as their second differences share cells
 _SKEW_MARGIN = 2  # added to sqrt(P), as a chi-square with few degrees of freedom has a long tail
 
 
@@ -61,7 +60,7 @@ def find_period(cells: np.ndarray, columns: np.ndarray) -> Period | None:
     limit = bonferroni_threshold(len(rows) // _FEWEST_SCANS)
     for period in _candidates(rows, means):
         residual = _residual_share(rows % period, means)
-        by_chance = _ROWS_SHARED_BY * limit * (np.sqrt(period) + _SKEW_MARGIN) / len(rows)
+        by_chance = LINES_SHARED_BY * limit * (np.sqrt(period) + _SKEW_MARGIN) / len(rows)
         score = -np.log(residual) - by_chance
         if score > best:
             best, found = score, Period(int(period), 1 - residual)

@@ -28,6 +28,7 @@ from satpy_relgain.core.numerics import (
     typical,
 )
 from satpy_relgain.stripes.basis import Shape
+from satpy_relgain.stripes.ties import NOBODY
 from satpy_relgain.stripes.variances import (
     SCENE_FEATURE_SHARE,
     StripeSigmas,
@@ -342,7 +343,7 @@ def _with_unstable_detectors(
     """
     if detector is None:
         return peaks, np.arange(len(peaks))
-    label = detector[1:-1] + 1  # label 0 holds the lines that belong to nobody
+    label = detector[1:-1] - NOBODY  # label 0 holds the lines that belong to nobody
     lines = np.bincount(label, has_data)
     suspects = np.bincount(label[peaks], minlength=len(lines))
     is_unstable = (suspects > lines / 3) & (suspects >= _FEWEST_SUSPECTS)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage, sparse, special
 from scipy.optimize import nnls
 
-from satpy_relgain.core.differences import STRIPE_GAIN, Blocks, three_cells
+from satpy_relgain.core.differences import LINES_SHARED_BY, STRIPE_GAIN, Blocks, three_cells
 from satpy_relgain.core.numerics import (
     CHANCE,
     LIKELY,
@@ -37,7 +37,6 @@ SCENE_FEATURE_SHARE = 1 / 3  # of a line's length: a shore or a contrail may fol
 _SCENE_CORRELATION_LENGTH = 96  # pixels along the scan, over which differences decorrelate
 # Variance inflation of a sum of votes: the summed squared autocorrelation of third differences.
 _VOTES_SHARED_BY = 924 / 400
-_LINES_SHARED_BY = 2  # lines for each independent one, as their second differences share cells
 _LONG_TAILS = 2  # factor on the noise in the F test, as real lines have far longer tails than F
 # Factor on the threshold for banding alone: overlapping scans turn the scene's gradients into
 # steps, which scatter more than others.
@@ -217,7 +216,7 @@ def find_scan_start(blocks: Blocks, place: np.ndarray) -> int | None:
     steps = steps_between(blocks)
     usable = (steps.weight > 0).astype(np.float32)
     tested = np.vecdot(usable @ distant_pairs(steps), usable) > 0
-    label = place[2:-1][tested] + 1  # label 0 holds the lines that belong to nobody
+    label = place[2:-1][tested] - NOBODY  # label 0 holds the lines that belong to nobody
     count = np.bincount(label)
     if np.count_nonzero(count) < 2 or count[1:].max() < _FEWEST_SEAMS:
         return None
@@ -230,7 +229,7 @@ def find_scan_start(blocks: Blocks, place: np.ndarray) -> int | None:
     chance, caution = (LIKELY_CHANCE, 1) if is_striped else (CHANCE, _OVERLAP_CAUTION)
     excess = special.chdtri(count[best], chance / len(count)) / count[best] - 1
     by_chance = caution * excess / np.sqrt(2)
-    return best - 1 if means[best] - others.mean() > by_chance * others.std() else None
+    return best + NOBODY if means[best] - others.mean() > by_chance * others.std() else None
 
 
 def _step_votes(steps: Blocks, label: np.ndarray) -> np.ndarray:
@@ -299,7 +298,7 @@ def repeating(blocks: Blocks, tie: Tie, cosines: np.ndarray) -> np.ndarray:
     # A few lit lines may hold all the weight, so each unit's lines are counted by Kish's formula.
     lines = ratio(total**2, members @ weight**2)[:, 0]
     freedom = max(float(np.average(lines, weights=total[:, 0])) - 1, _LEAST_FREEDOM)
-    independent = max(units / _LINES_SHARED_BY, 1)
+    independent = max(units / LINES_SHARED_BY, 1)
     units_power = ModePower(between, _LONG_TAILS * within, independent, freedom)
     variances = (between - within) * units / total.sum(axis=0) / STRIPE_GAIN
     return variances * units_power.is_significant(CHANCE / len(within))
@@ -319,7 +318,7 @@ def explained_squares(
     Returns:
         The fall of chi-square in each row (rows,).
     """
-    unit = tie.unit[1:-1] + 1  # unit 0 holds the lines that belong to nobody
+    unit = tie.unit[1:-1] - NOBODY  # unit 0 holds the lines that belong to nobody
     members = _members(unit, tie.units + 1)
     weighted = blocks.weight * response
     score = (members @ (weighted * blocks.mean)) @ cosines
@@ -339,7 +338,7 @@ def passes_vuong_test(surplus: np.ndarray) -> bool:
     Returns:
         Whether the sum exceeds ``LIKELY`` standard errors.
     """
-    return bool(surplus.sum() > LIKELY * np.sqrt(_LINES_SHARED_BY * len(surplus) * surplus.var()))
+    return bool(surplus.sum() > LIKELY * np.sqrt(LINES_SHARED_BY * len(surplus) * surplus.var()))
 
 
 def gain_share(blocks: Blocks, brightness: np.ndarray, brightest: float = 1.0) -> float:
